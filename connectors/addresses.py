@@ -1,0 +1,51 @@
+"""OPC UA addresses as text, and those that a served simulator uses."""
+
+import re
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+SIMULATOR_NAMESPACE = "urn:plant-rto:simulator"
+# A variable's name has no dot, so these cannot clash with one.
+SIMULATOR_TIME = "Simulator.Time"
+SIMULATOR_SPEED = "Simulator.Speed"
+
+_ADDRESS = re.compile(
+    r"(?:nsu\s*=(?P<uri>[^;]+);|ns\s*=\s*(?P<index>[0-9]{1,4})\s*;)?\s*(?P<kind>[isgb])\s*=(?P<identifier>.+)"
+)
+
+
+@dataclass(frozen=True)
+class Address:
+    """A node's identifier, in a namespace given by its URI or by its index."""
+
+    namespace: str | int
+    identifier: str
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        match = _ADDRESS.fullmatch(text.strip())
+        if not match or (match["kind"] == "i" and not re.fullmatch(r"\s*[0-9]{1,10}", match["identifier"])):
+            raise ValueError(
+                'this is not a node address. Write one such as "nsu=urn:example:plant;s=FIC101.SP".'
+            )
+        namespace = match["uri"].strip() if match["uri"] else int(match["index"] or 0)
+        return cls(namespace, f"{match['kind']}={match['identifier'].strip()}")
+
+
+def simulator_tag(name: str) -> str:
+    return f"nsu={SIMULATOR_NAMESPACE};s={name}"
+
+
+def check_url(url: str) -> None:
+    """Raises ValueError, with the remedy, for text that is not an OPC UA endpoint."""
+    try:
+        parts = urlsplit(url.strip())
+        usable = parts.scheme == "opc.tcp" and parts.hostname and parts.port
+    except ValueError:
+        usable = False
+    if not usable:
+        raise ValueError(
+            'this is not an endpoint. Write one such as "opc.tcp://127.0.0.1:4840", with its port.'
+        )
+    if parts.username is not None:
+        raise ValueError("a login in the url would travel in clear and be stored in the journal. Remove it.")

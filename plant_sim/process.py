@@ -1,0 +1,98 @@
+"""The continuous side of the plant: its state and inputs, brought up to date at each event."""
+
+import math
+from collections.abc import Generator
+
+import numpy as np
+import simpy
+
+from plant_sim.inputs import InputPath, Vector
+from plant_sim.parts import Dynamics
+
+Steps = Generator[simpy.Event, None, None]
+
+
+class Process:
+    def __init__(self, environment: simpy.Environment, dynamics: Dynamics) -> None:
+        self._environment = environment
+        self._dynamics = dynamics
+        self._index = {name: index for index, name in enumerate(dynamics.inputs)}
+        self._time = 0.0
+        self._state = np.array(dynamics.start, dtype=float)
+        level = np.array(list(dynamics.inputs.values()), dtype=float)
+        self._path = InputPath(level, np.zeros_like(level), np.zeros_like(level), np.ones_like(level))
+        self._drift = np.zeros_like(level)
+        self._offset = np.zeros_like(level)
+        self._orders = dict.fromkeys(self._index, 0)
+
+    def outputs(self) -> Vector:
+        self._catch_up()
+        inputs = self._path.level + self._path.decay
+        return np.asarray(self._dynamics.observe(self._time, self._state, inputs), dtype=float)
+
+    def set_drift(self, name: str, rate: float) -> None:
+        self._catch_up()
+        index = self._index[name]
+        self._drift[index] += rate
+        self._path.slope[index] += rate
+
+    def set_offset(self, name: str, offset: float) -> None:
+        self._catch_up()
+        index = self._index[name]
+        self._path.level[index] += offset - self._offset[index]
+        self._offset[index] = offset
+
+    def steer(
+        self,
+        name: str,
+        target: float,
+        *,
+        after: float,
+        lag: float = 0.0,
+        rate_limit: float = math.inf,
+        over: float = 0.0,
+    ) -> Steps:
+        """Take an input to `target`: a ramp while the rate limit binds (or for `over`), then a lag."""
+        yield self._environment.timeout(after)
+        self._catch_up()
+        index, path = self._index[name], self._path
+        self._orders[name] = order = self._orders[name] + 1
+        present = path.level[index] + path.decay[index]
+        gap = target + self._offset[index] - present
+        ramp_time = over or abs(gap) / rate_limit - lag
+        if ramp_time > 0:
+            ramp = gap / over if over else math.copysign(rate_limit, gap)
+            path.level[index], path.decay[index], path.slope[index] = present, 0.0, self._drift[index] + ramp
+            yield self._environment.timeout(ramp_time)
+            if self._orders[name] != order:  # a later order took over
+                return
+            self._catch_up()
+            present = path.level[index]
+        path.level[index], path.slope[index] = target + self._offset[index], self._drift[index]
+        path.decay[index], path.lag[index] = (present - path.level[index], lag) if lag else (0.0, 1.0)
+
+    def _catch_up(self) -> None:
+        duration = self._environment.now - self._time
+        if duration > 0:
+            if len(self._state):
+                advance = self._dynamics.advance or self._integrate
+                self._state = advance(self._time, self._state, duration, self._path)
+            self._path._shift(duration)
+            self._time = self._environment.now
+
+    def _integrate(self, time: float, state: Vector, duration: float, path: InputPath) -> Vector:
+        from scipy.integrate import solve_ivp
+
+        rates = self._dynamics.rates
+        assert rates is not None
+        solution = solve_ivp(
+            lambda elapsed, x: rates(time + elapsed, x, path.at(elapsed)),
+            (0.0, duration),
+            state,
+            method="LSODA",
+            rtol=1e-10,
+            atol=1e-12,
+        )
+        if not solution.success:
+            raise ArithmeticError(f"the plant could not be integrated at t = {time:g} s: {solution.message}")
+        return np.asarray(solution.y[:, -1])
