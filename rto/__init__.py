@@ -1,0 +1,51 @@
+"""A real-time optimiser for process plants. docs/python.md describes this interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rto.errors import InputError, RtoError
+from rto.version import __version__
+
+if TYPE_CHECKING:
+    from rto.journal.export import read_journal
+    from rto.model.application import Application, load
+    from rto.service.check import check
+    from rto.service.optimize import optimize
+    from rto.service.replay import replay
+    from rto.service.results import CheckResult, ReplayResult, RunResult, Solution
+    from rto.service.run import run
+
+__all__ = [
+    "Application",
+    "CheckResult",
+    "InputError",
+    "ReplayResult",
+    "RtoError",
+    "RunResult",
+    "Solution",
+    "__version__",
+    "check",
+    "load",
+    "optimize",
+    "read_journal",
+    "replay",
+    "run",
+]
+
+# Imported on first use, so that `rto --help` need not wait for CasADi.
+_HOMES = {
+    **dict.fromkeys(["Application", "load"], "model.application"),
+    **dict.fromkeys(["CheckResult", "ReplayResult", "RunResult", "Solution"], "service.results"),
+    **{job: f"service.{job}" for job in ("check", "optimize", "replay", "run")},
+    "read_journal": "journal.export",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"rto.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

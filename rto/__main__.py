@@ -1,0 +1,3 @@
+from rto.cli.main import main
+
+main()

@@ -1,0 +1,109 @@
+"""What every command shares: output as text or JSON, errors and exit codes, signals."""
+
+import dataclasses
+import io
+import json
+import math
+import signal
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from rto.errors import InputError, RtoError
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.table import Table
+
+
+def tolerate_any_encoding() -> None:
+    """A unit such as a degree sign must not crash a console that cannot show it."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+
+
+def terminal() -> "Console":
+    from rich.console import Console
+
+    # Markup is off, so that a user's names and units stay text. A log file is not wrapped.
+    return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200)
+
+
+@contextmanager
+def reporting(as_json: bool) -> Iterator[None]:
+    """Turn an expected failure into its message, with exit code 2 for bad input and 1 for a failed job."""
+    try:
+        yield
+    except RtoError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        if as_json:
+            print(json.dumps({"status": "error", "message": str(error)}))
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+
+
+def show(result: Any, as_json: bool, summary: Callable[[], Iterable[object]], failed: bool = False) -> None:
+    if as_json:
+        print(json.dumps(_strict_json(result), indent=2), flush=True)
+    else:
+        out = terminal()
+        for part in summary():
+            out.print(part, soft_wrap=isinstance(part, str))
+    if failed:
+        raise typer.Exit(1)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric: Sequence[int] = ()) -> "Table":
+    """Columns that are empty throughout are left out."""
+    from rich.table import Table
+
+    rows = list(rows)
+    filled = [index for index in range(len(headings)) if any(row[index] for row in rows)]
+    result = Table(box=None, pad_edge=False, header_style="bold")
+    for index in filled:
+        result.add_column(headings[index], justify="right" if index in numeric else "left", overflow="fold")
+    for row in rows:
+        result.add_row(*(row[index] for index in filled))
+    return result
+
+
+def listing(rows: Sequence[Mapping[str, str]]) -> "Table":
+    result = table([key.capitalize() for key in rows[0]], [list(row.values()) for row in rows])
+    result.columns[0].no_wrap = True
+    return result
+
+
+@contextmanager
+def stop_on_signal() -> Iterator[Callable[[], bool]]:
+    """The first Ctrl-C or SIGTERM asks for a clean stop. The second has its usual effect."""
+    received: list[int] = []
+
+    def note(number: int, _frame: object) -> None:
+        received.append(number)
+        signal.signal(number, signal.SIG_DFL)
+
+    earlier = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield lambda: bool(received)
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+def _strict_json(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return {key: _strict_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,249 @@
+"""The `rto` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rto.cli import console
+from rto.errors import InputError
+from rto.version import __version__
+
+app = typer.Typer(
+    help="Drive a process plant to its true optimum, although its model is wrong.",
+    epilog="Try: rto run williams-otto",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+App = Annotated[
+    str, typer.Argument(metavar="APP", help="An application file, or a name from `rto examples`.")
+]
+Journal = Annotated[Path, typer.Argument(metavar="JOURNAL", help="The journal of a run.")]
+Method = Annotated[str | None, typer.Option(metavar="M", help="Use this method instead; see `rto methods`.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+_SEED_HELP = "The simulator's random seed.  [default: 0]"
+
+
+def main() -> None:
+    console.tolerate_any_encoding()
+    app(prog_name="rto")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"plant-rto {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    application: App,
+    method: Method = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help=_SEED_HELP)] = None,
+    moves: Annotated[
+        int | None, typer.Option(metavar="N", help="Make at most N changes, probes included.")
+    ] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Run for this much plant time, such as 24h.")
+    ] = None,
+    journal: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Record here, or resume from here.  [default: a new file in runs/]"
+        ),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Optimise the plant, simulated or real.
+
+    A simulation ends at convergence unless a limit is given.
+    A real plant is followed until a limit or Ctrl-C.
+    """
+    with console.reporting(json):
+        from rto.cli import progress, summaries
+        from rto.model.application import compiled
+        from rto.service.ending import FAILURES
+        from rto.service.run import Job, new_journal_path
+
+        loaded = compiled(application)
+        job = Job(loaded, method, seed, moves, until, journal or new_journal_path(loaded))
+        console.warn(job.warnings)
+        with (
+            console.stop_on_signal() as should_stop,
+            progress.RunProgress(job, should_stop, quiet=json) as watcher,
+        ):
+            result = job.run(watcher)
+        console.show(result, json, lambda: summaries.of_run(result, loaded), failed=result.status in FAILURES)
+
+
+@app.command()
+def simulate(
+    application: App,
+    opcua: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where to listen. Port 0 takes a free one.")
+    ] = "127.0.0.1:4840",
+    speed: Annotated[float, typer.Option(metavar="X", help="Plant seconds for each real second.")] = 1.0,
+    seed: Annotated[int, typer.Option(metavar="N", help=_SEED_HELP, show_default=False)] = 0,
+    json: Json = False,
+) -> None:
+    """Serve the simulated plant over OPC UA, until Ctrl-C."""
+    with console.reporting(json):
+        from rto.model.application import compiled
+        from rto.service.serve import Serving
+
+        serving = Serving(compiled(application), opcua, speed, seed)
+        console.warn(serving.warnings)
+
+        def announce(url: str) -> None:
+            line = f"Serving {serving.name} at {url}, at {speed:g} times real time. Ctrl-C stops it."
+            console.show(
+                {"status": "serving", "url": url, "speed": speed, "tags": serving.tags}, json, lambda: [line]
+            )
+
+        with console.stop_on_signal() as should_stop:
+            serving.run(announce, should_stop)
+
+
+@app.command()
+def solve(application: App, method: Method = None, json: Json = False) -> None:
+    """Find the model's own optimum, without a plant."""
+    with console.reporting(json):
+        from rto.cli import summaries
+        from rto.model.application import compiled, load
+        from rto.service.optimize import optimize
+
+        loaded = load(application)
+        result = optimize(loaded, method=method)
+        console.warn(result.warnings)
+        console.show(
+            result,
+            json,
+            lambda: summaries.of_solution(result, compiled(loaded)),
+            failed=result.status != "optimal",
+        )
+
+
+@app.command()
+def check(application: App, json: Json = False) -> None:
+    """Check the file, the model and the tags. Writes nothing."""
+    with console.reporting(json):
+        from rto.cli import summaries
+        from rto.model.application import compiled, load
+        from rto.service.check import check
+
+        loaded = load(application)
+        result = check(loaded)
+        console.warn(result.warnings)
+        console.show(result, json, lambda: summaries.of_check(result, compiled(loaded)))
+
+
+@app.command()
+def replay(
+    journal: Journal,
+    application: Annotated[
+        str | None, typer.Option("--app", metavar="APP", help="Use this application instead.")
+    ] = None,
+    method: Method = None,
+    json: Json = False,
+) -> None:
+    """Recompute every decision of a run from its readings."""
+    with console.reporting(json):
+        from rto.cli import progress, summaries
+        from rto.model.application import compiled
+        from rto.service.replay import replay_journal
+
+        with progress.share_done("Replaying", quiet=json) as on_progress:
+            result = replay_journal(
+                journal, None if application is None else compiled(application), method, on_progress
+            )
+        console.warn(result.warnings)
+        console.show(result, json, lambda: summaries.of_replay(result), failed=not result.identical)
+
+
+@app.command()
+def export(
+    journal: Journal,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FOLDER", help="[default: the journal's name with -csv]"),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Write a journal's tables as CSV files."""
+    with console.reporting(json):
+        from rto.journal.export import export_csv
+
+        files = export_csv(journal, output or journal.parent / f"{journal.stem}-csv")
+        paths = {table: str(path) for table, path in files.items()}
+        console.show({"status": "ok", "files": paths}, json, paths.values)
+
+
+@app.command()
+def init(
+    file: Annotated[Path, typer.Argument(metavar="[FILE]", help="The file to make.")] = Path("app.toml"),
+    example: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Start from this shipped example.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Write a starting application file."""
+    with console.reporting(json):
+        from rto.model.examples import example_file
+
+        text = (
+            Path(__file__).with_name("starter.toml") if example is None else example_file(example)
+        ).read_bytes()
+        file = file / "app.toml" if file.is_dir() else file
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with file.open("xb") as new:
+                new.write(text)
+        except OSError as error:
+            raise InputError(
+                f"{file}: cannot be made ({error.strerror}). Give another name: rto init FILE."
+            ) from None
+        console.show(
+            {"status": "ok", "file": str(file)},
+            json,
+            lambda: [f"Wrote {file}. Edit it, or try it as it is: rto run {file}"],
+        )
+
+
+@app.command()
+def examples(json: Json = False) -> None:
+    """List the applications that ship with rto."""
+    from rto.model.examples import example_descriptions
+
+    rows = [{"name": name, "description": text} for name, text in example_descriptions().items()]
+    hint = "Run one with `rto run NAME`, or copy it with `rto init --example NAME`."
+    console.show({"examples": rows}, json, lambda: [console.listing(rows), "", hint])
+
+
+@app.command()
+def methods(json: Json = False) -> None:
+    """List the optimisation methods."""
+    from rto.steady.catalogue import describe_methods
+
+    rows = describe_methods()
+    console.show({"methods": rows}, json, lambda: [console.listing(rows)])
+
+
+@app.command()
+def schema(json: Annotated[bool, typer.Option("--json", hidden=True)] = True) -> None:
+    """Print the application file's JSON Schema, for editors."""
+    from rto.model.schema import ApplicationFile
+
+    console.show(ApplicationFile.model_json_schema(), True, list)

@@ -1,0 +1,98 @@
+"""Live progress: a line for each decision, over a status line that only a terminal shows."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Self
+
+from rich.live import Live
+from rich.spinner import Spinner
+from rich.text import Text
+
+from rto.cli.console import terminal
+from rto.cli.summaries import number
+from rto.errors import listed
+from rto.journal.records import Cycle, Write
+from rto.model.durations import format_duration
+from rto.service.loop import Watcher
+from rto.service.run import Job
+
+
+class RunProgress(Watcher):
+    def __init__(self, job: Job, should_stop: Callable[[], bool], quiet: bool) -> None:
+        self._job = job
+        self._should_stop = should_stop
+        self._quiet = quiet
+        self._out = terminal()
+        self._now = (0.0, "connecting")
+        self._last_said: object = None
+        self._spinner = Spinner("line")
+        self._live = Live(console=self._out, transient=True, get_renderable=self._status_line)
+
+    def __enter__(self) -> Self:
+        job = self._job
+        if not self._quiet:
+            plant = job.application.file.connector.url if not job.application.simulated else "the simulator"
+            verb = "Resuming" if job.resumed else "Running"
+            how = f"{job.optimiser.method_name}, {job.application.mode}"
+            self._out.print(f"{verb} {job.application.name} on {plant}: {how}.", soft_wrap=True)
+            self._out.print(f"Journal: {job.path}\n", soft_wrap=True)
+            if self._out.is_terminal:
+                self._live.start(refresh=True)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._live.stop()
+
+    def should_stop(self) -> bool:
+        return self._should_stop()
+
+    def sampled(self, elapsed: float, activity: str) -> None:
+        self._now = elapsed, activity
+
+    def decided(self, elapsed: float, cycle: Cycle, writes: Mapping[str, Write]) -> None:
+        # Months of holding, or of waiting for one thing, take one line.
+        said = (cycle.action, cycle.status, cycle.reason)
+        if self._quiet or cycle.action == "estimate" or (said == self._last_said and not writes):
+            return
+        if self._last_said is None:
+            self._out.print(f"{'Time':>9}  {'Objective':>10}  Decision", style="bold")
+        self._last_said = said
+        shown = {name: write.value for name, write in writes.items()} or cycle.proposal
+        values = (
+            ""
+            if cycle.action == "probe"
+            else listed((f"{n} = {number(v)}" for n, v in shown.items()), most=8)
+        )
+        text = f"{cycle.action.capitalize()} {values}. {cycle.reason}" if values else cycle.reason
+        troubles = [
+            f" The write to {name}: {w.outcome} ({w.detail or f'read back {w.readback}'})."
+            for name, w in writes.items()
+            if w.outcome != "confirmed"
+        ]
+        broken = [name for name, limit in cycle.constraints.items() if limit.status == "violated"]
+        line = Text(text, style="dim" if cycle.action == "probe" else "")
+        line.append(
+            "".join(troubles) + (f" Violated now: {listed(broken)}." if broken else ""),
+            style="not dim yellow",
+        )
+        margin = f"{format_duration(elapsed):>9}  {number(cycle.objective):>10}  "
+        pieces = (
+            line.wrap(self._out, max(self._out.width - len(margin), 20)) if self._out.is_terminal else [line]
+        )
+        for index, piece in enumerate(pieces):
+            self._out.print(Text(" " * len(margin) if index else margin) + piece, soft_wrap=True)
+
+    def _status_line(self) -> Spinner:
+        elapsed, activity = self._now
+        self._spinner.update(text=Text(f"{format_duration(elapsed)}: {activity}"))
+        return self._spinner
+
+
+@contextmanager
+def share_done(title: str, quiet: bool) -> Iterator[Callable[[float], None]]:
+    out = terminal()
+    if quiet or not out.is_terminal:
+        yield lambda share: None
+        return
+    with out.status(title, spinner="line") as status:
+        yield lambda share: status.update(f"{title}: {share:.0%}")

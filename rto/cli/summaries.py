@@ -1,0 +1,143 @@
+"""Results as an engineer reads them."""
+
+from collections.abc import Iterator, Mapping
+
+from rto.cli.console import table
+from rto.model.application import Compiled
+from rto.model.durations import format_duration
+from rto.service.results import CheckResult, ConstraintStatus, ReplayResult, RunResult, Solution
+
+_MOST_ROWS = 30
+
+
+def number(value: float | None, digits: int = 5) -> str:
+    if value is None:
+        return ""
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
+
+
+def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
+    model, unit = application.model, application.model.objective_unit
+    probes = sum(move.probe for move in result.moves)
+    yield ""
+    yield f"{application.name}: {result.status}. {result.message}"
+    changes = f"{_count(result.setpoint_changes, 'set-point change')} ({_count(probes, 'probe')})"
+    yield f"{changes} in {format_duration(result.elapsed)} of plant time."
+    advice = result.advice or {}
+    rows = [
+        [
+            name,
+            number(result.start_setpoints.get(name)),
+            number(value),
+            number(advice.get(name)),
+            model.units[name],
+        ]
+        for name, value in result.setpoints.items()
+    ]
+    if result.objective is not None:
+        rows.append(["Objective", number(result.start_objective), number(result.objective), "", unit])
+    if rows:
+        yield ""
+        yield table(["", "Start", "Now", "Advised", "Unit"], rows, numeric=(1, 2, 3))
+    if result.objective is not None and result.start_objective is not None and result.moves:
+        gain = model.sense * (result.start_objective - result.objective)
+        yield ""
+        amount = f"{number(abs(gain))} {unit}".strip()
+        yield f"The measured objective is {amount} {'better' if gain >= 0 else 'worse'} than at the start."
+        if result.true_objective is not None:
+            yield f"Its true value in the simulator is now {number(result.true_objective)}."
+    yield from _limits(result.constraints | result.bounds, application)
+    yield ""
+    yield f"Journal: {result.journal}"
+
+
+def of_solution(result: Solution, application: Compiled) -> Iterator[object]:
+    model = application.model
+    message = result.message or "This is the optimum of the model, which may not be that of the plant."
+    yield f"{application.name}: {result.status}. {message}"
+    if result.objective is None:
+        return
+    rows = [
+        [n, number(model.setpoints[n].start), number(v), model.units[n]] for n, v in result.setpoints.items()
+    ]
+    rows += [
+        [n, "", number(result.variables[n]), model.units[n]] for n in list(model.measurements)[:_MOST_ROWS]
+    ]
+    rows.append(["Objective", "", number(result.objective), model.objective_unit])
+    yield ""
+    yield table(
+        ["", "Start", "Optimum" if result.status == "optimal" else "Least violation", "Unit"],
+        rows,
+        numeric=(1, 2),
+    )
+    yield from _limits(result.constraints | result.bounds, application)
+
+
+def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
+    model, schedule = (
+        application.model,
+        {key: format_duration(value) for key, value in result.schedule.items()},
+    )
+    counts: dict[str, Mapping[str, object]] = {
+        "set point": model.setpoints,
+        "measurement": model.measurements,
+        "disturbance": model.disturbances,
+        "state": model.states,
+        "equation": model.equations | model.algebraics,
+        "constraint": result.constraints,
+    }
+    simulator = (
+        "simulated" if application.file.plant else "simulated as the model itself, since there is no [plant]"
+    )
+    yield f"{result.name}: no mistakes found."
+    yield ""
+    yield f"Model     {', '.join(_count(len(items), noun) for noun, items in counts.items() if items)}"
+    real = f"{application.file.connector.url}, where every tag was found"
+    yield f"Plant     {simulator if application.simulated else real}"
+    yield f"Method    {result.method}, {result.mode}"
+    yield "Schedule  read every {sample}; after a move, wait {settle} and average for {window}".format(
+        **schedule
+    )
+    yield f"Start     the model's objective is {number(result.objective)} {model.objective_unit}".rstrip()
+    yield from _limits(result.constraints, application)
+
+
+def of_replay(result: ReplayResult) -> Iterator[object]:
+    difference = result.first_difference
+    if difference is None:
+        yield f"Identical: the recorded readings give the same {_count(result.decisions, 'decision')}."
+        return
+    cycle = "" if difference.cycle is None else f"cycle {difference.cycle}, "
+    yield f"Different, first at {cycle}time {difference.time:.10g} s, in {difference.field}:"
+    for label, value in (("recorded", difference.recorded), ("replayed", difference.replayed)):
+        yield f"  {label}: {'nothing' if value is None else value}"
+    if difference.field == "readings.checksum":
+        yield "The decision is the same, but a reading before it is not the one that the run saw."
+
+
+def _limits(limits: Mapping[str, ConstraintStatus], application: Compiled) -> Iterator[object]:
+    model = application.model
+    units = {f.owner.name: f.owner.entry.unit for f in model.constraints}
+    binding = {name: limit for name, limit in limits.items() if limit.status != "inactive"}
+    shown = limits if len(limits) <= _MOST_ROWS else binding
+    rows = [
+        [
+            name,
+            limit.status,
+            number(limit.margin, 3),
+            units.get(name, model.units.get(name.rpartition(".")[0], "")),
+            number(limit.multiplier or None, 4),
+        ]
+        for name, limit in shown.items()
+    ]
+    if rows:
+        yield ""
+        yield table(["Limit", "Status", "Margin", "Unit", "Cost"], rows, numeric=(2, 4))
+    if len(shown) < len(limits):
+        yield f"{len(limits) - len(shown)} more are inactive."
+    if any(limit.multiplier for limit in shown.values()):
+        yield "Cost is what the objective would gain for each unit by which the limit is eased."
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

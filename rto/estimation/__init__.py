@@ -1,0 +1,1 @@
+"""From raw readings to a steady state and fitted parameters."""

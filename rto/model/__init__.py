@@ -1,0 +1,1 @@
+"""From the application file to a checked symbolic model."""

@@ -1,0 +1,126 @@
+"""An application: the model, and how to run it against a plant."""
+
+import copy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rto.errors import InputError, listed, raise_mistakes, suggestion
+from rto.model.declarations import declarations_of
+from rto.model.files import Source, read_file, read_tables
+from rto.model.model import Model
+from rto.model.schema import FORMAT_VERSION, ApplicationFile, Mode
+from rto.model.tables import validate
+
+
+class Application:
+    """A checked application, built from the same tables as the file.
+
+    >>> Application(setpoints={"c": {"start": 0}}, objective={"minimize": "(c - 1)^2"}).name
+    'application'
+
+    Raises InputError for a mistake in the tables. Only `name` is public; pass the object to
+    `rto.check`, `rto.optimize`, `rto.run` or `rto.replay`.
+    """
+
+    def __init__(self, **tables: Any) -> None:
+        self._compiled = Compiled(read_tables(tables, "application"))
+
+    @property
+    def name(self) -> str:
+        return self._compiled.name
+
+    def __repr__(self) -> str:
+        return f"<Application {self.name!r}>"
+
+
+def load(path: str | Path) -> Application:
+    """Read an application file, or the shipped example of that name."""
+    application = Application.__new__(Application)
+    application._compiled = Compiled(read_file(path))
+    return application
+
+
+ApplicationLike = Application | str | Path
+
+
+def compiled(application: ApplicationLike) -> "Compiled":
+    return (application if isinstance(application, Application) else load(application))._compiled
+
+
+class Compiled:
+    """What stands behind an Application, for use inside the package."""
+
+    def __init__(self, source: Source) -> None:
+        self.origins = source.origins
+        self.warnings = source.warnings
+        self.tables: Mapping[str, Any] = {"format": FORMAT_VERSION, **source.tables}
+        if "horizon" in self.tables:
+            raise InputError(
+                f"{self.origins.locate(('horizon',))}: this release optimises steady states only. "
+                "Remove the table to find the best steady state of the same model."
+            )
+        self.file = validate(ApplicationFile, self.tables, self.origins)
+        self.connector_kind: str = self.file.connector.kind
+        self.name = self.file.name or Path(source.main).stem
+        self.model = Model(declarations_of(self.file), self.origins)
+        raise_mistakes(self._missing_tables() + self._tag_mistakes())
+
+    def on_custom_connector(self) -> "Compiled":
+        """The same application, for a plant that the caller connects to."""
+        other = copy.copy(self)
+        other.connector_kind = "custom"
+        return other
+
+    @property
+    def simulated(self) -> bool:
+        return self.connector_kind == "simulator"
+
+    @property
+    def mode(self) -> Mode:
+        return self.file.optimizer.mode or ("closed-loop" if self.simulated else "advisory")
+
+    @property
+    def tag_names(self) -> list[str]:
+        """Everything that is read from the plant."""
+        return [*self.model.setpoints, *self.model.measurements, *self.model.disturbances]
+
+    def _missing_tables(self) -> list[str]:
+        mistakes = []
+        if not self.model.setpoints:
+            mistakes.append(
+                f"{self.origins.main}: setpoints: there is nothing to move. "
+                "Add a [setpoints] table with an entry such as flow = { start = 1, min = 0, max = 2 }."
+            )
+        if not self.model.objectives:
+            mistakes.append(
+                f"{self.origins.main}: objective: there is nothing to optimise. "
+                'Add an [objective] table with minimize = "..." or maximize = "...".'
+            )
+        return mistakes
+
+    def _tag_mistakes(self) -> list[str]:
+        tags, names = self.file.connector.tags, self.tag_names
+        if tags is None or self.simulated:
+            return []
+        mistakes = [
+            f"{self.origins.locate(('connector', 'tags', name))}: this is not a set point, a measurement "
+            f"or a disturbance. {suggestion(name, names, 'Remove it.')}"
+            for name in tags
+            if name not in names
+        ]
+        if missing := [name for name in names if name not in tags]:
+            mistakes.append(
+                f"{self.origins.locate(('connector', 'tags'))}: there is no tag for {listed(missing)}. "
+                "Give one for every set point, measurement and disturbance."
+            )
+        for name in self.model.setpoints:
+            twins = [
+                other for other in tags if other != name and tags[other].strip() == tags.get(name, "").strip()
+            ]
+            if name in tags and set(twins) & self.model.setpoints.keys():
+                mistakes.append(
+                    f"{self.origins.locate(('connector', 'tags', name))}: {listed(twins)} has the same tag. "
+                    "Give each set point its own."
+                )
+        return mistakes

@@ -1,0 +1,39 @@
+"""Every entry of the model tables in one list, whichever subsystem it stands in."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from rto.model.schema import ApplicationFile, Entry, Unit
+from rto.model.tables import Key
+
+VARIABLE_TABLES = ("setpoints", "parameters", "disturbances", "equations", "states", "algebraics")
+NAMED_TABLES = (*VARIABLE_TABLES, "measurements", "constraints")
+
+
+@dataclass(frozen=True)
+class Declaration:
+    table: str
+    name: str  # of an objective: its subsystem's name, or ""
+    entry: Entry
+    key: Key
+    subsystem: str
+
+    @property
+    def identity(self) -> tuple[str, str]:
+        """Variables share one set of names. Measurements, constraints and objectives each have their own."""
+        return ("variables" if self.table in VARIABLE_TABLES else self.table, self.name)
+
+
+def declarations_of(file: ApplicationFile) -> list[Declaration]:
+    found = list(_in_unit(file, (), ""))
+    for name, unit in file.subsystems.items():
+        found += _in_unit(unit, ("subsystems", name), name)
+    return found
+
+
+def _in_unit(unit: Unit, prefix: Key, subsystem: str) -> Iterator[Declaration]:
+    for table in NAMED_TABLES:
+        for name, entry in getattr(unit, table).items():
+            yield Declaration(table, name, entry, (*prefix, table, name), subsystem)
+    if unit.objective:
+        yield Declaration("objective", subsystem, unit.objective, (*prefix, "objective"), subsystem)

@@ -1,0 +1,274 @@
+"""Arithmetic expressions, parsed against a whitelist. Nothing here is ever run as Python."""
+
+import math
+import operator
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import casadi
+
+from rto.errors import excerpt, suggestion
+
+MAX_LENGTH = 100_000
+MAX_DEPTH = 64
+TIME = "t"
+
+_UNARY = ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh")
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "negate": operator.neg,
+    "<=": operator.le,
+    "<": operator.lt,
+    ">=": operator.ge,
+    ">": operator.gt,
+    "==": operator.eq,
+    **{name: getattr(casadi, name) for name in _UNARY},
+    "abs": casadi.fabs,
+    "min": lambda *values: reduce(casadi.fmin, values),
+    "max": lambda *values: reduce(casadi.fmax, values),
+    "if_else": casadi.if_else,
+}
+_ARGUMENTS: dict[str, tuple[int, float]] = {
+    **dict.fromkeys([*_UNARY, "abs"], (1, 1)),
+    "min": (2, math.inf),
+    "max": (2, math.inf),
+    "if_else": (3, 3),
+}
+_COMPARISONS = ("<=", "<", ">=", ">", "==")
+_TRAJECTORY_FUNCTIONS = ("final", "integral", "at")
+RESERVED = frozenset([*_ARGUMENTS, "pi", TIME])
+
+NAME = re.compile(r"[^\W\d]\w*")
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|<=|>=|==|\S)"
+)
+# Second spellings, and the signs that arrive when a formula is pasted from a document.
+_SPELLINGS = {
+    "**": "^",
+    "\N{MINUS SIGN}": "-",
+    "\N{EN DASH}": "-",
+    "\N{MULTIPLICATION SIGN}": "*",
+    "\N{MIDDLE DOT}": "*",
+    "\N{LESS-THAN OR EQUAL TO}": "<=",
+    "\N{GREATER-THAN OR EQUAL TO}": ">=",
+}
+
+
+class ExpressionError(ValueError):
+    """Text that is not an expression. The message gives the cause and the remedy."""
+
+
+class _Apply(NamedTuple):
+    operation: str
+    arguments: int
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Numbers, names and operations in postfix order, so that evaluation needs no recursion."""
+
+    text: str
+    steps: tuple[float | str | _Apply, ...]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
+
+    def evaluate(self, values: Mapping[str, casadi.SX]) -> casadi.SX:
+        stack: list[casadi.SX] = []
+        for step in self.steps:
+            if isinstance(step, _Apply):
+                stack[-step.arguments :] = [_OPERATIONS[step.operation](*stack[-step.arguments :])]
+            else:
+                stack.append(values[step] if isinstance(step, str) else casadi.SX(step))
+        return stack[0]
+
+
+class Comparison(NamedTuple):
+    """`excess <= 0`, or `excess == 0`."""
+
+    excess: Expression
+    is_equality: bool
+
+
+def parse_expression(text: str) -> Expression:
+    parser = _Parser(text)
+    expression = parser.side()
+    parser.finish()
+    return expression
+
+
+def parse_constraint(text: str) -> list[Comparison]:
+    """One comparison for `a <= b`, and two for a range such as `0 <= y <= 1`."""
+    parser = _Parser(text)
+    left = parser.side()
+    comparisons, signs = [], []
+    while sign := parser.take(*_COMPARISONS):
+        right = parser.side()
+        lower, upper = (right, left) if sign[0] == ">" else (left, right)
+        excess = Expression(text, (*lower.steps, *upper.steps, _Apply("-", 2)))
+        comparisons.append(Comparison(excess, sign == "=="))
+        signs.append(sign[0])
+        left = right
+    parser.finish()
+    if not comparisons:
+        raise ExpressionError('it compares nothing. Write a constraint with <=, >= or ==, as in "y <= 1".')
+    if len(signs) > 1 and signs not in (["<", "<"], [">", ">"]):
+        raise ExpressionError('its comparisons do not form a range. Write "0 <= y <= 1", or two constraints.')
+    return comparisons
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+class _Parser:
+    """Recursive descent. Powers bind tightest and to the right, so -2^2 is -4 and 2^3^2 is 512."""
+
+    def __init__(self, text: str) -> None:
+        if len(text) > MAX_LENGTH:
+            raise ExpressionError(
+                f"it is longer than {MAX_LENGTH:,} characters. Split it into several equations."
+            )
+        self._text = text
+        self._tokens = [
+            _Token(str(match.lastgroup), _SPELLINGS.get(match[0], match[0]), match.start())
+            for match in _TOKEN.finditer(text)
+        ]
+        self._tokens.append(_Token("end", "", len(text)))
+        self._index = 0
+        self._depth = 0
+        self._steps: list[float | str | _Apply] = []
+
+    def side(self) -> Expression:
+        self._steps = []
+        self._sum()
+        return Expression(self._text, tuple(self._steps))
+
+    def take(self, *signs: str) -> str | None:
+        if self._next.kind != "sign" or self._next.text not in signs:
+            return None
+        self._index += 1
+        return self._tokens[self._index - 1].text
+
+    def finish(self) -> None:
+        if self._next.kind != "end":
+            raise self._unexpected()
+
+    @property
+    def _next(self) -> _Token:
+        return self._tokens[self._index]
+
+    def _sum(self) -> None:
+        self._product()
+        while sign := self.take("+", "-"):
+            self._product()
+            self._steps.append(_Apply(sign, 2))
+
+    def _product(self) -> None:
+        self._signed()
+        while sign := self.take("*", "/"):
+            self._signed()
+            self._steps.append(_Apply(sign, 2))
+
+    def _signed(self) -> None:
+        if sign := self.take("+", "-"):
+            with self._nested():
+                self._signed()
+            if sign == "-":
+                self._steps.append(_Apply("negate", 1))
+            return
+        self._value()
+        if self.take("^"):
+            with self._nested():
+                self._signed()
+            self._steps.append(_Apply("^", 2))
+
+    def _value(self) -> None:
+        if self.take("("):
+            with self._nested():
+                self._sum()
+            self._close()
+            return
+        token = self._next
+        if token.kind not in ("number", "name"):
+            place = "at the end" if token.kind == "end" else f"before {self._quote(token)}"
+            raise ExpressionError(f"a value is missing {place}. Put a number, a name or a bracket there.")
+        self._index += 1
+        if token.kind == "number":
+            if math.isinf(float(token.text)):
+                raise ExpressionError(f"the number {self._quote(token)} is too large. Keep it below 1e308.")
+            self._steps.append(float(token.text))
+        elif self.take("("):
+            self._call(token.text)
+        elif token.text in _ARGUMENTS:
+            raise ExpressionError(f"{self._quote(token)} is a function. Write {token.text}(...).")
+        else:
+            self._steps.append(math.pi if token.text == "pi" else token.text)
+
+    def _call(self, function: str) -> None:
+        if function in _TRAJECTORY_FUNCTIONS:
+            raise ExpressionError(
+                f"{function}() describes a trajectory, and this release optimises steady states only. "
+                "Use the variable itself, which stands for its steady value."
+            )
+        if function not in _ARGUMENTS:
+            hint = f"The functions are {', '.join(_ARGUMENTS)}. To multiply, put * before the bracket."
+            hint = suggestion("log" if function == "ln" else function, _ARGUMENTS, hint)
+            raise ExpressionError(f"'{excerpt(function)}' is not a function. {hint}")
+        with self._nested():
+            self._sum()
+            if function == "if_else" and (sign := self.take(*_COMPARISONS)):
+                self._sum()
+                self._steps.append(_Apply(sign, 2))
+            count = 1
+            while self.take(","):
+                self._sum()
+                count += 1
+        self._close()
+        least, most = _ARGUMENTS[function]
+        if not least <= count <= most:
+            wanted = f"{least} or more" if most > least else least
+            raise ExpressionError(f"{function}() has {count} argument(s). Give it {wanted}.")
+        self._steps.append(_Apply(function, count))
+
+    def _close(self) -> None:
+        if not self.take(")"):
+            raise self._unexpected()
+
+    @contextmanager
+    def _nested(self) -> Iterator[None]:
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
+            raise ExpressionError(f"it nests more than {MAX_DEPTH} deep. Split it into several equations.")
+        yield
+        self._depth -= 1
+
+    def _unexpected(self) -> ExpressionError:
+        token = self._next
+        if token.kind == "end":
+            return ExpressionError("a bracket is not closed. Add the missing ')'.")
+        if token.kind != "sign" or token.text == "(":
+            return ExpressionError(f"an operator is missing before {self._quote(token)}. Use * to multiply.")
+        remedy = {
+            ")": "Remove it, or add the missing '('.",
+            ",": "Write decimals with a point, as in 0.5.",
+            "=": "An equation gives only its right-hand side, and a constraint uses <=, >= or ==.",
+            **dict.fromkeys(_COMPARISONS, "Compare only in a constraint or the first argument of if_else."),
+        }.get(token.text, "Use numbers, names, + - * / ^, brackets and functions.")
+        return ExpressionError(f"{self._quote(token)} is not allowed here. {remedy}")
+
+    @staticmethod
+    def _quote(token: _Token) -> str:
+        return f"'{excerpt(token.text, 30)}' at character {token.position + 1}"

@@ -1,0 +1,98 @@
+"""Parse the declarations' expressions, and check that their names fit together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rto.errors import excerpt, raise_mistakes, suggestion
+from rto.model.declarations import VARIABLE_TABLES, Declaration
+from rto.model.expressions import (
+    NAME,
+    RESERVED,
+    TIME,
+    Expression,
+    ExpressionError,
+    parse_constraint,
+    parse_expression,
+)
+from rto.model.tables import Key, Origins, dotted
+
+_FORMULA_KEYS = ("expression", "rate", "residual", "minimize", "maximize")
+_MEASURABLE = ("equations", "states", "algebraics")
+_LONGEST_NAME = 200
+_MOST_MISTAKES = 50  # suggestions are slow in a large model, and nobody reads more
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed expression and the place where it was written."""
+
+    owner: Declaration
+    key: Key
+    expression: Expression
+    is_equality: bool = False
+
+
+def parse_formulas(declarations: Sequence[Declaration], origins: Origins) -> list[Formula]:
+    """Raises InputError for bad, doubled and unknown names, and for text that does not parse."""
+    mistakes = _naming_mistakes(declarations, origins)
+    tables = {d.name: d.table for d in declarations if d.table in VARIABLE_TABLES}
+    formulas: list[Formula] = []
+    for declaration in declarations:
+        if len(mistakes) > _MOST_MISTAKES:
+            break
+        if declaration.table == "measurements" and tables.get(declaration.name) not in _MEASURABLE:
+            mistakes.append(f"{origins.locate(declaration.key)}: {_unmeasurable(declaration.name, tables)}")
+        for field in _FORMULA_KEYS:
+            text = getattr(declaration.entry, field, None)
+            if text is None:
+                continue
+            key = declaration.key if field == "expression" else (*declaration.key, field)
+            try:
+                parsed = _parse(declaration, key, text)
+            except ExpressionError as error:
+                mistakes.append(f'{origins.locate(key)}: in "{excerpt(text)}", {error}')
+                continue
+            formulas += parsed
+            unknown = [n for f in parsed for n in f.expression.names if n not in tables and n != TIME]
+            for name in unknown[:5]:
+                remedy = suggestion(name, tables, "Give it an equation, or add it to [parameters].")
+                mistakes.append(f"{origins.locate(key)}: unknown name '{excerpt(name)}'. {remedy}")
+    raise_mistakes(mistakes)
+    return formulas
+
+
+def _parse(owner: Declaration, key: Key, text: str) -> list[Formula]:
+    if owner.table == "constraints":
+        return [Formula(owner, key, *comparison) for comparison in parse_constraint(text)]
+    return [Formula(owner, key, parse_expression(text))]
+
+
+def _naming_mistakes(declarations: Sequence[Declaration], origins: Origins) -> list[str]:
+    mistakes = []
+    first: dict[tuple[str, str], Declaration] = {}
+    for declaration in declarations:
+        name, is_variable = declaration.name, declaration.table in VARIABLE_TABLES
+        earlier = first.setdefault(declaration.identity, declaration)
+        if earlier is not declaration:
+            cause = f"this name is already defined at {dotted(earlier.key)}. Names are global: rename one."
+        elif len(name) > _LONGEST_NAME or not name.isprintable():
+            cause = f"this cannot be a name. Use up to {_LONGEST_NAME} printable characters."
+        elif is_variable and name in RESERVED:
+            cause = f"'{name}' has a fixed meaning in expressions. Choose another name."
+        elif is_variable and not NAME.fullmatch(name):
+            cause = "an expression could not use this name. Use letters, digits and _, and no digit first."
+        else:
+            continue
+        mistakes.append(f"{origins.locate(declaration.key)}: {cause}")
+    return mistakes
+
+
+def _unmeasurable(name: str, tables: dict[str, str]) -> str:
+    if name in tables:
+        return (
+            f"'{name}' is in [{tables[name]}], but only equations, states and algebraics are measured. "
+            "Remove it here: set points and disturbances are always read."
+        )
+    measurable = [other for other, table in tables.items() if table in _MEASURABLE]
+    remedy = suggestion(name, measurable, "Add one under [equations].")
+    return f"'{excerpt(name)}' has no equation, so the model cannot predict it. {remedy}"

@@ -1,0 +1,174 @@
+"""The model tables, compiled once to CasADi functions."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi
+import numpy as np
+
+from rto.model.declarations import Declaration
+from rto.model.expressions import TIME
+from rto.model.formulas import Formula, parse_formulas
+from rto.model.ordering import evaluation_order
+from rto.model.schema import Algebraic, Disturbance, Equation, Measurement, Parameter, Setpoint, State
+from rto.model.tables import Origins
+from rto.model.vectors import Vector, column, symbols
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One row of the limits: its excess must be at most zero, or exactly zero."""
+
+    name: str
+    is_equality: bool = False
+    is_bound: bool = False  # the min or max of a state or algebraic, not a named constraint
+
+
+class Model:
+    """What a set of model tables says, in symbols. It solves nothing.
+
+    Its functions take four vectors: the set points; the unknowns (states, then algebraics,
+    then equations that are part of a loop); the parameters; and the conditions
+    (the disturbances, then the time).
+    """
+
+    def __init__(self, declarations: Sequence[Declaration], origins: Origins) -> None:
+        self.declarations = list(declarations)
+        self.origins = origins
+        self.formulas = parse_formulas(declarations, origins)
+        self.setpoints: dict[str, Setpoint] = self._entries("setpoints")
+        self.parameters: dict[str, Parameter] = self._entries("parameters")
+        self.disturbances: dict[str, Disturbance] = self._entries("disturbances")
+        self.equations: dict[str, Equation] = self._entries("equations")
+        self.states: dict[str, State] = self._entries("states")
+        self.algebraics: dict[str, Algebraic] = self._entries("algebraics")
+        self.measurements: dict[str, Measurement] = self._entries("measurements")
+
+        self.definitions = {
+            f.owner.name: f for f in self.formulas if f.owner.table in ("equations", "states", "algebraics")
+        }
+        uses = {name: self.definitions[name].expression.names for name in self.equations}
+        self.explicit, self.looped = evaluation_order(uses)
+        self.unknowns = [*self.states, *self.algebraics, *self.looped]
+        self.objectives = [f for f in self.formulas if f.owner.table == "objective"]
+        self.constraints = [f for f in self.formulas if f.owner.table == "constraints"]
+        # The objective is this times the cost, which is always minimised.
+        self.sense = _sense(self.objectives[0]) if self.objectives else 1.0
+        self._compile()
+
+    def _entries(self, table: str) -> dict[str, Any]:
+        return {d.name: d.entry for d in self.declarations if d.table == table}
+
+    def _compile(self) -> None:
+        groups: list[list[str]] = [
+            [*self.setpoints],
+            self.unknowns,
+            [*self.parameters],
+            [*self.disturbances, TIME],
+        ]
+        inputs = [symbols(len(names)) for names in groups]
+        given = {
+            name: vector[i]
+            for names, vector in zip(groups, inputs, strict=True)
+            for i, name in enumerate(names)
+        }
+        values = self._with_equations(given)
+        self.variable_names = list(values)
+        self.variables = casadi.Function("variables", inputs, [column(values.values())])
+        self.outputs = casadi.Function("outputs", inputs, [column(values[n] for n in self.measurements)])
+        # A state's residual is its rate, so all are zero at a steady state.
+        residuals = {name: self.definitions[name].expression.evaluate(values) for name in self.unknowns}
+        residuals |= {name: values[name] - residuals[name] for name in self.looped}
+        self.residuals = casadi.Function("residuals", inputs, [column(residuals.values())])
+
+        # Cost and limits take the measured variables as a fifth argument, so that one function
+        # judges the model's prediction, a corrected prediction and the plant's own readings.
+        measured = symbols(len(self.measurements))
+        values = self._with_equations(given | {name: measured[i] for i, name in enumerate(self.measurements)})
+        cost = sum((_sense(f) * f.expression.evaluate(values) for f in self.objectives), casadi.SX(0))
+        rows = [(Limit(f.owner.name, f.is_equality), f.expression.evaluate(values)) for f in self.constraints]
+        for name, entry in (*self.states.items(), *self.algebraics.items()):
+            if entry.min > -math.inf:
+                rows.append((Limit(f"{name}.min", is_bound=True), entry.min - values[name]))
+            if entry.max < math.inf:
+                rows.append((Limit(f"{name}.max", is_bound=True), values[name] - entry.max))
+        self.limits = [limit for limit, _ in rows]
+        economics = column([cost, *(excess for _, excess in rows)])
+        self.economics = casadi.Function("economics", [*inputs, measured], [economics])
+
+    def _with_equations(self, given: Mapping[str, casadi.SX]) -> dict[str, casadi.SX]:
+        values = dict(given)
+        for name in self.explicit:
+            if name not in values:
+                values[name] = self.definitions[name].expression.evaluate(values)
+        return values
+
+    def new_symbols(self) -> list[casadi.SX]:
+        """Fresh symbols for the set points, unknowns, parameters and conditions."""
+        return [symbols(self.residuals.size1_in(i)) for i in range(4)]
+
+    def upstream(self, names: Sequence[str], stop_at: Sequence[str] = ()) -> set[str]:
+        """These names and all that they depend on, not looking behind those in `stop_at`."""
+        found, waiting, stops = set(names), list(names), set(stop_at)
+        while waiting:
+            name = waiting.pop()
+            if name in self.definitions and name not in stops:
+                new = set(self.definitions[name].expression.names) - found
+                found |= new
+                waiting += new
+        return found
+
+    @cached_property
+    def economic_names(self) -> list[str]:
+        """The names that the objective and the constraints use directly."""
+        return [name for f in (*self.objectives, *self.constraints) for name in f.expression.names]
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """Each variable's unit; a measurement's unit stands in for a missing one."""
+        units: dict[str, str] = {}
+        for declaration in self.declarations:
+            if declaration.table not in ("objective", "constraints") and not units.get(declaration.name):
+                units[declaration.name] = declaration.entry.unit
+        return units
+
+    @property
+    def objective_unit(self) -> str:
+        """The objective's own unit, or that of the variable which it names."""
+        if not self.objectives:
+            return ""
+        first = self.objectives[0]
+        return first.owner.entry.unit or self.units.get(first.expression.text.strip(), "")
+
+    @property
+    def start_setpoints(self) -> Vector:
+        return np.array([entry.start for entry in self.setpoints.values()])
+
+    @property
+    def start_parameters(self) -> Vector:
+        return np.array([entry.value for entry in self.parameters.values()])
+
+    @property
+    def start_conditions(self) -> Vector:
+        return np.array([*(entry.value for entry in self.disturbances.values()), 0.0])
+
+    def start_unknowns(self, loop_guess: float = 1.0) -> Vector:
+        """The `start` values, with `loop_guess` for equations in a loop that give none."""
+        starts = [entry.start for entry in self.states.values()] + [e.start for e in self.algebraics.values()]
+        guesses = [self.equations[name].start for name in self.looped]
+        return np.array(starts + [loop_guess if guess is None else guess for guess in guesses])
+
+    @cached_property
+    def unknown_bounds(self) -> tuple[Vector, Vector]:
+        entries = [*self.states.values(), *self.algebraics.values()]
+        free = [math.inf] * len(self.looped)
+        return np.array([e.min for e in entries] + [-f for f in free]), np.array(
+            [e.max for e in entries] + free
+        )
+
+
+def _sense(objective: Formula) -> float:
+    return -1.0 if objective.key[-1] == "maximize" else 1.0

@@ -1,0 +1,180 @@
+"""The [plant] tables: the simulator's truth, laid over the model. The optimiser never imports this."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from rto.errors import InputError, raise_mistakes, suggestion
+from rto.model import schema
+from rto.model.application import Compiled
+from rto.model.declarations import NAMED_TABLES, Declaration
+from rto.model.model import Model
+from rto.model.tables import (
+    Duration,
+    Key,
+    NonNegative,
+    Number,
+    Period,
+    PositiveRate,
+    Rate,
+    Table,
+    mistake_in_table,
+    validate,
+)
+
+
+class Loop(schema.Setpoint):
+    """A set point, and the regulatory loop that follows it."""
+
+    lag: Duration = 0.0
+    rate_limit: PositiveRate | None = None
+    dead_time: Duration = 0.0
+
+
+class Instrument(schema.Measurement):
+    bias: Number = 0.0
+    drift: Rate = 0.0
+
+
+class Varying(Table):
+    drift: Rate = 0.0
+    std: NonNegative = 0.0
+    correlation_time: Period = 3600.0
+
+
+class VaryingParameter(Varying, schema.Parameter):
+    shorthand = "value"
+
+
+class VaryingDisturbance(Varying, schema.Disturbance):
+    shorthand = "value"
+
+
+class Event(Table):
+    """New values for parameters or disturbances, at once or as a ramp."""
+
+    at: Duration
+    set: dict[str, Number]
+    over: Duration = 0.0
+
+
+class Fault(Table):
+    """A sensor fault. Without a duration a spike lasts one sample, and the others last for good."""
+
+    at: Duration
+    sensor: str
+    kind: Literal["stuck", "bad-quality", "spike"]
+    duration: Period | None = None
+    size: Number | None = None
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if (self.kind == "spike") != (self.size is not None):
+            raise mistake_in_table(
+                "a spike needs a size, and no other fault takes one. Add or remove 'size'."
+            )
+        return self
+
+
+class PlantUnit(Table):
+    # An entry may give only the keys that differ from the model's, so it is checked after merging.
+    setpoints: dict[str, Any] = Field(default_factory=dict)
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    disturbances: dict[str, Any] = Field(default_factory=dict)
+    equations: dict[str, Any] = Field(default_factory=dict)
+    states: dict[str, Any] = Field(default_factory=dict)
+    algebraics: dict[str, Any] = Field(default_factory=dict)
+    measurements: dict[str, Any] = Field(default_factory=dict)
+    constraints: dict[str, Any] = Field(default_factory=dict)
+    objective: schema.Objective | None = None
+
+
+class PlantTables(PlantUnit):
+    subsystems: dict[str, PlantUnit] = Field(default_factory=dict)
+    events: list[Event] = Field(default_factory=list)
+    faults: list[Fault] = Field(default_factory=list)
+
+
+_ENTRY_TYPES: dict[str, type[schema.Entry]] = {
+    "setpoints": Loop,
+    "parameters": VaryingParameter,
+    "disturbances": VaryingDisturbance,
+    "equations": schema.Equation,
+    "states": schema.State,
+    "algebraics": schema.Algebraic,
+    "measurements": Instrument,
+    "constraints": schema.Constraint,
+}
+
+
+@dataclass(frozen=True)
+class Plant:
+    model: Model
+    events: list[Event]
+    faults: list[Fault]
+
+
+def plant_of(application: Compiled) -> Plant:
+    """The simulated plant. Without [plant] it is the model itself."""
+    origins = application.origins
+    tables = validate(PlantTables, application.file.plant, origins, ("plant",))
+    modelled = {declaration.identity: declaration for declaration in application.model.declarations}
+    units: list[tuple[Key, str, PlantUnit]] = [(("plant",), "", tables)]
+    units += [(("plant", "subsystems", name), name, unit) for name, unit in tables.subsystems.items()]
+    overrides, mistakes = [], []
+    for prefix, subsystem, unit in units:
+        for table in NAMED_TABLES:
+            for name, given in getattr(unit, table).items():
+                place = Declaration(table, name, schema.Entry(), (*prefix, table, name), subsystem)
+                try:
+                    overrides.append(_override(place, given, modelled.get(place.identity), application))
+                except InputError as error:
+                    mistakes.append(str(error))
+        if unit.objective:
+            overrides.append(
+                Declaration("objective", subsystem, unit.objective, (*prefix, "objective"), subsystem)
+            )
+    raise_mistakes(mistakes)
+    replaced = {declaration.identity for declaration in overrides}
+    kept = [declaration for identity, declaration in modelled.items() if identity not in replaced]
+    plant = Plant(Model([*kept, *overrides], origins), tables.events, tables.faults)
+    raise_mistakes(_schedule_mistakes(plant, application))
+    return plant
+
+
+def _override(
+    place: Declaration, given: object, modelled: Declaration | None, application: Compiled
+) -> Declaration:
+    where = application.origins.locate(place.key)
+    if place.table == "setpoints" and (modelled is None or modelled.table != "setpoints"):
+        remedy = suggestion(place.name, application.model.setpoints, "Add it to [setpoints] too.")
+        raise InputError(f"{where}: the model has no set point of this name. {remedy}")
+    if modelled and modelled.table == "setpoints" and place.table != "setpoints":
+        raise InputError(
+            f"{where}: '{place.name}' is a set point, which the plant must accept. Rename this one."
+        )
+    entry_type = _ENTRY_TYPES[place.table]
+    if modelled and modelled.table == place.table and isinstance(keys := entry_type.expand(given), dict):
+        # The bounds on an estimate or on a reading do not bind the true value.
+        unbounded = {"min", "max"} if place.table in ("parameters", "disturbances") else set()
+        given = modelled.entry.model_dump(exclude_unset=True, exclude=unbounded) | keys
+    return replace(place, entry=validate(entry_type, given, application.origins, place.key))
+
+
+def _schedule_mistakes(plant: Plant, application: Compiled) -> list[str]:
+    locate = application.origins.locate
+    changeable = [*plant.model.parameters, *plant.model.disturbances]
+    sensors = [*plant.model.measurements, *application.model.disturbances]
+    return [
+        f"{locate(('plant', 'events', index, 'set', name))}: this is not a parameter or a disturbance. "
+        f"{suggestion(name, changeable, 'An event can change only those.')}"
+        for index, event in enumerate(plant.events)
+        for name in event.set
+        if name not in changeable
+    ] + [
+        f"{locate(('plant', 'faults', index, 'sensor'))}: this is not a measurement or a disturbance. "
+        f"{suggestion(fault.sensor, sensors, 'Name one of those.')}"
+        for index, fault in enumerate(plant.faults)
+        if fault.sensor not in sensors
+    ]

@@ -1,0 +1,205 @@
+"""The tables of the application file. docs/application-file.md describes each key."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, model_validator
+
+from rto.model.tables import (
+    Bound,
+    Duration,
+    Formula,
+    Label,
+    NonNegative,
+    Number,
+    Period,
+    Positive,
+    Table,
+    mistake_in_table,
+)
+
+FORMAT_VERSION = 1
+
+Mode = Literal["closed-loop", "advisory"]
+
+
+class Entry(Table):
+    """One named entry of a model table."""
+
+    unit: Label = ""
+
+
+class Bounded(Entry):
+    min: Bound = -math.inf
+    max: Bound = math.inf
+
+    @model_validator(mode="after")
+    def _check_bounds(self) -> Self:
+        if self.min > self.max or self.min == math.inf or self.max == -math.inf:
+            raise mistake_in_table(f"min ({self.min:g}) is above max ({self.max:g}). Swap or correct them.")
+        for key in ("start", "value"):
+            value = getattr(self, key, None)
+            if value is not None and not self.min <= value <= self.max:
+                side, bound = ("below min", self.min) if value < self.min else ("above max", self.max)
+                raise mistake_in_table(f"{key} ({value:g}) is {side} ({bound:g}). Correct one of them.")
+        return self
+
+
+class Setpoint(Bounded):
+    """A value that the optimiser chooses and writes."""
+
+    shorthand = "start"
+    start: Number
+    max_move: Positive | None = None
+
+
+class Parameter(Bounded):
+    """A constant, or a value fitted to the measurements."""
+
+    shorthand = "value"
+    value: Number
+    estimate: StrictBool = False
+
+
+class Disturbance(Bounded):
+    """An input that is read, not chosen."""
+
+    shorthand = "value"
+    value: Number
+
+
+class Equation(Entry):
+    """A variable given by an expression. `start` is the first guess, if it is part of a loop."""
+
+    shorthand = "expression"
+    expression: Formula
+    start: Number | None = None
+
+
+class State(Bounded):
+    """A variable given by its change per second."""
+
+    start: Number
+    rate: Formula
+
+
+class Algebraic(Bounded):
+    """A variable that makes its residual zero."""
+
+    start: Number
+    residual: Formula
+
+
+class Measurement(Bounded):
+    """A variable that the plant reports. Readings outside min and max are not used."""
+
+    noise: NonNegative = 0.0
+    period: Period | None = None
+    delay: Duration = 0.0
+    steady_within: Positive | None = None
+
+
+class Constraint(Entry):
+    """A limit that the plant must keep."""
+
+    shorthand = "expression"
+    expression: Formula
+
+
+class Objective(Entry):
+    """What to make as small, or as large, as the limits allow."""
+
+    minimize: Formula | None = None
+    maximize: Formula | None = None
+
+    @model_validator(mode="after")
+    def _check_sense(self) -> Self:
+        if (self.minimize is None) == (self.maximize is None):
+            raise mistake_in_table("it needs exactly one of 'minimize' and 'maximize'. Give one.")
+        return self
+
+
+class Unit(Table):
+    """The model tables of the whole plant or of one subsystem."""
+
+    setpoints: dict[str, Setpoint] = Field(default_factory=dict)
+    parameters: dict[str, Parameter] = Field(default_factory=dict)
+    disturbances: dict[str, Disturbance] = Field(default_factory=dict)
+    equations: dict[str, Equation] = Field(default_factory=dict)
+    states: dict[str, State] = Field(default_factory=dict)
+    algebraics: dict[str, Algebraic] = Field(default_factory=dict)
+    measurements: dict[str, Measurement] = Field(default_factory=dict)
+    constraints: dict[str, Constraint] = Field(default_factory=dict)
+    objective: Objective | None = None
+
+
+class Optimizer(Table):
+    """The method and the mode. Further keys belong to the method."""
+
+    model_config = ConfigDict(extra="allow")
+    method: str = "auto"
+    mode: Mode | None = None
+
+
+class Schedule(Table):
+    """When to read, wait, estimate and optimise, on the plant's clock."""
+
+    sample: Period = 10.0
+    settle: Duration | None = None
+    window: Duration | None = None
+    estimate: Duration | None = None
+    optimize: Duration = 0.0
+    deadline: Period = 60.0
+
+
+class Connection(Table):
+    """How to reach the plant."""
+
+    kind: Literal["simulator", "opcua"] = "simulator"
+    url: str | None = None
+    security: Literal["none"] | None = None
+    tags: dict[str, str] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_security_policies(cls, value: object) -> object:
+        if isinstance(value, dict) and value.get("security") not in (None, "none"):
+            raise mistake_in_table(
+                'this release cannot encrypt the link, so security can only be "none". '
+                "Use it only on a network that you trust."
+            )
+        return value
+
+    @model_validator(mode="after")
+    def _check_opcua(self) -> Self:
+        if self.kind == "simulator":
+            if self.url is not None and "kind" not in self.model_fields_set:
+                raise mistake_in_table('it has a url but no kind. Add kind = "opcua", or kind = "simulator".')
+        elif self.url is None:
+            raise mistake_in_table('it has no url. Add one such as url = "opc.tcp://127.0.0.1:4840".')
+        elif self.security is None:
+            raise mistake_in_table('security must be said. Add security = "none" for an unencrypted link.')
+        return self
+
+
+def _known_format(value: object) -> object:
+    if type(value) is not int or value != FORMAT_VERSION:
+        raise ValueError(
+            f"is not a format that this release reads. It reads {FORMAT_VERSION}; upgrade plant-rto."
+        )
+    return value
+
+
+class ApplicationFile(Unit):
+    """A plant-rto application."""
+
+    format: Annotated[int, BeforeValidator(_known_format)] = FORMAT_VERSION
+    name: Label = ""
+    description: Label = ""
+    include: list[str] = Field(default_factory=list)
+    subsystems: dict[str, Unit] = Field(default_factory=dict)
+    optimizer: Optimizer = Field(default_factory=Optimizer)
+    schedule: Schedule = Field(default_factory=Schedule)
+    connector: Connection = Field(default_factory=Connection)
+    # Checked only when the simulator is built: see rto.model.plant.
+    plant: dict[str, Any] = Field(default_factory=dict)

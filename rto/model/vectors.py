@@ -1,0 +1,41 @@
+"""Crossing between NumPy, CasADi and plain data."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+import casadi
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
+
+Vector = Annotated[
+    NDArray[np.float64],
+    PlainValidator(lambda value: np.asarray(value, dtype=float)),
+    PlainSerializer(lambda array: array.tolist()),
+]
+Matrix = Vector
+
+
+class Data(BaseModel):
+    """A record that may hold vectors and passes through JSON without losing a bit."""
+
+    model_config = ConfigDict(defer_build=True)
+
+
+def symbols(*shape: int) -> casadi.SX:
+    return casadi.SX.sym("s", *shape)
+
+
+def column(items: Iterable[casadi.SX]) -> casadi.SX:
+    """A dense column, which has one column even when it has no rows."""
+    return casadi.densify(casadi.vertcat(casadi.SX(0, 1), *items))
+
+
+def flat(value: Any) -> Vector:
+    """A CasADi result as a NumPy vector."""
+    vector: Vector = value.full().ravel()
+    return vector
+
+
+def named(names: Iterable[str], values: Iterable[float]) -> dict[str, float]:
+    return {name: float(value) for name, value in zip(names, values, strict=True)}

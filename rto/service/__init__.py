@@ -1,0 +1,1 @@
+"""The jobs that users ask for: check, optimise, run, replay."""

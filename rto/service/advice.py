@@ -1,0 +1,62 @@
+"""Things in an application that are legal but probably not what was meant."""
+
+from collections.abc import Iterator
+
+from rto.errors import listed
+from rto.model.application import Compiled
+from rto.model.durations import format_duration
+from rto.model.plant import Loop, plant_of
+from rto.service.assembly import Optimiser
+
+
+def warnings_about(application: Compiled, optimiser: Optimiser) -> list[str]:
+    found = [*application.warnings, *_about_the_model(application, optimiser)]
+    return found + list(_about_the_plant(application, optimiser)) if application.simulated else found
+
+
+def _about_the_model(application: Compiled, optimiser: Optimiser) -> Iterator[str]:
+    model, file = application.model, application.origins.main
+    measured = list(model.measurements)
+    if not measured:
+        yield f"{file}: nothing is measured, so the model cannot be corrected. Add [measurements]."
+    elif unseen := [
+        n for n in model.unknowns if n in model.upstream(model.economic_names, measured) - set(measured)
+    ]:
+        yield (
+            f"{file}: the objective or a constraint depends on {listed(unseen)}, "
+            "which the plant does not report, so the model is trusted there. Measure it if you can."
+        )
+    behind_measurements = model.upstream(measured)
+    used = behind_measurements | model.upstream(model.economic_names)
+    if idle := [name for name in model.setpoints if name not in used]:
+        yield f"{file}: nothing that matters depends on the set point {listed(idle)}. Check the equations."
+    estimated = [name for name, entry in model.parameters.items() if entry.estimate]
+    if blind := [name for name in estimated if name not in behind_measurements]:
+        yield f"{file}: no measurement depends on {listed(blind)}, so it cannot be estimated. Fix its value."
+    if optimiser.method_name == "two-step" and not estimated:
+        yield f"{file}: two-step learns only through parameters, and none has estimate = true."
+
+
+def _about_the_plant(application: Compiled, optimiser: Optimiser) -> Iterator[str]:
+    model, plant, timing = application.model, plant_of(application).model, optimiser.timing
+    used = {
+        name for formula in plant.formulas for name in formula.expression.names
+    } | plant.measurements.keys()
+    for declaration in plant.declarations:
+        name, entry, where = declaration.name, declaration.entry, application.origins.locate(declaration.key)
+        if declaration.key[0] != "plant":
+            continue
+        if declaration.identity[0] == "variables" and name not in used and name not in model.variable_names:
+            yield f"{where}: this overrides nothing in the model, and nothing uses it. Check its spelling."
+        if isinstance(entry, Loop) and entry.dead_time + 3 * entry.lag > timing.settle:
+            yield (
+                f"{where}: this loop is slower than schedule.settle ({format_duration(timing.settle)}), "
+                "so a move may be judged before it has acted. Lengthen settle."
+            )
+        if declaration.table == "measurements" and name in model.measurements:
+            true, declared = plant.measurements[name], model.measurements[name]
+            if true.delay + (true.period or 0) > declared.delay + (declared.period or timing.sample):
+                yield (
+                    f"{where}: this sensor is slower than [measurements] says, so an old result may pass "
+                    "for a new one. Give its period and delay there."
+                )

@@ -1,0 +1,56 @@
+"""Check an application without writing to anything."""
+
+from connectors import ConnectorError
+from rto.errors import RtoError, listed
+from rto.model.application import ApplicationLike, Compiled, compiled
+from rto.model.vectors import named
+from rto.service.advice import warnings_about
+from rto.service.assembly import Optimiser, of_kind
+from rto.service.plants import build_opcua, build_simulator
+from rto.service.results import CheckResult
+from rto.supervisor.limits import limit_statuses
+
+
+def check(application: ApplicationLike) -> CheckResult:
+    """Check the tables, the model at its start values, and the simulated plant or every real tag.
+
+    Raises InputError for a mistake in the application, and RtoError for a fault at the plant.
+    """
+    app = compiled(application)
+    optimiser = Optimiser(app, None)
+    steady, timing = optimiser.steady, optimiser.timing
+    warnings = warnings_about(app, optimiser)
+    if app.simulated:
+        build_simulator(app, seed=0)
+    else:
+        warnings += _check_tags(app)
+    outputs = steady.outputs(steady.start)
+    return CheckResult(
+        status="ok",
+        name=app.name,
+        method=optimiser.method_name,
+        mode=app.mode,
+        connector=app.connector_kind,
+        objective=app.model.sense * float(steady.economics(steady.start, outputs)[0]),
+        setpoints=named(app.model.setpoints, steady.start.setpoints),
+        constraints=of_kind("constraint", limit_statuses(steady, steady.start, outputs, 0 * outputs, None)),
+        schedule={
+            "sample": timing.sample,
+            "settle": timing.settle,
+            "window": timing.window,
+            "optimize": timing.cycle,
+        },
+        warnings=warnings,
+    )
+
+
+def _check_tags(application: Compiled) -> list[str]:
+    try:
+        with build_opcua(application) as connector:
+            readings = connector.read(application.tag_names)
+    except ConnectorError as error:
+        raise RtoError(str(error)) from error
+    if doubtful := [name for name, reading in readings.items() if not reading.usable]:
+        url = application.file.connector.url
+        return [f"{url}: {listed(doubtful)} has no good reading now. A run would wait for one."]
+    return []

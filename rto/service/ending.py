@@ -1,0 +1,98 @@
+"""When a run is over, and under which status."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rto.journal.records import Cycle
+from rto.model.durations import format_duration
+
+FAILURES = ("infeasible", "failed", "stalled", "not-converged", "unreachable")
+
+# A simulation that was given no time limit must still end.
+_MOST_MOVES = 2000
+_QUIET_CYCLES = 20
+_TROUBLED_CYCLES = 50
+_FAILED_CYCLES = 3
+
+
+class Ending(NamedTuple):
+    status: str
+    message: str
+
+
+@dataclass
+class EndRule:
+    """`last_event` is when a simulated plant's last scheduled event is over, and None for a real plant."""
+
+    move_limit: int | None
+    until: float | None
+    last_event: float | None
+
+    def __post_init__(self) -> None:
+        self._latest: Cycle | None = None
+        self._moves = 0
+        self._idle = 0
+        self._failures = 0
+
+    def after_cycle(self, cycle: Cycle, moves_made: int) -> Ending | None:
+        if cycle.action == "estimate":
+            return None
+        self._latest = cycle
+        self._moves += cycle.writes
+        pending = self.last_event is not None and cycle.time <= self.last_event
+        self._idle = 0 if cycle.writes or pending else self._idle + 1
+        self._failures = self._failures + 1 if _is_failure(cycle) and not pending else 0
+        if (
+            self.move_limit is not None
+            and moves_made >= self.move_limit
+            and _is_decision(cycle)
+            and not cycle.writes
+        ):
+            return (
+                _verdict(cycle)
+                if cycle.action == "hold"
+                else Ending("move-limit", f"The limit of {self.move_limit} move(s) is reached.")
+            )
+        if self.last_event is None or self.until is not None:
+            return None
+        settled = cycle.status in ("converged", "infeasible") or cycle.action == "advise"
+        if settled and (self.move_limit is None or self._idle >= _QUIET_CYCLES):
+            return _verdict(cycle)
+        if self._failures >= _FAILED_CYCLES or (self._idle >= _TROUBLED_CYCLES and cycle.action == "wait"):
+            return _verdict(cycle)
+        if self.move_limit is None and self._moves >= _MOST_MOVES:
+            return Ending(
+                "not-converged",
+                f"There is no convergence after {_MOST_MOVES} moves. "
+                "Check that the objective has an optimum inside the limits, or try another method.",
+            )
+        return None
+
+    def at(self, elapsed: float) -> Ending | None:
+        if self.until is None or elapsed < self.until:
+            return None
+        latest = self._latest
+        if (
+            latest
+            and latest.action != "wait"
+            and (latest.status != "searching" or latest.action in ("advise", "refuse"))
+        ):
+            return _verdict(latest)
+        waiting = f" {latest.reason}" if latest and latest.action == "wait" else ""
+        return Ending("time-limit", f"The limit of {format_duration(self.until)} is reached.{waiting}")
+
+
+def _is_failure(cycle: Cycle) -> bool:
+    return cycle.status in ("failed", "late") or cycle.action == "refuse"
+
+
+def _is_decision(cycle: Cycle) -> bool:
+    return cycle.action != "wait" and (cycle.action != "hold" or cycle.status != "searching")
+
+
+def _verdict(cycle: Cycle) -> Ending:
+    if _is_failure(cycle):
+        return Ending("failed", cycle.reason)
+    if cycle.action == "wait":
+        return Ending("stalled", f"{cycle.reason} Check that tag, and the [schedule].")
+    return Ending("advised" if cycle.action == "advise" else cycle.status, cycle.reason)

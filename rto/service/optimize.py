@@ -1,0 +1,87 @@
+"""One optimisation of the model as it stands."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rto.errors import SolveError
+from rto.model.application import ApplicationLike, compiled
+from rto.model.vectors import flat, named
+from rto.service.assembly import Optimiser, of_kind
+from rto.service.results import Solution
+from rto.solve.deadline import Deadline
+from rto.solve.setpoint_problem import (
+    Correction,
+    Optimum,
+    Request,
+    SetpointProblem,
+    UnboundedError,
+    describe_conflict,
+)
+from rto.supervisor.limits import limit_statuses
+
+
+def optimize(application: ApplicationLike, *, method: str | None = None) -> Solution:
+    """The model's best steady state: a local optimum, sought from the start values. No plant is involved."""
+    app = compiled(application)
+    steady, model = Optimiser(app, method).steady, app.model
+    problem, deadline = SetpointProblem(steady), Deadline(app.file.schedule.deadline)
+    request = Request(
+        steady.start, steady.space.lower, steady.space.upper, Correction(anchor=steady.start.setpoints)
+    )
+    parameters = named(model.parameters, steady.start.parameters)
+    try:
+        optimum = _off_any_saddle(problem, request, problem.solve(request, deadline), deadline)
+        conflict = [] if optimum.feasible else problem.conflict(request, optimum, deadline)
+        point = optimum.point
+        outputs = steady.outputs(point)
+        limits = limit_statuses(
+            steady,
+            point,
+            outputs,
+            0 * outputs,
+            problem.named_multipliers(request, optimum) if optimum.feasible else None,
+        )
+    except SolveError as error:
+        return Solution(
+            status="unbounded" if isinstance(error, UnboundedError) else "failed",
+            message=str(error),
+            objective=None,
+            setpoints={},
+            parameters=parameters,
+            variables={},
+            constraints={},
+            bounds={},
+            conflict=[],
+            warnings=app.warnings,
+        )
+    values = named(model.variable_names, flat(model.variables(*point.arguments)))
+    return Solution(
+        status="optimal" if optimum.feasible else "infeasible",
+        message="" if optimum.feasible else f"{app.origins.main}: {describe_conflict(conflict)}",
+        objective=model.sense * float(steady.economics(point, outputs)[0]),
+        setpoints=named(model.setpoints, point.setpoints),
+        parameters=parameters,
+        variables={name: values[name] for name in (*model.states, *model.algebraics, *model.equations)},
+        constraints=of_kind("constraint", limits),
+        bounds=of_kind("bound", limits),
+        conflict=conflict,
+        warnings=app.warnings,
+    )
+
+
+def _off_any_saddle(
+    problem: SetpointProblem, request: Request, found: Optimum, deadline: Deadline
+) -> Optimum:
+    """A solver that starts on a saddle or a maximum stays there, so solve again from a little way off."""
+    steady, space = problem.steady, problem.steady.space
+    nudge = 0.02 * np.sin(1 + np.arange(len(space.names))) * space.scale
+    try:
+        near = steady.settle(found.point.but(setpoints=space.clip(found.point.setpoints + nudge)))
+        again = problem.solve(replace(request, point=near), deadline)
+    except UnboundedError:
+        raise
+    except SolveError:
+        return found
+    better = not found.feasible or again.cost < found.cost - 1e-8 * steady.scales.cost
+    return again if again.feasible and better else found

@@ -1,0 +1,114 @@
+"""Make the connector that an application asks for. Only here do the [plant] tables come alive."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import connectors
+import plant_sim
+from connectors.addresses import Address, check_url, simulator_tag
+from rto.errors import InputError, raise_mistakes
+from rto.model.application import Compiled
+from rto.model.plant import Instrument, Loop, Plant, Varying, plant_of
+from rto.solve.plant_dynamics import PlantDynamics
+
+TRUE_OBJECTIVE = "plant.objective"  # no variable can have this name
+
+
+def checked_seed(seed: int) -> int:
+    if not 0 <= seed < 2**63:
+        raise InputError(f"seed: {seed} cannot be a seed. Give a whole number from 0 to 2^63 - 1.")
+    return int(seed)
+
+
+def build_simulator(application: Compiled, seed: int) -> plant_sim.Simulator:
+    plant = plant_of(application)
+    sample = application.file.schedule.sample
+    sensors = {name: plant_sim.Sensor(period=sample) for name in application.model.disturbances}
+    sensors |= {
+        name: _sensor(_as(Instrument, entry), sample) for name, entry in plant.model.measurements.items()
+    }
+    motion = PlantDynamics(plant.model, list(sensors))
+    dynamics = plant_sim.Dynamics(
+        inputs=motion.inputs,
+        outputs=[*sensors, TRUE_OBJECTIVE],
+        observe=motion.observe,
+        start=motion.start.tolist(),
+        advance=lambda time, state, duration, path: motion.advance(
+            time, state, duration, path.level, path.slope, path.decay, path.lag
+        ),
+    )
+    actuators = {name: _actuator(_as(Loop, entry)) for name, entry in plant.model.setpoints.items()}
+    return plant_sim.Simulator(
+        dynamics, actuators=actuators, sensors=sensors, events=_events(plant), seed=seed
+    )
+
+
+def last_scheduled_time(application: Compiled) -> float:
+    """When the last of the simulator's events and faults is over."""
+    plant = plant_of(application)
+    ends = [event.at + event.over for event in plant.events] + [
+        f.at + (f.duration or 0) for f in plant.faults
+    ]
+    return max(ends, default=0.0)
+
+
+def build_opcua(application: Compiled) -> connectors.Connector:
+    settings = application.file.connector
+    assert settings.url is not None and settings.security is not None
+    tags = settings.tags or {name: simulator_tag(name) for name in application.tag_names}
+    checks = [
+        (("url",), check_url, settings.url),
+        *((("tags", n), Address.parse, t) for n, t in tags.items()),
+    ]
+    mistakes = []
+    for key, check, text in checks:
+        try:
+            check(text)
+        except ValueError as error:
+            mistakes.append(f"{application.origins.locate(('connector', *key))}: {error}")
+    raise_mistakes(mistakes)
+    writable = list(application.model.setpoints) if application.mode == "closed-loop" else []
+    return connectors.OpcUaConnector(settings.url, tags, security=settings.security, writable=writable)
+
+
+def _as(kind: Any, entry: Any) -> Any:
+    """An entry that [plant] left alone, with the defaults of the plant's wider entry."""
+    return entry if isinstance(entry, kind) else kind.model_construct(**dict(entry))
+
+
+def _sensor(entry: Instrument, sample: float) -> plant_sim.Sensor:
+    return plant_sim.Sensor(
+        period=entry.period or sample,
+        noise=entry.noise,
+        bias=entry.bias,
+        drift=entry.drift,
+        delay=entry.delay,
+    )
+
+
+def _actuator(entry: Loop) -> plant_sim.Actuator:
+    return plant_sim.Actuator(
+        lag=entry.lag,
+        rate_limit=entry.rate_limit or math.inf,
+        dead_time=entry.dead_time,
+        min=entry.min,
+        max=entry.max,
+    )
+
+
+def _events(
+    plant: Plant,
+) -> Iterator[plant_sim.Change | plant_sim.Drift | plant_sim.Wander | plant_sim.Fault]:
+    for name, entry in (*plant.model.parameters.items(), *plant.model.disturbances.items()):
+        if isinstance(entry, Varying) and entry.drift:
+            yield plant_sim.Drift(name, rate=entry.drift)
+        if isinstance(entry, Varying) and entry.std:
+            yield plant_sim.Wander(name, std=entry.std, correlation_time=entry.correlation_time)
+    for event in plant.events:
+        for name, value in event.set.items():
+            yield plant_sim.Change(name, at=event.at, value=value, over=event.over)
+    for fault in plant.faults:
+        yield plant_sim.Fault(
+            fault.sensor, at=fault.at, kind=fault.kind, duration=fault.duration, size=fault.size or 0.0
+        )

@@ -1,0 +1,1 @@
+"""The one place that calls NLP solvers, root finders and integrators."""

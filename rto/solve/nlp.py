@@ -1,0 +1,140 @@
+"""IPOPT, with a warm start, a cold retry and a deadline."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+import casadi
+import numpy as np
+
+from rto.errors import DeadlineError
+from rto.model.vectors import Data, Vector, flat
+from rto.solve.deadline import Deadline
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    UNDEFINED = "undefined"
+    FAILED = "failed"
+
+
+_STATUSES = {
+    "Solve_Succeeded": Status.OPTIMAL,
+    "Solved_To_Acceptable_Level": Status.OPTIMAL,
+    "Feasible_Point_Found": Status.OPTIMAL,
+    "Infeasible_Problem_Detected": Status.INFEASIBLE,
+    "Diverging_Iterates": Status.UNBOUNDED,
+    "Invalid_Number_Detected": Status.UNDEFINED,
+}
+_COLD = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # an ipopt.opt in the working directory must not change a decision
+    "tol": 1e-10,
+    "acceptable_tol": 1e-7,
+    "acceptable_constr_viol_tol": 1e-8,
+    "acceptable_compl_inf_tol": 1e-7,
+    "bound_relax_factor": 0.0,  # a bound may guard a log or a root
+    "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
+    "diverging_iterates_tol": 1e12,
+    "max_iter": 500,
+}
+_WARM = _COLD | {
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-6,
+    "warm_start_slack_bound_push": 1e-6,
+    "warm_start_mult_bound_push": 1e-6,
+    "mu_init": 1e-6,
+    "max_iter": 60,
+}
+
+
+class Iterate(Data):
+    """A primal and dual point. The caller keeps it, so a solve depends on its arguments alone."""
+
+    variables: Vector
+    bound_multipliers: Vector
+    row_multipliers: Vector
+
+
+@dataclass(frozen=True)
+class Bounds:
+    lower: Vector
+    upper: Vector
+    row_lower: Vector
+    row_upper: Vector
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    iterate: Iterate
+    cost: float
+    iterations: int
+    warm: bool
+    solver_says: str
+
+
+class Nlp:
+    """Minimise `cost` over `variables` with `rows` inside their bounds. Built once, solved often."""
+
+    def __init__(self, variables: casadi.SX, givens: casadi.SX, cost: casadi.SX, rows: casadi.SX) -> None:
+        self._problem = {"x": variables, "p": givens, "f": casadi.densify(cost), "g": casadi.densify(rows)}
+        self._solvers: dict[tuple[bool, float], Any] = {}
+
+    def solve(
+        self, guess: Vector, givens: Vector, bounds: Bounds, deadline: Deadline, warm: Iterate | None = None
+    ) -> Outcome:
+        """Try from `warm`, and from `guess` if there is none or it fails. Raises DeadlineError."""
+        arguments = {
+            "p": givens,
+            "lbx": bounds.lower,
+            "ubx": bounds.upper,
+            "lbg": bounds.row_lower,
+            "ubg": bounds.row_upper,
+        }
+        if warm is not None:
+            start = {"x0": warm.variables, "lam_x0": warm.bound_multipliers, "lam_g0": warm.row_multipliers}
+            outcome = self._attempt(True, arguments | start, deadline)
+            if outcome.status is Status.OPTIMAL:
+                return outcome
+        return self._attempt(False, arguments | {"x0": guess}, deadline)
+
+    def _attempt(self, warm: bool, arguments: dict[str, Vector], deadline: Deadline) -> Outcome:
+        deadline.check()
+        key = (warm, deadline.seconds)
+        if key not in self._solvers:
+            self._solvers[key] = self._build(*key)
+        solver = self._solvers[key]
+        try:
+            result = deadline.run(lambda: solver(**arguments))
+        except DeadlineError:
+            del self._solvers[key]  # the abandoned thread still uses it
+            raise
+        statistics = solver.stats()
+        solver_says = statistics["return_status"]
+        if solver_says == "Maximum_WallTime_Exceeded":
+            raise deadline.missed()
+        iterate = Iterate(
+            variables=flat(result["x"]),
+            bound_multipliers=flat(result["lam_x"]),
+            row_multipliers=flat(result["lam_g"]),
+        )
+        status, cost = _STATUSES.get(solver_says, Status.FAILED), float(result["f"])
+        if status is Status.OPTIMAL and not np.isfinite([cost, *iterate.variables, *flat(result["g"])]).all():
+            status = Status.UNDEFINED
+        return Outcome(status, iterate, cost, statistics.get("iter_count", 0), warm, solver_says)
+
+    def _build(self, warm: bool, seconds: float) -> Any:
+        options = {
+            # IPOPT's own limit ends a solve that has been abandoned.
+            "ipopt": (_WARM if warm else _COLD) | {"max_wall_time": seconds},
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "inputs_check": False,
+            "error_on_fail": False,
+        }
+        return casadi.nlpsol("nlp", "ipopt", self._problem, options)

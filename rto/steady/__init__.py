@@ -1,0 +1,1 @@
+"""Methods that choose set points from steady states."""

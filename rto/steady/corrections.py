@@ -1,0 +1,121 @@
+"""Three ways to make the model's optimum the plant's, given the plant's values and slopes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rto.model.vectors import Matrix, Vector
+from rto.solve.deadline import Deadline
+from rto.solve.nlp import Iterate
+from rto.solve.setpoint_problem import Correction, Optimum, Request, SetpointProblem
+from rto.solve.steady_model import SteadyModel
+from rto.steady.method import Observation
+from rto.steady.step_control import StepControl
+
+_MULTIPLIER_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    """The plant against the model at one operating point."""
+
+    setpoints: Vector
+    outputs: Vector
+    output_error: Vector
+    plant_slopes: Matrix
+    modifiers: Matrix  # the plant's slopes less the model's: of the cost, then of each limit
+    # The curvature that the Lagrangian lacks because the model's gains are wrong. With it in the
+    # convexifying term, the steps are Newton's; without it they zigzag.
+    curvature: Matrix | None
+
+    @classmethod
+    def at(
+        cls, steady: SteadyModel, base: Observation, plant_slopes: Matrix, multipliers: Vector | None
+    ) -> "Mismatch":
+        """Without `multipliers` the curvature is left out."""
+        point, outputs = base.point, base.outputs
+        model_slopes = steady.output_slopes(point)
+        modifiers = steady.economics_by_outputs(point, outputs) @ (plant_slopes - model_slopes)
+        curvature = None
+        if multipliers is not None:
+            curvature = steady.lagrangian_curvature(point, outputs, plant_slopes, multipliers)
+            curvature -= steady.lagrangian_curvature(point, outputs, model_slopes, multipliers)
+        return cls(
+            point.setpoints, outputs, outputs - steady.outputs(point), plant_slopes, modifiers, curvature
+        )
+
+
+# Takes the mismatch and the limits' multipliers.
+Corrector = Callable[[Mismatch, Vector], Correction]
+
+
+def isope(mismatch: Mismatch, multipliers: Vector) -> Correction:
+    """The modified two-step method (Hendawy 6.2.2, equations 6.14 to 6.20).
+
+    The fitted model keeps its own constraints. One modifier on the cost makes up the slope error
+    of the whole Lagrangian, so the multipliers carry the output-dependent constraints. An offset
+    takes up what the parameters could not fit, which makes any model point-parametric (6.16).
+    """
+    modifier = np.concatenate([[1.0], multipliers]) @ mismatch.modifiers
+    return Correction(
+        anchor=mismatch.setpoints,
+        output_offset=mismatch.output_error,
+        cost_slopes=modifier,
+        cost_curvature=mismatch.curvature,
+    )
+
+
+def linear_model(mismatch: Mismatch, multipliers: Vector) -> Correction:
+    """The approximate linear model method (Hendawy 6.2.3, equations 6.25 to 6.27).
+
+    The measured variables follow the plant's own tangent plane, so no modifier is needed.
+    """
+    return Correction(
+        anchor=mismatch.setpoints, output_offset=mismatch.outputs, output_slopes=mismatch.plant_slopes
+    )
+
+
+def modifier_adaptation(mismatch: Mismatch, multipliers: Vector) -> Correction:
+    """Give the cost and each constraint the plant's value and slopes.
+
+    The zeroth-order modifiers enter as offsets on the measured variables, so that a
+    nonlinear cost keeps its curvature at the place where the plant really is.
+    """
+    return Correction(
+        anchor=mismatch.setpoints,
+        output_offset=mismatch.output_error,
+        cost_slopes=mismatch.modifiers[0],
+        limit_slopes=mismatch.modifiers[1:],
+        cost_curvature=mismatch.curvature,
+    )
+
+
+def solve_corrected(
+    problem: SetpointProblem,
+    request: Request,
+    correct: Callable[[Vector], Correction],
+    multipliers: Vector,
+    deadline: Deadline,
+    warm: Iterate | None,
+) -> tuple[Request, Optimum]:
+    """Solve until the multipliers that go into the correction are those that come out (Hendawy 6.18, 6.20).
+
+    The thesis spends a plant iteration on each update. Here they run on the model, at no cost in moves.
+    A correction that ignores the multipliers is solved once.
+    """
+    steady = problem.steady
+    relaxation = StepControl()
+    for _ in range(_MULTIPLIER_ROUNDS):
+        request = replace(request, correction=correct(multipliers))
+        optimum = problem.solve(request, deadline, warm)
+        used, implied = request.correction.cost_slopes, correct(optimum.multipliers).cost_slopes
+        if used is None or implied is None or not optimum.feasible:
+            break
+        gap = (implied - used) * steady.space.scale / steady.scales.cost
+        if np.abs(gap).max() < 1e-6:
+            break
+        relaxation = relaxation.relaxed(gap)
+        multipliers = multipliers + relaxation.gain * (optimum.multipliers - multipliers)
+        warm = optimum.iterate
+    return request, optimum

@@ -1,0 +1,19 @@
+"""The keys of [optimizer] that belong to the methods. A key left out is chosen from the data."""
+
+from typing import Literal
+
+from rto.model.tables import Fraction, NonNegative, Positive, Table
+
+
+class StepOptions(Table):
+    gain: Fraction | None = None
+    convexification: NonNegative | None = None
+    backoff: NonNegative = 2.0
+    tolerance: Positive = 1e-6
+    min_gain: NonNegative = 0.0
+
+
+class ProbeOptions(StepOptions):
+    gradient: Literal["forward", "central"] = "forward"
+    probe_size: Fraction | None = None
+    filter: Fraction | None = None

@@ -1,0 +1,64 @@
+"""Choose the small moves that measure the plant's slopes."""
+
+import numpy as np
+
+from rto.model.vectors import Matrix, Vector
+from rto.solve.steady_model import SteadyModel
+from rto.steady.method import Observation
+from rto.steady.options import ProbeOptions
+
+_SMALLEST, _LARGEST = 1e-3, 0.1  # shares of a set point's scale
+
+
+def probe_size(steady: SteadyModel, base: Observation, options: ProbeOptions) -> float:
+    """A share of each set point's scale.
+
+    A difference's error grows as std/size and as size, so the best size is the root of the noise.
+    """
+    if options.probe_size:
+        return options.probe_size
+    noise = steady.economics_std(base.point, base.outputs, base.std) / steady.scales.economics
+    return float(np.clip(np.sqrt(noise.max()), _SMALLEST, _LARGEST))
+
+
+def plan_probes(
+    steady: SteadyModel, base: Observation, output_slopes: Matrix, options: ProbeOptions
+) -> list[Vector]:
+    """Set points to visit in turn, each differing from `base` in one place.
+
+    All keep the bounds and the move limits. A forward probe goes to the side on which
+    `output_slopes`, the best present knowledge of the plant, promises more room to the limits.
+    """
+    space, origin = steady.space, base.point.setpoints
+    central = options.gradient == "central"
+    sizes = np.minimum(
+        probe_size(steady, base, options) * space.scale, space.max_move / (2 if central else 1)
+    )
+    economics = steady.economics(base.point, base.outputs) / steady.scales.economics
+    slopes = (
+        steady.economics_slopes(base.point, base.outputs, output_slopes) / steady.scales.economics[:, None]
+    )
+
+    def harm(index: int, offset: float) -> tuple[float, float]:
+        cost, *excesses = economics + slopes[:, index] * offset
+        return float(np.maximum(steady.violations(np.array(excesses)), 0).sum()), cost
+
+    probes = []
+    for index, size in enumerate(sizes):
+        up, down = space.upper[index] - origin[index], origin[index] - space.lower[index]
+        fitting = [offset for offset, room in ((size, up), (-size, down)) if room >= size]
+        widest = up if up >= down else -down
+        if not widest:  # min equals max
+            offsets = []
+        elif not central:
+            offsets = [min(fitting, key=lambda offset: harm(index, offset), default=widest)]
+        elif len(fitting) == 2:
+            offsets = fitting
+        else:  # two probes on one side are as accurate as one on each
+            far = float(np.clip(widest, -2 * size, 2 * size))
+            offsets = [far / 2, far]
+        for offset in offsets:
+            probe = origin.copy()
+            probe[index] += offset
+            probes.append(space.clip(probe))
+    return probes

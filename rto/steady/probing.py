@@ -1,0 +1,197 @@
+"""The iteration that ISOPE, the linear model and modifier adaptation share: probe, correct, move."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from pydantic import Field
+
+from rto.errors import listed
+from rto.model.vectors import Data, Matrix, Vector
+from rto.solve.deadline import Deadline
+from rto.solve.nlp import Iterate
+from rto.solve.steady_model import SteadyModel
+from rto.steady.corrections import Corrector, Mismatch, modifier_adaptation, solve_corrected
+from rto.steady.method import Observation, Proposal, State
+from rto.steady.options import ProbeOptions
+from rto.steady.probes import plan_probes, probe_size
+from rto.steady.review import Promise, review
+from rto.steady.slopes import Slopes
+from rto.steady.step_control import StepControl
+from rto.steady.stepper import Step, Stepper
+
+_SOURCE = "the corrected model"
+_MOST_RETRIES = 2  # after that, the plant has more likely changed than the step been too long
+_RETREAT_VIOLATION = 0.01  # of a limit's scale
+
+
+class _Memory(Data):
+    base: Observation | None = None  # the operating point that probes and steps start from
+    expected: Vector | None = None  # where the last proposal should have left the plant
+    planned: list[Vector] = Field(default_factory=list)
+    probed: list[Observation] = Field(default_factory=list)
+    slopes: Slopes | None = None
+    unfiltered: Slopes | None = None
+    promise: Promise | None = None
+    control: StepControl = StepControl()
+    multipliers: Vector | None = None
+    warm: Iterate | None = None
+    retries: int = 0
+    retreated: bool = False
+    at_rest: bool = False
+
+
+class ProbingMethod:
+    """Measures the plant's slopes by probes, and steps to the optimum of a model corrected to match them."""
+
+    def __init__(self, correct: Corrector, steady: SteadyModel, options: ProbeOptions) -> None:
+        self._correct = correct
+        self._steady = steady
+        self._options = options
+        self._stepper = Stepper(steady, options)
+
+    def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
+        memory = _Memory.model_validate(state)
+        proposal = self._decide(memory, observation, deadline)
+        memory.expected = observation.point.setpoints if proposal.setpoints is None else proposal.setpoints
+        return memory.model_dump(), proposal
+
+    def _decide(self, memory: _Memory, now: Observation, deadline: Deadline) -> Proposal:
+        base, promise, memory.promise = memory.base, memory.promise, None
+        # An operator may have stepped in, or a write may not have been taken.
+        as_planned = memory.expected is not None and not self._steady.space.differ(
+            now.point.setpoints, memory.expected
+        )
+        if base is not None and as_planned and now.may_probe:
+            if memory.planned:
+                return self._take_probe(memory, base, now, deadline)
+            if promise is not None and memory.slopes is not None:
+                verdict = review(self._stepper.problem, promise, base, now, memory.slopes, memory.control)
+                memory.control = verdict.control
+                if verdict.worse and memory.retries < _MOST_RETRIES:
+                    memory.retries += 1
+                    memory.control = memory.control.model_copy(update={"heading": None})
+                    preface = "The last move did harm, so this is a shorter one from the point before it. "
+                    return self._optimise(memory, base, now, deadline, preface)
+        return self._arrive(memory, now, deadline)
+
+    def _arrive(self, memory: _Memory, now: Observation, deadline: Deadline) -> Proposal:
+        """Make this steady state the operating point, and probe it unless its slopes are known."""
+        steady, slopes = self._steady, memory.slopes
+        memory.base, memory.planned, memory.probed, memory.retries = now, [], [], 0
+        near = slopes is not None and slopes.is_near(steady, now.point.setpoints)
+        known = near and slopes is not None and slopes.explains(steady, now)
+        if known or not now.may_probe or not len(now.outputs):
+            return self._optimise(memory, now, now, deadline)
+        preface = "The plant has changed. " if near else ""
+        if memory.at_rest:
+            memory.control, memory.at_rest = StepControl(curvature=memory.control.curvature), False
+        if slopes is not None and not memory.retreated and (retreat := self._retreat(memory, now, deadline)):
+            memory.retreated = True
+            return replace(retreat, reason=preface + retreat.reason)
+        memory.retreated = False
+        memory.planned = plan_probes(steady, now, self._plant_slopes(memory, now), self._options)
+        return (
+            self._next_probe(memory, now, preface)
+            if memory.planned
+            else self._optimise(memory, now, now, deadline)
+        )
+
+    def _take_probe(
+        self, memory: _Memory, base: Observation, now: Observation, deadline: Deadline
+    ) -> Proposal:
+        memory.planned.pop(0)
+        memory.probed.append(now)
+        if memory.planned:
+            return self._next_probe(memory, base)
+        steady, options = self._steady, self._options
+        measured = Slopes.measured(steady, base, memory.probed, probe_size(steady, base, options))
+        memory.unfiltered = measured if options.filter else None
+        memory.slopes = (
+            measured.filtered(steady, memory.slopes, options.filter) if memory.slopes else measured
+        )
+        memory.probed = []
+        return self._optimise(memory, base, now, deadline)
+
+    def _next_probe(self, memory: _Memory, base: Observation, preface: str = "") -> Proposal:
+        offsets = memory.planned[0] - base.point.setpoints
+        index = int(np.argmax(np.abs(offsets) / self._steady.space.scale))
+        done = len(memory.probed)
+        reason = (
+            f"{preface}Probe {done + 1} of {done + len(memory.planned)}: "
+            f"{self._steady.space.names[index]} {offsets[index]:+.3g}, to measure the plant's slopes."
+        )
+        return Proposal(reason, memory.planned[0], is_probe=True)
+
+    def _optimise(
+        self, memory: _Memory, base: Observation, now: Observation, deadline: Deadline, preface: str = ""
+    ) -> Proposal:
+        steady, stepper = self._steady, self._stepper
+        step = self._solve(memory, base, now, deadline)
+        if (
+            not step.worthwhile and memory.unfiltered is not None
+        ):  # a lagging filter must not fake convergence
+            memory.slopes, memory.unfiltered = memory.unfiltered, None
+            step = self._solve(memory, base, now, deadline)
+        memory.warm, memory.multipliers = step.optimum.iterate, step.optimum.multipliers
+        if step.worthwhile:
+            memory.control, memory.at_rest = step.control, False
+            if step.optimum.feasible:
+                memory.promise = Promise(
+                    correction=step.request.correction, multipliers=step.optimum.multipliers
+                )
+            return stepper.move(
+                step, _SOURCE if memory.slopes else "the model, corrected in value only,", preface
+            )
+        if steady.space.differ(now.point.setpoints, base.point.setpoints):
+            # The plant must move anyway, so the last small step comes free.
+            close = memory.slopes is not None and memory.slopes.is_near(steady, step.target)
+            target = step.target if close else base.point.setpoints
+            return Proposal(
+                "Back to the operating point: the probes show no move that is worth making.", target
+            )
+        memory.at_rest = True
+        memory.control = StepControl(radius=memory.control.radius, curvature=memory.control.curvature)
+        return stepper.hold(step, _SOURCE, deadline)
+
+    def _solve(self, memory: _Memory, base: Observation, now: Observation, deadline: Deadline) -> Step:
+        stepper, slopes = self._stepper, memory.slopes
+        steady, automatic = self._steady, self._options.convexification is None
+        multipliers = np.zeros(len(steady.model.limits)) if memory.multipliers is None else memory.multipliers
+        mismatch = Mismatch.at(
+            steady, base, self._plant_slopes(memory, base), multipliers if automatic else None
+        )
+        correct = partial(self._correct, mismatch)
+        request = stepper.request(base, now.point.setpoints, correct(multipliers), memory.control)
+        if automatic and slopes is not None and slopes.is_near(steady, base.point.setpoints):
+            # The convexifying term stands for real curvature, so it counts from where the slopes are true.
+            request = replace(request, curvature_centre=slopes.centre)
+        request, optimum = solve_corrected(
+            stepper.problem, request, correct, multipliers, deadline, memory.warm
+        )
+        variance = None if slopes is None else slopes.variance
+        return stepper.weigh(base, request, optimum, memory.control, variance, memory.at_rest)
+
+    def _retreat(self, memory: _Memory, now: Observation, deadline: Deadline) -> Proposal | None:
+        """The shortest step back inside the limits, so that a round of probes is not spent outside them."""
+        steady, stepper = self._steady, self._stepper
+        violations = steady.violations(steady.economics(now.point, now.outputs)[1:])
+        noise = 3 * steady.economics_std(now.point, now.outputs, now.std)[1:]
+        broken = violations > noise + _RETREAT_VIOLATION * steady.scales.limits
+        if not broken.any():
+            return None
+        correction = modifier_adaptation(
+            Mismatch.at(steady, now, self._plant_slopes(memory, now), None), np.zeros(0)
+        )
+        request = stepper.request(now, now.point.setpoints, correction, memory.control)
+        optimum = stepper.problem.solve(replace(request, cost_weight=0.0, curvature=1.0), deadline)
+        if not optimum.feasible or not steady.space.differ(optimum.point.setpoints, now.point.setpoints):
+            return None
+        names = listed(dict.fromkeys(steady.model.limits[row].name for row in np.flatnonzero(broken)))
+        return Proposal(
+            f"The shortest step back within {names}, before any probing.", optimum.point.setpoints
+        )
+
+    def _plant_slopes(self, memory: _Memory, at: Observation) -> Matrix:
+        steady = self._steady
+        return memory.slopes.of_plant(steady, at.point) if memory.slopes else steady.output_slopes(at.point)

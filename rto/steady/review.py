@@ -1,0 +1,71 @@
+"""Compare what a move did with what the corrected model promised."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rto.model.vectors import Data, Vector
+from rto.solve.setpoint_problem import Correction, SetpointProblem
+from rto.steady.method import Observation
+from rto.steady.slopes import Slopes
+from rto.steady.step_control import StepControl
+
+_DEVIATIONS = 2.0
+_NOTABLE_VIOLATION = 0.05  # of a limit's scale
+
+
+class Promise(Data):
+    """The corrected model that a move came from."""
+
+    correction: Correction
+    multipliers: Vector
+
+
+@dataclass(frozen=True)
+class Review:
+    control: StepControl
+    worse: bool
+
+
+def review(
+    problem: SetpointProblem,
+    promise: Promise,
+    base: Observation,
+    reached: Observation,
+    slopes: Slopes,
+    control: StepControl,
+) -> Review:
+    """Learn the curvature that the model lacks, and widen or narrow the trust region.
+
+    The measure is the Lagrangian, since a move along a limit trades cost against margin.
+    Both ends are predicted under the new disturbances, so a price change is not blamed on the move.
+    """
+    steady = problem.steady
+    space, scales = steady.space, steady.scales
+    step = reached.point.setpoints - base.point.setpoints
+    length = space.distance(reached.point.setpoints, base.point.setpoints)
+    if length <= 2 * slopes.size:  # the slopes' own error would pass for curvature
+        return Review(control.widened(length), worse=False)
+
+    start, end = (
+        problem.predict(
+            steady.settle(base.point.but(setpoints=at, conditions=reached.point.conditions)),
+            promise.correction,
+        )
+        for at in (base.point.setpoints, reached.point.setpoints)
+    )
+    actual = steady.economics(reached.point, reached.outputs)
+    weights = np.concatenate([[1.0], promise.multipliers]) / scales.cost
+    by_outputs = weights @ steady.economics_by_outputs(reached.point, reached.outputs)
+    doubt = _DEVIATIONS * float(
+        np.sqrt(by_outputs**2 @ (base.std**2 + reached.std**2 + slopes.variance @ step**2))
+    )
+    surprise, promised = float(weights @ (actual - end)), float(weights @ (start - end))
+    control = control.curved(step / space.scale, surprise, doubt)
+
+    before, after = (np.max(steady.violations(e[1:]) / scales.limits, initial=0.0) for e in (start, actual))
+    if surprise > max(promised, 0.0) + doubt and after >= before / 2:
+        return Review(control.narrowed(length, 2 * slopes.size), worse=True)
+    if after > max(before, _NOTABLE_VIOLATION):
+        return Review(control.narrowed(length, 2 * slopes.size), worse=False)
+    return Review(control.widened(length), worse=False)

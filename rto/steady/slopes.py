@@ -1,0 +1,117 @@
+"""What the probes say about the plant's slopes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rto.model.vectors import Data, Matrix, Vector
+from rto.solve.steady_model import Point, SteadyModel
+from rto.steady.method import Observation
+
+_CHANGE_DEVIATIONS = 5.0
+_LEAST_CHANGE = 2e-3  # of an output's scale
+
+
+class Slopes(Data):
+    """The model's error near one operating point: its value there, and its slopes.
+
+    Differencing the error and not the plant cancels the curvature that the model does know,
+    and whatever a measured disturbance did between two probes.
+    """
+
+    point: Point
+    error: Vector
+    std: Vector
+    error_slopes: Matrix
+    variance: Matrix
+    centre: Vector  # where the slopes are true: a forward difference gives those halfway to its probe
+    size: float  # of the probes, as a share of scale
+
+    @classmethod
+    def measured(
+        cls, steady: SteadyModel, base: Observation, probes: Sequence[Observation], size: float
+    ) -> "Slopes":
+        origin, parameters = base.point.setpoints, base.point.parameters
+        error = _error(steady, base, parameters)
+        slopes, variance = np.zeros((2, len(error), len(origin)))
+        centre = origin.copy()
+        moved = [
+            int(np.argmax(np.abs(probe.point.setpoints - origin) / steady.space.scale)) for probe in probes
+        ]
+        for index in set(moved):
+            along = [probe for probe, other in zip(probes, moved, strict=True) if other == index]
+            offsets = [probe.point.setpoints[index] - origin[index] for probe in along]
+            weights = _difference_weights(offsets)
+            centre[index] += offsets[0] / 2 if len(offsets) == 1 else 0.0
+            slopes[:, index] = weights @ [_error(steady, probe, parameters) - error for probe in along]
+            variance[:, index] = (
+                weights**2 @ [probe.std**2 for probe in along] + (weights.sum() * base.std) ** 2
+            )
+        return cls(
+            point=base.point,
+            error=error,
+            std=base.std,
+            error_slopes=slopes,
+            variance=variance,
+            centre=centre,
+            size=size,
+        )
+
+    def of_plant(self, steady: SteadyModel, point: Point) -> Matrix:
+        """The plant's slopes that this knowledge predicts at `point`, whatever its parameters."""
+        return (
+            steady.output_slopes(_with_parameters(steady, point, self.point.parameters)) + self.error_slopes
+        )
+
+    def filtered(self, steady: SteadyModel, earlier: "Slopes", gain: float | None) -> "Slopes":
+        """Blend in earlier slopes, with a fixed `gain` on the new ones or else by their variances.
+
+        The earlier ones count for less the further away they were measured and the more the new
+        ones contradict them. Without noise they count for nothing.
+        """
+        news = self.of_plant(steady, self.point) - earlier.of_plant(steady, self.point)
+        distance = steady.space.distance(self.point.setpoints, earlier.point.setpoints)
+        aged = earlier.variance + (distance * np.outer(steady.scales.outputs, 1 / steady.space.scale)) ** 2
+        aged = np.maximum(aged, news**2 - self.variance) + 1e-300
+        share = aged / (aged + self.variance) if gain is None else gain
+        variance = share**2 * self.variance + (1 - share) ** 2 * (aged if gain is None else earlier.variance)
+        return self.model_copy(
+            update={"error_slopes": self.error_slopes - (1 - share) * news, "variance": variance}
+        )
+
+    def is_near(self, steady: SteadyModel, setpoints: Vector) -> bool:
+        """Within half a probe, new probes would only measure the same slopes again."""
+        return steady.space.distance(setpoints, self.point.setpoints) <= self.size / 2
+
+    def explains(self, steady: SteadyModel, observation: Observation) -> bool:
+        """False once the plant has changed since it was probed."""
+        step = observation.point.setpoints - self.point.setpoints
+        surprise = _error(steady, observation, self.point.parameters) - self.error - self.error_slopes @ step
+        noise = np.sqrt(self.std**2 + observation.std**2 + self.variance @ step**2)
+        bend = 4 * steady.space.distance(observation.point.setpoints, self.point.setpoints) * self.size
+        return bool(
+            (
+                np.abs(surprise)
+                <= _CHANGE_DEVIATIONS * noise + (_LEAST_CHANGE + bend) * steady.scales.outputs
+            ).all()
+        )
+
+
+def _with_parameters(steady: SteadyModel, point: Point, parameters: Vector) -> Point:
+    return (
+        point
+        if np.array_equal(point.parameters, parameters)
+        else steady.settle(point.but(parameters=parameters))
+    )
+
+
+def _error(steady: SteadyModel, observation: Observation, parameters: Vector) -> Vector:
+    return observation.outputs - steady.outputs(_with_parameters(steady, observation.point, parameters))
+
+
+def _difference_weights(offsets: list[float]) -> Vector:
+    """Weights that give the slope at zero of the line or parabola through zero and these offsets."""
+    if len(offsets) == 1:
+        return np.array([1 / offsets[0]])
+    first, second = offsets
+    return np.array([second / first / (second - first), first / second / (first - second)])

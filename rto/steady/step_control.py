@@ -1,0 +1,40 @@
+"""How far to trust the corrected model, learned from how its moves turn out."""
+
+import numpy as np
+
+from rto.model.vectors import Data, Vector
+
+_LEAST_GAIN = 0.05
+_WIDEST_RADIUS = 1.0
+
+
+class StepControl(Data):
+    """Lengths are shares of each set point's scale, and costs are shares of the cost's scale."""
+
+    radius: float = 0.25
+    gain: float = 1.0
+    curvature: float = 0.0
+    heading: Vector | None = None  # the last step, before relaxation
+
+    def relaxed(self, heading: Vector) -> "StepControl":
+        """Adapt the gain of `v + gain*(optimum - v)` by Aitken's rule.
+
+        If successive steps shrink by a factor r, dividing the gain by 1 - r lands on their limit.
+        So steps that swing back and forth lower it, and steps that creep raise it.
+        """
+        gain = self.gain
+        if self.heading is not None and self.heading.any():
+            ratio = float(heading @ self.heading / (self.heading @ self.heading))
+            gain /= max(1 - ratio, 0.25)
+        return self.model_copy(update={"gain": float(np.clip(gain, _LEAST_GAIN, 1.0)), "heading": heading})
+
+    def widened(self, length: float, widest: float = _WIDEST_RADIUS) -> "StepControl":
+        return self.model_copy(update={"radius": max(self.radius, min(2 * length, widest))})
+
+    def narrowed(self, length: float, least: float) -> "StepControl":
+        return self.model_copy(update={"radius": max(length / 2, least)})
+
+    def curved(self, step: Vector, surprise: float, doubt: float) -> "StepControl":
+        """Take the least change of curvature that explains a cost `surprise` above the prediction."""
+        low, high = (2 * (surprise + side * doubt) / float(step @ step) for side in (-1, 1))
+        return self.model_copy(update={"curvature": max(float(np.clip(self.curvature, low, high)), 0.0)})

@@ -1,0 +1,1 @@
+"""Schedule, modes and the move guard. Nothing here does any input or output."""

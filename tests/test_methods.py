@@ -1,0 +1,204 @@
+"""Every method against every problem with a known answer."""
+
+import itertools
+import json
+
+import numpy as np
+import pytest
+from generated_plants import GeneratedPlant
+from scipy.optimize import minimize
+from support import (
+    PROBING_METHODS,
+    PUBLISHED,
+    WILLIAMS_OTTO_OPTIMUM,
+    one_knob,
+    quiet_williams_otto,
+    williams_otto,
+)
+
+import rto
+from rto.model.application import compiled
+from rto.service.assembly import Optimiser
+from rto.solve.deadline import Deadline
+from rto.steady.method import Observation
+from rto.steady.options import ProbeOptions
+from rto.steady.probes import plan_probes
+from rto.steady.slopes import Slopes
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_the_true_optimum_is_reached(name, method):
+    result = rto.run(name, method=method)
+    assert result.status == "converged"
+    assert result.true_objective == pytest.approx(PUBLISHED[name][0], rel=1e-4)
+    assert result.objective == pytest.approx(result.true_objective)
+    assert min(limit.margin for limit in result.constraints.values()) > -1e-6
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_two_step_settles_beside_it(name):
+    result = rto.run(name, method="two-step")
+    assert result.status == "converged"
+    assert result.true_objective == pytest.approx(PUBLISHED[name][1], abs=5e-5)
+    assert not any(move.probe for move in result.moves)
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
+def test_williams_otto_without_noise(method):
+    result = rto.run(quiet_williams_otto(), method=method)
+    assert williams_otto(**result.setpoints) == pytest.approx((WILLIAMS_OTTO_OPTIMUM, 0.12, 0.08), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("method", "seed"), [*itertools.product(["auto"], range(4)), ("isope", 0), ("linear-model", 0)]
+)
+def test_williams_otto_with_noise(method, seed):
+    result = rto.run("williams-otto", method=method, seed=seed)
+    profit, unreacted, waste = williams_otto(**result.setpoints)
+    assert result.status == "converged"
+    assert result.start_objective == pytest.approx(-65.69, abs=0.4)
+    assert profit == pytest.approx(WILLIAMS_OTTO_OPTIMUM, rel=0.02)
+    assert unreacted < 0.1202 and waste < 0.0802
+    path = np.array([[6.9, 83], *([move.setpoints["F_B"], move.setpoints["T"]] for move in result.moves)])
+    assert (np.abs(np.diff(path, axis=0)) <= np.array([0.75, 7.5]) + 1e-12).all()
+    assert ((path >= [4, 70]) & (path <= [7, 100])).all()
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
+@pytest.mark.parametrize("name", ["three-unit-output-a", "three-unit-output-b"])
+def test_the_harder_mismatch_of_chapter_8(name, method):
+    without_y11 = {"unit2": {"equations": {"y21": "c21 - c22 - 3*y31 + a21"}}}
+    result = rto.run(rto.Application(include=[name], subsystems=without_y11), method=method)
+    assert result.true_objective == pytest.approx(PUBLISHED[name][0], rel=1e-4)
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
+def test_a_limit_across_units_that_binds(method):
+    def outputs(c):
+        return np.linalg.solve([[1, -1], [-0.55, 1]], [2.1 * c[0], 0.6 * c[1]])
+
+    def cost(c):
+        y1, y2 = outputs(c)
+        first = 32 * c[0] ** 2 - 16 * c[0] + (2 * c[0] + y2 - 1) ** 2
+        return first + 10 * c[1] ** 2 + 4 * c[1] * y1 + 0.5 * (2 * c[1] + 2 * y1 - 4) ** 2
+
+    expected = minimize(
+        cost, [0, 0], constraints={"type": "ineq", "fun": lambda c: 1 - outputs(c).sum()}, tol=1e-13
+    )
+    result = rto.run(
+        rto.Application(include=["two-unit-convex"], constraints={"total": "y1 + y2 <= 1"}), method=method
+    )
+    assert result.true_objective == pytest.approx(expected.fun, rel=1e-4)
+    assert result.constraints["total"].status == "active"
+
+
+@pytest.mark.parametrize("method", ["auto", "isope"])
+@pytest.mark.parametrize("cost_is_measured", [False, True])
+@pytest.mark.parametrize("seed", range(100, 105))
+def test_generated_plants(seed, cost_is_measured, method):
+    plant = GeneratedPlant(seed, cost_is_measured)
+    reached = np.array(list(rto.run(rto.Application(**plant.tables()), method=method).setpoints.values()))
+    assert plant.cost(reached) == pytest.approx(plant.optimum_near(reached), rel=1e-4)
+    assert plant.excess(reached) < 1e-6
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"gradient": "central"},
+        {"filter": 0.4},
+        {"gain": 0.3},
+        {"convexification": 3},
+        {"probe_size": 0.01},
+    ],
+    ids=str,
+)
+def test_every_option_leads_to_the_optimum(method, options):
+    assert rto.run(one_knob(optimizer=options), method=method).setpoints["c"] == pytest.approx(1.2, abs=5e-3)
+
+
+def test_the_first_isope_step_is_that_of_the_thesis():
+    # At c = 0 the modifier (6.14) is (1 - 2)*2*(0 - 3) = 6, and (c - 3)^2 + c^2 - 6c is least at 3.
+    app = one_knob(setpoints={"c": {"min": -20, "max": 20}}, optimizer={"gain": 0.5, "convexification": 0})
+    assert rto.run(app, method="isope", moves=2).setpoints["c"] == pytest.approx(0.5 * 3, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
+def test_the_multiplier_is_the_plants_and_not_the_models(method):
+    # On y = limit the cost is (limit - 3)^2 + limit^2/4, whose slope at 2 is -1.
+    result = rto.run(one_knob(constraints={"top": "y <= 2"}), method=method)
+    assert (result.setpoints["c"], result.constraints["top"].multiplier) == pytest.approx((1, 1), abs=2e-3)
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
+def test_a_model_with_the_wrong_sign(method):
+    assert rto.run(one_knob(equations={"y": "a - c"}), method=method).setpoints["c"] == pytest.approx(
+        1.2, abs=2e-3
+    )
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
+def test_the_convexifying_term_finds_an_optimum_that_the_model_lacks(method):
+    app = one_knob(objective={"maximize": "y"}, plant={"equations": {"y": "1 - (c - 0.7)^2"}})
+    assert rto.run(app, method=method).setpoints["c"] == pytest.approx(0.7, abs=5e-3)
+
+
+@pytest.mark.parametrize("method", [*PROBING_METHODS, "two-step"])
+def test_an_equality_is_met_on_the_plant(method):
+    assert rto.run(one_knob(constraints={"grade": "y == 1"}), method=method).setpoints["c"] == pytest.approx(
+        0.5, abs=1e-5
+    )
+
+
+def test_a_fixed_set_point_is_never_probed():
+    result = rto.run(
+        one_knob(setpoints={"held": {"start": 1, "min": 1, "max": 1}}, equations={"y": "held*c + a"})
+    )
+    assert {move.setpoints["held"] for move in result.moves} == {1}
+    assert result.setpoints["c"] == pytest.approx(1.2, abs=1e-3)
+
+
+def observed(steady, at, plant):
+    point = steady.settle(steady.start.but(setpoints=np.array(at, dtype=float)))
+    return Observation(point=point, outputs=[plant(point.setpoints[0])], std=[0.0])
+
+
+@pytest.mark.parametrize("start", [-2, -1.9, 0, 3.99, 4])
+def test_central_probes_keep_the_bounds_and_are_exact_on_a_parabola(start):
+    steady = Optimiser(compiled(one_knob(setpoints={"c": {"max_move": 0.5}})), None).steady
+    base = observed(steady, [start], lambda c: c**2)
+    probes = plan_probes(steady, base, np.zeros((1, 1)), ProbeOptions(gradient="central", probe_size=0.1))
+    path = [start, *(probe[0] for probe in probes)]
+    assert len(probes) == 2 and min(path) >= -2 and max(path) <= 4 and np.abs(np.diff(path)).max() <= 0.5
+    slopes = Slopes.measured(steady, base, [observed(steady, probe, lambda c: c**2) for probe in probes], 0.1)
+    assert slopes.of_plant(steady, base.point)[0, 0] == pytest.approx(2 * start)
+
+
+def test_a_forward_probe_turns_away_from_a_limit():
+    steady = Optimiser(compiled(one_knob(constraints={"top": "y <= 2"})), None).steady
+    (probe,) = plan_probes(steady, observed(steady, [1], lambda c: 2 * c), np.array([[2.0]]), ProbeOptions())
+    assert probe[0] < 1  # although the cost falls the other way
+
+
+def test_a_fixed_filter_blends_old_and_new_slopes():
+    steady = Optimiser(compiled(one_knob()), None).steady
+    old, new = (
+        Slopes.measured(steady, observed(steady, [0], plant), [observed(steady, [0.1], plant)], 0.1)
+        for plant in (lambda c: 2 * c, lambda c: 6 * c)
+    )
+    assert new.filtered(steady, old, 0.25).of_plant(steady, steady.start)[0, 0] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("name", [*PROBING_METHODS, "two-step"])
+def test_a_method_keeps_nothing_outside_its_state(name):
+    app, state, at = compiled(one_knob()), {}, [0]
+    veteran = Optimiser(app, name)
+    for _ in range(5):
+        observation = observed(veteran.steady, at, lambda c: 2 * c)
+        stored = json.loads(json.dumps(state))
+        state, proposal = veteran.method.step(state, observation, Deadline())
+        assert Optimiser(app, name).method.step(stored, observation, Deadline())[0] == state
+        at = at if proposal.setpoints is None else proposal.setpoints

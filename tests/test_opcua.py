@@ -1,0 +1,174 @@
+"""Real servers on loopback: the served simulator, and a plain one that is set up like a PLC."""
+
+import json
+import math
+import socket
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from asyncua import ua
+from asyncua.sync import Client, Server
+from support import WILLIAMS_OTTO_OPTIMUM, background, command_json, one_knob, sql, williams_otto
+
+import rto
+from connectors import ConnectorError, OpcUaConnector, Quality
+from connectors.addresses import simulator_tag
+from rto.model.examples import example_file
+
+
+@contextmanager
+def served(application, speed):
+    with background("simulate", application, "--opcua", "127.0.0.1:0", "--speed", speed, "--json") as process:
+        lines = iter(process.stdout.readline, "}\n")
+        yield json.loads("".join(lines) + "}")["url"], process
+
+
+def without_plant(url, mode="closed-loop"):
+    model = example_file("williams-otto").read_text("utf-8").partition("\n[plant")[0]
+    link = f'[connector]\nkind = "opcua"\nurl = "{url}"\nsecurity = "none"\n[optimizer]\nmode = "{mode}"\n'
+    Path("site.toml").write_text(f"{model}\n{link}", encoding="utf-8")
+    return "site.toml"
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def test_williams_otto_as_two_processes():
+    with served("williams-otto", speed=5000) as (url, _):
+        assert command_json("check", without_plant(url))["status"] == "ok"
+        result = command_json("run", "site.toml", "--until", "40h", "--journal", "run.sqlite")
+    assert result["start_objective"] == pytest.approx(-65.69, abs=0.4)
+    assert williams_otto(**result["setpoints"])[0] == pytest.approx(WILLIAMS_OTTO_OPTIMUM, rel=0.02)
+    assert result["true_objective"] is None
+    assert command_json("replay", "run.sqlite")["identical"]
+    sql(
+        "run.sqlite",
+        "UPDATE readings SET value = value + 0.5 WHERE name = 'profit' "
+        "AND sample = (SELECT min(sample) - 1 FROM cycles WHERE action = 'move')",
+    )
+    assert not command_json("replay", "run.sqlite", code=1)["identical"]
+
+
+def test_a_plant_that_dies_ends_the_run_with_its_record_whole():
+    with (
+        served("williams-otto", speed=5000) as (url, server),
+        background("run", without_plant(url), "--journal", "run.sqlite") as run,
+    ):
+        next(line for line in run.stdout if "Probe" in line)
+        server.kill()
+        assert "unreachable" in run.stdout.read() and run.wait() == 1
+    assert rto.replay("run.sqlite").identical
+
+
+def test_the_served_plant_guards_itself():
+    fault = '[[plant.faults]]\nat = 0\nsensor = "xG"\nkind = "bad-quality"'
+    Path("plant.toml").write_text(f'include = ["williams-otto"]\n{fault}')
+    with served("plant.toml", speed=1) as (url, process):
+        with Client(url) as client:
+            for name, value in (("profit", 1.0), ("T", math.nan), ("Simulator.Time", 5.0)):
+                with pytest.raises(ua.UaStatusCodeError):
+                    client.get_node(f"ns=2;s={name}").write_value(value)
+        tags = {name: simulator_tag(name) for name in ("T", "xG")}
+        with OpcUaConnector(url, tags, security="none", writable=["T"]) as connector:
+            assert connector.read(["T"])["T"].value == 83
+            assert connector.write({"T": 150}) == {}
+            readings = connector.read(["T", "xG"])
+        assert (readings["T"].value, readings["xG"].quality) == (100, Quality.BAD)
+        assert "cannot listen" in command_json("simulate", "plant.toml", "--opcua", url, code=1)["message"]
+        process.terminate()
+        assert process.wait() == 0
+
+
+@pytest.fixture(scope="module")
+def plc():
+    """32-bit tags with their own names, the wall's clock, and y = 2c."""
+    server = Server()
+    url = f"opc.tcp://127.0.0.1:{free_port()}"
+    server.set_endpoint(url)
+    server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+    index = server.register_namespace("urn:example:plant")
+    kinds = dict.fromkeys(['"DB1"."FIC;SP"', "AI.PV", "PRICE", "DOUBTFUL"], (0.0, ua.VariantType.Float))
+    kinds |= {"LABEL": ("pump", ua.VariantType.String), "COUNT": (1, ua.VariantType.Int16)}
+    nodes = [
+        server.nodes.objects.add_variable(ua.NodeId(name, index), "tag", *kind)
+        for name, kind in kinds.items()
+    ]
+    setpoint, output, price, doubtful, *_ = nodes
+    setpoint.set_writable()
+    price.write_value(3.0, ua.VariantType.Float)
+    doubtful.write_value(
+        ua.DataValue(ua.Variant(1.0, ua.VariantType.Float), ua.StatusCode(ua.StatusCodes.Uncertain))
+    )
+
+    def doubled(*_):
+        value = server.aio_obj.read_attribute_value(setpoint.nodeid).Value.Value
+        return ua.DataValue(ua.Variant(2 * value, ua.VariantType.Float))
+
+    server.aio_obj.set_attribute_value_callback(output.nodeid, doubled)
+    with server:
+        yield url
+
+
+def tag(identifier):
+    return f"nsu=urn:example:plant;s={identifier}"
+
+
+def on_plc(url, mode="closed-loop", **tags):
+    tags = {"c": tag('"DB1"."FIC;SP"'), "y": f" {tag('AI.PV')} ", "target": "ns=2;s=PRICE"} | tags
+    return one_knob(
+        setpoints={"c": {"max": 1.1}},  # not a 32-bit number
+        connector={"kind": "opcua", "url": url, "security": "none", "tags": tags},
+        optimizer={"mode": mode},
+        schedule={"sample": 0.005, "settle": 0, "window": 0.01},
+    )
+
+
+def test_a_plant_with_its_own_tags_and_clock(plc):
+    assert rto.run(on_plc(plc, mode=None), until=0.5).setpoints == {"c": 0}
+    result = rto.run(on_plc(plc), moves=4)
+    assert result.setpoints["c"] == pytest.approx(1.1) and result.setpoints["c"] > 1.1
+    assert set(rto.read_journal(result.journal)["moves"].outcome) == {"confirmed"}
+    resumed = rto.run(on_plc(plc), moves=6, until=60, journal=result.journal)
+    assert (resumed.status, resumed.bounds["c.max"].status) == ("converged", "active")
+    assert rto.replay(result.journal).identical
+
+
+def test_every_unusable_tag_is_reported_at_once(plc):
+    with pytest.raises(rto.RtoError) as caught:
+        rto.check(on_plc(plc, c=tag("PRICE"), y=tag("LABEL"), target="nsu=urn:elsewhere;s=PRICE"))
+    assert [
+        word for word in ("read-only", "single number", "no such namespace") if word not in str(caught.value)
+    ] == []
+    with pytest.raises(rto.RtoError, match=r"(?s)Float or a Double.*no such variable"):
+        rto.check(on_plc(plc, c=tag("COUNT"), y=tag("MISSING")))
+    assert "y has no good reading" in rto.check(on_plc(plc, y=tag("DOUBTFUL"))).warnings[0]
+
+
+def test_the_connector_refuses_what_must_not_be_sent(plc):
+    connector = OpcUaConnector(
+        plc, {"c": tag('"DB1"."FIC;SP"'), "y": tag("AI.PV")}, security="none", writable=["c"]
+    )
+    with connector:
+        before = connector.read(["c"])["c"].value
+        for value in (math.inf, math.nan, 1e300):
+            assert set(connector.write({"c": value, "y": 1})) == {"c", "y"}
+        assert connector.read(["c"])["c"].value == before
+    with pytest.raises(ConnectorError, match="not open"):
+        connector.read(["c"])
+
+
+def test_an_absent_plant_is_a_failed_job():
+    app = without_plant(f"opc.tcp://127.0.0.1:{free_port()}")
+    for job in ("run", "check"):
+        assert "nothing is listening" in command_json(job, app, code=1)["message"]
+    assert not Path("runs").exists()
+
+
+def test_a_login_in_the_url_is_refused_without_being_shown():
+    with pytest.raises(rto.InputError, match="Remove it") as caught:
+        rto.run(on_plc("opc.tcp://me:hunter2@127.0.0.1:1"))
+    assert "hunter2" not in str(caught.value)
