@@ -141,6 +141,13 @@ def test_a_model_with_the_wrong_sign(method):
 
 
 @pytest.mark.parametrize("method", PROBING_METHODS)
+def test_a_limit_whose_model_has_the_wrong_sign_is_kept(method):
+    result = rto.run(one_knob(equations={"y": "a - c"}, constraints={"top": "y <= 2"}), method=method)
+    assert (result.status, result.setpoints["c"]) == ("converged", pytest.approx(1, abs=2e-3))
+    assert max(move.setpoints["c"] for move in result.moves) < 1.05
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
 def test_the_convexifying_term_finds_an_optimum_that_the_model_lacks(method):
     app = one_knob(objective={"maximize": "y"}, plant={"equations": {"y": "1 - (c - 0.7)^2"}})
     assert rto.run(app, method=method).setpoints["c"] == pytest.approx(0.7, abs=5e-3)
@@ -151,6 +158,33 @@ def test_an_equality_is_met_on_the_plant(method):
     assert rto.run(one_knob(constraints={"grade": "y == 1"}), method=method).setpoints["c"] == pytest.approx(
         0.5, abs=1e-5
     )
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
+@pytest.mark.parametrize("cost", ["10*max(0, y - 3) - c", "abs(y - 3) + 0.1*c^2"])
+def test_a_plant_whose_optimum_is_on_a_corner(cost, method):
+    result = rto.run(one_knob(objective={"minimize": cost}), method=method, moves=60)
+    assert (result.status, result.setpoints["c"]) == ("converged", pytest.approx(1.5, abs=1e-3))
+
+
+@pytest.mark.parametrize(
+    ("setpoint", "target", "optimum"),
+    [
+        ({"min": -1e6, "max": 1e6}, 3, 1.2),
+        ({"min": -np.inf, "max": np.inf}, 1000, 400),
+        ({"min": 0, "max": 5000}, 3000, 1200),
+    ],
+    ids=["token-bounds", "far-away", "wide"],
+)
+def test_awkward_ranges(setpoint, target, optimum):
+    result = rto.run(one_knob(setpoints={"c": setpoint}, disturbances={"target": target}), moves=40)
+    assert (result.status, result.setpoints["c"]) == ("converged", pytest.approx(optimum, abs=0.02))
+
+
+def test_a_range_so_narrow_that_a_usual_probe_would_be_rounded_away():
+    narrow = {"c": {"start": 1000, "min": 1000, "max": 1000.1}}
+    result = rto.run(one_knob(setpoints=narrow, objective={"minimize": "(y - 2000.1)^2"}))
+    assert result.setpoints["c"] == pytest.approx(1000.05, abs=1e-3)
 
 
 def test_a_fixed_set_point_is_never_probed():

@@ -193,3 +193,12 @@ def test_a_missed_deadline_is_a_failed_job():
     result = rto.optimize(one_knob(schedule={"deadline": 1e-9}))
     assert (result.status, result.objective) == ("failed", None)
     assert "schedule.deadline" in result.message
+
+
+@pytest.mark.parametrize("size", [1e-4, 1, 1e4])
+@pytest.mark.parametrize("cost", ["abs(x - 3) + 0.01*x^2", "max(x - 3, 0, -9)*10 - x", "-min(x, 6 - x)"])
+def test_an_optimum_on_a_corner(cost, size):
+    result = solved(
+        {"c": {"start": 0, "min": -5 * size, "max": 5 * size}}, cost, equations={"x": f"c/{size}"}
+    )
+    assert (result.status, result.variables["x"]) == ("optimal", pytest.approx(3, abs=1e-4))

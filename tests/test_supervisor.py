@@ -161,6 +161,13 @@ def test_a_converged_noisy_plant_is_left_alone():
     assert sum(move.time > 86_400 for move in result.moves) <= 10  # in over 200 cycles
 
 
+def test_a_wandering_feed_does_not_stall_the_loop():
+    feed = {"F_A": {"std": 0.01, "correlation_time": "5h"}}
+    result = rto.run(rto.Application(include=["williams-otto"], plant={"disturbances": feed}))
+    assert result.status == "converged" and result.elapsed < 86_400 * 2
+    assert result.true_objective == pytest.approx(WILLIAMS_OTTO_OPTIMUM, rel=0.04)
+
+
 def test_a_lab_analyser_is_waited_for():
     result = rto.run(one_knob(measurements={"y": {"period": "30min", "delay": "20min"}}))
     assert result.setpoints["c"] == pytest.approx(1.2, abs=1e-3)
@@ -225,6 +232,13 @@ def test_limits_that_the_plant_cannot_meet_are_named(method):
         "violated",
         pytest.approx(-1),
     )
+
+
+def test_a_simulation_with_no_optimum_still_ends():
+    endless = one_knob(
+        setpoints={"c": {"max": math.inf}}, objective={"maximize": "y"}, schedule={"window": 0}
+    )
+    assert rto.run(endless).status == "not-converged"
 
 
 def test_without_measurements_the_model_is_followed():

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from rto.estimation.signals import Doubt, Level, Signal
 from rto.solve.steady_model import SteadyModel
 
 _PATIENCE_IN_MOVES = 8
+# A feed is never quite still, and its effect shows in the measurements. Only a step should hold things up.
+_DISTURBANCE_STEADY_WITHIN = 0.01
 
 
 class SteadyStateDetector:
@@ -88,7 +91,8 @@ def _signals(steady: SteadyModel, sample: float, settle: float, samples: int) ->
     physical = model.upstream(list(model.measurements))
     for name, given in model.disturbances.items():
         scale = abs(given.value) or 1.0
-        signals.append(
-            Signal(name, scale, patience, windows_per_move, given.min, given.max, tested=name in physical)
+        signal = Signal(
+            name, scale, patience, windows_per_move, given.min, given.max, tested=name in physical
         )
+        signals.append(replace(signal, steady_within=_DISTURBANCE_STEADY_WITHIN * scale))
     return signals

@@ -63,6 +63,17 @@ _SPELLINGS = {
 }
 
 
+Absolute = Callable[[casadi.SX], casadi.SX]
+
+
+def _corners_from(absolute: Absolute) -> dict[str, Callable[..., Any]]:
+    return {
+        "abs": absolute,
+        "min": lambda *values: reduce(lambda a, b: (a + b - absolute(a - b)) / 2, values),
+        "max": lambda *values: reduce(lambda a, b: (a + b + absolute(a - b)) / 2, values),
+    }
+
+
 class ExpressionError(ValueError):
     """Text that is not an expression. The message gives the cause and the remedy."""
 
@@ -83,11 +94,19 @@ class Expression:
     def names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
 
-    def evaluate(self, values: Mapping[str, casadi.SX]) -> casadi.SX:
+    @property
+    def has_corners(self) -> bool:
+        return any(
+            isinstance(step, _Apply) and step.operation in ("abs", "min", "max") for step in self.steps
+        )
+
+    def evaluate(self, values: Mapping[str, casadi.SX], absolute: Absolute | None = None) -> casadi.SX:
+        """`absolute` takes the place of the sharp corner in abs, min and max."""
+        operations = _OPERATIONS if absolute is None else _OPERATIONS | _corners_from(absolute)
         stack: list[casadi.SX] = []
         for step in self.steps:
             if isinstance(step, _Apply):
-                stack[-step.arguments :] = [_OPERATIONS[step.operation](*stack[-step.arguments :])]
+                stack[-step.arguments :] = [operations[step.operation](*stack[-step.arguments :])]
             else:
                 stack.append(values[step] if isinstance(step, str) else casadi.SX(step))
         return stack[0]

@@ -1,7 +1,8 @@
 """The model tables, compiled once to CasADi functions."""
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,12 +11,12 @@ import casadi
 import numpy as np
 
 from rto.model.declarations import Declaration
-from rto.model.expressions import TIME
+from rto.model.expressions import TIME, Absolute
 from rto.model.formulas import Formula, parse_formulas
 from rto.model.ordering import evaluation_order
 from rto.model.schema import Algebraic, Disturbance, Equation, Measurement, Parameter, Setpoint, State
 from rto.model.tables import Origins
-from rto.model.vectors import Vector, column, symbols
+from rto.model.vectors import Vector, column, flat, symbols
 
 
 @dataclass(frozen=True)
@@ -57,39 +58,64 @@ class Model:
         self.constraints = [f for f in self.formulas if f.owner.table == "constraints"]
         # The objective is this times the cost, which is always minimised.
         self.sense = _sense(self.objectives[0]) if self.objectives else 1.0
-        self._compile()
+        self.has_corners = any(formula.expression.has_corners for formula in self.formulas)
+        self._compile(self.economics_symbols(), None)
+
+    def rounded(self, at: list[Vector], widths: list[Vector]) -> "Model":
+        """A copy whose abs, min and max are smooth.
+
+        Each corner is as wide as the change that `widths` make in its argument near the point `at`.
+        Both lists hold the five arguments of `economics`.
+        """
+        inputs = self.economics_symbols()
+
+        def absolute(argument: casadi.SX) -> casadi.SX:
+            slopes = casadi.Function("slopes", inputs, [casadi.gradient(argument, casadi.vertcat(*inputs))])
+            width = np.nan_to_num(np.abs(flat(slopes(*at))), posinf=0) @ np.concatenate(widths)
+            return casadi.sqrt(argument**2 + width**2) if width else casadi.fabs(argument)
+
+        other = copy.copy(self)
+        other._compile(inputs, absolute)
+        return other
 
     def _entries(self, table: str) -> dict[str, Any]:
         return {d.name: d.entry for d in self.declarations if d.table == table}
 
-    def _compile(self) -> None:
-        groups: list[list[str]] = [
-            [*self.setpoints],
-            self.unknowns,
-            [*self.parameters],
-            [*self.disturbances, TIME],
-        ]
-        inputs = [symbols(len(names)) for names in groups]
-        given = {
-            name: vector[i]
-            for names, vector in zip(groups, inputs, strict=True)
-            for i, name in enumerate(names)
-        }
-        values = self._with_equations(given)
+    @property
+    def _input_names(self) -> list[list[str]]:
+        return [[*self.setpoints], self.unknowns, [*self.parameters], [*self.disturbances, TIME]]
+
+    def economics_symbols(self) -> list[casadi.SX]:
+        return [*self.new_symbols(), symbols(len(self.measurements))]
+
+    def _compile(self, all_inputs: list[casadi.SX], absolute: Absolute | None) -> None:
+        def value(formula: Formula) -> casadi.SX:
+            return formula.expression.evaluate(values, absolute)
+
+        def add_equations() -> None:
+            for name in self.explicit:
+                if name not in values:
+                    values[name] = value(self.definitions[name])
+
+        *inputs, measured = all_inputs
+        groups = zip(self._input_names, inputs, strict=True)
+        given = {name: vector[i] for names, vector in groups for i, name in enumerate(names)}
+        values = dict(given)
+        add_equations()
         self.variable_names = list(values)
         self.variables = casadi.Function("variables", inputs, [column(values.values())])
         self.outputs = casadi.Function("outputs", inputs, [column(values[n] for n in self.measurements)])
         # A state's residual is its rate, so all are zero at a steady state.
-        residuals = {name: self.definitions[name].expression.evaluate(values) for name in self.unknowns}
+        residuals = {name: value(self.definitions[name]) for name in self.unknowns}
         residuals |= {name: values[name] - residuals[name] for name in self.looped}
         self.residuals = casadi.Function("residuals", inputs, [column(residuals.values())])
 
         # Cost and limits take the measured variables as a fifth argument, so that one function
         # judges the model's prediction, a corrected prediction and the plant's own readings.
-        measured = symbols(len(self.measurements))
-        values = self._with_equations(given | {name: measured[i] for i, name in enumerate(self.measurements)})
-        cost = sum((_sense(f) * f.expression.evaluate(values) for f in self.objectives), casadi.SX(0))
-        rows = [(Limit(f.owner.name, f.is_equality), f.expression.evaluate(values)) for f in self.constraints]
+        values = given | {name: measured[i] for i, name in enumerate(self.measurements)}
+        add_equations()
+        cost = sum((_sense(f) * value(f) for f in self.objectives), casadi.SX(0))
+        rows = [(Limit(f.owner.name, f.is_equality), value(f)) for f in self.constraints]
         for name, entry in (*self.states.items(), *self.algebraics.items()):
             if entry.min > -math.inf:
                 rows.append((Limit(f"{name}.min", is_bound=True), entry.min - values[name]))
@@ -97,18 +123,11 @@ class Model:
                 rows.append((Limit(f"{name}.max", is_bound=True), values[name] - entry.max))
         self.limits = [limit for limit, _ in rows]
         economics = column([cost, *(excess for _, excess in rows)])
-        self.economics = casadi.Function("economics", [*inputs, measured], [economics])
-
-    def _with_equations(self, given: Mapping[str, casadi.SX]) -> dict[str, casadi.SX]:
-        values = dict(given)
-        for name in self.explicit:
-            if name not in values:
-                values[name] = self.definitions[name].expression.evaluate(values)
-        return values
+        self.economics = casadi.Function("economics", all_inputs, [economics])
 
     def new_symbols(self) -> list[casadi.SX]:
         """Fresh symbols for the set points, unknowns, parameters and conditions."""
-        return [symbols(self.residuals.size1_in(i)) for i in range(4)]
+        return [symbols(len(names)) for names in self._input_names]
 
     def upstream(self, names: Sequence[str], stop_at: Sequence[str] = ()) -> set[str]:
         """These names and all that they depend on, not looking behind those in `stop_at`."""

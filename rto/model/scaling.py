@@ -50,7 +50,8 @@ class SetpointSpace:
 
 
 def _span(entry: Setpoint) -> float:
-    if 0 < entry.max - entry.min < math.inf:
+    # Bounds such as 1e6 stand for "no limit", and say nothing of the size of a move.
+    if 0 < entry.max - entry.min <= 2e5 * max(abs(entry.start), 1.0):
         return entry.max - entry.min
     if entry.max_move:
         return 4 * entry.max_move

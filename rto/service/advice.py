@@ -1,5 +1,6 @@
 """Things in an application that are legal but probably not what was meant."""
 
+import math
 from collections.abc import Iterator
 
 from rto.errors import listed
@@ -30,6 +31,11 @@ def _about_the_model(application: Compiled, optimiser: Optimiser) -> Iterator[st
     used = behind_measurements | model.upstream(model.economic_names)
     if idle := [name for name in model.setpoints if name not in used]:
         yield f"{file}: nothing that matters depends on the set point {listed(idle)}. Check the equations."
+    loose = [
+        n for n, entry in model.setpoints.items() if entry.max - entry.min == math.inf and not entry.max_move
+    ]
+    if loose and application.mode == "closed-loop" and not application.simulated:
+        yield f"{file}: nothing limits how far {listed(loose)} may move. Give it min and max, or max_move."
     estimated = [name for name, entry in model.parameters.items() if entry.estimate]
     if blind := [name for name in estimated if name not in behind_measurements]:
         yield f"{file}: no measurement depends on {listed(blind)}, so it cannot be estimated. Fix its value."

@@ -9,7 +9,7 @@ from rto.model.durations import format_duration
 FAILURES = ("infeasible", "failed", "stalled", "not-converged", "unreachable")
 
 # A simulation that was given no time limit must still end.
-_MOST_MOVES = 2000
+_MOST_ROUNDS = 150  # of probes and a move
 _QUIET_CYCLES = 20
 _TROUBLED_CYCLES = 50
 _FAILED_CYCLES = 3
@@ -27,6 +27,7 @@ class EndRule:
     move_limit: int | None
     until: float | None
     last_event: float | None
+    setpoint_count: int
 
     def __post_init__(self) -> None:
         self._latest: Cycle | None = None
@@ -60,10 +61,10 @@ class EndRule:
             return _verdict(cycle)
         if self._failures >= _FAILED_CYCLES or (self._idle >= _TROUBLED_CYCLES and cycle.action == "wait"):
             return _verdict(cycle)
-        if self.move_limit is None and self._moves >= _MOST_MOVES:
+        if self.move_limit is None and self._moves >= _MOST_ROUNDS * (self.setpoint_count + 1):
             return Ending(
                 "not-converged",
-                f"There is no convergence after {_MOST_MOVES} moves. "
+                f"There is no convergence after {self._moves} moves. "
                 "Check that the objective has an optimum inside the limits, or try another method.",
             )
         return None

@@ -10,14 +10,9 @@ from rto.model.vectors import flat, named
 from rto.service.assembly import Optimiser, of_kind
 from rto.service.results import Solution
 from rto.solve.deadline import Deadline
-from rto.solve.setpoint_problem import (
-    Correction,
-    Optimum,
-    Request,
-    SetpointProblem,
-    UnboundedError,
-    describe_conflict,
-)
+from rto.solve.diagnosis import UnboundedError, describe_conflict
+from rto.solve.formulation import Correction, Request
+from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.supervisor.limits import limit_statuses
 
 
@@ -33,7 +28,7 @@ def optimize(application: ApplicationLike, *, method: str | None = None) -> Solu
     try:
         optimum = _off_any_saddle(problem, request, problem.solve(request, deadline), deadline)
         conflict = [] if optimum.feasible else problem.conflict(request, optimum, deadline)
-        point = optimum.point
+        point = steady.settle(optimum.point)
         outputs = steady.outputs(point)
         limits = limit_statuses(
             steady,

@@ -107,9 +107,8 @@ class Job:
             require_same_job(earlier, self._record, application, self.path)
         self._simulator = build_simulator(application, seed) if application.simulated else None
         self._connector = connector or self._simulator or build_opcua(application)
-        self._rule = EndRule(
-            moves, seconds, last_scheduled_time(application) if application.simulated else None
-        )
+        last_event = last_scheduled_time(application) if application.simulated else None
+        self._rule = EndRule(moves, seconds, last_event, len(application.model.setpoints))
         self.warnings = warnings_about(application, self.optimiser)
 
     def run(self, watcher: Watcher) -> RunResult:

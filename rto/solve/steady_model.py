@@ -246,7 +246,7 @@ class SteadyModel:
 
     @cached_property
     def _economics_jacobians(self) -> casadi.Function:
-        inputs = [*self.model.new_symbols(), symbols(len(self.model.measurements))]
+        inputs = self.model.economics_symbols()
         economics = self.model.economics(*inputs)
         return casadi.Function(
             "jacobians", inputs, [casadi.jacobian(economics, inputs[i]) for i in (0, 1, 4)]
@@ -254,7 +254,7 @@ class SteadyModel:
 
     @cached_property
     def _lagrangian_hessian(self) -> casadi.Function:
-        inputs = [*self.model.new_symbols(), symbols(len(self.model.measurements))]
+        inputs = self.model.economics_symbols()
         weights = symbols(1 + len(self.model.limits))
         lagrangian = casadi.dot(weights, self.model.economics(*inputs))
         hessian, _ = casadi.hessian(lagrangian, casadi.vertcat(*(inputs[i] for i in (0, 1, 4))))

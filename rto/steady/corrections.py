@@ -7,12 +7,14 @@ import numpy as np
 
 from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
+from rto.solve.formulation import Correction, Request
 from rto.solve.nlp import Iterate
-from rto.solve.setpoint_problem import Correction, Optimum, Request, SetpointProblem
+from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation
 from rto.steady.step_control import StepControl
 
+NOTABLE_VIOLATION = 0.01  # of a limit's scale
 _MULTIPLIER_ROUNDS = 30
 
 
@@ -89,6 +91,22 @@ def modifier_adaptation(mismatch: Mismatch, multipliers: Vector) -> Correction:
         limit_slopes=mismatch.modifiers[1:],
         cost_curvature=mismatch.curvature,
     )
+
+
+def misjudges_limits(
+    problem: SetpointProblem, base: Observation, optimum: Optimum, faithful: Correction
+) -> bool:
+    """Whether the plant's measured slopes, held in `faithful`, contradict an ISOPE step on the limits.
+
+    ISOPE steers by the model's constraint slopes. Where those are far off it would
+    walk the plant out of its limits, or call a feasible plant infeasible.
+    """
+    steady = problem.steady
+    before, after = (
+        np.max(steady.violations(problem.predict(point, faithful)[1:]) / steady.scales.limits, initial=0.0)
+        for point in (base.point, optimum.point)
+    )
+    return not optimum.feasible or bool(after > (before if before > 0 else NOTABLE_VIOLATION))
 
 
 def solve_corrected(

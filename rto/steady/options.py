@@ -8,7 +8,7 @@ from rto.model.tables import Fraction, NonNegative, Positive, Table
 class StepOptions(Table):
     gain: Fraction | None = None
     convexification: NonNegative | None = None
-    backoff: NonNegative = 2.0
+    backoff: NonNegative = 1.5
     tolerance: Positive = 1e-6
     min_gain: NonNegative = 0.0
 

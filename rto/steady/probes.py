@@ -31,9 +31,9 @@ def plan_probes(
     """
     space, origin = steady.space, base.point.setpoints
     central = options.gradient == "central"
-    sizes = np.minimum(
-        probe_size(steady, base, options) * space.scale, space.max_move / (2 if central else 1)
-    )
+    rounding = space.rounding(origin)
+    sizes = np.maximum(probe_size(steady, base, options) * space.scale, 100 * rounding)
+    sizes = np.minimum(sizes, space.max_move / (2 if central else 1))
     economics = steady.economics(base.point, base.outputs) / steady.scales.economics
     slopes = (
         steady.economics_slopes(base.point, base.outputs, output_slopes) / steady.scales.economics[:, None]
@@ -48,7 +48,7 @@ def plan_probes(
         up, down = space.upper[index] - origin[index], origin[index] - space.lower[index]
         fitting = [offset for offset, room in ((size, up), (-size, down)) if room >= size]
         widest = up if up >= down else -down
-        if not widest:  # min equals max
+        if min(abs(widest), size) < 4 * rounding[index]:  # it has no room to move
             offsets = []
         elif not central:
             offsets = [min(fitting, key=lambda offset: harm(index, offset), default=widest)]

@@ -11,7 +11,15 @@ from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.nlp import Iterate
 from rto.solve.steady_model import SteadyModel
-from rto.steady.corrections import Corrector, Mismatch, modifier_adaptation, solve_corrected
+from rto.steady.corrections import (
+    NOTABLE_VIOLATION,
+    Corrector,
+    Mismatch,
+    isope,
+    misjudges_limits,
+    modifier_adaptation,
+    solve_corrected,
+)
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import ProbeOptions
 from rto.steady.probes import plan_probes, probe_size
@@ -22,7 +30,6 @@ from rto.steady.stepper import Step, Stepper
 
 _SOURCE = "the corrected model"
 _MOST_RETRIES = 2  # after that, the plant has more likely changed than the step been too long
-_RETREAT_VIOLATION = 0.01  # of a limit's scale
 
 
 class _Memory(Data):
@@ -110,7 +117,7 @@ class ProbingMethod:
         memory.slopes = (
             measured.filtered(steady, memory.slopes, options.filter) if memory.slopes else measured
         )
-        memory.probed = []
+        memory.probed, memory.control = [], memory.control.probed()
         return self._optimise(memory, base, now, deadline)
 
     def _next_probe(self, memory: _Memory, base: Observation, preface: str = "") -> Proposal:
@@ -134,8 +141,11 @@ class ProbingMethod:
             memory.slopes, memory.unfiltered = memory.unfiltered, None
             step = self._solve(memory, base, now, deadline)
         memory.warm, memory.multipliers = step.optimum.iterate, step.optimum.multipliers
+        close = memory.slopes is not None and memory.slopes.is_near(steady, step.target)
         if step.worthwhile:
             memory.control, memory.at_rest = step.control, False
+            if close:
+                memory.control = memory.control.trimmed(step.gain)
             if step.optimum.feasible:
                 memory.promise = Promise(
                     correction=step.request.correction, multipliers=step.optimum.multipliers
@@ -145,13 +155,12 @@ class ProbingMethod:
             )
         if steady.space.differ(now.point.setpoints, base.point.setpoints):
             # The plant must move anyway, so the last small step comes free.
-            close = memory.slopes is not None and memory.slopes.is_near(steady, step.target)
             target = step.target if close else base.point.setpoints
             return Proposal(
                 "Back to the operating point: the probes show no move that is worth making.", target
             )
         memory.at_rest = True
-        memory.control = StepControl(radius=memory.control.radius, curvature=memory.control.curvature)
+        memory.control = memory.control.rested()
         return stepper.hold(step, _SOURCE, deadline)
 
     def _solve(self, memory: _Memory, base: Observation, now: Observation, deadline: Deadline) -> Step:
@@ -169,6 +178,10 @@ class ProbingMethod:
         request, optimum = solve_corrected(
             stepper.problem, request, correct, multipliers, deadline, memory.warm
         )
+        faithful = modifier_adaptation(mismatch, multipliers)
+        if self._correct is isope and misjudges_limits(stepper.problem, base, optimum, faithful):
+            request = replace(request, correction=faithful)
+            optimum = stepper.problem.solve(request, deadline)
         variance = None if slopes is None else slopes.variance
         return stepper.weigh(base, request, optimum, memory.control, variance, memory.at_rest)
 
@@ -177,7 +190,7 @@ class ProbingMethod:
         steady, stepper = self._steady, self._stepper
         violations = steady.violations(steady.economics(now.point, now.outputs)[1:])
         noise = 3 * steady.economics_std(now.point, now.outputs, now.std)[1:]
-        broken = violations > noise + _RETREAT_VIOLATION * steady.scales.limits
+        broken = violations > noise + NOTABLE_VIOLATION * steady.scales.limits
         if not broken.any():
             return None
         correction = modifier_adaptation(

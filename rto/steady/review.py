@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rto.model.vectors import Data, Vector
-from rto.solve.setpoint_problem import Correction, SetpointProblem
+from rto.solve.formulation import Correction
+from rto.solve.setpoint_problem import SetpointProblem
 from rto.steady.method import Observation
 from rto.steady.slopes import Slopes
 from rto.steady.step_control import StepControl
 
 _DEVIATIONS = 2.0
-_NOTABLE_VIOLATION = 0.05  # of a limit's scale
+_SERIOUS_VIOLATION = 0.05  # of a limit's scale
 
 
 class Promise(Data):
@@ -66,6 +67,6 @@ def review(
     before, after = (np.max(steady.violations(e[1:]) / scales.limits, initial=0.0) for e in (start, actual))
     if surprise > max(promised, 0.0) + doubt and after >= before / 2:
         return Review(control.narrowed(length, 2 * slopes.size), worse=True)
-    if after > max(before, _NOTABLE_VIOLATION):
+    if after > max(before, _SERIOUS_VIOLATION):
         return Review(control.narrowed(length, 2 * slopes.size), worse=False)
     return Review(control.widened(length), worse=False)

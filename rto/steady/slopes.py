@@ -88,13 +88,9 @@ class Slopes(Data):
         step = observation.point.setpoints - self.point.setpoints
         surprise = _error(steady, observation, self.point.parameters) - self.error - self.error_slopes @ step
         noise = np.sqrt(self.std**2 + observation.std**2 + self.variance @ step**2)
-        bend = 4 * steady.space.distance(observation.point.setpoints, self.point.setpoints) * self.size
-        return bool(
-            (
-                np.abs(surprise)
-                <= _CHANGE_DEVIATIONS * noise + (_LEAST_CHANGE + bend) * steady.scales.outputs
-            ).all()
-        )
+        # The offsets take up a small shift. Only one the size of a probe's effect casts doubt on the slopes.
+        allowed = _CHANGE_DEVIATIONS * noise + (_LEAST_CHANGE + self.size / 2) * steady.scales.outputs
+        return bool((np.abs(surprise) <= allowed).all())
 
 
 def _with_parameters(steady: SteadyModel, point: Point, parameters: Vector) -> Point:

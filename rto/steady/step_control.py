@@ -5,7 +5,8 @@ import numpy as np
 from rto.model.vectors import Data, Vector
 
 _LEAST_GAIN = 0.05
-_WIDEST_RADIUS = 1.0
+_MOST_TRIMS = 4
+_WIDEST_RADIUS = 1e3  # matters only for a set point without bounds
 
 
 class StepControl(Data):
@@ -15,6 +16,8 @@ class StepControl(Data):
     gain: float = 1.0
     curvature: float = 0.0
     heading: Vector | None = None  # the last step, before relaxation
+    trims: int = 0  # moves in a row that were too short to need new probes
+    futile_gain: float = 0.0  # in the cost's own units: a promise this small is not believed
 
     def relaxed(self, heading: Vector) -> "StepControl":
         """Adapt the gain of `v + gain*(optimum - v)` by Aitken's rule.
@@ -28,8 +31,19 @@ class StepControl(Data):
             gain /= max(1 - ratio, 0.25)
         return self.model_copy(update={"gain": float(np.clip(gain, _LEAST_GAIN, 1.0)), "heading": heading})
 
-    def widened(self, length: float, widest: float = _WIDEST_RADIUS) -> "StepControl":
-        return self.model_copy(update={"radius": max(self.radius, min(2 * length, widest))})
+    def trimmed(self, gain: float) -> "StepControl":
+        """Note a short move that promised `gain`. A run of them is hunting, as around a corner."""
+        futile = 2 * abs(gain) if self.trims >= _MOST_TRIMS else 0.0
+        return self.model_copy(update={"trims": self.trims + 1, "futile_gain": max(self.futile_gain, futile)})
+
+    def probed(self) -> "StepControl":
+        return self.model_copy(update={"trims": 0, "futile_gain": 0.0})
+
+    def rested(self) -> "StepControl":
+        return self.model_copy(update={"gain": 1.0, "heading": None, "trims": 0})
+
+    def widened(self, length: float) -> "StepControl":
+        return self.model_copy(update={"radius": max(self.radius, min(2 * length, _WIDEST_RADIUS))})
 
     def narrowed(self, length: float, least: float) -> "StepControl":
         return self.model_copy(update={"radius": max(length / 2, least)})

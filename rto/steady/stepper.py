@@ -7,7 +7,9 @@ import numpy as np
 from rto.errors import listed
 from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
-from rto.solve.setpoint_problem import Correction, Optimum, Request, SetpointProblem, describe_conflict
+from rto.solve.diagnosis import describe_conflict
+from rto.solve.formulation import Correction, Request
+from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation, Proposal
 from rto.steady.options import StepOptions
@@ -66,7 +68,7 @@ class Stepper:
 
         A step has two parts: the fall of the Lagrangian, which is as doubtful as the slopes,
         and the approach to the limits, which is as doubtful as their measured values.
-        Leaving a converged point takes twice the evidence, so that noise does not cause hunting.
+        Leaving a converged point takes more evidence, so that noise does not cause hunting.
         """
         steady, options, origin = self.steady, self._options, base.point.setpoints
         heading = optimum.point.setpoints - origin
@@ -81,10 +83,10 @@ class Stepper:
         after = self.problem.predict(steady.settle(optimum.point.but(setpoints=target)), request.correction)
         after[0] += self._convexifier(request, target) - self._convexifier(request, origin)
 
-        strictness = 2.0 if at_rest else 1.0
+        strictness = 3.0 if at_rest else 1.0
         noise = strictness * _DEVIATIONS * steady.economics_std(base.point, base.outputs, base.std)
         size = np.clip(abs(before[0]), 1e-3 * steady.scales.cost, steady.scales.cost)
-        least_gain = max(strictness**2 * options.tolerance * size, options.min_gain)
+        least_gain = max(strictness**2 * options.tolerance * size, options.min_gain, control.futile_gain)
         weights = np.concatenate([[1.0], optimum.multipliers])
         by_outputs = weights @ steady.economics_by_outputs(base.point, base.outputs)
         if slope_variance is None:

@@ -2,8 +2,8 @@
 
 from rto.model.vectors import Data
 from rto.solve.deadline import Deadline
+from rto.solve.formulation import Correction
 from rto.solve.nlp import Iterate
-from rto.solve.setpoint_problem import Correction
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import StepOptions

@@ -1,0 +1,91 @@
+"""Say why an optimisation has no answer, in the user's names."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rto.errors import SolveError, listed
+from rto.model.undefined import explain_undefined
+from rto.solve.deadline import Deadline
+from rto.solve.formulation import Formulation, Request
+from rto.solve.nlp import Bounds, Iterate, Outcome, Status
+from rto.solve.steady_model import Point, SteadyModel
+
+_MOST_TRIED = 30  # each trial is a solve
+_PRESSED = 1e-5  # a scaled multiplier
+
+
+class UnboundedError(SolveError):
+    """The objective improves without end."""
+
+
+def find_conflict(
+    formulation: Formulation, request: Request, least: Iterate, deadline: Deadline
+) -> list[str]:
+    """Limits and bounds that cannot hold together, none of which is needless.
+
+    The multipliers of the least violation give the suspects. Each is then
+    dropped in turn, and stays dropped if the rest still conflict.
+    """
+    space, limits = formulation.steady.space, formulation.steady.model.limits
+    rows, box = formulation.multipliers(least)
+    suspects = list(dict.fromkeys(limits[row].name for row in np.flatnonzero(np.abs(rows) > _PRESSED)))
+    suspects += [
+        f"{space.names[i]}.max" for i in np.flatnonzero((box > _PRESSED) & (request.upper == space.upper))
+    ]
+    suspects += [
+        f"{space.names[i]}.min" for i in np.flatnonzero((box < -_PRESSED) & (request.lower == space.lower))
+    ]
+
+    def conflicting(kept: list[str]) -> bool:
+        lower = np.where([f"{name}.min" in kept for name in space.names], space.lower, -np.inf)
+        upper = np.where([f"{name}.max" in kept for name in space.names], space.upper, np.inf)
+        trial = replace(request, lower=lower, upper=upper, cost_weight=0, curvature=1e-9)
+        full = formulation.bounds(trial, elastic=True)
+        dropped = [False] * len(request.point.unknowns) + [limit.name not in kept for limit in limits]
+        row_bounds = np.where(dropped, -np.inf, full.row_lower), np.where(dropped, np.inf, full.row_upper)
+        outcome = formulation.attempt(trial, Bounds(full.lower, full.upper, *row_bounds), deadline)
+        return outcome.status is Status.OPTIMAL and formulation.violation(outcome) > 1e-7
+
+    for suspect in list(suspects) if len(suspects) <= _MOST_TRIED else []:
+        rest = [name for name in suspects if name != suspect]
+        if rest and conflicting(rest):
+            suspects = rest
+    return suspects
+
+
+def describe_conflict(names: list[str]) -> str:
+    if len(names) == 1:
+        return f"No set points were found that meet {names[0]}. Ease it, or check its equations."
+    return f"The limits {listed(names)} cannot all be met. Ease one of them."
+
+
+def explain_failure(formulation: Formulation, request: Request, outcome: Outcome) -> SolveError:
+    model, last = formulation.steady.model, formulation.point(request, outcome)
+    distances = np.abs(formulation.scaled(last.setpoints))
+    if runaway := [name for name, distance in zip(model.setpoints, distances, strict=True) if distance > 1e6]:
+        return UnboundedError(
+            f"{model.origins.main}: the objective improves without end as {listed(runaway)} runs off. "
+            "Give it a min and a max, or add the limit that stops it."
+        )
+    return SolveError(
+        explain_undefined(model, *last.arguments)
+        or _undefined_nearby(formulation.steady, request, last)
+        or f"{model.origins.main}: the solver found no optimum (IPOPT: {outcome.solver_says}). "
+        "Give start values nearer the answer, and a min and a max for each set point. "
+        "If the optimum lies where an if_else switches, write that with min, max or a constraint."
+    )
+
+
+def _undefined_nearby(steady: SteadyModel, request: Request, last: Point) -> str | None:
+    """A solver that is pressed against the edge of a formula's domain stops just inside it."""
+    steps = 1e-3 * np.diag(steady.space.scale)[:_MOST_TRIED]
+    for step in (*steps, *-steps):
+        try:
+            near = steady.settle(
+                last.but(setpoints=np.clip(last.setpoints + step, request.lower, request.upper))
+            )
+            steady.economics(near, steady.outputs(near))
+        except SolveError as error:
+            return str(error)
+    return None

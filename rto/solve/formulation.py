@@ -1,0 +1,156 @@
+"""The choice of steady set points, written as a scaled NLP."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+
+from rto.model.model import Model
+from rto.model.vectors import Data, Matrix, Vector, flat, symbols
+from rto.solve.deadline import Deadline
+from rto.solve.nlp import Bounds, Iterate, Nlp, Outcome
+from rto.solve.steady_model import Point, SteadyModel
+
+
+class Correction(Data):
+    """What a method adds to the model. Slopes and curvature act on the step from `anchor`."""
+
+    anchor: Vector
+    output_offset: Vector | None = None
+    # The measured variables become `output_offset + output_slopes @ step`, without the model.
+    output_slopes: Matrix | None = None
+    cost_slopes: Vector | None = None
+    limit_slopes: Matrix | None = None
+    cost_curvature: Matrix | None = None
+
+    @property
+    def terms(self) -> dict[str, Vector]:
+        return {name: value for name, value in self if value is not None and value.size}
+
+
+@dataclass(frozen=True)
+class Request:
+    """One optimisation: from where, inside which box, and with which correction."""
+
+    point: Point
+    lower: Vector
+    upper: Vector
+    correction: Correction
+    curvature: float = 0.0  # of the convexifying term, in scaled units
+    curvature_centre: Vector | None = None
+    backoff: Vector | float = 0.0
+    cost_weight: float = 1.0
+
+    @property
+    def centre(self) -> Vector:
+        return self.point.setpoints if self.curvature_centre is None else self.curvature_centre
+
+
+class Formulation:
+    """The variables are the set points, the unknowns, and slacks that open only when limits conflict.
+
+    The rows are the residuals, then the limits. `model` is the steady model's own, or a rounded copy.
+    """
+
+    def __init__(self, steady: SteadyModel, model: Model) -> None:
+        self.steady = steady
+        self._model = model
+        self._built: dict[tuple[str, ...], tuple[Nlp, casadi.Function]] = {}
+        self._offsets = np.cumsum([len(model.setpoints), len(model.unknowns)])
+        self._slacks = len(model.limits) + int(steady.is_equality.sum())
+
+    def attempt(
+        self, request: Request, bounds: Bounds, deadline: Deadline, warm: Iterate | None = None
+    ) -> Outcome:
+        point, terms = request.point, request.correction.terms
+        weights = np.array([request.cost_weight, request.curvature])
+        givens = [point.parameters, point.conditions, weights, request.centre]
+        givens += [term.ravel(order="F") for term in terms.values()]
+        unknowns = point.unknowns / self.steady.scales.unknowns
+        guess = np.concatenate([self.scaled(point.setpoints), unknowns, np.zeros(self._slacks)])
+        nlp, _ = self._build(terms)
+        return nlp.solve(guess, np.concatenate(givens), bounds, deadline, warm)
+
+    def predict(self, point: Point, correction: Correction) -> Vector:
+        """The corrected cost and limits at a steady state of the model."""
+        terms = correction.terms
+        _, economics = self._build(terms)
+        return flat(economics(*point.arguments, *terms.values()))
+
+    def bounds(self, request: Request, elastic: bool = False) -> Bounds:
+        free, equal = np.full(len(request.point.unknowns), np.inf), self.steady.is_equality
+        most_slack = np.full(self._slacks, np.inf if elastic else 0.0)
+        most_excess = np.where(equal, 0.0, -request.backoff / self.steady.scales.limits)
+        return Bounds(
+            np.concatenate([self.scaled(request.lower), -free, np.zeros(self._slacks)]),
+            np.concatenate([self.scaled(request.upper), free, most_slack]),
+            np.concatenate([np.zeros(len(free)), np.where(equal, 0.0, -np.inf)]),
+            np.concatenate([np.zeros(len(free)), most_excess]),
+        )
+
+    def scaled(self, setpoints: Vector) -> Vector:
+        return (setpoints - self.steady.start.setpoints) / self.steady.space.scale
+
+    def violation(self, outcome: Outcome) -> float:
+        return float(outcome.iterate.variables[self._offsets[1] :].sum())
+
+    def point(self, request: Request, outcome: Outcome) -> Point:
+        scaled, unknowns, _ = np.split(outcome.iterate.variables, self._offsets)
+        scale = self.steady.space.scale
+        setpoints = np.clip(self.steady.start.setpoints + scaled * scale, request.lower, request.upper)
+        for bound in (request.lower, request.upper):  # an interior-point answer stops just short
+            setpoints = np.where(np.abs(setpoints - bound) < 1e-8 * scale, bound, setpoints)
+        return request.point.but(setpoints=setpoints, unknowns=unknowns * self.steady.scales.unknowns)
+
+    def multipliers(self, iterate: Iterate) -> tuple[Vector, Vector]:
+        """Those of the limits and those of the box, in scaled units."""
+        return iterate.row_multipliers[len(self._model.unknowns) :], iterate.bound_multipliers[
+            : self._offsets[0]
+        ]
+
+    def _build(self, terms: dict[str, Vector]) -> tuple[Nlp, casadi.Function]:
+        """One NLP for each set of terms, so that an unused term costs no sparsity."""
+        key = tuple(terms)
+        if key not in self._built:
+            self._built[key] = self._formulate({name: symbols(*term.shape) for name, term in terms.items()})
+        return self._built[key]
+
+    def _formulate(self, terms: dict[str, Any]) -> tuple[Nlp, casadi.Function]:
+        steady, scales = self.steady, self.steady.scales
+        inputs = self._model.new_symbols()
+        economics = casadi.Function("economics", [*inputs, *terms.values()], [self._corrected(inputs, terms)])
+
+        scaled_setpoints, scaled_unknowns, parameters, conditions = inputs
+        setpoints = steady.start.setpoints + scaled_setpoints * steady.space.scale
+        arguments = [setpoints, scaled_unknowns * scales.unknowns, parameters, conditions]
+        scaled_economics = economics(*arguments, *terms.values()) / scales.economics
+        cost, excesses = casadi.vertsplit(scaled_economics, [0, 1, len(scales.economics)])
+        slacks, identity = symbols(self._slacks), casadi.DM.eye(excesses.numel())
+        easing = casadi.horzcat(
+            identity, *(-identity[:, int(row)] for row in np.flatnonzero(steady.is_equality))
+        )
+        cost_weight, curvature, centre = symbols(1), symbols(1), symbols(len(steady.space.names))
+        convexifier = curvature / 2 * casadi.sumsqr((setpoints - centre) / steady.space.scale)
+        givens = [parameters, conditions, cost_weight, curvature, centre, *map(casadi.vec, terms.values())]
+        residuals = self._model.residuals(*arguments) / steady.residual_scale
+        nlp = Nlp(
+            casadi.vertcat(scaled_setpoints, scaled_unknowns, slacks),
+            casadi.vertcat(*givens),
+            cost_weight * cost + convexifier + casadi.sum1(slacks),
+            casadi.vertcat(residuals, excesses - easing @ slacks),
+        )
+        return nlp, economics
+
+    def _corrected(self, inputs: list[casadi.SX], terms: dict[str, Any]) -> casadi.SX:
+        model = self._model
+        step = inputs[0] - terms["anchor"]
+        outputs = terms["output_slopes"] @ step if "output_slopes" in terms else model.outputs(*inputs)
+        economics = model.economics(*inputs, outputs + terms.get("output_offset", 0))
+        if "cost_slopes" in terms:
+            economics[0] += casadi.dot(terms["cost_slopes"], step)
+        if "cost_curvature" in terms:
+            economics[0] += casadi.bilin(terms["cost_curvature"], step, step) / 2
+        if "limit_slopes" in terms:
+            economics[1:] += terms["limit_slopes"] @ step
+        return economics
