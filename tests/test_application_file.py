@@ -204,6 +204,11 @@ def test_python_tables_may_hold_numpy_numbers():
         ({"parameters": {"b": {"value": 1, "estimate": True}}}, "no measurement depends on b"),
         ({"states": {"x": {"start": 0, "rate": "c - x"}}, "constraints": {"top": "x <= 9"}}, "depends on x"),
         ({"plant": {"parameters": {"gian": 3}}}, "plant.parameters.gian"),
+        ({"constraints": {"hot": "t <= 80"}}, "constraints.hot: t is the plant's clock"),
+        (
+            {"equations": {"z": "c"}, "constraints": {"top": "z <= 1"}, "plant": {"equations": {"z": "2*c"}}},
+            "plant.equations.z: the objective or a constraint depends on this",
+        ),
         ({"plant": {"measurements": {"y": {"delay": "1h"}}}}, "slower than [measurements]"),
         ({"plant": {"setpoints": {"c": {"lag": "1h"}}}}, "Lengthen settle"),
     ],

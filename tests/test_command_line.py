@@ -82,6 +82,7 @@ def test_lists():
         ["run", "three-unit", "--method", "magic"],
         ["run", "three-unit", "--until", "soon"],
         ["run", "three-unit", "--moves", "-1"],
+        ["run", "three-unit", "--moves", "x"],
         ["run", "three-unit", "--seed", "-1"],
         ["run", "three-unit", "--journal", "."],
         ["simulate", "three-unit", "--opcua", "here:there"],

@@ -21,7 +21,6 @@ from rto.model.application import compiled
 from rto.service.assembly import Optimiser
 from rto.solve.deadline import Deadline
 from rto.steady.method import Observation
-from rto.steady.options import ProbeOptions
 from rto.steady.probes import plan_probes
 from rto.steady.slopes import Slopes
 
@@ -153,6 +152,18 @@ def test_the_convexifying_term_finds_an_optimum_that_the_model_lacks(method):
     assert rto.run(app, method=method).setpoints["c"] == pytest.approx(0.7, abs=5e-3)
 
 
+@pytest.mark.parametrize("method", PROBING_METHODS)
+def test_a_narrow_valley_that_the_model_lacks_is_learned(method):
+    # Steepest descent would need about 100 rounds here. A secant method needs about n + 1 once it is near.
+    app = one_knob(
+        setpoints={"d": {"start": 0, "min": -2, "max": 4}},
+        objective={"minimize": "y"},
+        plant={"equations": {"y": "1 + (c + d - 3)^2 + 30*(c - 2*d)^2"}},
+    )
+    result = rto.run(app, method=method, moves=15 * 3)
+    assert (result.status, result.true_objective) == ("converged", pytest.approx(1, abs=2e-3))
+
+
 @pytest.mark.parametrize("method", [*PROBING_METHODS, "two-step"])
 def test_an_equality_is_met_on_the_plant(method):
     assert rto.run(one_knob(constraints={"grade": "y == 1"}), method=method).setpoints["c"] == pytest.approx(
@@ -204,7 +215,7 @@ def observed(steady, at, plant):
 def test_central_probes_keep_the_bounds_and_are_exact_on_a_parabola(start):
     steady = Optimiser(compiled(one_knob(setpoints={"c": {"max_move": 0.5}})), None).steady
     base = observed(steady, [start], lambda c: c**2)
-    probes = plan_probes(steady, base, np.zeros((1, 1)), ProbeOptions(gradient="central", probe_size=0.1))
+    probes = plan_probes(steady, base, np.zeros((1, 1)), 0.1, central=True)
     path = [start, *(probe[0] for probe in probes)]
     assert len(probes) == 2 and min(path) >= -2 and max(path) <= 4 and np.abs(np.diff(path)).max() <= 0.5
     slopes = Slopes.measured(steady, base, [observed(steady, probe, lambda c: c**2) for probe in probes], 0.1)
@@ -213,7 +224,9 @@ def test_central_probes_keep_the_bounds_and_are_exact_on_a_parabola(start):
 
 def test_a_forward_probe_turns_away_from_a_limit():
     steady = Optimiser(compiled(one_knob(constraints={"top": "y <= 2"})), None).steady
-    (probe,) = plan_probes(steady, observed(steady, [1], lambda c: 2 * c), np.array([[2.0]]), ProbeOptions())
+    (probe,) = plan_probes(
+        steady, observed(steady, [1], lambda c: 2 * c), np.array([[2.0]]), 0.01, central=False
+    )
     assert probe[0] < 1  # although the cost falls the other way
 
 

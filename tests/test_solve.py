@@ -142,6 +142,38 @@ def test_a_bound_that_guards_a_root_is_enough():
     assert result.setpoints == pytest.approx({"x": 4})
 
 
+@pytest.mark.parametrize(
+    ("residual", "root"),
+    [("sqrt(x) - 0.1*m", 0.04), ("log(x) + m", math.exp(-2)), ("x^0.3 - 0.25*m", 0.5 ** (1 / 0.3))],
+)
+def test_a_trial_point_outside_a_residuals_domain(residual, root):
+    result = solved(
+        {"m": {"start": 1, "min": 1, "max": 2}}, "-m", algebraics={"x": {"start": 5, "residual": residual}}
+    )
+    assert result.variables["x"] == pytest.approx(root)
+
+
+def test_a_trial_point_outside_a_constraints_domain():
+    assert solved({"x": 5}, "x", constraints={"floor": "log(x) >= -6"}).setpoints["x"] == pytest.approx(
+        math.exp(-6)
+    )
+
+
+def test_a_heat_exchanger_loop_agrees_with_its_closed_form():
+    equations = {
+        "hot_out": {"expression": "150 - duty/(2.2*hot)", "start": 60},
+        "cold_out": {"expression": "25 + duty/80", "start": 45},
+        "duty": {
+            "expression": "60*(175 - cold_out - hot_out)/log((150 - cold_out)/(hot_out - 25))",
+            "start": 1500,
+        },
+    }
+    result = solved({"hot": {"start": 8, "min": 2, "max": 20}}, "-hot", equations=equations)
+    ratio = 44 / 80
+    decay = math.exp(-60 / 44 * (1 - ratio))
+    assert result.variables["duty"] == pytest.approx(44 * 125 * (1 - decay) / (1 - ratio * decay))
+
+
 def rosenbrock():
     x, shift = casadi.SX.sym("x", 2), casadi.SX.sym("shift")
     nlp = Nlp(

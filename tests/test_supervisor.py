@@ -108,6 +108,7 @@ def test_a_clamped_write_shows_in_the_read_back():
 def test_the_limit_on_moves_is_kept_and_the_last_one_is_measured(moves):
     result = rto.run("three-unit", moves=moves)
     assert (result.status, result.setpoint_changes, len(result.moves)) == ("move-limit", moves, moves)
+    assert result.advice is None
     assert result.objective == pytest.approx(result.true_objective)
 
 
@@ -159,6 +160,33 @@ def test_a_converged_noisy_plant_is_left_alone():
     result = rto.run("williams-otto", until="4d")
     assert result.true_objective == pytest.approx(WILLIAMS_OTTO_OPTIMUM, rel=0.01)
     assert sum(move.time > 86_400 for move in result.moves) <= 10  # in over 200 cycles
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_on_an_equality_causes_no_hunting(seed, method):
+    curves = {"s1": (15, 0.35), "s2": (13.5, 0.25), "s3": (14.5, 0.45)}
+    boilers = rto.Application(
+        setpoints={f"f{name}": {"start": 3, "min": 1, "max": 6, "max_move": 0.5} for name in curves},
+        equations={name: f"14*f{name} - 0.2*f{name}^2" for name in curves},
+        measurements={name: {"noise": 0.05} for name in curves},
+        objective={"minimize": "400*(fs1 + fs2 + fs3)"},
+        constraints={"steam": "s1 + s2 + s3 == 120"},
+        plant={"equations": {name: f"{a}*f{name} - {b}*f{name}^2" for name, (a, b) in curves.items()}},
+    )
+    result = rto.run(boilers, method=method, seed=seed, until="10h")
+    assert result.status == "converged" and result.setpoint_changes < 40
+    assert result.true_objective == pytest.approx(3599.14, rel=2e-3)  # where the three slopes are equal
+
+
+def test_two_step_does_not_call_a_violated_plant_converged():
+    result = rto.run(
+        one_knob(parameters={"a": {"estimate": False}}, constraints={"top": "y <= 1"}), method="two-step"
+    )
+    assert (result.status, result.constraints["top"].margin) == (
+        "outside-limits",
+        pytest.approx(-1, abs=1e-5),
+    )
 
 
 def test_a_wandering_feed_does_not_stall_the_loop():

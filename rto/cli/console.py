@@ -19,6 +19,14 @@ if TYPE_CHECKING:
     from rich.table import Table
 
 
+class ReportedExit(SystemExit):
+    """An exit whose cause has been printed, as JSON too if that was asked for."""
+
+
+def print_error_as_json(message: str) -> None:
+    print(json.dumps({"status": "error", "message": message}))
+
+
 def tolerate_any_encoding() -> None:
     """A unit such as a degree sign must not crash a console that cannot show it."""
     for stream in (sys.stdout, sys.stderr):
@@ -41,8 +49,8 @@ def reporting(as_json: bool) -> Iterator[None]:
     except RtoError as error:
         print(f"Error: {error}", file=sys.stderr)
         if as_json:
-            print(json.dumps({"status": "error", "message": str(error)}))
-        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+            print_error_as_json(str(error))
+        raise ReportedExit(2 if isinstance(error, InputError) else 1) from None
 
 
 def warn(warnings: Iterable[str]) -> None:

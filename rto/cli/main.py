@@ -1,5 +1,6 @@
 """The `rto` command."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -30,7 +31,12 @@ _SEED_HELP = "The simulator's random seed.  [default: 0]"
 
 def main() -> None:
     console.tolerate_any_encoding()
-    app(prog_name="rto")
+    try:
+        app(prog_name="rto")
+    except SystemExit as leaving:
+        if leaving.code == 2 and "--json" in sys.argv and not isinstance(leaving, console.ReportedExit):
+            console.print_error_as_json("The command line is wrong. Standard error says how.")
+        raise
 
 
 def _print_version(wanted: bool) -> None:

@@ -50,8 +50,11 @@ class RunProgress(Watcher):
         self._now = elapsed, activity
 
     def decided(self, elapsed: float, cycle: Cycle, writes: Mapping[str, Write]) -> None:
-        # Months of holding, or of waiting for one thing, take one line.
-        said = (cycle.action, cycle.status, cycle.reason)
+        # Months of holding, of one piece of advice or of waiting for one thing take one line.
+        gist = [number(value, 2) for value in cycle.proposal.values()] or (
+            cycle.status == "converged" or cycle.reason
+        )
+        said = (cycle.action, cycle.status, gist)
         if self._quiet or cycle.action == "estimate" or (said == self._last_said and not writes):
             return
         if self._last_said is None:
@@ -75,7 +78,7 @@ class RunProgress(Watcher):
             "".join(troubles) + (f" Violated now: {listed(broken)}." if broken else ""),
             style="not dim yellow",
         )
-        margin = f"{format_duration(elapsed):>9}  {number(cycle.objective):>10}  "
+        margin = f"{_clock(elapsed):>9}  {number(cycle.objective):>10}  "
         pieces = (
             line.wrap(self._out, max(self._out.width - len(margin), 20)) if self._out.is_terminal else [line]
         )
@@ -86,6 +89,12 @@ class RunProgress(Watcher):
         elapsed, activity = self._now
         self._spinner.update(text=Text(f"{format_duration(elapsed)}: {activity}"))
         return self._spinner
+
+
+def _clock(elapsed: float) -> str:
+    """Hours, minutes and seconds, so that no two decisions show the same time."""
+    minutes, seconds = divmod(int(elapsed), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
 
 
 @contextmanager

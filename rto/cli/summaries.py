@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from rto.cli.console import table
+from rto.errors import listed
 from rto.model.application import Compiled
 from rto.model.durations import format_duration
 from rto.service.results import CheckResult, ConstraintStatus, ReplayResult, RunResult, Solution
@@ -44,6 +45,8 @@ def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
         yield ""
         amount = f"{number(abs(gain))} {unit}".strip()
         yield f"The measured objective is {amount} {'better' if gain >= 0 else 'worse'} than at the start."
+        if model.disturbances:
+            yield f"That includes the effect of any change in {listed(model.disturbances, most=4)}."
         if result.true_objective is not None:
             yield f"Its true value in the simulator is now {number(result.true_objective)}."
     yield from _limits(result.constraints | result.bounds, application)
@@ -137,6 +140,8 @@ def _limits(limits: Mapping[str, ConstraintStatus], application: Compiled) -> It
         yield f"{len(limits) - len(shown)} more are inactive."
     if any(limit.multiplier for limit in shown.values()):
         yield "Cost is what the objective would gain for each unit by which the limit is eased."
+        if any(limit.is_equality for limit in model.limits):
+            yield "For a == b, that is each unit added to b."
 
 
 def _count(count: int, noun: str) -> str:

@@ -84,7 +84,11 @@ class _Reader:
     def add_file(self, path: Path, shown: str, parents: tuple[Path, ...]) -> None:
         if path.resolve() in parents:
             raise InputError(f"{shown}: include: the file includes itself, directly or not. Break the loop.")
-        tables = _parse(self._decode(self._read(path, shown), shown), shown)
+        text = self._decode(self._read(path, shown), shown)
+        try:
+            tables = _parse(text, shown)
+        except InputError as error:  # a wrongly guessed code page may be the cause
+            raise InputError("\n".join([*self.source.warnings, str(error)])) from None
         self.add_tables(tables, shown, path.parent, (*parents, path.resolve()))
 
     def add_tables(
@@ -167,6 +171,8 @@ def _explain_syntax(message: str, text: str) -> str:
     cause, line = message[: place.start()], lines[number - 1]
     if re.search("overwrite|twice|Duplicate", cause):
         cause, remedy = "This name is given twice", "Remove or rename one of them."
+    elif line.lstrip().startswith("```"):
+        remedy = "Remove the ``` lines that came with the copied text."
     elif re.search("[\u2018\u2019\u201c\u201d]", line):
         remedy = 'Replace the curly quotes with straight ones (").'
     elif re.search(r"=\s*[+-]?\d+,\d", line):

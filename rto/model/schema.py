@@ -183,7 +183,9 @@ class Connection(Table):
 
 
 def _known_format(value: object) -> object:
-    if type(value) is not int or value != FORMAT_VERSION:
+    if type(value) is not int:
+        raise ValueError(f"is not a whole number. Write format = {FORMAT_VERSION}, without quotes.")
+    if value != FORMAT_VERSION:
         raise ValueError(
             f"is not a format that this release reads. It reads {FORMAT_VERSION}; upgrade plant-rto."
         )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from rto.errors import listed
 from rto.model.application import Compiled
 from rto.model.durations import format_duration
+from rto.model.expressions import TIME
 from rto.model.plant import Loop, plant_of
 from rto.service.assembly import Optimiser
 
@@ -31,6 +32,8 @@ def _about_the_model(application: Compiled, optimiser: Optimiser) -> Iterator[st
     used = behind_measurements | model.upstream(model.economic_names)
     if idle := [name for name in model.setpoints if name not in used]:
         yield f"{file}: nothing that matters depends on the set point {listed(idle)}. Check the equations."
+    if timed := [formula.key for formula in model.formulas if TIME in formula.expression.names]:
+        yield f"{application.origins.locate(timed[0])}: t is the plant's clock. Check that you mean it."
     loose = [
         n for n, entry in model.setpoints.items() if entry.max - entry.min == math.inf and not entry.max_move
     ]
@@ -48,12 +51,20 @@ def _about_the_plant(application: Compiled, optimiser: Optimiser) -> Iterator[st
     used = {
         name for formula in plant.formulas for name in formula.expression.names
     } | plant.measurements.keys()
+    seen = [*model.setpoints, *model.measurements, *model.disturbances]
+    trusted = model.upstream(model.economic_names, seen) - {*seen, *model.unknowns}
+    estimated = {name for name, entry in model.parameters.items() if entry.estimate}
     for declaration in plant.declarations:
         name, entry, where = declaration.name, declaration.entry, application.origins.locate(declaration.key)
         if declaration.key[0] != "plant":
             continue
         if declaration.identity[0] == "variables" and name not in used and name not in model.variable_names:
             yield f"{where}: this overrides nothing in the model, and nothing uses it. Check its spelling."
+        if declaration.identity[0] == "variables" and name in trusted - estimated:
+            yield (
+                f"{where}: the objective or a constraint depends on this, but no measurement shows that it "
+                "differs from the model. The plant may end off its optimum or outside a limit. Measure it."
+            )
         if isinstance(entry, Loop) and entry.dead_time + 3 * entry.lag > timing.settle:
             yield (
                 f"{where}: this loop is slower than schedule.settle ({format_duration(timing.settle)}), "

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from rto.errors import listed
 from rto.journal.records import Cycle
 from rto.model.durations import format_duration
 
@@ -79,8 +80,10 @@ class EndRule:
             and (latest.status != "searching" or latest.action in ("advise", "refuse"))
         ):
             return _verdict(latest)
-        waiting = f" {latest.reason}" if latest and latest.action == "wait" else ""
-        return Ending("time-limit", f"The limit of {format_duration(self.until)} is reached.{waiting}")
+        remark = f" {latest.reason}" if latest and latest.action == "wait" else ""
+        if latest is None:
+            remark = " That left no time for a decision: raise it, and give a unit, as in 24h."
+        return Ending("time-limit", f"The limit of {format_duration(self.until)} is reached.{remark}")
 
 
 def _is_failure(cycle: Cycle) -> bool:
@@ -96,4 +99,10 @@ def _verdict(cycle: Cycle) -> Ending:
         return Ending("failed", cycle.reason)
     if cycle.action == "wait":
         return Ending("stalled", f"{cycle.reason} Check that tag, and the [schedule].")
+    broken = [name for name, limit in cycle.constraints.items() if limit.status == "violated"]
+    if broken and cycle.status == "converged":
+        return Ending(
+            "outside-limits",
+            f"The model has settled, but the plant violates {listed(broken)}. Use a method that probes.",
+        )
     return Ending("advised" if cycle.action == "advise" else cycle.status, cycle.reason)

@@ -173,7 +173,7 @@ class Job:
             constraints=of_kind("constraint", limits),
             bounds=of_kind("bound", limits),
             parameters=parameters | journal.latest_estimates(),
-            advice=last.proposal if last and last.action == "advise" else None,
+            advice=last.proposal if last and last.proposal and self._record.mode == "advisory" else None,
             moves=moves,
             elapsed=loop.elapsed,
             journal=None if self.path is None else str(self.path),

@@ -37,14 +37,10 @@ class Request:
     lower: Vector
     upper: Vector
     correction: Correction
-    curvature: float = 0.0  # of the convexifying term, in scaled units
-    curvature_centre: Vector | None = None
+    curvature: float = 0.0  # of a plain convexifying term about the correction's anchor, in scaled units
     backoff: Vector | float = 0.0
     cost_weight: float = 1.0
-
-    @property
-    def centre(self) -> Vector:
-        return self.point.setpoints if self.curvature_centre is None else self.curvature_centre
+    binding: tuple[int, ...] = ()  # the limits to be met exactly, back-off included
 
 
 class Formulation:
@@ -65,7 +61,7 @@ class Formulation:
     ) -> Outcome:
         point, terms = request.point, request.correction.terms
         weights = np.array([request.cost_weight, request.curvature])
-        givens = [point.parameters, point.conditions, weights, request.centre]
+        givens = [point.parameters, point.conditions, weights]
         givens += [term.ravel(order="F") for term in terms.values()]
         unknowns = point.unknowns / self.steady.scales.unknowns
         guess = np.concatenate([self.scaled(point.setpoints), unknowns, np.zeros(self._slacks)])
@@ -82,10 +78,12 @@ class Formulation:
         free, equal = np.full(len(request.point.unknowns), np.inf), self.steady.is_equality
         most_slack = np.full(self._slacks, np.inf if elastic else 0.0)
         most_excess = np.where(equal, 0.0, -request.backoff / self.steady.scales.limits)
+        least_excess = np.where(equal, 0.0, -np.inf)
+        least_excess[list(request.binding)] = most_excess[list(request.binding)]
         return Bounds(
             np.concatenate([self.scaled(request.lower), -free, np.zeros(self._slacks)]),
             np.concatenate([self.scaled(request.upper), free, most_slack]),
-            np.concatenate([np.zeros(len(free)), np.where(equal, 0.0, -np.inf)]),
+            np.concatenate([np.zeros(len(free)), least_excess]),
             np.concatenate([np.zeros(len(free)), most_excess]),
         )
 
@@ -130,9 +128,9 @@ class Formulation:
         easing = casadi.horzcat(
             identity, *(-identity[:, int(row)] for row in np.flatnonzero(steady.is_equality))
         )
-        cost_weight, curvature, centre = symbols(1), symbols(1), symbols(len(steady.space.names))
-        convexifier = curvature / 2 * casadi.sumsqr((setpoints - centre) / steady.space.scale)
-        givens = [parameters, conditions, cost_weight, curvature, centre, *map(casadi.vec, terms.values())]
+        cost_weight, curvature = symbols(1), symbols(1)
+        convexifier = curvature / 2 * casadi.sumsqr((setpoints - terms["anchor"]) / steady.space.scale)
+        givens = [parameters, conditions, cost_weight, curvature, *map(casadi.vec, terms.values())]
         residuals = self._model.residuals(*arguments) / steady.residual_scale
         nlp = Nlp(
             casadi.vertcat(scaled_setpoints, scaled_unknowns, slacks),

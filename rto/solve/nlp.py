@@ -37,7 +37,8 @@ _COLD = {
     "acceptable_constr_viol_tol": 1e-8,
     "acceptable_compl_inf_tol": 1e-7,
     "bound_relax_factor": 0.0,  # a bound may guard a log or a root
-    "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
+    # CasADi already reports a NaN as a failed evaluation. With this check on, IPOPT then crashes the process.
+    "check_derivatives_for_naninf": "no",
     "diverging_iterates_tol": 1e12,
     "max_iter": 500,
 }

@@ -14,6 +14,7 @@ from rto.solve.steady_model import Point, SteadyModel
 
 _COST_WEIGHT_WHEN_INFEASIBLE = 1e-6  # only breaks ties between equal violations
 _CORNER_WIDTHS = (1e-2, 1e-4, 1e-6)
+_WIDEST_ACCEPTED_CORNER = 1e-4
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,13 @@ class SetpointProblem:
         if outcome.status is not Status.OPTIMAL and self.steady.model.has_corners:
             # IPOPT cannot settle on a corner of abs, min or max, so round them off less and less.
             nearer = request
-            for formulation in self._rounded:
-                outcome, feasible = _best_or_least_violation(formulation, nearer, deadline, None)
-                if outcome.status is not Status.OPTIMAL:
+            for width, formulation in self._rounded.items():
+                found, meets_limits = _best_or_least_violation(formulation, nearer, deadline, None)
+                if found.status is not Status.OPTIMAL:
                     break
-                nearer = replace(
-                    request, point=formulation.point(request, outcome), curvature_centre=request.centre
-                )
+                nearer = replace(request, point=formulation.point(request, found))
+                if width <= _WIDEST_ACCEPTED_CORNER:
+                    outcome, feasible = found, meets_limits
         if outcome.status is not Status.OPTIMAL:
             raise explain_failure(self._exact, request, outcome)
         scales = self.steady.scales
@@ -79,7 +80,7 @@ class SetpointProblem:
         return find_conflict(self._exact, request, least.iterate, deadline)
 
     @cached_property
-    def _rounded(self) -> list[Formulation]:
+    def _rounded(self) -> dict[float, Formulation]:
         steady, start = self.steady, self.steady.start
         at = [*start.arguments, steady.outputs(start)]
         spans = [
@@ -89,10 +90,10 @@ class SetpointProblem:
             0 * start.conditions,
             steady.scales.outputs,
         ]
-        return [
-            Formulation(steady, steady.model.rounded(at, [width * span for span in spans]))
+        return {
+            width: Formulation(steady, steady.model.rounded(at, [width * span for span in spans]))
             for width in _CORNER_WIDTHS
-        ]
+        }
 
 
 def _best_or_least_violation(
@@ -110,5 +111,5 @@ def _best_or_least_violation(
     if formulation.violation(least) > 1e-8:
         return least, False
     # The limits can be met after all, so start from there.
-    inside = replace(request, point=formulation.point(request, least), curvature_centre=request.centre)
+    inside = replace(request, point=formulation.point(request, least))
     return formulation.attempt(inside, formulation.bounds(request), deadline), True

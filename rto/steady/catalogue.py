@@ -39,19 +39,19 @@ METHODS = {
         "The modified two-step method: probes give one modifier, on the cost",
         "Hendawy 6.2.2",
         ProbeOptions,
-        partial(ProbingMethod, corrections.isope),
+        partial(ProbingMethod, corrections.ISOPE),
     ),
     "linear-model": Listing(
         "Replaces the measured variables by the plant's probed tangent plane",
         "Hendawy 6.2.3",
         ProbeOptions,
-        partial(ProbingMethod, corrections.linear_model),
+        partial(ProbingMethod, corrections.LINEAR_MODEL),
     ),
     "modifier-adaptation": Listing(
         "Gives the cost and each constraint the plant's value and probed slopes",
         "Zeroth- and first-order modifiers",
         ProbeOptions,
-        partial(ProbingMethod, corrections.modifier_adaptation),
+        partial(ProbingMethod, corrections.MODIFIER_ADAPTATION),
     ),
 }
 

@@ -48,8 +48,11 @@ class Mismatch:
         )
 
 
-# Takes the mismatch and the limits' multipliers.
-Corrector = Callable[[Mismatch, Vector], Correction]
+@dataclass(frozen=True)
+class Variant:
+    correct: Callable[[Mismatch, Vector], Correction]  # also takes the limits' multipliers
+    keeps_model: bool = True  # false if the measured variables follow straight lines instead
+    corrects_limits: bool = True
 
 
 def isope(mismatch: Mismatch, multipliers: Vector) -> Correction:
@@ -91,6 +94,11 @@ def modifier_adaptation(mismatch: Mismatch, multipliers: Vector) -> Correction:
         limit_slopes=mismatch.modifiers[1:],
         cost_curvature=mismatch.curvature,
     )
+
+
+ISOPE = Variant(isope, corrects_limits=False)
+LINEAR_MODEL = Variant(linear_model, keeps_model=False)
+MODIFIER_ADAPTATION = Variant(modifier_adaptation)
 
 
 def misjudges_limits(

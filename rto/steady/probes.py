@@ -10,19 +10,20 @@ from rto.steady.options import ProbeOptions
 _SMALLEST, _LARGEST = 1e-3, 0.1  # shares of a set point's scale
 
 
-def probe_size(steady: SteadyModel, base: Observation, options: ProbeOptions) -> float:
+def probe_size(steady: SteadyModel, base: Observation, options: ProbeOptions, wide: bool) -> float:
     """A share of each set point's scale.
 
     A difference's error grows as std/size and as size, so the best size is the root of the noise.
+    `wide` probes are for a flat optimum, where noise matters more than curvature.
     """
     if options.probe_size:
         return options.probe_size
     noise = steady.economics_std(base.point, base.outputs, base.std) / steady.scales.economics
-    return float(np.clip(np.sqrt(noise.max()), _SMALLEST, _LARGEST))
+    return float(np.clip((4 if wide else 1) * np.sqrt(noise.max()), _SMALLEST, _LARGEST))
 
 
 def plan_probes(
-    steady: SteadyModel, base: Observation, output_slopes: Matrix, options: ProbeOptions
+    steady: SteadyModel, base: Observation, output_slopes: Matrix, size: float, central: bool
 ) -> list[Vector]:
     """Set points to visit in turn, each differing from `base` in one place.
 
@@ -30,9 +31,8 @@ def plan_probes(
     `output_slopes`, the best present knowledge of the plant, promises more room to the limits.
     """
     space, origin = steady.space, base.point.setpoints
-    central = options.gradient == "central"
     rounding = space.rounding(origin)
-    sizes = np.maximum(probe_size(steady, base, options) * space.scale, 100 * rounding)
+    sizes = np.maximum(size * space.scale, 100 * rounding)
     sizes = np.minimum(sizes, space.max_move / (2 if central else 1))
     economics = steady.economics(base.point, base.outputs) / steady.scales.economics
     slopes = (

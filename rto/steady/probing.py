@@ -9,17 +9,19 @@ from pydantic import Field
 from rto.errors import listed
 from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.deadline import Deadline
+from rto.solve.formulation import Correction
 from rto.solve.nlp import Iterate
 from rto.solve.steady_model import SteadyModel
 from rto.steady.corrections import (
+    MODIFIER_ADAPTATION,
     NOTABLE_VIOLATION,
-    Corrector,
     Mismatch,
-    isope,
+    Variant,
     misjudges_limits,
     modifier_adaptation,
     solve_corrected,
 )
+from rto.steady.curvature import Curvature
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import ProbeOptions
 from rto.steady.probes import plan_probes, probe_size
@@ -33,6 +35,8 @@ _MOST_RETRIES = 2  # after that, the plant has more likely changed than the step
 
 
 class _Memory(Data):
+    curvature: Curvature
+    multipliers: Vector
     base: Observation | None = None  # the operating point that probes and steps start from
     expected: Vector | None = None  # where the last proposal should have left the plant
     planned: list[Vector] = Field(default_factory=list)
@@ -41,9 +45,10 @@ class _Memory(Data):
     unfiltered: Slopes | None = None
     promise: Promise | None = None
     control: StepControl = StepControl()
-    multipliers: Vector | None = None
     warm: Iterate | None = None
     retries: int = 0
+    wide_probes: bool = False
+    probe_size: float = 0.0  # as last chosen
     retreated: bool = False
     at_rest: bool = False
 
@@ -51,14 +56,17 @@ class _Memory(Data):
 class ProbingMethod:
     """Measures the plant's slopes by probes, and steps to the optimum of a model corrected to match them."""
 
-    def __init__(self, correct: Corrector, steady: SteadyModel, options: ProbeOptions) -> None:
-        self._correct = correct
+    def __init__(self, variant: Variant, steady: SteadyModel, options: ProbeOptions) -> None:
+        self._variant = variant
         self._steady = steady
         self._options = options
         self._stepper = Stepper(steady, options)
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
-        memory = _Memory.model_validate(state)
+        flat = Curvature(matrix=np.zeros((len(self._steady.space.names),) * 2))
+        memory = _Memory.model_validate(
+            state or {"curvature": flat, "multipliers": [0] * len(self._steady.model.limits)}
+        )
         proposal = self._decide(memory, observation, deadline)
         memory.expected = observation.point.setpoints if proposal.setpoints is None else proposal.setpoints
         return memory.model_dump(), proposal
@@ -73,8 +81,10 @@ class ProbingMethod:
             if memory.planned:
                 return self._take_probe(memory, base, now, deadline)
             if promise is not None and memory.slopes is not None:
-                verdict = review(self._stepper.problem, promise, base, now, memory.slopes, memory.control)
-                memory.control = verdict.control
+                verdict = review(
+                    self._stepper.problem, promise, base, now, memory.slopes, memory.control, memory.curvature
+                )
+                memory.control, memory.curvature = verdict.control, verdict.curvature
                 if verdict.worse and memory.retries < _MOST_RETRIES:
                     memory.retries += 1
                     memory.control = memory.control.model_copy(update={"heading": None})
@@ -87,17 +97,25 @@ class ProbingMethod:
         steady, slopes = self._steady, memory.slopes
         memory.base, memory.planned, memory.probed, memory.retries = now, [], [], 0
         near = slopes is not None and slopes.is_near(steady, now.point.setpoints)
-        known = near and slopes is not None and slopes.explains(steady, now)
+        known = (
+            near and slopes is not None and slopes.size >= memory.probe_size and slopes.explains(steady, now)
+        )
         if known or not now.may_probe or not len(now.outputs):
             return self._optimise(memory, now, now, deadline)
-        preface = "The plant has changed. " if near else ""
+        preface = ""
+        if near and slopes is not None:
+            preface = (
+                "Noise hides the slopes. " if slopes.size < memory.probe_size else "The plant has changed. "
+            )
         if memory.at_rest:
-            memory.control, memory.at_rest = StepControl(curvature=memory.control.curvature), False
+            memory.control, memory.at_rest = StepControl(), False
         if slopes is not None and not memory.retreated and (retreat := self._retreat(memory, now, deadline)):
             memory.retreated = True
             return replace(retreat, reason=preface + retreat.reason)
         memory.retreated = False
-        memory.planned = plan_probes(steady, now, self._plant_slopes(memory, now), self._options)
+        memory.probe_size = probe_size(steady, now, self._options, memory.wide_probes)
+        central = self._options.gradient == "central"
+        memory.planned = plan_probes(steady, now, self._plant_slopes(memory, now), memory.probe_size, central)
         return (
             self._next_probe(memory, now, preface)
             if memory.planned
@@ -112,13 +130,23 @@ class ProbingMethod:
         if memory.planned:
             return self._next_probe(memory, base)
         steady, options = self._steady, self._options
-        measured = Slopes.measured(steady, base, memory.probed, probe_size(steady, base, options))
+        measured = Slopes.measured(steady, base, memory.probed, memory.probe_size)
+        if memory.slopes is not None:
+            self._learn_curvature(memory, base, memory.slopes, measured)
         memory.unfiltered = measured if options.filter else None
         memory.slopes = (
             measured.filtered(steady, memory.slopes, options.filter) if memory.slopes else measured
         )
         memory.probed, memory.control = [], memory.control.probed()
         return self._optimise(memory, base, now, deadline)
+
+    def _learn_curvature(self, memory: _Memory, base: Observation, old: Slopes, new: Slopes) -> None:
+        steady = self._steady
+        expected = old.of_plant(steady, new.point if self._variant.keeps_model else old.point)
+        weights = np.append(1.0, memory.multipliers) @ steady.economics_by_outputs(base.point, base.outputs)
+        change = weights @ (new.of_plant(steady, new.point) - expected)
+        doubt = np.sqrt(weights**2 @ (old.variance + new.variance))
+        memory.curvature = memory.curvature.after_probes(steady, old, new, change, doubt)
 
     def _next_probe(self, memory: _Memory, base: Observation, preface: str = "") -> Proposal:
         offsets = memory.planned[0] - base.point.setpoints
@@ -135,12 +163,13 @@ class ProbingMethod:
     ) -> Proposal:
         steady, stepper = self._steady, self._stepper
         step = self._solve(memory, base, now, deadline)
-        if (
-            not step.worthwhile and memory.unfiltered is not None
-        ):  # a lagging filter must not fake convergence
+        # A lagging filter must not fake convergence.
+        if not step.worthwhile and memory.unfiltered is not None:
             memory.slopes, memory.unfiltered = memory.unfiltered, None
             step = self._solve(memory, base, now, deadline)
         memory.warm, memory.multipliers = step.optimum.iterate, step.optimum.multipliers
+        if step.worth.worth_a_closer_look and self._widen_probes(memory, base) and now is base:
+            return self._arrive(memory, now, deadline)
         close = memory.slopes is not None and memory.slopes.is_near(steady, step.target)
         if step.worthwhile:
             memory.control, memory.at_rest = step.control, False
@@ -148,7 +177,7 @@ class ProbingMethod:
                 memory.control = memory.control.trimmed(step.gain)
             if step.optimum.feasible:
                 memory.promise = Promise(
-                    correction=step.request.correction, multipliers=step.optimum.multipliers
+                    correction=step.request.correction, multipliers=step.optimum.multipliers, gain=step.gain
                 )
             return stepper.move(
                 step, _SOURCE if memory.slopes else "the model, corrected in value only,", preface
@@ -156,34 +185,42 @@ class ProbingMethod:
         if steady.space.differ(now.point.setpoints, base.point.setpoints):
             # The plant must move anyway, so the last small step comes free.
             target = step.target if close else base.point.setpoints
-            return Proposal(
-                "Back to the operating point: the probes show no move that is worth making.", target
-            )
+            return Proposal("Back to the operating point: the probes show no clear gain.", target)
         memory.at_rest = True
         memory.control = memory.control.rested()
         return stepper.hold(step, _SOURCE, deadline)
 
+    def _widen_probes(self, memory: _Memory, base: Observation) -> bool:
+        """From now on, if that would make them much wider. The slopes at hand then count as too rough."""
+        size = probe_size(self._steady, base, self._options, wide=True)
+        if memory.slopes is None or memory.wide_probes or memory.at_rest or size < 2 * memory.slopes.size:
+            return False
+        memory.wide_probes, memory.probe_size = True, size
+        return True
+
     def _solve(self, memory: _Memory, base: Observation, now: Observation, deadline: Deadline) -> Step:
-        stepper, slopes = self._stepper, memory.slopes
-        steady, automatic = self._steady, self._options.convexification is None
-        multipliers = np.zeros(len(steady.model.limits)) if memory.multipliers is None else memory.multipliers
+        steady, stepper, slopes, multipliers = self._steady, self._stepper, memory.slopes, memory.multipliers
+        automatic = self._options.convexification is None
         mismatch = Mismatch.at(
             steady, base, self._plant_slopes(memory, base), multipliers if automatic else None
         )
-        correct = partial(self._correct, mismatch)
-        request = stepper.request(base, now.point.setpoints, correct(multipliers), memory.control)
-        if automatic and slopes is not None and slopes.is_near(steady, base.point.setpoints):
-            # The convexifying term stands for real curvature, so it counts from where the slopes are true.
-            request = replace(request, curvature_centre=slopes.centre)
+
+        def correct(variant: Variant, multipliers: Vector) -> Correction:
+            correction = variant.correct(mismatch, multipliers)
+            return (
+                memory.curvature.added_to(correction, steady, slopes) if automatic and slopes else correction
+            )
+
+        faithful = correct(MODIFIER_ADAPTATION, multipliers)
+        request = stepper.request(base, now.point.setpoints, faithful, memory.control)
         request, optimum = solve_corrected(
-            stepper.problem, request, correct, multipliers, deadline, memory.warm
+            stepper.problem, request, partial(correct, self._variant), multipliers, deadline, memory.warm
         )
-        faithful = modifier_adaptation(mismatch, multipliers)
-        if self._correct is isope and misjudges_limits(stepper.problem, base, optimum, faithful):
+        if not self._variant.corrects_limits and misjudges_limits(stepper.problem, base, optimum, faithful):
             request = replace(request, correction=faithful)
             optimum = stepper.problem.solve(request, deadline)
         variance = None if slopes is None else slopes.variance
-        return stepper.weigh(base, request, optimum, memory.control, variance, memory.at_rest)
+        return stepper.weigh(base, request, optimum, memory.control, variance, memory.at_rest, deadline)
 
     def _retreat(self, memory: _Memory, now: Observation, deadline: Deadline) -> Proposal | None:
         """The shortest step back inside the limits, so that a round of probes is not spent outside them."""

@@ -7,6 +7,7 @@ import numpy as np
 from rto.model.vectors import Data, Vector
 from rto.solve.formulation import Correction
 from rto.solve.setpoint_problem import SetpointProblem
+from rto.steady.curvature import Curvature
 from rto.steady.method import Observation
 from rto.steady.slopes import Slopes
 from rto.steady.step_control import StepControl
@@ -20,11 +21,13 @@ class Promise(Data):
 
     correction: Correction
     multipliers: Vector
+    gain: float
 
 
 @dataclass(frozen=True)
 class Review:
     control: StepControl
+    curvature: Curvature
     worse: bool
 
 
@@ -35,6 +38,7 @@ def review(
     reached: Observation,
     slopes: Slopes,
     control: StepControl,
+    curvature: Curvature,
 ) -> Review:
     """Learn the curvature that the model lacks, and widen or narrow the trust region.
 
@@ -45,9 +49,6 @@ def review(
     space, scales = steady.space, steady.scales
     step = reached.point.setpoints - base.point.setpoints
     length = space.distance(reached.point.setpoints, base.point.setpoints)
-    if length <= 2 * slopes.size:  # the slopes' own error would pass for curvature
-        return Review(control.widened(length), worse=False)
-
     start, end = (
         problem.predict(
             steady.settle(base.point.but(setpoints=at, conditions=reached.point.conditions)),
@@ -58,15 +59,21 @@ def review(
     actual = steady.economics(reached.point, reached.outputs)
     weights = np.concatenate([[1.0], promise.multipliers]) / scales.cost
     by_outputs = weights @ steady.economics_by_outputs(reached.point, reached.outputs)
-    doubt = _DEVIATIONS * float(
-        np.sqrt(by_outputs**2 @ (base.std**2 + reached.std**2 + slopes.variance @ step**2))
-    )
+    value_variance = float(by_outputs**2 @ (base.std**2 + reached.std**2))
     surprise, promised = float(weights @ (actual - end)), float(weights @ (start - end))
-    control = control.curved(step / space.scale, surprise, doubt)
-
     before, after = (np.max(steady.violations(e[1:]) / scales.limits, initial=0.0) for e in (start, actual))
-    if surprise > max(promised, 0.0) + doubt and after >= before / 2:
-        return Review(control.narrowed(length, 2 * slopes.size), worse=True)
+    worse = bool(
+        surprise > max(promised, 0.0) + _DEVIATIONS * np.sqrt(value_variance) and after >= before / 2
+    )
+    if length <= 2 * slopes.size:  # the slopes' own error would pass for curvature
+        return Review(
+            control.disbelieving(promise.gain) if worse else control.widened(length), curvature, worse
+        )
+
+    doubt = _DEVIATIONS * float(np.sqrt(value_variance + by_outputs**2 @ slopes.variance @ step**2))
+    curvature = curvature.after_move(step / space.scale, surprise, doubt)
+    if worse:
+        return Review(control.narrowed(length, 2 * slopes.size), curvature, worse=True)
     if after > max(before, _SERIOUS_VIOLATION):
-        return Review(control.narrowed(length, 2 * slopes.size), worse=False)
-    return Review(control.widened(length), worse=False)
+        return Review(control.narrowed(length, 2 * slopes.size), curvature, worse=False)
+    return Review(control.widened(length), curvature, worse=False)

@@ -24,7 +24,9 @@ class Slopes(Data):
     std: Vector
     error_slopes: Matrix
     variance: Matrix
-    centre: Vector  # where the slopes are true: a forward difference gives those halfway to its probe
+    lead: (
+        Vector  # how far from `point` each slope is true: a forward difference gives it halfway to its probe
+    )
     size: float  # of the probes, as a share of scale
 
     @classmethod
@@ -34,7 +36,7 @@ class Slopes(Data):
         origin, parameters = base.point.setpoints, base.point.parameters
         error = _error(steady, base, parameters)
         slopes, variance = np.zeros((2, len(error), len(origin)))
-        centre = origin.copy()
+        lead = np.zeros(len(origin))
         moved = [
             int(np.argmax(np.abs(probe.point.setpoints - origin) / steady.space.scale)) for probe in probes
         ]
@@ -42,7 +44,7 @@ class Slopes(Data):
             along = [probe for probe, other in zip(probes, moved, strict=True) if other == index]
             offsets = [probe.point.setpoints[index] - origin[index] for probe in along]
             weights = _difference_weights(offsets)
-            centre[index] += offsets[0] / 2 if len(offsets) == 1 else 0.0
+            lead[index] = offsets[0] / 2 if len(offsets) == 1 else 0.0
             slopes[:, index] = weights @ [_error(steady, probe, parameters) - error for probe in along]
             variance[:, index] = (
                 weights**2 @ [probe.std**2 for probe in along] + (weights.sum() * base.std) ** 2
@@ -53,7 +55,7 @@ class Slopes(Data):
             std=base.std,
             error_slopes=slopes,
             variance=variance,
-            centre=centre,
+            lead=lead,
             size=size,
         )
 

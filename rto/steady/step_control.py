@@ -10,14 +10,13 @@ _WIDEST_RADIUS = 1e3  # matters only for a set point without bounds
 
 
 class StepControl(Data):
-    """Lengths are shares of each set point's scale, and costs are shares of the cost's scale."""
+    """Lengths are shares of each set point's scale."""
 
     radius: float = 0.25
     gain: float = 1.0
-    curvature: float = 0.0
     heading: Vector | None = None  # the last step, before relaxation
     trims: int = 0  # moves in a row that were too short to need new probes
-    futile_gain: float = 0.0  # in the cost's own units: a promise this small is not believed
+    futile_gain: float = 0.0  # a promise this small is not believed
 
     def relaxed(self, heading: Vector) -> "StepControl":
         """Adapt the gain of `v + gain*(optimum - v)` by Aitken's rule.
@@ -33,8 +32,12 @@ class StepControl(Data):
 
     def trimmed(self, gain: float) -> "StepControl":
         """Note a short move that promised `gain`. A run of them is hunting, as around a corner."""
-        futile = 2 * abs(gain) if self.trims >= _MOST_TRIMS else 0.0
-        return self.model_copy(update={"trims": self.trims + 1, "futile_gain": max(self.futile_gain, futile)})
+        control = self.disbelieving(gain) if self.trims >= _MOST_TRIMS else self
+        return control.model_copy(update={"trims": self.trims + 1})
+
+    def disbelieving(self, gain: float) -> "StepControl":
+        """The slopes are too rough for a step that promises no more than about `gain`."""
+        return self.model_copy(update={"futile_gain": max(self.futile_gain, 2 * abs(gain))})
 
     def probed(self) -> "StepControl":
         return self.model_copy(update={"trims": 0, "futile_gain": 0.0})
@@ -47,8 +50,3 @@ class StepControl(Data):
 
     def narrowed(self, length: float, least: float) -> "StepControl":
         return self.model_copy(update={"radius": max(length / 2, least)})
-
-    def curved(self, step: Vector, surprise: float, doubt: float) -> "StepControl":
-        """Take the least change of curvature that explains a cost `surprise` above the prediction."""
-        low, high = (2 * (surprise + side * doubt) / float(step @ step) for side in (-1, 1))
-        return self.model_copy(update={"curvature": max(float(np.clip(self.curvature, low, high)), 0.0)})

@@ -36,7 +36,7 @@ class TwoStep:
         memory, stepper, present = _Memory.model_validate(state), self._stepper, observation.point.setpoints
         request = stepper.request(observation, present, Correction(anchor=present), memory.control)
         optimum = stepper.problem.solve(request, deadline, memory.warm)
-        step = stepper.weigh(observation, request, optimum, memory.control, None, memory.at_rest)
+        step = stepper.weigh(observation, request, optimum, memory.control, None, memory.at_rest, deadline)
         if step.worthwhile:
             return _Memory(control=step.control, warm=optimum.iterate).model_dump(), stepper.move(
                 step, _SOURCE
