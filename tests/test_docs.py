@@ -1,0 +1,70 @@
+"""The manual's examples run, and its tables name every key and field."""
+
+import dataclasses
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from support import command
+
+import connectors
+import plant_sim
+import rto
+from rto.model import plant, schema
+from rto.model.tables import Table
+from rto.steady.options import ProbeOptions
+
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+}
+
+
+def blocks(language):
+    return [
+        pytest.param(block, id=path.name)
+        for path, text in PAGES.items()
+        for block in re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    ]
+
+
+@pytest.mark.parametrize("block", blocks("python"))
+def test_python_examples(block):
+    assert "assert" in block
+    exec(block, {})
+
+
+@pytest.mark.parametrize("block", blocks("toml"))
+def test_file_examples(block):
+    Path("app.toml").write_text(block, encoding="utf-8")
+    assert rto.optimize("app.toml").status == "optimal"
+    if "[connector]" not in block:
+        assert rto.run("app.toml", moves=2).setpoint_changes == 2
+
+
+def test_the_readmes_commands():
+    lines = re.findall(r"^rto (.*)", PAGES[ROOT / "README.md"], re.MULTILINE)
+    assert [command(*shlex.split(line, comments=True)).returncode for line in lines] == [0] * 6
+
+
+def test_links_lead_somewhere():
+    for path, text in PAGES.items():
+        for target, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", text):
+            headings = re.findall(r"^#+ (.*)", (path.parent / target).read_text("utf-8"), re.MULTILINE)
+            assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_nothing_public_is_undocumented():
+    classes = [*vars(schema).values(), *vars(plant).values(), ProbeOptions]
+    names = {
+        key
+        for each in classes
+        if isinstance(each, type) and issubclass(each, Table)
+        for key in each.model_fields
+    }
+    results = [rto.RunResult, rto.Solution, rto.CheckResult, rto.ReplayResult]
+    names |= {field.name for result in results for field in dataclasses.fields(result)}
+    names |= {*rto.__all__, *plant_sim.__all__, *connectors.__all__} - {"__version__"}
+    quoted = " ".join(re.findall(r"`[^`\n]+`", "".join(PAGES.values())))
+    assert names - set(re.findall(r"\w+", quoted)) == set()
