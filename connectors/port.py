@@ -18,7 +18,10 @@ class ConnectorError(Exception):
 
 
 class Quality(StrEnum):
+    """`forced` is a good value that someone has put in place of the instrument's."""
+
     GOOD = "good"
+    FORCED = "forced"
     UNCERTAIN = "uncertain"
     BAD = "bad"
 
@@ -34,7 +37,7 @@ class Reading:
     @property
     def usable(self) -> bool:
         """Servers do send NaN with good quality."""
-        return self.quality is Quality.GOOD and math.isfinite(self.value)
+        return self.quality in (Quality.GOOD, Quality.FORCED) and math.isfinite(self.value)
 
 
 class Clock(ABC):
@@ -62,7 +65,11 @@ class WallClock(Clock):
 
 
 class Connector(ABC):
-    """A link to a plant, open inside a `with` block. Its methods raise ConnectorError if the link fails."""
+    """A link to a plant, open inside a `with` block, and used from one thread.
+
+    Its methods raise ConnectorError if the link fails. The caller may then close it and open it again.
+    Its clock runs on through all of that.
+    """
 
     clock: Clock
 
@@ -72,7 +79,14 @@ class Connector(ABC):
 
     @abstractmethod
     def write(self, values: Mapping[str, float]) -> dict[str, str]:
-        """Write set points. Returns the reason for each one that the plant refused."""
+        """Write set points. Returns the reason for each one that the plant refused.
+
+        After a ConnectorError, any of them may have been taken, or may yet be.
+        """
+
+    def whole_numbers(self) -> dict[str, tuple[int, int]]:
+        """The writable tags that hold only whole numbers, each with its least and greatest value."""
+        return {}
 
     def open(self) -> None:  # noqa: B027 - optional for subclasses
         """Connect, and check the tags."""

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rto.errors import InputError, listed, raise_mistakes, suggestion
+from rto.errors import InputError, raise_mistakes
 from rto.model.declarations import declarations_of
 from rto.model.files import Source, read_file, read_tables
 from rto.model.model import Model
 from rto.model.schema import FORMAT_VERSION, ApplicationFile, Mode
 from rto.model.tables import validate
+from rto.model.wiring import Wiring
 
 
 class Application:
@@ -64,7 +65,8 @@ class Compiled:
         self.connector_kind: str = self.file.connector.kind
         self.name = self.file.name or Path(source.main).stem
         self.model = Model(declarations_of(self.file), self.origins)
-        raise_mistakes(self._missing_tables() + self._tag_mistakes())
+        self.wiring = Wiring(self.file.connector, self.model)
+        raise_mistakes(self._missing_tables() + self.wiring.mistakes())
 
     def on_custom_connector(self) -> "Compiled":
         """The same application, for a plant that the caller connects to."""
@@ -83,7 +85,7 @@ class Compiled:
     @property
     def tag_names(self) -> list[str]:
         """Everything that is read from the plant."""
-        return [*self.model.setpoints, *self.model.measurements, *self.model.disturbances]
+        return self.wiring.reads
 
     def _missing_tables(self) -> list[str]:
         mistakes = []
@@ -97,30 +99,4 @@ class Compiled:
                 f"{self.origins.main}: objective: there is nothing to optimise. "
                 'Add an [objective] table with minimize = "..." or maximize = "...".'
             )
-        return mistakes
-
-    def _tag_mistakes(self) -> list[str]:
-        tags, names = self.file.connector.tags, self.tag_names
-        if tags is None or self.simulated:
-            return []
-        mistakes = [
-            f"{self.origins.locate(('connector', 'tags', name))}: this is not a set point, a measurement "
-            f"or a disturbance. {suggestion(name, names, 'Remove it.')}"
-            for name in tags
-            if name not in names
-        ]
-        if missing := [name for name in names if name not in tags]:
-            mistakes.append(
-                f"{self.origins.locate(('connector', 'tags'))}: there is no tag for {listed(missing)}. "
-                "Give one for every set point, measurement and disturbance."
-            )
-        for name in self.model.setpoints:
-            twins = [
-                other for other in tags if other != name and tags[other].strip() == tags.get(name, "").strip()
-            ]
-            if name in tags and set(twins) & self.model.setpoints.keys():
-                mistakes.append(
-                    f"{self.origins.locate(('connector', 'tags', name))}: {listed(twins)} has the same tag. "
-                    "Give each set point its own."
-                )
         return mistakes

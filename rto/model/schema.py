@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, model_validator
 
+from rto.model.connection import Connection
 from rto.model.tables import (
     Bound,
     Duration,
@@ -150,36 +151,6 @@ class Schedule(Table):
     estimate: Duration | None = None
     optimize: Duration = 0.0
     deadline: Period = 60.0
-
-
-class Connection(Table):
-    """How to reach the plant."""
-
-    kind: Literal["simulator", "opcua"] = "simulator"
-    url: str | None = None
-    security: Literal["none"] | None = None
-    tags: dict[str, str] | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_security_policies(cls, value: object) -> object:
-        if isinstance(value, dict) and value.get("security") not in (None, "none"):
-            raise mistake_in_table(
-                'this release cannot encrypt the link, so security can only be "none". '
-                "Use it only on a network that you trust."
-            )
-        return value
-
-    @model_validator(mode="after")
-    def _check_opcua(self) -> Self:
-        if self.kind == "simulator":
-            if self.url is not None and "kind" not in self.model_fields_set:
-                raise mistake_in_table('it has a url but no kind. Add kind = "opcua", or kind = "simulator".')
-        elif self.url is None:
-            raise mistake_in_table('it has no url. Add one such as url = "opc.tcp://127.0.0.1:4840".')
-        elif self.security is None:
-            raise mistake_in_table('security must be said. Add security = "none" for an unencrypted link.')
-        return self
 
 
 def _known_format(value: object) -> object:

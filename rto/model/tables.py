@@ -111,7 +111,11 @@ class Table(BaseModel):
         schema: dict[str, Any] = handler(core_schema)
         if cls.shorthand:
             table = handler.resolve_ref_schema(schema)
-            table["type"] = ["object", "number", *(["string"] if cls.shorthand == "expression" else [])]
+            table["type"] = [
+                "object",
+                "number",
+                *(["string"] if cls.shorthand in ("expression", "read") else []),
+            ]
         return schema
 
 

@@ -6,7 +6,8 @@ from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.model.vectors import named
 from rto.service.advice import warnings_about
 from rto.service.assembly import Optimiser, of_kind
-from rto.service.plants import build_opcua, build_simulator
+from rto.service.opcua_link import build_opcua
+from rto.service.plants import build_simulator
 from rto.service.results import CheckResult
 from rto.supervisor.limits import limit_statuses
 

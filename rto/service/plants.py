@@ -1,13 +1,11 @@
-"""Make the connector that an application asks for. Only here do the [plant] tables come alive."""
+"""Make the simulator that an application describes. Only here do the [plant] tables come alive."""
 
 import math
 from collections.abc import Iterator
 from typing import Any
 
-import connectors
 import plant_sim
-from connectors.addresses import Address, check_url, simulator_tag
-from rto.errors import InputError, raise_mistakes
+from rto.errors import InputError
 from rto.model.application import Compiled
 from rto.model.plant import Instrument, Loop, Plant, Varying, plant_of
 from rto.solve.plant_dynamics import PlantDynamics
@@ -51,25 +49,6 @@ def last_scheduled_time(application: Compiled) -> float:
         f.at + (f.duration or 0) for f in plant.faults
     ]
     return max(ends, default=0.0)
-
-
-def build_opcua(application: Compiled) -> connectors.Connector:
-    settings = application.file.connector
-    assert settings.url is not None and settings.security is not None
-    tags = settings.tags or {name: simulator_tag(name) for name in application.tag_names}
-    checks = [
-        (("url",), check_url, settings.url),
-        *((("tags", n), Address.parse, t) for n, t in tags.items()),
-    ]
-    mistakes = []
-    for key, check, text in checks:
-        try:
-            check(text)
-        except ValueError as error:
-            mistakes.append(f"{application.origins.locate(('connector', *key))}: {error}")
-    raise_mistakes(mistakes)
-    writable = list(application.model.setpoints) if application.mode == "closed-loop" else []
-    return connectors.OpcUaConnector(settings.url, tags, security=settings.security, writable=writable)
 
 
 def _as(kind: Any, entry: Any) -> Any:

@@ -19,7 +19,8 @@ from rto.service.advice import warnings_about
 from rto.service.assembly import Optimiser, of_kind
 from rto.service.ending import Ending, EndRule
 from rto.service.loop import Loop, Watcher
-from rto.service.plants import TRUE_OBJECTIVE, build_opcua, build_simulator, checked_seed, last_scheduled_time
+from rto.service.opcua_link import build_opcua
+from rto.service.plants import TRUE_OBJECTIVE, build_simulator, checked_seed, last_scheduled_time
 from rto.service.results import Move, RunResult
 from rto.service.resume import catch_up, require_same_job
 from rto.supervisor.limits import unknown_statuses

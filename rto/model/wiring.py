@@ -1,0 +1,90 @@
+"""Which signals pass between the optimiser and the plant, and at which addresses."""
+
+from typing import NamedTuple
+
+from connectors.addresses import simulator_tag
+from connectors.handshake import ENABLE, HEARTBEAT, PLANT_HEARTBEAT, remote_flag
+from rto.errors import listed, suggestion
+from rto.model.connection import Connection, Handshake
+from rto.model.model import Model
+from rto.model.tables import Key
+
+
+class Wire(NamedTuple):
+    address: str
+    key: Key  # where the file gives it
+
+
+class Wiring:
+    """Without [connector.tags] the addresses are a served simulator's, and a handshake has all its signals.
+
+    `sources` holds all that is read, and `targets` all that closed loop writes.
+    `remote_values` holds the set points whose loops show a mode, each with the value that means remote;
+    None stands for any but zero.
+    """
+
+    def __init__(self, settings: Connection, model: Model) -> None:
+        self._model = model
+        self._tags = (None if settings.kind == "simulator" else settings.tags) or {}
+        self._variables = [*model.setpoints, *model.measurements, *model.disturbances]
+        self.sources = {name: _wire(name, None, "tags", name) for name in self._variables}
+        self.sources |= {name: _wire(name, tag.read, "tags", name) for name, tag in self._tags.items()}
+        self.targets = {name: self.sources[name] for name in model.setpoints}
+        self.remote_values: dict[str, float | None] = {}
+        complete = settings.handshake is not None and not self._tags
+        for name in model.setpoints:
+            tag = self._tags.get(name)
+            if tag and tag.write:
+                self.targets[name] = _wire(name, tag.write, "tags", name, "write")
+            if complete or (tag and tag.remote):
+                flag = remote_flag(name)
+                self.sources[flag] = _wire(flag, tag.remote if tag else None, "tags", name, "remote")
+                self.remote_values[name] = tag.remote_value if tag else None
+        handshake = settings.handshake or Handshake()
+        self.beat_period = handshake.period
+        for name, wires in (
+            (ENABLE, self.sources),
+            (PLANT_HEARTBEAT, self.sources),
+            (HEARTBEAT, self.targets),
+        ):
+            key = name.removeprefix("handshake.")
+            if complete or getattr(handshake, key):
+                wires[name] = _wire(name, getattr(handshake, key), "handshake", key)
+        self.reads = list(self.sources)
+
+    def mistakes(self) -> list[str]:
+        locate, tags, known = self._model.origins.locate, self._tags, set(self._variables)
+        mistakes = [
+            f"{locate(('connector', 'tags', name))}: this is not a set point, a measurement "
+            f"or a disturbance. {suggestion(name, known, 'Remove it.')}"
+            for name in tags
+            if name not in known
+        ]
+        if tags and (missing := [name for name in self._variables if name not in tags]):
+            mistakes.append(
+                f"{locate(('connector', 'tags'))}: there is no tag for {listed(missing)}. "
+                "Give one for every set point, measurement and disturbance."
+            )
+        for name, tag in tags.items():
+            where = locate(("connector", "tags", name))
+            if name not in self._model.setpoints and (tag.write or tag.remote):
+                mistakes.append(f"{where}: only a set point takes 'write' and 'remote'. Remove them.")
+            if tag.remote_value is not None and not tag.remote:
+                mistakes.append(f"{where}: remote_value needs the tag that shows it. Add 'remote'.")
+        return mistakes + self._shared_targets()
+
+    def _shared_targets(self) -> list[str]:
+        """A write must not land on another set point, nor forge a signal of the handshake."""
+        protected = [(n, wire) for n, wire in self.sources.items() if n in self.targets or "." in n]
+        users: dict[str, dict[str, None]] = {}
+        for name, wire in (*self.targets.items(), *protected):
+            users.setdefault(wire.address.strip(), {})[name] = None
+        return [
+            f"{self._model.origins.locate(wire.key)}: {listed(twins)} has the same tag. Give each its own."
+            for name, wire in self.targets.items()
+            if (twins := [other for other in users[wire.address.strip()] if other != name])
+        ]
+
+
+def _wire(name: str, address: str | None, *key: str) -> Wire:
+    return Wire(simulator_tag(name) if address is None else address, ("connector", *key))
