@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from plant_sim.inputs import InputPath
-from plant_sim.parts import Actuator, Change, Drift, Dynamics, Fault, Sensor, Wander
+from plant_sim.parts import Actuator, Change, Drift, Dynamics, Fault, Sensor, Takeover, Wander, WriteFault
 from plant_sim.simulator import Simulator
 
 if TYPE_CHECKING:
@@ -18,7 +18,9 @@ __all__ = [
     "InputPath",
     "Sensor",
     "Simulator",
+    "Takeover",
     "Wander",
+    "WriteFault",
     "serve_opcua",
 ]
 

@@ -21,12 +21,18 @@ class Instrument:
         self._faults = faults
         self._random = random_stream(seed, f"sensor {name}")
         self._shown = Reading(math.nan, Quality.BAD)  # until the first result arrives
+        self._memory = math.exp(-sensor.period / sensor.correlation_time) if sensor.correlation_time else 0.0
+        self._noise: float | None = None
 
     def sample(self, truth: float, time: float) -> Reading:
         sensor = self._sensor
         value = truth + sensor.bias + sensor.drift * time
         if sensor.noise:
-            value += sensor.noise * self._random.standard_normal()
+            fresh, memory = self._random.standard_normal(), self._memory
+            self._noise = (
+                fresh if self._noise is None else memory * self._noise + math.sqrt(1 - memory**2) * fresh
+            )
+            value += sensor.noise * self._noise
         value += sum(fault.size for fault in self._active("spike", time, sensor.period))
         return Reading(value, Quality.GOOD if math.isfinite(value) else Quality.BAD, time)
 
@@ -36,9 +42,13 @@ class Instrument:
         self._shown = reading
 
     def reading(self, time: float) -> Reading:
-        if self._active("bad-quality", time, math.inf):
-            return Reading(self._shown.value, Quality.BAD, self._shown.time)
-        return self._shown
+        shown = self._shown
+        if not self._faults:
+            return shown
+        for kind, quality in (("bad-quality", Quality.BAD), ("uncertain-quality", Quality.UNCERTAIN)):
+            if self._active(kind, time, math.inf):
+                return Reading(shown.value, quality, shown.time)
+        return Reading(math.nan, shown.quality, shown.time) if self._active("nan", time, math.inf) else shown
 
     def _active(self, kind: str, time: float, usual_duration: float) -> list[Fault]:
         return [

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Literal, get_args
 
 from numpy.typing import ArrayLike
 
 from plant_sim.inputs import InputPath, Vector
+
+SensorFaultKind = Literal["stuck", "bad-quality", "uncertain-quality", "nan", "spike"]
+WriteFaultKind = Literal["refuse", "ignore", "clamp"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,17 +51,21 @@ class Actuator:
 
 @dataclass(frozen=True, kw_only=True)
 class Sensor:
-    """Samples every `period` and reports after `delay`. `noise` is a standard deviation."""
+    """Samples every `period` and reports after `delay`.
+
+    `noise` is a standard deviation. With a `correlation_time` it is filtered noise, not white.
+    """
 
     period: float
     noise: float = 0.0
+    correlation_time: float = 0.0
     bias: float = 0.0
     drift: float = 0.0
     delay: float = 0.0
 
     def __post_init__(self) -> None:
-        if not (self.period > 0 and self.delay >= 0 and self.noise >= 0):
-            raise ValueError(f"{self} needs a period above zero, and a delay and noise of zero or more")
+        if not (self.period > 0 and self.delay >= 0 and self.noise >= 0 and self.correlation_time >= 0):
+            raise ValueError(f"{self} needs a period above zero, and other times and noise of zero or more")
 
 
 @dataclass(frozen=True)
@@ -102,13 +109,40 @@ class Fault:
     name: str
     _: KW_ONLY
     at: float
-    kind: Literal["stuck", "bad-quality", "spike"]
+    kind: SensorFaultKind
     duration: float | None = None
     size: float = 0.0
 
     def __post_init__(self) -> None:
-        if self.kind not in ("stuck", "bad-quality", "spike"):
-            raise ValueError(f"{self} needs the kind 'stuck', 'bad-quality' or 'spike'")
+        if self.kind not in get_args(SensorFaultKind):
+            raise ValueError(f"{self} needs one of the kinds {get_args(SensorFaultKind)}")
 
 
-Event = Change | Drift | Wander | Fault
+@dataclass(frozen=True)
+class WriteFault:
+    """Writes to a set point are refused, accepted to no effect, or clamped to `min` and `max`."""
+
+    name: str
+    _: KW_ONLY
+    at: float
+    kind: WriteFaultKind
+    duration: float | None = None
+    min: float = -math.inf
+    max: float = math.inf
+
+    def __post_init__(self) -> None:
+        if self.kind not in get_args(WriteFaultKind):
+            raise ValueError(f"{self} needs one of the kinds {get_args(WriteFaultKind)}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Takeover:
+    """The operator puts `loops` in manual, or without any withdraws the enable, and enters `set`."""
+
+    at: float
+    duration: float | None = None
+    loops: Sequence[str] = ()
+    set: Mapping[str, float] = field(default_factory=dict)
+
+
+Event = Change | Drift | Wander | Fault | WriteFault | Takeover

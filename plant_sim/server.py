@@ -10,17 +10,26 @@ from functools import partial
 from typing import Any
 
 from asyncua import Node, Server, ua
+from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.user_managers import UserManager
 
 from connectors import ConnectorError, Quality, Reading
 from connectors.addresses import SIMULATOR_NAMESPACE, SIMULATOR_SPEED, SIMULATOR_TIME
+from connectors.handshake import HEARTBEAT, PLANT_HEARTBEAT
+from plant_sim.control_system import Watchdog
 from plant_sim.simulator import Simulator
 
 _STATUS_CODES = {
     Quality.GOOD: ua.StatusCodes.Good,
+    Quality.FORCED: ua.StatusCodes.GoodLocalOverride,
     Quality.UNCERTAIN: ua.StatusCodes.Uncertain,
     Quality.BAD: ua.StatusCodes.BadSensorFailure,
 }
 _SHORTEST_TICK, _LONGEST_TICK = 0.001, 0.1
+_NODES_IN_A_FOLDER = 100  # asyncua takes quadratic time to fill one
+# Far below asyncua's own limits, which let a few clients use up the memory.
+_MOST_CONNECTIONS, _MOST_SUBSCRIPTIONS, _MOST_CHUNKS = 200, 50, 64
+_PYTHON_TYPES = {ua.VariantType.Double: float, ua.VariantType.Int32: int, ua.VariantType.Boolean: bool}
 
 logging.getLogger("asyncua").addHandler(logging.NullHandler())
 
@@ -31,24 +40,49 @@ def serve_opcua(
     host: str = "127.0.0.1",
     port: int = 4840,
     speed: float = 1.0,
+    watchdog: float = 15.0,
+    auto_return: bool = False,
     on_ready: Callable[[str], object] = lambda url: None,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> None:
     """Serve, without security, until `should_stop()` is true.
 
-    Plant time runs `speed` times faster than the wall's. Port 0 takes a free port; `on_ready`
-    is given the url once clients can connect. Raises ConnectorError if the port cannot be had.
+    Plant time runs `speed` times faster than the wall's. A heartbeat that stops for `watchdog` real
+    seconds withdraws the enable, which comes back with the heartbeat only if `auto_return` is true.
+    Port 0 takes a free port; `on_ready` is given the url once clients can connect.
+    Raises ConnectorError if the port cannot be had.
     """
-    if not 0 < speed < math.inf:
-        raise ValueError("speed must be above zero")
-    asyncio.run(_Served(simulator, speed).run(host, port, on_ready, should_stop))
+    if not (0 < speed < math.inf and watchdog > 0):
+        raise ValueError("speed and watchdog must be above zero")
+    served = _Served(simulator, speed, Watchdog(simulator._control, watchdog, auto_return))
+    asyncio.run(served.run(host, port, on_ready, should_stop))
+
+
+class _Guests(UserManager):
+    """asyncua's own manager lets `admin` write anything, with any password."""
+
+    def get_user(
+        self, iserver: Any, username: str | None = None, password: str | None = None, certificate: Any = None
+    ) -> User | None:
+        return None if username else User(role=UserRole.User)
 
 
 class _Served:
-    def __init__(self, simulator: Simulator, speed: float) -> None:
+    def __init__(self, simulator: Simulator, speed: float, watchdog: Watchdog) -> None:
         self._simulator = simulator
+        self._control = simulator._control
         self._speed = speed
-        self._server = Server()
+        self._watchdog = watchdog
+        self._server = server = Server(user_manager=_Guests())
+        server.iserver.max_connections = _MOST_CONNECTIONS
+        server.iserver.max_subscriptions = _MOST_SUBSCRIPTIONS
+        server.limits.max_chunk_count = _MOST_CHUNKS
+        server.limits.max_message_size = _MOST_CHUNKS * server.limits.max_recv_buffer
+        self._entries = {f"{name}.local": name for name in simulator.actuators}  # the operator's own
+        self._types = {
+            **dict.fromkeys(self._control.switches, ua.VariantType.Boolean),
+            **dict.fromkeys([HEARTBEAT, PLANT_HEARTBEAT], ua.VariantType.Int32),
+        }
         self._nodes: dict[str, ua.NodeId] = {}
         self._published: dict[str, Reading] = {}
 
@@ -81,9 +115,12 @@ class _Served:
     async def _add_nodes(self) -> None:
         server, simulator = self._server, self._simulator
         namespace = await server.register_namespace(SIMULATOR_NAMESPACE)
+        writable = {*simulator.actuators, *self._control.switches, *self._entries, HEARTBEAT}
         folders = {
             "Setpoints": list(simulator.actuators),
             "Measurements": list(simulator.sensors),
+            "Operator": [*self._control.switches, *self._entries],
+            "Watchdog": [HEARTBEAT, PLANT_HEARTBEAT],
             "Clock": [SIMULATOR_TIME, SIMULATOR_SPEED],
         }
 
@@ -91,22 +128,40 @@ class _Served:
             return ua.NodeId.from_string(f"ns={namespace};s={identifier}"), ua.QualifiedName(name, namespace)
 
         for title, names in folders.items():
-            folder: Node = await server.nodes.objects.add_folder(*identity(f"Simulator.{title}", title))
-            for name in names:
-                node = await folder.add_variable(*identity(name, name), 0.0, ua.VariantType.Double)
+            for position, name in enumerate(names):
+                if position % _NODES_IN_A_FOLDER == 0:
+                    label = f"{title}{position // _NODES_IN_A_FOLDER + 1 if position else ''}"
+                    folder: Node = await server.nodes.objects.add_folder(
+                        *identity(f"Simulator.{label}", label)
+                    )
+                kind = self._type(name)
+                node = await folder.add_variable(*identity(name, name), _PYTHON_TYPES[kind](0), kind)
                 self._nodes[name] = node.nodeid
-                if name in simulator.actuators:
+                if name in writable:
                     await node.set_writable()
-                    server.set_attribute_value_callback(node.nodeid, partial(self._read_setpoint, name))
-                    server.set_attribute_value_setter(node.nodeid, partial(self._write_setpoint, name))
+                    server.set_attribute_value_callback(node.nodeid, partial(self._read, name))
+                    server.set_attribute_value_setter(node.nodeid, partial(self._write, name))
 
-    def _read_setpoint(self, name: str, _node: ua.NodeId, _attribute: ua.AttributeIds) -> ua.DataValue:
-        return _data_value(self._simulator.read([name])[name])
+    def _type(self, name: str) -> ua.VariantType:
+        return self._types.get(name, ua.VariantType.Double)
 
-    def _write_setpoint(self, name: str, _node: Any, _attribute: ua.AttributeIds, data: ua.DataValue) -> None:
-        value = data.Value.Value if data.Value else None
-        if not isinstance(value, float) or self._simulator.write({name: value}):
-            raise ua.UaStatusCodeError(ua.StatusCodes.BadOutOfRange)  # type: ignore[no-untyped-call]
+    def _read(self, name: str, _node: ua.NodeId, _attribute: ua.AttributeIds) -> ua.DataValue:
+        return _data_value(self._control.read(self._entries.get(name, name)), self._type(name))
+
+    def _write(self, name: str, _node: Any, _attribute: ua.AttributeIds, data: ua.DataValue) -> None:
+        value, refusal = data.Value.Value if data.Value else None, None
+        if not isinstance(value, int | float) or type(value) is not _PYTHON_TYPES[self._type(name)]:
+            refusal = ua.StatusCodes.BadTypeMismatch
+        elif not math.isfinite(value):
+            refusal = ua.StatusCodes.BadOutOfRange
+        elif name in self._control.switches:
+            self._control.switches[name] = bool(value)
+        elif name in self._entries:
+            self._control.enter(self._entries[name], value)
+        elif self._control.write(name, value):
+            refusal = ua.StatusCodes.BadInvalidState
+        if refusal is not None:
+            raise ua.UaStatusCodeError(refusal)  # type: ignore[no-untyped-call]
 
     async def _keep_time(self, should_stop: Callable[[], bool]) -> None:
         clock = self._simulator.clock
@@ -119,22 +174,25 @@ class _Served:
             # When the machine cannot keep up, plant time slips rather than starve the clients.
             clock.wait(clock.now() + min((now - last) * self._speed, 2 * finest))
             last = now
+            self._watchdog.check(now)
             await self._publish()
 
     async def _publish(self) -> None:
         simulator = self._simulator
-        readings = simulator.read(list(simulator.sensors))
+        readings = simulator.read([*simulator.sensors, PLANT_HEARTBEAT])
         readings |= {
             SIMULATOR_SPEED: Reading(float(self._speed)),
             SIMULATOR_TIME: Reading(simulator.clock.now()),
         }
         for name, reading in readings.items():
             if reading != self._published.get(name):
-                await self._server.write_attribute_value(self._nodes[name], _data_value(reading))
+                await self._server.write_attribute_value(
+                    self._nodes[name], _data_value(reading, self._type(name))
+                )
         self._published = readings
 
 
-def _data_value(reading: Reading) -> ua.DataValue:
+def _data_value(reading: Reading, kind: ua.VariantType) -> ua.DataValue:
     stamp: Any = None if reading.time is None else datetime.fromtimestamp(reading.time, UTC)
     status = ua.StatusCode(ua.UInt32(_STATUS_CODES[reading.quality]))
-    return ua.DataValue(ua.Variant(reading.value, ua.VariantType.Double), status, SourceTimestamp=stamp)
+    return ua.DataValue(ua.Variant(_PYTHON_TYPES[kind](reading.value), kind), status, SourceTimestamp=stamp)

@@ -7,9 +7,21 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import simpy
 
-from connectors import Clock, Connector, Quality, Reading
+from connectors import Clock, Connector, Reading
+from plant_sim.control_system import ControlSystem
 from plant_sim.instruments import Instrument, random_stream
-from plant_sim.parts import Actuator, Change, Drift, Dynamics, Event, Fault, Sensor, Wander
+from plant_sim.parts import (
+    Actuator,
+    Change,
+    Drift,
+    Dynamics,
+    Event,
+    Fault,
+    Sensor,
+    Takeover,
+    Wander,
+    WriteFault,
+)
 from plant_sim.process import Process, Steps
 
 _WANDER_STEPS = 50  # to a correlation time
@@ -32,9 +44,13 @@ class Simulator(Connector):
     ) -> None:
         events = list(events)
         faults = [event for event in events if isinstance(event, Fault)]
-        _require(
-            [*actuators, *(e.name for e in events if not isinstance(e, Fault))], dynamics.inputs, "inputs"
-        )
+        write_faults = [event for event in events if isinstance(event, WriteFault)]
+        moved = [event.name for event in events if isinstance(event, Change | Drift | Wander)]
+        taken = [
+            name for event in events if isinstance(event, Takeover) for name in (*event.loops, *event.set)
+        ]
+        _require([*actuators, *moved], dynamics.inputs, "inputs")
+        _require([*taken, *(fault.name for fault in write_faults)], actuators, "actuators")
         _require(sensors, dynamics.outputs, "outputs")
         _require((fault.name for fault in faults), sensors, "sensors")
         self.actuators = dict(actuators)
@@ -43,9 +59,9 @@ class Simulator(Connector):
         self.clock = _VirtualClock(environment)
         self._process = Process(environment, dynamics)
         self._outputs = list(dynamics.outputs)
-        self._setpoints = {
-            name: Reading(float(dynamics.inputs[name]), Quality.GOOD, 0.0) for name in actuators
-        }
+        self._control = ControlSystem(
+            environment, self._process, self.actuators, dynamics.inputs, write_faults
+        )
         self._instruments = {
             name: Instrument(name, sensor, [fault for fault in faults if fault.name == name], seed)
             for name, sensor in sensors.items()
@@ -60,6 +76,8 @@ class Simulator(Connector):
                     self._process.set_drift(event.name, event.rate)
                 case Wander():
                     environment.process(self._wander(event, seed))
+                case Takeover():
+                    environment.process(self._control.take_over(event))
         sampled_together = defaultdict(list)
         for name, sensor in sensors.items():
             sampled_together[sensor.period, sensor.delay].append(name)
@@ -69,26 +87,14 @@ class Simulator(Connector):
 
     def read(self, names: Sequence[str]) -> dict[str, Reading]:
         """A set point reads as it was last accepted, not as far as its loop has come."""
-        now = self._environment.now
-        return {name: self._setpoints.get(name) or self._instruments[name].reading(now) for name in names}
+        now, control = self._environment.now, self._control
+        return {
+            name: control.read(name) if name in control.names else self._instruments[name].reading(now)
+            for name in names
+        }
 
     def write(self, values: Mapping[str, float]) -> dict[str, str]:
-        refused = {}
-        for name, value in values.items():
-            if name not in self.actuators:
-                refused[name] = "it is not a set point"
-            elif not math.isfinite(value):
-                refused[name] = "the value is not finite"
-            else:
-                loop = self.actuators[name]
-                target = min(max(float(value), loop.min), loop.max)
-                self._setpoints[name] = Reading(target, Quality.GOOD, self._environment.now)
-                self._environment.process(
-                    self._process.steer(
-                        name, target, after=loop.dead_time, lag=loop.lag, rate_limit=loop.rate_limit
-                    )
-                )
-        return refused
+        return {name: why for name, value in values.items() if (why := self._control.write(name, value))}
 
     def truth(self) -> dict[str, float]:
         """Every output as it really is now. For judging an optimiser, never for feeding one."""

@@ -9,6 +9,7 @@ from support import one_knob, quiet_williams_otto, williams_otto
 import rto
 from connectors import Quality
 from plant_sim import Actuator, Change, Drift, Dynamics, Fault, Sensor, Simulator, Wander
+from plant_sim.control_system import Watchdog
 from rto.model.application import compiled
 from rto.service.plants import build_simulator
 
@@ -172,3 +173,69 @@ def test_a_plant_that_blows_up_is_reported(capfd):
     with pytest.raises(rto.RtoError, match=r"simulation broke down.*states x run away"):
         rto.run(one_knob(plant={"states": {"x": {"start": 1, "rate": "x^2"}}}))
     assert capfd.readouterr() == ("", "")
+
+
+def test_filtered_noise_has_its_variance_and_its_correlation():
+    values = np.array(trend(wire(noise=2, correlation_time=5), range(20_000)))
+    assert values.std() == pytest.approx(2, rel=0.05)
+    assert np.corrcoef(values[1:], values[:-1])[0, 1] == pytest.approx(math.exp(-1 / 5), abs=0.015)
+
+
+def test_a_sensor_can_be_uncertain_or_give_nan_as_good():
+    faults = [
+        Fault("y", at=1, kind="uncertain-quality", duration=1),
+        Fault("y", at=2, kind="nan", duration=1),
+    ]
+    uncertain, nan, well = readings(wire(events=faults), [1, 2, 3])
+    assert (uncertain.quality, nan.quality, well.usable) == (Quality.UNCERTAIN, Quality.GOOD, True)
+    assert math.isnan(nan.value)
+
+
+@pytest.mark.parametrize(
+    ("fault", "refused", "taken"),
+    [({"kind": "refuse"}, True, 0), ({"kind": "ignore"}, False, 0), ({"kind": "clamp", "max": 1}, False, 1)],
+)
+def test_a_write_fault_lasts_its_time(fault, refused, taken):
+    plant = from_file(plant={"faults": [{"at": 0, "duration": 50, "setpoint": "c", **fault}]})
+    assert (bool(plant.write({"c": 2})), trend(plant, [50], "c")) == (refused, [taken])
+    assert (plant.write({"c": 2}), trend(plant, [60], "c")) == ({}, [2])
+
+
+@pytest.mark.parametrize(("loops", "switch"), [([], "handshake.enable"), (["c"], "c.remote")])
+def test_an_operator_takes_over_and_hands_back(loops, switch):
+    plant = from_file(plant={"takeovers": [{"at": 20, "duration": 30, "loops": loops, "set": {"c": 3}}]})
+    assert trend(plant, [10, 30], switch) == [1, 0]
+    assert "local control" in plant.write({"c": 1})["c"]
+    assert (trend(plant, [40]), trend(plant, [50], switch), plant.write({"c": 1})) == ([6], [1], {})
+
+
+@pytest.mark.parametrize("auto_return", [False, True])
+def test_the_watchdog_sheds_and_returns_only_if_told_to(auto_return):
+    plant = wire()
+    watchdog = Watchdog(plant._control, 3, auto_return)
+
+    def enabled_at(time, beat=None):
+        plant.write({} if beat is None else {"handshake.heartbeat": beat})
+        watchdog.check(time)
+        return bool(plant.read(["handshake.enable"])["handshake.enable"].value)
+
+    assert enabled_at(100)  # not armed yet
+    assert [enabled_at(101, 1), enabled_at(103, 2), enabled_at(105, 2), enabled_at(106, 2)] == [1, 1, 1, 0]
+    assert enabled_at(107, 3) == auto_return
+
+
+@pytest.mark.parametrize(
+    ("tables", "words"),
+    [
+        ({"faults": [{"at": 0, "sensor": "c", "kind": "refuse"}]}, "Name it with 'setpoint'"),
+        ({"faults": [{"at": 0, "setpoint": "c", "kind": "clamp"}]}, "needs min or max"),
+        (
+            {"faults": [{"at": 0, "setpoint": "y", "kind": "ignore"}]},
+            r"faults\[1\].setpoint: this is not a set",
+        ),
+        ({"takeovers": [{"at": 0, "loops": ["C"]}]}, r"loops\[1\]: .* Did you mean 'c'"),
+    ],
+)
+def test_a_wrong_fault_or_takeover_is_named(tables, words):
+    with pytest.raises(rto.InputError, match=words):
+        from_file(plant=tables)

@@ -103,6 +103,12 @@ def simulate(
     ] = "127.0.0.1:4840",
     speed: Annotated[float, typer.Option(metavar="X", help="Plant seconds for each real second.")] = 1.0,
     seed: Annotated[int, typer.Option(metavar="N", help=_SEED_HELP, show_default=False)] = 0,
+    watchdog: Annotated[
+        str, typer.Option(metavar="TIME", help="Real time without a heartbeat that withdraws the enable.")
+    ] = "15s",
+    auto_return: Annotated[
+        bool, typer.Option("--auto-return", help="Give the enable back when the heartbeat returns.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Serve the simulated plant over OPC UA, until Ctrl-C."""
@@ -110,7 +116,7 @@ def simulate(
         from rto.model.application import compiled
         from rto.service.serve import Serving
 
-        serving = Serving(compiled(application), opcua, speed, seed)
+        serving = Serving(compiled(application), opcua, speed, seed, watchdog, auto_return)
         console.warn(serving.warnings)
 
         def announce(url: str) -> None:

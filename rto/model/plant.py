@@ -1,5 +1,6 @@
 """The [plant] tables: the simulator's truth, laid over the model. The optimiser never imports this."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -11,6 +12,7 @@ from rto.model.application import Compiled
 from rto.model.declarations import NAMED_TABLES, Declaration
 from rto.model.model import Model
 from rto.model.tables import (
+    Bound,
     Duration,
     Key,
     NonNegative,
@@ -33,6 +35,7 @@ class Loop(schema.Setpoint):
 
 
 class Instrument(schema.Measurement):
+    correlation_time: Duration = 0.0
     bias: Number = 0.0
     drift: Rate = 0.0
 
@@ -60,21 +63,42 @@ class Event(Table):
 
 
 class Fault(Table):
-    """A sensor fault. Without a duration a spike lasts one sample, and the others last for good."""
+    """Of a sensor, or of the writes to a set point. Without a duration only a spike ever ends."""
 
     at: Duration
-    sensor: str
-    kind: Literal["stuck", "bad-quality", "spike"]
+    sensor: str | None = None
+    setpoint: str | None = None
+    kind: Literal["stuck", "bad-quality", "uncertain-quality", "nan", "spike", "refuse", "ignore", "clamp"]
     duration: Period | None = None
     size: Number | None = None
+    min: Bound = -math.inf
+    max: Bound = math.inf
 
     @model_validator(mode="after")
-    def _check_size(self) -> Self:
+    def _check_keys_of_the_kind(self) -> Self:
+        needed = "setpoint" if self.kind in ("refuse", "ignore", "clamp") else "sensor"
+        if self.model_fields_set & {"sensor", "setpoint"} != {needed}:
+            raise mistake_in_table(
+                f"the kind '{self.kind}' is a fault of one {needed}. Name it with '{needed}'."
+            )
         if (self.kind == "spike") != (self.size is not None):
             raise mistake_in_table(
                 "a spike needs a size, and no other fault takes one. Add or remove 'size'."
             )
+        if (self.kind == "clamp") != bool(self.model_fields_set & {"min", "max"}):
+            raise mistake_in_table(
+                "a clamp needs min or max, and no other fault takes them. Add or remove them."
+            )
         return self
+
+
+class Takeover(Table):
+    """The operator puts `loops` in manual, or without any withdraws the enable, and enters `set`."""
+
+    at: Duration
+    duration: Period | None = None
+    loops: list[str] = Field(default_factory=list)
+    set: dict[str, Number] = Field(default_factory=dict)
 
 
 class PlantUnit(Table):
@@ -94,6 +118,7 @@ class PlantTables(PlantUnit):
     subsystems: dict[str, PlantUnit] = Field(default_factory=dict)
     events: list[Event] = Field(default_factory=list)
     faults: list[Fault] = Field(default_factory=list)
+    takeovers: list[Takeover] = Field(default_factory=list)
 
 
 _ENTRY_TYPES: dict[str, type[schema.Entry]] = {
@@ -113,6 +138,7 @@ class Plant:
     model: Model
     events: list[Event]
     faults: list[Fault]
+    takeovers: list[Takeover]
 
 
 def plant_of(application: Compiled) -> Plant:
@@ -138,7 +164,7 @@ def plant_of(application: Compiled) -> Plant:
     raise_mistakes(mistakes)
     replaced = {declaration.identity for declaration in overrides}
     kept = [declaration for identity, declaration in modelled.items() if identity not in replaced]
-    plant = Plant(Model([*kept, *overrides], origins), tables.events, tables.faults)
+    plant = Plant(Model([*kept, *overrides], origins), tables.events, tables.faults, tables.takeovers)
     raise_mistakes(_schedule_mistakes(plant, application))
     return plant
 
@@ -163,18 +189,24 @@ def _override(
 
 
 def _schedule_mistakes(plant: Plant, application: Compiled) -> list[str]:
-    locate = application.origins.locate
-    changeable = [*plant.model.parameters, *plant.model.disturbances]
-    sensors = [*plant.model.measurements, *application.model.disturbances]
+    known = {
+        "a parameter or a disturbance": [*plant.model.parameters, *plant.model.disturbances],
+        "a measurement or a disturbance": [*plant.model.measurements, *application.model.disturbances],
+        "a set point": list(plant.model.setpoints),
+    }
+    changeable, sensor, setpoint = known
+    uses: list[tuple[Key, str | None, str]] = []
+    for index, event in enumerate(plant.events):
+        uses += [(("events", index, "set", name), name, changeable) for name in event.set]
+    for index, fault in enumerate(plant.faults):
+        uses.append((("faults", index, "sensor"), fault.sensor, sensor))
+        uses.append((("faults", index, "setpoint"), fault.setpoint, setpoint))
+    for index, takeover in enumerate(plant.takeovers):
+        uses += [(("takeovers", index, "loops", i), name, setpoint) for i, name in enumerate(takeover.loops)]
+        uses += [(("takeovers", index, "set", name), name, setpoint) for name in takeover.set]
     return [
-        f"{locate(('plant', 'events', index, 'set', name))}: this is not a parameter or a disturbance. "
-        f"{suggestion(name, changeable, 'An event can change only those.')}"
-        for index, event in enumerate(plant.events)
-        for name in event.set
-        if name not in changeable
-    ] + [
-        f"{locate(('plant', 'faults', index, 'sensor'))}: this is not a measurement or a disturbance. "
-        f"{suggestion(fault.sensor, sensors, 'Name one of those.')}"
-        for index, fault in enumerate(plant.faults)
-        if fault.sensor not in sensors
+        f"{application.origins.locate(('plant', *key))}: this is not {what}. "
+        f"{suggestion(name, known[what], 'Name one that is.')}"
+        for key, name, what in uses
+        if name is not None and name not in known[what]
     ]

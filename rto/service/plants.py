@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import plant_sim
+from plant_sim.parts import Event
 from rto.errors import InputError
 from rto.model.application import Compiled
-from rto.model.plant import Instrument, Loop, Plant, Varying, plant_of
+from rto.model.plant import Fault, Instrument, Loop, Plant, Takeover, Varying, plant_of
 from rto.solve.plant_dynamics import PlantDynamics
 
 TRUE_OBJECTIVE = "plant.objective"  # no variable can have this name
@@ -45,9 +46,8 @@ def build_simulator(application: Compiled, seed: int) -> plant_sim.Simulator:
 def last_scheduled_time(application: Compiled) -> float:
     """When the last of the simulator's events and faults is over."""
     plant = plant_of(application)
-    ends = [event.at + event.over for event in plant.events] + [
-        f.at + (f.duration or 0) for f in plant.faults
-    ]
+    spells: list[Fault | Takeover] = [*plant.faults, *plant.takeovers]
+    ends = [event.at + event.over for event in plant.events] + [s.at + (s.duration or 0) for s in spells]
     return max(ends, default=0.0)
 
 
@@ -60,6 +60,7 @@ def _sensor(entry: Instrument, sample: float) -> plant_sim.Sensor:
     return plant_sim.Sensor(
         period=entry.period or sample,
         noise=entry.noise,
+        correlation_time=entry.correlation_time,
         bias=entry.bias,
         drift=entry.drift,
         delay=entry.delay,
@@ -76,9 +77,7 @@ def _actuator(entry: Loop) -> plant_sim.Actuator:
     )
 
 
-def _events(
-    plant: Plant,
-) -> Iterator[plant_sim.Change | plant_sim.Drift | plant_sim.Wander | plant_sim.Fault]:
+def _events(plant: Plant) -> Iterator[Event]:
     for name, entry in (*plant.model.parameters.items(), *plant.model.disturbances.items()):
         if isinstance(entry, Varying) and entry.drift:
             yield plant_sim.Drift(name, rate=entry.drift)
@@ -88,6 +87,10 @@ def _events(
         for name, value in event.set.items():
             yield plant_sim.Change(name, at=event.at, value=value, over=event.over)
     for fault in plant.faults:
-        yield plant_sim.Fault(
-            fault.sensor, at=fault.at, kind=fault.kind, duration=fault.duration, size=fault.size or 0.0
-        )
+        shared: dict[str, Any] = {"at": fault.at, "kind": fault.kind, "duration": fault.duration}
+        if fault.setpoint is not None:
+            yield plant_sim.WriteFault(fault.setpoint, min=fault.min, max=fault.max, **shared)
+        if fault.sensor is not None:
+            yield plant_sim.Fault(fault.sensor, size=fault.size or 0.0, **shared)
+    for takeover in plant.takeovers:
+        yield plant_sim.Takeover(**dict(takeover))

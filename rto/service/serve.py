@@ -10,6 +10,7 @@ from connectors import ConnectorError
 from connectors.addresses import simulator_tag
 from rto.errors import InputError, RtoError, excerpt
 from rto.model.application import Compiled
+from rto.model.durations import parse_duration
 from rto.service.plants import build_simulator, checked_seed
 
 _HOST_AND_PORT = re.compile(
@@ -18,7 +19,9 @@ _HOST_AND_PORT = re.compile(
 
 
 class Serving:
-    def __init__(self, application: Compiled, address: str, speed: float, seed: int) -> None:
+    def __init__(
+        self, application: Compiled, address: str, speed: float, seed: int, watchdog: str, auto_return: bool
+    ) -> None:
         match = _HOST_AND_PORT.fullmatch(address.strip())
         if not match or int(match["port"]) > 65535:
             raise InputError(
@@ -26,6 +29,10 @@ class Serving:
             )
         if not 0 < speed < math.inf:
             raise InputError(f"--speed: {speed:g} is not a speed. Give a number above zero; 1 is real time.")
+        try:
+            self._watchdog, self._auto_return = parse_duration(watchdog) or math.inf, auto_return
+        except ValueError as error:
+            raise InputError(f'--watchdog: "{excerpt(watchdog)}" {error}') from None
         self._host, self._port, self._speed = (
             match["ipv6"] or match["host"] or "127.0.0.1",
             int(match["port"]),
@@ -49,6 +56,8 @@ class Serving:
                 host=self._host,
                 port=self._port,
                 speed=self._speed,
+                watchdog=self._watchdog,
+                auto_return=self._auto_return,
                 on_ready=on_ready,
                 should_stop=should_stop,
             )
