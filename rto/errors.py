@@ -20,6 +20,10 @@ class DeadlineError(SolveError):
     """A solve did not finish in the time allowed."""
 
 
+class HungError(DeadlineError):
+    """A solve that missed its deadline has not given up either."""
+
+
 _MOST_LISTED = 20
 
 

@@ -11,7 +11,7 @@ from support import command
 import connectors
 import plant_sim
 import rto
-from rto.model import plant, schema
+from rto.model import connection, plant, schema
 from rto.model.tables import Table
 from rto.steady.options import ProbeOptions
 
@@ -56,7 +56,7 @@ def test_links_lead_somewhere():
 
 
 def test_nothing_public_is_undocumented():
-    classes = [*vars(schema).values(), *vars(plant).values(), ProbeOptions]
+    classes = [*vars(schema).values(), *vars(plant).values(), *vars(connection).values(), ProbeOptions]
     names = {
         key
         for each in classes

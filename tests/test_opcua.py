@@ -53,10 +53,10 @@ def test_williams_otto_as_two_processes():
     assert not command_json("replay", "run.sqlite", code=1)["identical"]
 
 
-def test_a_plant_that_dies_ends_the_run_with_its_record_whole():
+def test_a_plant_that_stays_away_ends_the_run_with_its_record_whole():
     with (
         served("williams-otto", speed=5000) as (url, server),
-        background("run", without_plant(url), "--journal", "run.sqlite") as run,
+        background("run", without_plant(url), "--journal", "run.sqlite", "--until", "8h") as run,
     ):
         next(line for line in run.stdout if "Probe" in line)
         server.kill()

@@ -15,6 +15,7 @@ from rto.model.scaling import SetpointSpace
 from rto.model.schema import Setpoint
 from rto.steady.method import Proposal
 from rto.supervisor.guard import guard
+from rto.supervisor.modes import Standing
 
 SPACE = SetpointSpace.of({"a": Setpoint(start=0, min=-1, max=1, max_move=0.5), "b": Setpoint(start=0)})
 VALUES = st.floats(-2, 2) | st.sampled_from([math.nan, math.inf, -math.inf, 0.5, 1.0])
@@ -36,7 +37,7 @@ def test_the_guard_passes_exactly_the_sound_writes(present, target, mode, status
         and moves_left != 0
     )
     proposal = Proposal("", np.array(target), status=status)
-    assert (guard(SPACE, np.array(present), proposal, mode, moves_left) is None) == sound
+    assert (guard(SPACE, np.array(present), proposal, Standing(mode), moves_left) is None) == sound
 
 
 def recorded(application, **options):

@@ -60,7 +60,7 @@ def warn(warnings: Iterable[str]) -> None:
 
 def show(result: Any, as_json: bool, summary: Callable[[], Iterable[object]], failed: bool = False) -> None:
     if as_json:
-        print(json.dumps(_strict_json(result), indent=2), flush=True)
+        print(json.dumps(strict_json(result), indent=2), flush=True)
     else:
         out = terminal()
         for part in summary():
@@ -91,14 +91,18 @@ def listing(rows: Sequence[Mapping[str, str]]) -> "Table":
 
 @contextmanager
 def stop_on_signal() -> Iterator[Callable[[], bool]]:
-    """The first Ctrl-C or SIGTERM asks for a clean stop. The second has its usual effect."""
+    """The first Ctrl-C, SIGTERM or hang-up asks for a clean stop. The second has its usual effect."""
     received: list[int] = []
 
     def note(number: int, _frame: object) -> None:
         received.append(number)
         signal.signal(number, signal.SIG_DFL)
 
-    earlier = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    # Windows has no hang-up, and nohup has it ignored.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    earlier = {number: signal.signal(number, note) for number in numbers}
     try:
         yield lambda: bool(received)
     finally:
@@ -106,12 +110,12 @@ def stop_on_signal() -> Iterator[Callable[[], bool]]:
             signal.signal(number, handler)
 
 
-def _strict_json(value: Any) -> Any:
+def strict_json(value: Any) -> Any:
     """JSON has no NaN or infinity."""
     if dataclasses.is_dataclass(value):
         value = vars(value)
     if isinstance(value, Mapping):
-        return {key: _strict_json(item) for key, item in value.items()}
+        return {key: strict_json(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_strict_json(item) for item in value]
+        return [strict_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

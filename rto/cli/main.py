@@ -71,6 +71,10 @@ def run(
             metavar="FILE", help="Record here, or resume from here.  [default: a new file in runs/]"
         ),
     ] = None,
+    log: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Add a line of JSON for each decision and event. - is stderr."),
+    ] = None,
     json: Json = False,
 ) -> None:
     """Optimise the plant, simulated or real.
@@ -80,19 +84,35 @@ def run(
     """
     with console.reporting(json):
         from rto.cli import progress, summaries
+        from rto.cli.json_log import JsonLog
+        from rto.cli.process import ProcessWatcher, leaving_a_solver_behind
         from rto.model.application import compiled
         from rto.service.ending import FAILURES
-        from rto.service.run import Job, new_journal_path
+        from rto.service.job import Job, new_journal_path
+        from rto.service.lifecycle import serve
 
         loaded = compiled(application)
         job = Job(loaded, method, seed, moves, until, journal or new_journal_path(loaded))
+        logs = [] if log is None else [JsonLog(log, job.path)]
         console.warn(job.warnings)
-        with (
-            console.stop_on_signal() as should_stop,
-            progress.RunProgress(job, should_stop, quiet=json) as watcher,
-        ):
-            result = job.run(watcher)
-        console.show(result, json, lambda: summaries.of_run(result, loaded), failed=result.status in FAILURES)
+        with console.stop_on_signal() as should_stop, progress.RunProgress(job, quiet=json) as shown:
+            result = serve(job, ProcessWatcher([*logs, shown], should_stop))
+        failed = result.status in FAILURES
+        with leaving_a_solver_behind(exit_code=int(failed)):
+            console.show(result, json, lambda: summaries.of_run(result, loaded), failed=failed)
+
+
+@app.command()
+def reload(journal: Journal, json: Json = False) -> None:
+    """Have the service that runs a journal read its application again.
+
+    Prices, limits, the schedule and the mode can change in this way. The change is journalled.
+    """
+    with console.reporting(json):
+        from rto.service.reload import reload
+
+        answer = reload(journal)
+        console.show({"status": "ok", "message": answer}, json, lambda: [answer])
 
 
 @app.command()

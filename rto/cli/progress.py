@@ -1,4 +1,4 @@
-"""Live progress: a line for each decision, over a status line that only a terminal shows."""
+"""Live progress: a line for each decision and event, over a status line that only a terminal shows."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,20 +11,23 @@ from rich.text import Text
 from rto.cli.console import terminal
 from rto.cli.summaries import number
 from rto.errors import listed
-from rto.journal.records import Cycle, Write
+from rto.journal.records import Cycle, Event, Write
 from rto.model.durations import format_duration
-from rto.service.loop import Watcher
-from rto.service.run import Job
+from rto.service.job import Job
+from rto.service.watcher import Watcher
+from rto.supervisor.modes import Standing
+
+_SHOWN_ELSEWHERE = ("start", "end", "limit", "solve", "timeout")
 
 
 class RunProgress(Watcher):
-    def __init__(self, job: Job, should_stop: Callable[[], bool], quiet: bool) -> None:
+    def __init__(self, job: Job, quiet: bool) -> None:
         self._job = job
-        self._should_stop = should_stop
         self._quiet = quiet
         self._out = terminal()
         self._now = (0.0, "connecting")
         self._last_said: object = None
+        self._has_heading = False
         self._spinner = Spinner("line")
         self._live = Live(console=self._out, transient=True, get_renderable=self._status_line)
 
@@ -32,7 +35,7 @@ class RunProgress(Watcher):
         job = self._job
         if not self._quiet:
             plant = job.application.file.connector.url if not job.application.simulated else "the simulator"
-            verb = "Resuming" if job.resumed else "Running"
+            verb = "Resuming" if job.earlier_runs else "Running"
             how = f"{job.optimiser.method_name}, {job.application.mode}"
             self._out.print(f"{verb} {job.application.name} on {plant}: {how}.", soft_wrap=True)
             self._out.print(f"Journal: {job.path}\n", soft_wrap=True)
@@ -43,11 +46,12 @@ class RunProgress(Watcher):
     def __exit__(self, *error: object) -> None:
         self._live.stop()
 
-    def should_stop(self) -> bool:
-        return self._should_stop()
+    def sampled(self, elapsed: float, standing: Standing, activity: str) -> None:
+        self._now = elapsed, f"{standing.mode}; {activity}"
 
-    def sampled(self, elapsed: float, activity: str) -> None:
-        self._now = elapsed, activity
+    def noted(self, elapsed: float, event: Event) -> None:
+        if not self._quiet and event.kind not in _SHOWN_ELSEWHERE:
+            self._print(elapsed, None, Text(event.message, style="" if event.level == "info" else "yellow"))
 
     def decided(self, elapsed: float, cycle: Cycle, writes: Mapping[str, Write]) -> None:
         # Months of holding, of one piece of advice or of waiting for one thing take one line.
@@ -57,8 +61,6 @@ class RunProgress(Watcher):
         said = (cycle.action, cycle.status, gist)
         if self._quiet or cycle.action == "estimate" or (said == self._last_said and not writes):
             return
-        if self._last_said is None:
-            self._out.print(f"{'Time':>9}  {'Objective':>10}  Decision", style="bold")
         self._last_said = said
         shown = {name: write.value for name, write in writes.items()} or cycle.proposal
         values = (
@@ -67,18 +69,16 @@ class RunProgress(Watcher):
             else listed((f"{n} = {number(v)}" for n, v in shown.items()), most=8)
         )
         text = f"{cycle.action.capitalize()} {values}. {cycle.reason}" if values else cycle.reason
-        troubles = [
-            f" The write to {name}: {w.outcome} ({w.detail or f'read back {w.readback}'})."
-            for name, w in writes.items()
-            if w.outcome != "confirmed"
-        ]
         broken = [name for name, limit in cycle.constraints.items() if limit.status == "violated"]
         line = Text(text, style="dim" if cycle.action == "probe" else "")
-        line.append(
-            "".join(troubles) + (f" Violated now: {listed(broken)}." if broken else ""),
-            style="not dim yellow",
-        )
-        margin = f"{_clock(elapsed):>9}  {number(cycle.objective):>10}  "
+        line.append(f" Violated now: {listed(broken)}." if broken else "", style="not dim yellow")
+        self._print(elapsed, cycle.objective, line)
+
+    def _print(self, elapsed: float, objective: float | None, line: Text) -> None:
+        if not self._has_heading:
+            self._out.print(f"{'Time':>9}  {'Objective':>10}  Decision", style="bold")
+            self._has_heading = True
+        margin = f"{_clock(elapsed):>9}  {number(objective):>10}  "
         pieces = (
             line.wrap(self._out, max(self._out.width - len(margin), 20)) if self._out.is_terminal else [line]
         )

@@ -50,6 +50,9 @@ def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
         if result.true_objective is not None:
             yield f"Its true value in the simulator is now {number(result.true_objective)}."
     yield from _limits(result.constraints | result.bounds, application)
+    if alarms := [alarm.message for alarm in result.alarms if alarm.kind not in ("limit", "solve")]:
+        yield ""
+        yield from (f"Alarm: {message}" for message in alarms if message not in result.message)
     yield ""
     yield f"Journal: {result.journal}"
 

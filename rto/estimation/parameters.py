@@ -1,23 +1,46 @@
 """Fit the parameters marked `estimate` to one steady state."""
 
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
 import casadi
 import numpy as np
 
 from rto.errors import SolveError, listed
+from rto.estimation.thresholds import chi_square_limit
 from rto.model.scaling import magnitudes
 from rto.model.undefined import explain_undefined
-from rto.model.vectors import Vector, symbols
+from rto.model.vectors import Matrix, Vector, symbols
 from rto.solve.deadline import Deadline
 from rto.solve.nlp import Bounds, Nlp, Status
 from rto.solve.steady_model import Point, SteadyModel
 
 _LEAST_STD = 1e-5  # of a measurement's scale: a noise-free one still needs a finite weight
+_TELLING = 3**0.5  # data this much sharper than the prior halve its standard deviation
+_INVOLVED = 0.01  # a parameter's squared share in a direction that the data do not tell
+_NOTABLE_CORRELATION = 0.01
+
+
+class Estimate(NamedTuple):
+    value: float
+    std: float
+    status: Literal["determined", "undetermined", "at-bound"]
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    estimates: dict[str, Estimate]
+    correlations: dict[tuple[str, str], float]  # each pair once, and only those of any size
+    # Each column is an independent shift of all the model's parameters by one deviation of the noise.
+    scatter: Matrix
 
 
 class ParameterEstimator:
     """Bounded least squares, with each error weighted by its measurement's variance.
 
-    A faint pull towards the last estimate keeps in place whatever the data cannot determine.
+    A parameter with `prior_std` is drawn to its `value`. The others are drawn faintly to their last
+    estimates, which keeps in place whatever the data cannot determine.
+    A measurement whose `std` is infinite is left out.
     """
 
     def __init__(self, steady: SteadyModel) -> None:
@@ -29,6 +52,10 @@ class ParameterEstimator:
             self._lower = np.array([entries[name].min for name in self.names])
             self._upper = np.array([entries[name].max for name in self.names])
             self._scale = self._parameter_scales()
+            self._has_prior = np.array([entries[name].prior_std is not None for name in self.names])
+            self._prior_std = magnitudes(
+                np.array([entries[n].prior_std or 0 for n in self.names]), self._scale
+            )
             self._nlp = self._formulate()
 
     def fit(self, guess: Point, measured: Vector, std: Vector, deadline: Deadline) -> Point:
@@ -37,13 +64,24 @@ class ParameterEstimator:
             return self._steady.settle(guess)
         steady, count = self._steady, len(self.names)
         relative_std = np.maximum(std / steady.scales.outputs, _LEAST_STD)
-        weights = relative_std.min() / relative_std / steady.scales.outputs
+        pull = self._scale / self._prior_std
+        sharpest = min(relative_std.min(), 1 / pull.max())
+        weights = sharpest / relative_std / steady.scales.outputs
         last = guess.parameters[self.positions]
+        centre = np.where(self._has_prior, steady.start.parameters[self.positions] - last, 0.0) / self._scale
         free, zeros = np.full(len(guess.unknowns), np.inf), np.zeros(len(guess.unknowns))
         outcome = self._nlp.solve(
             np.concatenate([np.zeros(count), steady.settle(guess).unknowns / steady.scales.unknowns]),
             np.concatenate(
-                [guess.setpoints, guess.parameters, guess.conditions, measured, weights, [relative_std.min()]]
+                [
+                    guess.setpoints,
+                    guess.parameters,
+                    guess.conditions,
+                    measured,
+                    weights,
+                    sharpest * pull,
+                    centre,
+                ]
             ),
             Bounds(
                 np.concatenate([(self._lower - last) / self._scale, -free]),
@@ -65,6 +103,45 @@ class ParameterEstimator:
             )
         return steady.settle(fitted)
 
+    def uncertainty(self, fitted: Point, measured: Vector, std: Vector) -> Uncertainty:
+        """The covariance of the fit, linearised about it. A misfit beyond the noise widens it."""
+        steady, count = self._steady, len(self.names)
+        if not count:
+            return Uncertainty({}, {}, np.zeros((len(fitted.parameters), 0)))
+        weights = 1 / np.maximum(std, _LEAST_STD * steady.scales.outputs)
+        slopes = weights[:, None] * steady.parameter_slopes(fitted)[:, self.positions] * self._prior_std
+        padded = np.vstack([slopes, np.zeros((max(count - len(slopes), 0), count))])
+        _, sharpness, directions = np.linalg.svd(padded, full_matrices=False)
+        untold = sharpness < _TELLING
+        spare = np.count_nonzero(weights) - np.count_nonzero(~untold)
+        misfit = float(np.sum((weights * (measured - steady.outputs(fitted))) ** 2))
+        widening = misfit / spare if spare > 0 and misfit > chi_square_limit(int(spare)) else 1.0
+        axes = self._prior_std[:, None] * directions.T
+        covariance = axes / (1 + sharpness**2 / widening) @ axes.T
+        deviations, values = np.sqrt(np.diag(covariance)), fitted.parameters[self.positions]
+
+        involved = np.sum(directions[untold] ** 2, axis=0) > _INVOLVED
+        bounded = np.minimum(values - self._lower, self._upper - values) < 1e-6 * self._scale
+        estimates = {
+            name: Estimate(
+                float(value),
+                float(deviation),
+                "undetermined" if blind else "at-bound" if stuck else "determined",
+            )
+            for name, value, deviation, blind, stuck in zip(
+                self.names, values, deviations, involved, bounded, strict=True
+            )
+        }
+        correlation = np.triu(covariance / np.outer(deviations, deviations), 1)
+        pairs = np.argwhere(np.abs(correlation) >= _NOTABLE_CORRELATION)
+        scatter = np.zeros((len(fitted.parameters), count))
+        # The floor under the weights is no noise, so a noise-free plant has no scatter.
+        real_share = np.max(std[weights > 0] * weights[weights > 0], initial=0.0)
+        scatter[self.positions] = axes * real_share * sharpness / (1 + sharpness**2)
+        return Uncertainty(
+            estimates, {(self.names[i], self.names[j]): float(correlation[i, j]) for i, j in pairs}, scatter
+        )
+
     def _parameter_scales(self) -> Vector:
         """The range, or else the size, or (for an offset from zero) what moves an output by its scale."""
         steady = self._steady
@@ -75,14 +152,15 @@ class ParameterEstimator:
     def _formulate(self) -> Nlp:
         steady, model = self._steady, self._steady.model
         setpoints, scaled_unknowns, last, conditions = model.new_symbols()
-        change, pull = symbols(len(self.names)), symbols(1)
+        change, pull, centre = (symbols(len(self.names)) for _ in range(3))
         measured, weights = symbols(len(model.measurements)), symbols(len(model.measurements))
         parameters = casadi.SX(last)
         parameters[self.positions] += change * self._scale
         arguments = [setpoints, scaled_unknowns * steady.scales.unknowns, parameters, conditions]
         return Nlp(
             casadi.vertcat(change, scaled_unknowns),
-            casadi.vertcat(setpoints, last, conditions, measured, weights, pull),
-            casadi.sumsqr(weights * (model.outputs(*arguments) - measured)) + casadi.sumsqr(pull * change),
+            casadi.vertcat(setpoints, last, conditions, measured, weights, pull, centre),
+            casadi.sumsqr(weights * (model.outputs(*arguments) - measured))
+            + casadi.sumsqr(pull * (change - centre)),
             model.residuals(*arguments) / steady.residual_scale,
         )

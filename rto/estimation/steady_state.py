@@ -1,54 +1,114 @@
 """Wait for the plant to come to rest, and average what it then reads."""
 
+import base64
 import math
 from collections import deque
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from functools import partial
 
 import numpy as np
+from pydantic import Field
 
 from connectors import Reading
-from rto.estimation.signals import Doubt, Level, Signal
+from rto.errors import listed
+from rto.estimation.signals import Doubt, History, Level, Signal
+from rto.estimation.thresholds import deviation_limit
+from rto.estimation.validation import Habits, Screen
+from rto.model.vectors import Data, Vector
 from rto.solve.steady_model import SteadyModel
 
 _PATIENCE_IN_MOVES = 8
+_LEAST_DEVIATIONS = 3.0
 # A feed is never quite still, and its effect shows in the measurements. Only a step should hold things up.
 _DISTURBANCE_STEADY_WITHIN = 0.01
+_FAILURES_TO_REPORT = 3
+_JUMP_DEVIATIONS, _JUMP = 8.0, 0.05  # of one reading, plus a share of its scale
+
+
+class DetectorState(Data):
+    changed_at: float | None = None
+    steady_since: float | None = None
+    moved: list[str] = Field(default_factory=list)
+    window: str = ""  # doubles in base 64, which is exact and keeps a NaN out of the JSON
+    habits: dict[str, Habits] = Field(default_factory=dict)
+    histories: dict[str, History] = Field(default_factory=dict)
 
 
 class SteadyStateDetector:
     """Tests the last `samples` readings, all taken `settle` seconds or more after the last change."""
 
     def __init__(self, steady: SteadyModel, *, sample: float, settle: float, samples: int) -> None:
+        self._steady = steady
         self._sample = sample
         self._settle = settle
-        self._window: deque[list[float]] = deque(maxlen=samples)
+        self._window: deque[Vector] = deque(maxlen=samples)
         self._samples = samples
         self._signals = _signals(steady, sample, settle, samples)
-        self._changed_at = -math.inf
+        self._changed_at: float | None = None
         self._steady_since: float | None = None
+        self._moved: set[str] = set()
 
-    def restart(self, time: float) -> None:
-        """The set points have changed."""
+    @property
+    def state(self) -> DetectorState:
+        return DetectorState(
+            changed_at=self._changed_at,
+            steady_since=self._steady_since,
+            moved=sorted(self._moved),
+            window=base64.b64encode(np.array(self._window, dtype="<f8").tobytes()).decode(),
+            habits={signal.name: signal.screen.habits for signal in self._signals},
+            histories={signal.name: signal.history for signal in self._signals},
+        )
+
+    def restore(self, state: DetectorState) -> None:
+        self._changed_at, self._steady_since = state.changed_at, state.steady_since
+        self._moved = set(state.moved)
+        if values := base64.b64decode(state.window):
+            self._window.extend(np.frombuffer(values, dtype="<f8").reshape(-1, len(self._signals)))
+        for signal in self._signals:
+            signal.screen.habits = state.habits.get(signal.name, Habits())
+            signal.history = state.histories.get(signal.name, History())
+
+    def restart(self, time: float, moved: Iterable[str] = ()) -> None:
+        """The set points have changed, or may have."""
         self._changed_at = time
+        self._moved.update(moved)
         self._window.clear()
         self._steady_since = None
         for signal in self._signals:
             signal.restart()
+            signal.screen.restart()
+
+    def shift_clock(self, step: float) -> None:
+        for signal in self._signals:
+            signal.screen.shift_clock(step)
 
     def add(self, time: float, readings: Mapping[str, Reading]) -> None:
-        values = [signal.screen(readings[signal.name]) for signal in self._signals]
-        if time >= self._changed_at + self._settle and time > self._changed_at:
-            self._window.append(values)
+        values = [signal.screen.value(readings[signal.name], time) for signal in self._signals]
+        changed_at = self._changed_at
+        if changed_at is None or (time >= changed_at + self._settle and time > changed_at):
+            self._window.append(np.array(values))
+
+    @property
+    def is_filling(self) -> bool:
+        return len(self._window) < self._samples
+
+    @property
+    def faults(self) -> dict[str, str]:
+        """The tags that have given nothing usable for a few samples, and why."""
+        return {
+            signal.name: signal.screen.habits.objection
+            for signal in self._signals
+            if signal.screen.habits.failures >= _FAILURES_TO_REPORT
+        }
 
     def judge(self, time: float) -> dict[str, Level] | Doubt:
         """Every measurement's and disturbance's steady value, or why there is none yet."""
-        if len(self._window) < self._samples:
+        if self.is_filling:
             return Doubt("the plant is being averaged" if self._window else "the plant is settling")
         window = np.array(self._window).T
         verdicts = [signal.judge(values, time) for signal, values in zip(self._signals, window, strict=True)]
         prompt = [v for signal, v in zip(self._signals, verdicts, strict=True) if not signal.staleness]
-        if doubt := _worst(prompt):
+        if doubt := _worst([*prompt, *self._frozen_from_the_start()]):
             return doubt
         if self._steady_since is None:
             self._steady_since = time - (self._samples - 1) * self._sample
@@ -59,40 +119,79 @@ class SteadyStateDetector:
         if doubt := _worst(verdicts):
             return doubt
         for signal in self._signals:
-            signal.restart()
+            signal.accept()
         return {s.name: v for s, v in zip(self._signals, verdicts, strict=True) if isinstance(v, Level)}
+
+    def departure(self, levels: Mapping[str, Level], readings: Mapping[str, Reading]) -> str | None:
+        """What in one more sample shows that the steady state is over."""
+        for signal in self._signals:
+            reading, level = readings[signal.name], levels[signal.name]
+            if objection := signal.screen.plain_objection(reading):
+                return f"{signal.name} {objection}"
+            noise = level.std * math.sqrt(level.samples)
+            if abs(reading.value - level.value) > _JUMP_DEVIATIONS * noise + _JUMP * signal.scale + (
+                signal.drift_limit or 0
+            ):
+                return f"{signal.name} has jumped to {reading.value:.6g}"
+        return None
+
+    def _frozen_from_the_start(self) -> list[Doubt]:
+        """Declared noise alone is no proof, since a test rig may have none. Livelier neighbours are.
+
+        So is standing still through a move of every set point.
+        """
+        still = [(row, s) for row, s in enumerate(self._signals) if s.screen.has_never_shown_its_noise]
+        if still and not any(signal.screen.is_noisy for signal in self._signals):
+            steady = self._steady
+            if len(self._moved) < len(steady.space.names):
+                return []
+            gains = steady.output_slopes(steady.start)
+            still = [(row, signal) for row, signal in still if gains[row].any()]
+        return [Doubt(f"{s.name} is frozen at {s.screen.habits.value:.6g}", is_fault=True) for _, s in still]
 
 
 def _worst(verdicts: list[Level | Doubt]) -> Doubt | None:
-    return max((v for v in verdicts if isinstance(v, Doubt)), key=lambda doubt: doubt.is_fault, default=None)
+    doubts = [verdict for verdict in verdicts if isinstance(verdict, Doubt)]
+    worst = [doubt for doubt in doubts if doubt.is_fault] or doubts
+    return Doubt(listed((doubt.reason for doubt in worst), most=5), worst[0].is_fault) if worst else None
 
 
 def _signals(steady: SteadyModel, sample: float, settle: float, samples: int) -> list[Signal]:
     model = steady.model
     move = settle + samples * sample
-    patience, windows_per_move = _PATIENCE_IN_MOVES * move, move / (samples * sample)
+    physical = model.upstream(list(model.measurements))
+    signal = partial(
+        Signal,
+        patience=_PATIENCE_IN_MOVES * move,
+        windows_per_move=move / (samples * sample),
+        # Among many tags, one would nearly always fail a test that is meant for one.
+        deviations=max(_LEAST_DEVIATIONS, deviation_limit(len(model.measurements))),
+    )
     signals = []
-    for (name, entry), scale in zip(model.measurements.items(), steady.scales.outputs, strict=True):
+    for (name, entry), scale in zip(model.measurements.items(), steady.scales.outputs.tolist(), strict=True):
         period = entry.period or sample
+        stride = math.ceil(period / sample - 1e-9)
         signals.append(
-            Signal(
+            signal(
                 name,
+                Screen(entry, scale, stride),
                 scale,
-                patience,
-                windows_per_move,
-                entry.min,
-                entry.max,
                 noise=entry.noise,
-                steady_within=entry.steady_within,
-                stride=math.ceil(period / sample - 1e-9),
+                drift_limit=entry.steady_within,
+                stride=stride,
                 staleness=entry.delay + (period if period > sample else 0.0),
             )
         )
-    physical = model.upstream(list(model.measurements))
     for name, given in model.disturbances.items():
         scale = abs(given.value) or 1.0
-        signal = Signal(
-            name, scale, patience, windows_per_move, given.min, given.max, tested=name in physical
+        signals.append(
+            signal(
+                name,
+                Screen(given, scale, 1),
+                scale,
+                drift_limit=given.steady_within,
+                tolerance=_DISTURBANCE_STEADY_WITHIN * scale,
+                tested=name in physical or given.steady_within is not None,
+            )
         )
-        signals.append(replace(signal, steady_within=_DISTURBANCE_STEADY_WITHIN * scale))
     return signals

@@ -19,10 +19,14 @@ _QUERIES = {
             readback, outcome, detail, reason
         FROM writes JOIN cycles USING (cycle) JOIN setpoints USING (cycle, name) ORDER BY writes.rowid""",
     "cycles": """
-        SELECT cycle, time, action, status, objective, predicted_gain, reason FROM cycles ORDER BY cycle""",
-    "setpoints": _DETAILS.format("setpoints", "value, proposed"),
+        SELECT cycle, run, time, mode, action, status, objective, predicted_gain, reason
+        FROM cycles ORDER BY cycle""",
+    "events": "SELECT run, recorded, time, level, kind, message FROM events ORDER BY event",
+    "setpoints": _DETAILS.format("setpoints", "value, proposed, held"),
     "measurements": _DETAILS.format("measurements", "value, std, samples"),
-    "estimates": _DETAILS.format("estimates", "value"),
+    "reconciled": _DETAILS.format("reconciled", "value, std, score, reconciled.status"),
+    "estimates": _DETAILS.format("estimates", "value, std, estimates.status"),
+    "correlations": _DETAILS.format("correlations", "other, value"),
     "constraints": _DETAILS.format("constraints", "kind, margin, constraints.status, multiplier"),
     "readings": "SELECT time, name, value, quality, source_time FROM readings ORDER BY rowid",
     "runs": """
@@ -43,7 +47,7 @@ _MAY_BE_EMPTY = (
 
 
 def read_journal(path: str | Path) -> "dict[str, pandas.DataFrame]":
-    """Frames by name: moves, cycles, setpoints, measurements, estimates, constraints, readings, runs."""
+    """Frames by name, such as moves, cycles, events and readings. docs/journal.md lists them all."""
     import pandas
 
     with closing(open_for_reading(Path(path))) as connection, reporting_failures(Path(path)):

@@ -5,13 +5,33 @@ import json
 import math
 import sqlite3
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from connectors import Quality, Reading
+from rto.estimation.parameters import Estimate
+from rto.estimation.reconciliation import Adjustment
 from rto.estimation.signals import Level
-from rto.journal.records import Cycle, LimitStatus, Run, Sample, Write
+from rto.journal.records import (
+    NEVER_ARRIVED,
+    Action,
+    Change,
+    Checkpoint,
+    Cycle,
+    Event,
+    LimitStatus,
+    Run,
+    Sample,
+    Write,
+)
 
 _QUALITIES = {quality.value: quality for quality in Quality}
+
+
+class Position(NamedTuple):
+    sample: int
+    time: float
+    elapsed: float
 
 
 class JournalReader:
@@ -28,67 +48,95 @@ class JournalReader:
     def versions(self, run: int) -> dict[str, str]:
         return _from_json(self._query("SELECT versions FROM runs WHERE run = ?", (run,)).fetchone()[0])
 
-    def checkpoint(self) -> dict[str, Any] | None:
-        row = self._query("SELECT state FROM checkpoint").fetchone()
-        return _from_json(row[0]) if row else None
+    def latest_checkpoint(self) -> Checkpoint | None:
+        return self._checkpoint("ORDER BY checkpoint DESC")
 
-    def samples(self, run: int) -> Iterator[Sample]:
-        rows = self._query(
-            "SELECT sample, samples.time, name, value, quality, source_time "
-            "FROM readings CROSS JOIN samples USING (sample) "
-            "WHERE run = ? ORDER BY readings.rowid",
-            (run,),
+    def anchor(self) -> Checkpoint | None:
+        """Where a replay must start, if retention has removed the first samples."""
+        (first,) = self._query("SELECT coalesce(min(sample), 1) FROM samples").fetchone()
+        return None if first == 1 else self._checkpoint("WHERE sample >= ? ORDER BY checkpoint", first - 1)
+
+    def samples(self, after: int) -> Iterator[Sample]:
+        # Readings have no index, which would double their size, but they are stored in order.
+        start = (
+            after
+            and self._query(
+                "SELECT rowid FROM readings WHERE sample <= ? ORDER BY rowid DESC LIMIT 1", (after,)
+            ).fetchone()
         )
-        for (number, time), group in itertools.groupby(rows, key=lambda row: row[:2]):
+        rows = self._query(
+            "SELECT sample, run, samples.time, name, value, quality, source_time "
+            "FROM readings CROSS JOIN samples USING (sample) "
+            "WHERE readings.rowid > ? ORDER BY readings.rowid",
+            start or (0,),
+        )
+        for (number, run, time), group in itertools.groupby(rows, key=lambda row: row[:3]):
             readings = {
                 name: Reading(
                     value if isinstance(value, float) else math.nan,
                     _QUALITIES.get(quality, Quality.BAD),
                     stamp,
                 )
-                for _, _, name, value, quality, stamp in group
+                for _, _, _, name, value, quality, stamp in group
             }
-            yield Sample(number, time, readings)
+            yield Sample(number, run, time, readings)
 
-    def sample_count(self) -> int:
-        return int(self._query("SELECT count(*) FROM samples").fetchone()[0])
+    def last_sample(self) -> Position:
+        row = self._query("SELECT sample, time, elapsed FROM samples ORDER BY sample DESC LIMIT 1").fetchone()
+        return Position(*row) if row else Position(0, 0.0, 0.0)
 
-    def running_time(self) -> float:
-        """Plant time from the first sample to the last of each run, added up."""
-        spans = self._query("SELECT max(time) - min(time) FROM samples GROUP BY run")
-        return float(sum(span for (span,) in spans))
-
-    def last_time(self) -> float | None:
-        row = self._query("SELECT time FROM samples ORDER BY sample DESC LIMIT 1").fetchone()
-        return row[0] if row else None
-
-    def cycle_numbers(self) -> dict[int, int]:
-        """The number of the cycle at each sample that has one."""
-        return dict(self._query("SELECT sample, cycle FROM cycles ORDER BY cycle").fetchall())
+    def cycle_numbers(self, after: int) -> dict[int, int]:
+        """The number of the cycle at each later sample that has one."""
+        return dict(
+            self._query("SELECT sample, cycle FROM cycles WHERE sample > ? ORDER BY sample", (after,))
+        )
 
     def cycle(self, number: int) -> Cycle:
-        time, action, status, reason, checksum, objective, gain = self._query(
-            "SELECT time, action, status, reason, checksum, objective, predicted_gain "
+        *head, objective, gain = self._query(
+            "SELECT time, action, status, reason, mode, checksum, objective, predicted_gain "
             "FROM cycles WHERE cycle = ?",
             (number,),
         ).fetchone()
         setpoints = self._details("setpoints", number)
-        return Cycle(
-            time,
-            action,
-            status,
-            reason,
-            checksum,
-            setpoints={name: value for name, (value, _) in setpoints.items()},
-            proposal={name: value for name, (_, value) in setpoints.items() if value is not None},
+        pairs = self._query(
+            "SELECT name, other, value FROM correlations WHERE cycle = ? ORDER BY rowid", (number,)
+        )
+        return replace(
+            Cycle(*head),
+            setpoints={name: value for name, (value, _, _) in setpoints.items()},
+            proposal={name: value for name, (_, value, _) in setpoints.items() if value is not None},
+            held=tuple(name for name, (_, _, held) in setpoints.items() if held),
             measurements={name: Level(*row) for name, row in self._details("measurements", number).items()},
-            estimates={name: value for name, (value,) in self._details("estimates", number).items()},
+            reconciled={name: Adjustment(*row) for name, row in self._details("reconciled", number).items()},
+            estimates=self._estimates(number),
+            correlations={(name, other): value for name, other, value in pairs},
             constraints={
                 name: LimitStatus(*row) for name, row in self._details("constraints", number).items()
             },
             objective=objective,
             predicted_gain=gain,
         )
+
+    def last_cycle(self, other_than: Action) -> int | None:
+        row = self._query(
+            "SELECT cycle FROM cycles WHERE action != ? ORDER BY cycle DESC LIMIT 1", (other_than,)
+        ).fetchone()
+        return row[0] if row else None
+
+    def last_change(self, up_to_sample: int) -> Change | None:
+        row = self._query(
+            "SELECT cycle FROM writes CROSS JOIN cycles USING (cycle) "
+            "WHERE sample <= ? ORDER BY writes.cycle DESC LIMIT 1",
+            (up_to_sample,),
+        ).fetchone()
+        return Change(row[0], self.cycle(row[0]).setpoints, self.writes(row[0])) if row else None
+
+    def last_event(self) -> int:
+        return int(self._query("SELECT coalesce(max(event), 0) FROM events").fetchone()[0])
+
+    def events(self, after: int) -> list[Event]:
+        rows = self._query("SELECT time, level, kind, message FROM events WHERE event > ?", (after,))
+        return [Event(*row) for row in rows]
 
     def steady_cycles(self) -> tuple[Cycle, Cycle] | None:
         """The first and the last cycle that judged a steady state."""
@@ -97,20 +145,24 @@ class JournalReader:
         ).fetchone()
         return None if first is None else (self.cycle(first), self.cycle(last))
 
-    def latest_estimates(self) -> dict[str, float]:
-        return dict(
-            self._query("SELECT name, value FROM estimates WHERE cycle = (SELECT max(cycle) FROM estimates)")
-        )
+    def latest_estimates(self) -> dict[str, Estimate]:
+        return self._estimates(self._query("SELECT coalesce(max(cycle), 0) FROM estimates").fetchone()[0])
 
     def changes(self) -> Iterator[tuple[Cycle, dict[str, Write]]]:
-        """Each change that reached the plant, or may have, with its writes."""
-        for (number,) in self._query(
-            "SELECT DISTINCT cycle FROM writes WHERE outcome != 'refused' ORDER BY cycle"
-        ).fetchall():
-            yield self.cycle(number), self.writes(number)
+        """Each change that reached the plant, or may have, with those of its writes that did."""
+        for (number,) in self._query("SELECT DISTINCT cycle FROM writes ORDER BY cycle").fetchall():
+            if writes := {n: w for n, w in self.writes(number).items() if w.outcome not in NEVER_ARRIVED}:
+                yield self.cycle(number), writes
 
     def writes(self, cycle: int) -> dict[str, Write]:
         return {name: Write(*row) for name, row in self._details("writes", cycle).items()}
+
+    def _estimates(self, cycle: int) -> dict[str, Estimate]:
+        return {name: Estimate(*row) for name, row in self._details("estimates", cycle).items()}
+
+    def _checkpoint(self, clauses: str, *values: int) -> Checkpoint | None:
+        row = self._query(f"SELECT run, sample, state FROM checkpoints {clauses} LIMIT 1", values).fetchone()
+        return Checkpoint(row[0], row[1], _from_json(row[2])) if row else None
 
     def _details(self, table: str, cycle: int) -> dict[str, list[Any]]:
         rows = self._query(f"SELECT * FROM {table} WHERE cycle = ? ORDER BY rowid", (cycle,))

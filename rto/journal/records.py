@@ -4,12 +4,19 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from connectors import Reading
+from rto.estimation.parameters import Estimate
+from rto.estimation.reconciliation import Adjustment
 from rto.estimation.signals import Level
 from rto.model.schema import Mode
 
 # `move` and `probe` are written. `advise` and `refuse` are proposals that the guard kept back.
 Action = Literal["move", "probe", "advise", "refuse", "hold", "estimate", "wait"]
-CycleStatus = Literal["searching", "converged", "infeasible", "failed", "late", "unsteady", "bad-data"]
+CycleStatus = Literal["searching", "converged", "infeasible", "failed", "late", "unsteady", "bad-data", "off"]
+Outcome = Literal[
+    "pending", "sent", "unknown", "confirmed", "differs", "ignored", "refused", "cancelled", "lost"
+]
+Severity = Literal["info", "warning", "error"]
+NEVER_ARRIVED: tuple[Outcome, ...] = ("refused", "cancelled", "lost")
 
 
 class LimitStatus(NamedTuple):
@@ -24,8 +31,17 @@ class LimitStatus(NamedTuple):
 @dataclass(frozen=True)
 class Sample:
     number: int
+    run: int
     time: float
     readings: dict[str, Reading]
+
+
+class Checkpoint(NamedTuple):
+    """The supervisor's whole state after a sample, under a run's application."""
+
+    run: int
+    sample: int
+    state: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -36,11 +52,15 @@ class Cycle:
     action: Action
     status: CycleStatus
     reason: str
+    mode: Mode  # the one in force
     checksum: int = 0  # of the readings since the cycle before
     setpoints: dict[str, float] = field(default_factory=dict)
+    held: tuple[str, ...] = ()
     proposal: dict[str, float] = field(default_factory=dict)
     measurements: dict[str, Level] = field(default_factory=dict)
-    estimates: dict[str, float] = field(default_factory=dict)
+    reconciled: dict[str, Adjustment] = field(default_factory=dict)
+    estimates: dict[str, Estimate] = field(default_factory=dict)
+    correlations: dict[tuple[str, str], float] = field(default_factory=dict)
     constraints: dict[str, LimitStatus] = field(default_factory=dict)
     objective: float | None = None
     predicted_gain: float | None = None
@@ -51,18 +71,35 @@ class Cycle:
 
 
 class Write(NamedTuple):
-    """One set point's write. It is `pending` from just before it is sent until it has been read back."""
+    """One set point's write: `pending` until the plant has answered, then `sent` until it is read back."""
 
     time: float
     value: float
     readback: float | None = None
-    outcome: Literal["pending", "confirmed", "differs", "refused", "unknown"] = "pending"
+    outcome: Outcome = "pending"
     detail: str = ""
+
+
+class Change(NamedTuple):
+    """The writes of one cycle."""
+
+    cycle: int
+    previous: dict[str, float]
+    writes: dict[str, Write]
+
+
+class Event(NamedTuple):
+    """Something that happened to the service, or an alarm that came or went."""
+
+    time: float
+    level: Severity
+    kind: str
+    message: str
 
 
 @dataclass(frozen=True)
 class Run:
-    """One start of the service. Resuming a journal adds another."""
+    """A stretch under one application. Resuming a journal adds another, and so does a reload."""
 
     application: dict[str, Any]
     source: str

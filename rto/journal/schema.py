@@ -1,5 +1,6 @@
 """The journal's tables, and how to open one. docs/journal.md describes the columns."""
 
+import errno
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,24 +17,37 @@ CREATE TABLE runs (
     mode TEXT NOT NULL, connector TEXT NOT NULL, seed INTEGER NOT NULL, move_limit INTEGER,
     application TEXT NOT NULL, versions TEXT NOT NULL
 );
-CREATE TABLE samples (sample INTEGER PRIMARY KEY, run INTEGER NOT NULL REFERENCES runs, time REAL NOT NULL);
+CREATE TABLE samples (
+    sample INTEGER PRIMARY KEY, run INTEGER NOT NULL REFERENCES runs,
+    time REAL NOT NULL, elapsed REAL NOT NULL
+);
 CREATE TABLE readings (
     sample INTEGER NOT NULL REFERENCES samples, time REAL NOT NULL, name TEXT NOT NULL,
     value REAL, quality TEXT NOT NULL, source_time REAL
 );
 CREATE TABLE cycles (
-    cycle INTEGER PRIMARY KEY, sample INTEGER NOT NULL UNIQUE REFERENCES samples, time REAL NOT NULL,
-    action TEXT NOT NULL, status TEXT NOT NULL, reason TEXT NOT NULL,
-    objective REAL, predicted_gain REAL, checksum INTEGER NOT NULL
+    cycle INTEGER PRIMARY KEY, run INTEGER NOT NULL REFERENCES runs, sample INTEGER NOT NULL UNIQUE,
+    time REAL NOT NULL, action TEXT NOT NULL, status TEXT NOT NULL, reason TEXT NOT NULL, mode TEXT NOT NULL,
+    checksum INTEGER NOT NULL, objective REAL, predicted_gain REAL
 );
 CREATE TABLE setpoints (
-    cycle INTEGER NOT NULL REFERENCES cycles, name TEXT NOT NULL, value REAL, proposed REAL
+    cycle INTEGER NOT NULL REFERENCES cycles, name TEXT NOT NULL,
+    value REAL, proposed REAL, held INTEGER NOT NULL
 );
 CREATE TABLE measurements (
     cycle INTEGER NOT NULL REFERENCES cycles, name TEXT NOT NULL,
     value REAL, std REAL, samples INTEGER NOT NULL
 );
-CREATE TABLE estimates (cycle INTEGER NOT NULL REFERENCES cycles, name TEXT NOT NULL, value REAL);
+CREATE TABLE reconciled (
+    cycle INTEGER NOT NULL REFERENCES cycles, name TEXT NOT NULL,
+    value REAL, std REAL, score REAL, status TEXT NOT NULL
+);
+CREATE TABLE estimates (
+    cycle INTEGER NOT NULL REFERENCES cycles, name TEXT NOT NULL, value REAL, std REAL, status TEXT NOT NULL
+);
+CREATE TABLE correlations (
+    cycle INTEGER NOT NULL REFERENCES cycles, name TEXT NOT NULL, other TEXT NOT NULL, value REAL
+);
 CREATE TABLE constraints (
     cycle INTEGER NOT NULL REFERENCES cycles, name TEXT NOT NULL, kind TEXT NOT NULL,
     margin REAL, status TEXT NOT NULL, multiplier REAL
@@ -42,50 +56,63 @@ CREATE TABLE writes (
     cycle INTEGER NOT NULL REFERENCES cycles, name TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL,
     readback REAL, outcome TEXT NOT NULL, detail TEXT NOT NULL
 );
-CREATE TABLE checkpoint (cycle INTEGER NOT NULL REFERENCES cycles, state TEXT NOT NULL);
-CREATE INDEX setpoints_by_cycle ON setpoints (cycle);
-CREATE INDEX measurements_by_cycle ON measurements (cycle);
-CREATE INDEX estimates_by_cycle ON estimates (cycle);
-CREATE INDEX constraints_by_cycle ON constraints (cycle);
-CREATE INDEX writes_by_cycle ON writes (cycle);
+CREATE TABLE events (
+    event INTEGER PRIMARY KEY, run INTEGER NOT NULL REFERENCES runs, recorded TEXT NOT NULL,
+    time REAL NOT NULL, level TEXT NOT NULL, kind TEXT NOT NULL, message TEXT NOT NULL
+);
+CREATE TABLE checkpoints (
+    checkpoint INTEGER PRIMARY KEY, run INTEGER NOT NULL REFERENCES runs, sample INTEGER NOT NULL,
+    elapsed REAL NOT NULL, is_anchor INTEGER NOT NULL, state TEXT NOT NULL
+);
 """
+_BY_CYCLE = ("setpoints", "measurements", "reconciled", "estimates", "correlations", "constraints", "writes")
+_INDEXES = "".join(f"CREATE INDEX {table}_by_cycle ON {table} (cycle);" for table in _BY_CYCLE)
+_DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 
 
-def open_for_writing(path: Path | None) -> sqlite3.Connection:
-    """Open a journal, or make one. With no path it lives in memory. Any other file is left untouched."""
-    with _opening(path, "Choose a folder that you can write to."):
-        if path is not None:
-            path.parent.mkdir(parents=True, exist_ok=True)
+def open_for_writing(path: Path | None, *, survives_power_loss: bool) -> sqlite3.Connection:
+    """Open a journal, or make one. With no path it lives in memory. Any other file is left untouched.
+
+    A commit always survives the death of the process.
+    """
+    with opening(path, "Choose a folder that you can write to."):
         connection = sqlite3.connect(":memory:" if path is None else path.resolve())
         try:
-            if connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] == 0:
+            if is_blank(connection):
                 connection.executescript(
-                    f"BEGIN; {_SCHEMA} PRAGMA application_id = {APPLICATION_ID}; "
+                    f"BEGIN; {_SCHEMA} {_INDEXES} PRAGMA application_id = {APPLICATION_ID}; "
                     f"PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
                 )
             _check_format(connection, path)
             connection.execute("PRAGMA journal_mode = WAL")
+            connection.execute(f"PRAGMA synchronous = {'FULL' if survives_power_loss else 'NORMAL'}")
         except BaseException:
             connection.close()
             raise
         return connection
 
 
-def open_for_reading(path: Path) -> sqlite3.Connection:
+def open_for_reading(path: Path, *, may_be_blank: bool = False) -> sqlite3.Connection:
     """One consistent view of a journal, which a running service may still be adding to."""
     if not path.is_file():
         raise InputError(f"{path}: there is no such journal. `rto run` prints where it keeps one.")
-    with _opening(path, "Check its permissions, and those of its folder."):
+    with opening(path, "Check its permissions, and those of its folder."):
         # Not mode=ro, which would leave -wal and -shm files behind.
         connection = sqlite3.connect(f"{path.resolve().as_uri()}?mode=rw", uri=True)
         try:
             connection.execute("PRAGMA query_only = ON")
             connection.execute("BEGIN")
-            _check_format(connection, path)
+            if not (may_be_blank and is_blank(connection)):
+                _check_format(connection, path)
         except BaseException:
             connection.close()
             raise
         return connection
+
+
+def is_blank(connection: sqlite3.Connection) -> bool:
+    """As a journal is whose service was killed while making it."""
+    return not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
 
 
 @contextmanager
@@ -94,17 +121,24 @@ def reporting_failures(path: Path | None) -> Iterator[None]:
     try:
         yield
     except sqlite3.Error as error:
-        raise RtoError(
-            f"{path}: the journal failed ({error}). Check that the disk has room, "
-            "that no other run uses the file, and that it is not damaged."
-        ) from error
+        raise _failure(path, error) from error
+
+
+def _failure(path: Path | None, error: Exception) -> RtoError:
+    return RtoError(
+        f"{path}: the journal failed ({error}). Check that the disk has room and that the file "
+        "is not damaged, and give the same command again."
+    )
 
 
 @contextmanager
-def _opening(path: Path | None, remedy: str) -> Iterator[None]:
+def opening(path: Path | None, remedy: str) -> Iterator[None]:
     try:
         yield
     except (OSError, sqlite3.OperationalError) as error:
+        code = error.errno if isinstance(error, OSError) else error.sqlite_errorcode & 0xFF
+        if code in ((errno.ENOSPC, errno.EFBIG) if isinstance(error, OSError) else _DISK_FAULTS):
+            raise _failure(path, error) from None
         raise InputError(f"{path}: the journal cannot be opened ({error}). {remedy}") from None
     except sqlite3.DatabaseError as error:
         raise InputError(

@@ -4,13 +4,16 @@ import json
 import sqlite3
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
+from functools import cache
 from typing import Any
 
 import casadi
 import numpy as np
 
 from connectors import Reading
-from rto.journal.records import Cycle, Run, Write
+from rto.journal.reader import JournalReader
+from rto.journal.records import Cycle, Event, Run, Write
+from rto.journal.retention import Retention
 from rto.version import __version__
 
 
@@ -19,17 +22,30 @@ def library_versions() -> dict[str, str]:
     return {"plant-rto": __version__, "casadi": casadi.__version__, "numpy": np.__version__}
 
 
-class JournalWriter:
-    """Samples wait for the next commit. A cycle and its writes are on disk before anything is sent."""
+def utc_now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
 
-    def __init__(self, connection: sqlite3.Connection, run: Run) -> None:
+
+class JournalWriter:
+    """Samples and events wait for the next commit. A cycle and its writes are on disk before any is sent."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
-        started = datetime.now(UTC).isoformat(timespec="seconds")
-        self._run = self._insert(
+        self._retention = Retention(connection)
+        self._run, self._sample, self._cycle = (
+            connection.execute(f"SELECT coalesce(max({key}), 0) FROM {key}s").fetchone()[0]
+            for key in ("run", "sample", "cycle")
+        )
+        self._elapsed = JournalReader(connection).last_sample().elapsed
+
+    def start_run(self, run: Run, checkpoint: Mapping[str, Any], keep_samples: float | None) -> None:
+        self._run += 1
+        self._retention.keep = keep_samples
+        self._insert(
             "runs",
             (
-                None,
-                started,
+                self._run,
+                utc_now(),
                 run.source,
                 run.method,
                 run.mode,
@@ -40,76 +56,85 @@ class JournalWriter:
                 json.dumps(library_versions()),
             ),
         )
-        # A write that was in flight when the last run died may or may not have reached the plant.
-        connection.execute(
-            "UPDATE writes SET outcome = 'unknown', detail = 'the run ended before the read-back' "
-            "WHERE outcome = 'pending'"
-        )
-        self._sample, self._cycle = (
-            connection.execute(f"SELECT coalesce(max({key}), 0) FROM {key}s").fetchone()[0]
-            for key in ("sample", "cycle")
-        )
-        self.commit()
+        self._store(checkpoint)
 
-    def add_sample(self, time: float, readings: Mapping[str, Reading]) -> None:
-        # Counting here, not in SQLite, makes a second writer collide instead of interleave.
-        self._sample += 1
-        self._insert("samples", (self._sample, self._run, time))
+    def add_sample(self, time: float, elapsed: float, readings: Mapping[str, Reading]) -> None:
+        # Counting here, not in SQLite, makes a writer that evaded the lock collide instead of interleave.
+        self._sample, self._elapsed = self._sample + 1, elapsed
+        self._insert("samples", (self._sample, self._run, time, elapsed))
         self._insert_all(
             "readings",
             [(self._sample, time, name, r.value, r.quality.value, r.time) for name, r in readings.items()],
         )
 
-    def add_cycle(self, cycle: Cycle, writes: Mapping[str, Write], checkpoint: Mapping[str, Any]) -> None:
+    def add_cycle(self, cycle: Cycle, writes: Mapping[str, Write], checkpoint: Mapping[str, Any]) -> int:
+        """The cycle of the last sample. Commits, and returns the cycle's number."""
         self._cycle = number = self._cycle + 1
         self._insert(
             "cycles",
             (
                 number,
+                self._run,
                 self._sample,
                 cycle.time,
                 cycle.action,
                 cycle.status,
                 cycle.reason,
+                cycle.mode,
+                cycle.checksum,
                 cycle.objective,
                 cycle.predicted_gain,
-                cycle.checksum,
             ),
         )
         details: dict[str, Mapping[str, Iterable[object]]] = {
-            "setpoints": {name: (value, cycle.proposal.get(name)) for name, value in cycle.setpoints.items()},
+            "setpoints": {
+                name: (value, cycle.proposal.get(name), name in cycle.held)
+                for name, value in cycle.setpoints.items()
+            },
             "measurements": cycle.measurements,
-            "estimates": {name: (value,) for name, value in cycle.estimates.items()},
+            "reconciled": cycle.reconciled,
+            "estimates": cycle.estimates,
             "constraints": cycle.constraints,
             "writes": writes,
         }
         for table, rows in details.items():
             self._insert_all(table, [(number, name, *row) for name, row in rows.items()])
-        self._connection.execute("DELETE FROM checkpoint")
-        self._insert("checkpoint", (number, json.dumps(checkpoint)))
+        self._insert_all("correlations", [(number, *pair, r) for pair, r in cycle.correlations.items()])
+        self._store(checkpoint)
+        self._retention.prune(self._sample, self._elapsed)
         self.commit()
+        return int(number)
 
-    def complete_writes(self, writes: Mapping[str, Write]) -> None:
-        """Record how the last cycle's writes turned out."""
+    def update_writes(self, cycle: int, writes: Mapping[str, Write]) -> None:
         self._connection.executemany(
-            "UPDATE writes SET readback = ?, outcome = ?, detail = ? WHERE cycle = ? AND name = ?",
-            [
-                (write.readback, write.outcome, write.detail, self._cycle, name)
-                for name, write in writes.items()
-            ],
+            "UPDATE writes SET time = ?, readback = ?, outcome = ?, detail = ? WHERE cycle = ? AND name = ?",
+            [(w.time, w.readback, w.outcome, w.detail, cycle, name) for name, w in writes.items()],
         )
-        self.commit()
+
+    def add_event(self, event: Event) -> None:
+        self._insert("events", (None, self._run, utc_now(), *event))
 
     def commit(self) -> None:
         self._connection.commit()
 
-    def _insert(self, table: str, row: tuple[object, ...]) -> int | None:
-        return self._connection.execute(_insert_statement(table, len(row)), row).lastrowid
+    def _store(self, checkpoint: Mapping[str, Any]) -> None:
+        self._connection.execute(
+            "DELETE FROM checkpoints "
+            "WHERE checkpoint = (SELECT max(checkpoint) FROM checkpoints) AND NOT is_anchor"
+        )
+        is_anchor = self._retention.wants_anchor(self._elapsed)
+        self._insert(
+            "checkpoints", (None, self._run, self._sample, self._elapsed, is_anchor, json.dumps(checkpoint))
+        )
+
+    def _insert(self, table: str, row: tuple[object, ...]) -> None:
+        self._connection.execute(_insert_statement(table, len(row)), row)
 
     def _insert_all(self, table: str, rows: list[tuple[object, ...]]) -> None:
         if rows:
             self._connection.executemany(_insert_statement(table, len(rows[0])), rows)
 
 
+@cache
 def _insert_statement(table: str, columns: int) -> str:
     return f"INSERT INTO {table} VALUES ({', '.join('?' * columns)})"

@@ -1,15 +1,19 @@
 """An application: the model, and how to run it against a plant."""
 
 import copy
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import reduce
+from operator import getitem
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from rto.errors import InputError, raise_mistakes
 from rto.model.declarations import declarations_of
 from rto.model.files import Source, read_file, read_tables
 from rto.model.model import Model
-from rto.model.schema import FORMAT_VERSION, ApplicationFile, Mode
+from rto.model.schema import FORMAT_VERSION, ApplicationFile, Mode, Setpoint
 from rto.model.tables import validate
 from rto.model.wiring import Wiring
 
@@ -39,6 +43,7 @@ def load(path: str | Path) -> Application:
     """Read an application file, or the shipped example of that name."""
     application = Application.__new__(Application)
     application._compiled = Compiled(read_file(path))
+    application._compiled.path = path
     return application
 
 
@@ -53,6 +58,8 @@ class Compiled:
     """What stands behind an Application, for use inside the package."""
 
     def __init__(self, source: Source) -> None:
+        self._source = source
+        self.path: str | Path | None = None  # from which it can be loaded again
         self.origins = source.origins
         self.warnings = source.warnings
         self.tables: Mapping[str, Any] = {"format": FORMAT_VERSION, **source.tables}
@@ -72,6 +79,23 @@ class Compiled:
         """The same application, for a plant that the caller connects to."""
         other = copy.copy(self)
         other.connector_kind = "custom"
+        return other
+
+    def with_whole_setpoints(self, names: Collection[str]) -> "Compiled":
+        """The same application, for a plant whose tags for those set points hold only whole numbers."""
+        tables = copy.deepcopy(self._source.tables)
+        for declaration in self.model.declarations:
+            entry = declaration.entry
+            if isinstance(entry, Setpoint) and declaration.name in names:
+                table = reduce(getitem, declaration.key[:-1], cast(Any, tables))
+                given = table[declaration.name]
+                if not entry.resolution or entry.resolution % 1:
+                    given = given if isinstance(given, dict) else {"start": given}
+                    table[declaration.name] = given | {"resolution": math.ceil(entry.resolution) or 1}
+        if tables == self._source.tables:
+            return self
+        other = Compiled(replace(self._source, tables=tables))
+        other.path, other.connector_kind = self.path, self.connector_kind
         return other
 
     @property

@@ -7,7 +7,7 @@ from rto.model.schema import ApplicationFile, Entry, Unit
 from rto.model.tables import Key
 
 VARIABLE_TABLES = ("setpoints", "parameters", "disturbances", "equations", "states", "algebraics")
-NAMED_TABLES = (*VARIABLE_TABLES, "measurements", "constraints")
+NAMED_TABLES = (*VARIABLE_TABLES, "measurements", "constraints", "balances")
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Declaration:
 
     @property
     def identity(self) -> tuple[str, str]:
-        """Variables share one set of names. Measurements, constraints and objectives each have their own."""
+        """Variables share one set of names. Each other table has its own."""
         return ("variables" if self.table in VARIABLE_TABLES else self.table, self.name)
 
 

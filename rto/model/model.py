@@ -26,6 +26,7 @@ class Limit:
     name: str
     is_equality: bool = False
     is_bound: bool = False  # the min or max of a state or algebraic, not a named constraint
+    priority: float = 0.0
 
 
 class Model:
@@ -56,6 +57,7 @@ class Model:
         self.unknowns = [*self.states, *self.algebraics, *self.looped]
         self.objectives = [f for f in self.formulas if f.owner.table == "objective"]
         self.constraints = [f for f in self.formulas if f.owner.table == "constraints"]
+        self.balances = [f for f in self.formulas if f.owner.table == "balances"]
         # The objective is this times the cost, which is always minimised.
         self.sense = _sense(self.objectives[0]) if self.objectives else 1.0
         self.has_corners = any(formula.expression.has_corners for formula in self.formulas)
@@ -115,7 +117,11 @@ class Model:
         values = given | {name: measured[i] for i, name in enumerate(self.measurements)}
         add_equations()
         cost = sum((_sense(f) * value(f) for f in self.objectives), casadi.SX(0))
-        rows = [(Limit(f.owner.name, f.is_equality), value(f)) for f in self.constraints]
+        priorities = {name: entry.priority for name, entry in self._entries("constraints").items()}
+        rows = [
+            (Limit(f.owner.name, f.is_equality, priority=priorities[f.owner.name]), value(f))
+            for f in self.constraints
+        ]
         for name, entry in (*self.states.items(), *self.algebraics.items()):
             if entry.min > -math.inf:
                 rows.append((Limit(f"{name}.min", is_bound=True), entry.min - values[name]))
@@ -150,7 +156,9 @@ class Model:
         """Each variable's unit; a measurement's unit stands in for a missing one."""
         units: dict[str, str] = {}
         for declaration in self.declarations:
-            if declaration.table not in ("objective", "constraints") and not units.get(declaration.name):
+            if declaration.table not in ("objective", "constraints", "balances") and not units.get(
+                declaration.name
+            ):
                 units[declaration.name] = declaration.entry.unit
         return units
 

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from rto.errors import InputError, raise_mistakes, suggestion
 from rto.model import schema
 from rto.model.application import Compiled
-from rto.model.declarations import NAMED_TABLES, Declaration
+from rto.model.declarations import Declaration
 from rto.model.model import Model
 from rto.model.tables import (
     Bound,
@@ -150,7 +150,7 @@ def plant_of(application: Compiled) -> Plant:
     units += [(("plant", "subsystems", name), name, unit) for name, unit in tables.subsystems.items()]
     overrides, mistakes = [], []
     for prefix, subsystem, unit in units:
-        for table in NAMED_TABLES:
+        for table in _ENTRY_TYPES:
             for name, given in getattr(unit, table).items():
                 place = Declaration(table, name, schema.Entry(), (*prefix, table, name), subsystem)
                 try:
@@ -163,7 +163,7 @@ def plant_of(application: Compiled) -> Plant:
             )
     raise_mistakes(mistakes)
     replaced = {declaration.identity for declaration in overrides}
-    kept = [declaration for identity, declaration in modelled.items() if identity not in replaced]
+    kept = [d for identity, d in modelled.items() if identity not in replaced and d.table != "balances"]
     plant = Plant(Model([*kept, *overrides], origins), tables.events, tables.faults, tables.takeovers)
     raise_mistakes(_schedule_mistakes(plant, application))
     return plant

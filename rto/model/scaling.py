@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rto.model.schema import Setpoint
 from rto.model.vectors import Vector
@@ -15,12 +16,14 @@ _READBACK_TOLERANCE = 2e-7
 
 @dataclass(frozen=True)
 class SetpointSpace:
-    """Where the set points may go, and how far at a time."""
+    """Where the set points may go, and in what steps."""
 
     names: list[str]
     lower: Vector
     upper: Vector
     max_move: Vector
+    min_move: Vector  # a whole number of resolutions, and at least one
+    resolution: Vector
     scale: Vector
 
     @classmethod
@@ -31,17 +34,58 @@ class SetpointSpace:
             np.array([entry.min for entry in entries]),
             np.array([entry.max for entry in entries]),
             np.array([entry.max_move or math.inf for entry in entries]),
+            np.array([entry.least_move for entry in entries]),
+            np.array([entry.resolution for entry in entries]),
             np.array([_span(entry) for entry in entries]),
         )
 
+    def within(self, lower: Vector, upper: Vector) -> "SetpointSpace":
+        return replace(self, lower=lower, upper=upper)
+
     def clip(self, values: Vector) -> Vector:
         return np.clip(values, self.lower, self.upper)
+
+    def reachable(self, target: Vector, present: Vector) -> Vector:
+        """`target` on the plant's grid, less the changes that are too small to make."""
+        if not self.min_move.any():
+            return target
+        gridded = self.resolution > 0
+        grid = np.where(gridded, self.resolution, 1.0)
+        lower, upper = (
+            np.maximum(self.lower, present - self.max_move),
+            np.minimum(self.upper, present + self.max_move),
+        )
+        least, most = np.ceil(lower / grid - 1e-9), np.floor(upper / grid + 1e-9)
+        snapped = self.clip(np.clip(np.round(target / grid), least, most) * grid)
+        target = np.where(gridded & (np.abs(target - present) > self.rounding(present)), snapped, target)
+        return np.where(
+            self.too_small(target - present, present) | (gridded & (least > most)), present, target
+        )
+
+    def way_back(self, present: Vector) -> Vector:
+        """The nearest point inside the bounds that is a whole move from `present`, which is outside."""
+        gap = self.clip(present) - present
+        return self.reachable(
+            self.clip(present + np.sign(gap) * np.maximum(np.abs(gap), self.min_move)), present
+        )
+
+    def too_small(self, change: Vector, present: Vector) -> NDArray[np.bool_]:
+        return np.abs(change) < self.min_move - self.rounding(present)
+
+    @property
+    def coarseness(self) -> Vector:
+        """How far `reachable` may leave each set point from its target."""
+        return np.where(self.min_move > self.resolution, self.min_move, self.resolution / 2)
 
     def differ(self, first: Vector, second: Vector) -> list[str]:
         """The set points that differ by more than rounding."""
         return [self.names[i] for i in np.flatnonzero(np.abs(first - second) > self.rounding(second))]
 
     def rounding(self, values: Vector | float) -> Vector:
+        """How much a value may change on its way to the plant and back."""
+        return self.precision(values) + self.resolution / 2
+
+    def precision(self, values: Vector | float) -> Vector:
         return _READBACK_TOLERANCE * np.abs(values) + 1e-10 * self.scale
 
     def distance(self, first: Vector, second: Vector) -> float:

@@ -21,7 +21,7 @@ from rto.model.tables import (
 
 FORMAT_VERSION = 1
 
-Mode = Literal["closed-loop", "advisory"]
+Mode = Literal["closed-loop", "advisory", "off"]
 
 
 class Entry(Table):
@@ -52,6 +52,24 @@ class Setpoint(Bounded):
     shorthand = "start"
     start: Number
     max_move: Positive | None = None
+    min_move: NonNegative = 0.0
+    resolution: NonNegative = 0.0
+
+    @property
+    def least_move(self) -> float:
+        if not self.resolution:
+            return self.min_move
+        return self.resolution * max(math.ceil(min(self.min_move / self.resolution, 1e15) - 1e-9), 1)
+
+    @model_validator(mode="after")
+    def _check_steps(self) -> Self:
+        least = self.least_move
+        if self.max_move and least > self.max_move * (1 + 1e-12):
+            raise mistake_in_table(
+                f"its least move ({least:g}) is above max_move ({self.max_move:g}), so it could never move. "
+                "Correct min_move, resolution or max_move."
+            )
+        return self
 
 
 class Parameter(Bounded):
@@ -60,9 +78,19 @@ class Parameter(Bounded):
     shorthand = "value"
     value: Number
     estimate: StrictBool = False
+    prior_std: Positive | None = None
 
 
-class Disturbance(Bounded):
+class Sensed(Bounded):
+    """Something read from an instrument. Readings outside min and max are not used."""
+
+    accept: list[Literal["uncertain", "forced"]] | None = None
+    frozen_after: Duration | None = None
+    max_age: Period | None = None
+    steady_within: Positive | None = None
+
+
+class Disturbance(Sensed):
     """An input that is read, not chosen."""
 
     shorthand = "value"
@@ -91,17 +119,25 @@ class Algebraic(Bounded):
     residual: Formula
 
 
-class Measurement(Bounded):
-    """A variable that the plant reports. Readings outside min and max are not used."""
+class Measurement(Sensed):
+    """A variable that the plant reports."""
 
     noise: NonNegative = 0.0
+    accuracy: NonNegative = 0.0
     period: Period | None = None
     delay: Duration = 0.0
-    steady_within: Positive | None = None
 
 
 class Constraint(Entry):
-    """A limit that the plant must keep."""
+    """A limit that the plant must keep. When not all can be kept, the higher priority wins."""
+
+    shorthand = "expression"
+    expression: Formula
+    priority: Number = 0.0
+
+
+class Balance(Entry):
+    """An equality that the plant obeys exactly, against which the measurements are checked."""
 
     shorthand = "expression"
     expression: Formula
@@ -131,6 +167,7 @@ class Unit(Table):
     algebraics: dict[str, Algebraic] = Field(default_factory=dict)
     measurements: dict[str, Measurement] = Field(default_factory=dict)
     constraints: dict[str, Constraint] = Field(default_factory=dict)
+    balances: dict[str, Balance] = Field(default_factory=dict)
     objective: Objective | None = None
 
 
@@ -150,7 +187,15 @@ class Schedule(Table):
     window: Duration | None = None
     estimate: Duration | None = None
     optimize: Duration = 0.0
+    readback: Duration | None = None
+    timeout: Period | None = None
     deadline: Period = 60.0
+
+
+class Journal(Table):
+    """What the record keeps."""
+
+    keep_samples: Period | None = None
 
 
 def _known_format(value: object) -> object:
@@ -174,5 +219,6 @@ class ApplicationFile(Unit):
     optimizer: Optimizer = Field(default_factory=Optimizer)
     schedule: Schedule = Field(default_factory=Schedule)
     connector: Connection = Field(default_factory=Connection)
+    journal: Journal = Field(default_factory=Journal)
     # Checked only when the simulator is built: see rto.model.plant.
     plant: dict[str, Any] = Field(default_factory=dict)

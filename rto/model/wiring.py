@@ -25,6 +25,7 @@ class Wiring:
 
     def __init__(self, settings: Connection, model: Model) -> None:
         self._model = model
+        self.setpoints = list(model.setpoints)
         self._tags = (None if settings.kind == "simulator" else settings.tags) or {}
         self._variables = [*model.setpoints, *model.measurements, *model.disturbances]
         self.sources = {name: _wire(name, None, "tags", name) for name in self._variables}

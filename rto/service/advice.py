@@ -2,8 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
-from rto.errors import listed
+import numpy as np
+
+from connectors.handshake import ENABLE, HEARTBEAT
+from rto.errors import SolveError, listed
+from rto.estimation.parameters import ParameterEstimator
+from rto.estimation.reconciliation import Reconciler
 from rto.model.application import Compiled
 from rto.model.durations import format_duration
 from rto.model.expressions import TIME
@@ -13,7 +19,11 @@ from rto.service.assembly import Optimiser
 
 def warnings_about(application: Compiled, optimiser: Optimiser) -> list[str]:
     found = [*application.warnings, *_about_the_model(application, optimiser)]
-    return found + list(_about_the_plant(application, optimiser)) if application.simulated else found
+    found += _about_the_data(application, optimiser)
+    found += (
+        _about_the_plant(application, optimiser) if application.simulated else _about_the_link(application)
+    )
+    return found
 
 
 def _about_the_model(application: Compiled, optimiser: Optimiser) -> Iterator[str]:
@@ -44,6 +54,41 @@ def _about_the_model(application: Compiled, optimiser: Optimiser) -> Iterator[st
         yield f"{file}: no measurement depends on {listed(blind)}, so it cannot be estimated. Fix its value."
     if optimiser.method_name == "two-step" and not estimated:
         yield f"{file}: two-step learns only through parameters, and none has estimate = true."
+
+
+def _about_the_data(application: Compiled, optimiser: Optimiser) -> Iterator[str]:
+    """What the measurements could tell of a plant that stands at the model's start."""
+    steady, model, file = optimiser.steady, application.model, application.origins.main
+    outputs, informed = steady.outputs(steady.start), model.upstream(list(model.measurements))
+    with suppress(SolveError, np.linalg.LinAlgError):  # a run reports those, with the plant's own values
+        if unchecked := Reconciler(steady).unchecked():
+            yield (
+                f"{file}: the balances have no redundancy for {listed(unchecked)}, "
+                "so a gross error there goes unseen. Measure more of their terms."
+            )
+        # Without noise, only the model's structure can leave a parameter undetermined.
+        estimates = ParameterEstimator(steady).uncertainty(steady.start, outputs, 0 * outputs).estimates
+        if tied := [
+            name
+            for name, estimate in estimates.items()
+            if estimate.status == "undetermined" and name in informed and not model.parameters[name].prior_std
+        ]:
+            yield (
+                f"{file}: one steady state at the start values cannot determine {listed(tied)}. "
+                "Fix a value, give a prior_std, or measure more."
+            )
+
+
+def _about_the_link(application: Compiled) -> Iterator[str]:
+    wiring = application.wiring
+    signals = {"enable": ENABLE in wiring.sources, "heartbeat": HEARTBEAT in wiring.targets}
+    missing = [name for name, is_wired in signals.items() if not is_wired]
+    if missing and application.mode == "closed-loop" and application.connector_kind == "opcua":
+        yield (
+            f"{application.origins.main}: closed loop has no {' and no '.join(missing)}, "
+            "so the control system cannot take the plant back by that means. "
+            "Add it under [connector.handshake]."
+        )
 
 
 def _about_the_plant(application: Compiled, optimiser: Optimiser) -> Iterator[str]:

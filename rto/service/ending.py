@@ -7,7 +7,7 @@ from rto.errors import listed
 from rto.journal.records import Cycle
 from rto.model.durations import format_duration
 
-FAILURES = ("infeasible", "failed", "stalled", "not-converged", "unreachable")
+FAILURES = ("infeasible", "failed", "stalled", "not-converged", "unreachable", "hung")
 
 # A simulation that was given no time limit must still end.
 _MOST_ROUNDS = 150  # of probes and a move
@@ -31,15 +31,15 @@ class EndRule:
     setpoint_count: int
 
     def __post_init__(self) -> None:
-        self._latest: Cycle | None = None
+        self.latest: Cycle | None = None
         self._moves = 0
         self._idle = 0
         self._failures = 0
 
-    def after_cycle(self, cycle: Cycle, moves_made: int) -> Ending | None:
+    def after_cycle(self, cycle: Cycle, moves_made: int, is_restrained: bool) -> Ending | None:
         if cycle.action == "estimate":
             return None
-        self._latest = cycle
+        self.latest = cycle
         self._moves += cycle.writes
         pending = self.last_event is not None and cycle.time <= self.last_event
         self._idle = 0 if cycle.writes or pending else self._idle + 1
@@ -57,10 +57,14 @@ class EndRule:
             )
         if self.last_event is None or self.until is not None:
             return None
+        if pending and is_restrained:
+            return None
+        if cycle.status == "off":
+            return _verdict(cycle)
         settled = cycle.status in ("converged", "infeasible") or cycle.action == "advise"
         if settled and (self.move_limit is None or self._idle >= _QUIET_CYCLES):
             return _verdict(cycle)
-        if self._failures >= _FAILED_CYCLES or (self._idle >= _TROUBLED_CYCLES and cycle.action == "wait"):
+        if self._failures >= _FAILED_CYCLES or (self._idle >= _TROUBLED_CYCLES and _is_wait(cycle)):
             return _verdict(cycle)
         if self.move_limit is None and self._moves >= _MOST_ROUNDS * (self.setpoint_count + 1):
             return Ending(
@@ -73,14 +77,14 @@ class EndRule:
     def at(self, elapsed: float) -> Ending | None:
         if self.until is None or elapsed < self.until:
             return None
-        latest = self._latest
+        latest = self.latest
         if (
             latest
-            and latest.action != "wait"
+            and (latest.status == "off" or not _is_wait(latest))
             and (latest.status != "searching" or latest.action in ("advise", "refuse"))
         ):
             return _verdict(latest)
-        remark = f" {latest.reason}" if latest and latest.action == "wait" else ""
+        remark = f" {latest.reason}" if latest and _is_wait(latest) else ""
         if latest is None:
             remark = " That left no time for a decision: raise it, and give a unit, as in 24h."
         return Ending("time-limit", f"The limit of {format_duration(self.until)} is reached.{remark}")
@@ -90,14 +94,18 @@ def _is_failure(cycle: Cycle) -> bool:
     return cycle.status in ("failed", "late") or cycle.action == "refuse"
 
 
+def _is_wait(cycle: Cycle) -> bool:
+    return cycle.action == "wait" or cycle.status == "bad-data"
+
+
 def _is_decision(cycle: Cycle) -> bool:
-    return cycle.action != "wait" and (cycle.action != "hold" or cycle.status != "searching")
+    return not _is_wait(cycle) and (cycle.action != "hold" or cycle.status != "searching")
 
 
 def _verdict(cycle: Cycle) -> Ending:
     if _is_failure(cycle):
         return Ending("failed", cycle.reason)
-    if cycle.action == "wait":
+    if _is_wait(cycle) and cycle.status != "off":
         return Ending("stalled", f"{cycle.reason} Check that tag, and the [schedule].")
     broken = [name for name, limit in cycle.constraints.items() if limit.status == "violated"]
     if broken and cycle.status == "converged":

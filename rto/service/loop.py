@@ -1,128 +1,134 @@
-"""The live loop: read, decide, record, write, read back."""
+"""The live loop: read, decide, record, recheck, write, read back."""
 
-import math
 import time as wall
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
-from connectors import Connector, ConnectorError, Reading
-from rto.journal.records import Cycle, Write
+from connectors import Reading
+from rto.journal.records import Change, Cycle, Write
 from rto.journal.writer import JournalWriter
-from rto.model.scaling import SetpointSpace
+from rto.service.assembly import Optimiser
+from rto.service.dispatcher import Dispatcher
 from rto.service.ending import Ending, EndRule
+from rto.service.link import Link
+from rto.service.reporter import Reporter
+from rto.service.timekeeper import Timekeeper
+from rto.service.watcher import Watcher
+from rto.solve.deadline import Deadline, time_to_hang
+from rto.supervisor import alarms
 from rto.supervisor.supervisor import Supervisor
 
 _COMMIT_EVERY = 1.0  # seconds of wall time: at most this much of raw samples is lost in a crash
+_STOPPED = Ending("stopped", "The run was stopped, and the plant keeps its last set points.")
 
 
-class Watcher:
-    """Is told how a run is going, and may stop it. This one does neither."""
-
-    def sampled(self, elapsed: float, activity: str) -> None:
-        """After each sample that led to no cycle."""
-
-    def decided(self, elapsed: float, cycle: Cycle, writes: Mapping[str, Write]) -> None:
-        """After each cycle and its writes."""
-
-    def should_stop(self) -> bool:
-        return False
+class _Abandoned(Exception):
+    """A request to stop came during a solve."""
 
 
 @dataclass
 class Loop:
-    connector: Connector
-    tags: list[str]
-    space: SetpointSpace
+    optimiser: Optimiser
     supervisor: Supervisor
+    link: Link
+    dispatcher: Dispatcher
     journal: JournalWriter
+    reporter: Reporter
+    time: Timekeeper
     rule: EndRule
     watcher: Watcher
-    sample: float
-    seconds_allowed: float
-    elapsed: float  # plant time so far, earlier runs of the journal included
+    setpoints: dict[str, float] = field(default_factory=dict)  # as last read
 
     def __post_init__(self) -> None:
-        self.setpoints: dict[str, float] = {}  # as last read
+        self._commit_due = 0.0
+        self._is_solving = False
+        self._reconciled: Cycle | None = None
 
-    def run(self, resumed: bool) -> Ending:
+    def run(self, between_samples: Callable[[], None]) -> Ending:
         try:
-            return self._run(resumed)
-        except ConnectorError as error:
-            return Ending("unreachable", str(error))
-        finally:
-            self.journal.commit()
+            ending = self._run(between_samples)
+        except _Abandoned:
+            ending = _STOPPED
+        self._note_setpoints(self.link.read(self.optimiser.steady.space.names))
+        return ending
 
-    def _run(self, resumed: bool) -> Ending:
-        clock = self.connector.clock
-        now = clock.now()
-        origin, committed = now - self.elapsed, wall.monotonic()
-        due = self._next_sample(now) if resumed else now
+    def wait_for(self, seconds: float) -> Deadline:
+        """For work on another thread, during which the heartbeat goes on and a stop is heard."""
+        return Deadline(seconds, self._while_waiting)
+
+    def _run(self, between_samples: Callable[[], None]) -> Ending:
         while not self.watcher.should_stop():
-            if ending := self.rule.at(self.elapsed):
+            if ending := self.rule.at(self.time.elapsed):
+                return ending if self.link.fault is None else Ending("unreachable", self.link.fault)
+            self.link.tend()
+            between_samples()
+            if (now := self.time.wait()) is not None and (ending := self._take_sample(now)):
                 return ending
-            clock.wait(due)
-            now = clock.now()
-            if now < due:
-                continue
-            self.elapsed = now - origin
-            if ending := self._take_sample(now):
-                return ending
-            due = self._next_sample(now)
-            if wall.monotonic() - committed >= min(_COMMIT_EVERY, self.sample / 2):
+            if wall.monotonic() >= self._commit_due:
                 self.journal.commit()
-                committed = wall.monotonic()
-        return Ending("stopped", "The run was stopped, and the plant keeps its last set points.")
-
-    def _next_sample(self, now: float) -> float:
-        """Samples fall on a fixed grid, and those that were missed are not made up."""
-        return (math.floor(now / self.sample + 1e-6) + 1) * self.sample
+                self._commit_due = wall.monotonic() + _COMMIT_EVERY
+        return _STOPPED
 
     def _take_sample(self, now: float) -> Ending | None:
-        readings = self.connector.read(self.tags)
+        optimiser, supervisor = self.optimiser, self.supervisor
+        while self.time.remarks:
+            self.reporter.note("warning", *self.time.remarks.pop(0))
+        readings = self.link.read(optimiser.application.tag_names)
         self._note_setpoints(readings)
-        self.journal.add_sample(now, readings)
-        cycle = self.supervisor.observe(now, readings, self.seconds_allowed)
-        if cycle is None:
-            self.watcher.sampled(self.elapsed, self.supervisor.activity)
-            return None
-        sent_at = self.connector.clock.now() if cycle.writes else now
-        writes = {name: Write(sent_at, value) for name, value in self.supervisor.to_write(cycle).items()}
-        self.journal.add_cycle(cycle, writes, self.supervisor.decider.checkpoint)
-        if writes:
-            writes = self._send(writes)
-        self.watcher.decided(self.elapsed, cycle, writes)
-        return self.rule.after_cycle(cycle, self.supervisor.decider.moves_made)
-
-    def _send(self, writes: dict[str, Write]) -> dict[str, Write]:
+        self.dispatcher.read_back(now, readings, optimiser.steady.space, optimiser.timing.readback)
         try:
-            refused = self.connector.write({name: write.value for name, write in writes.items()})
-            readings = self.connector.read(list(writes))
-        except ConnectorError as error:
-            self.journal.complete_writes(
-                {name: w._replace(outcome="unknown", detail=str(error)) for name, w in writes.items()}
-            )
-            raise
-        self._note_setpoints(readings)
-        writes = {
-            name: self._confirmed(name, write, readings[name], refused.get(name))
-            for name, write in writes.items()
-        }
-        self.journal.complete_writes(writes)
-        return writes
+            cycle = supervisor.observe(now, readings, self._start_solving)
+        finally:
+            if self._is_solving:
+                self._is_solving = False
+                self.watcher.solving(None)
+        # Only now, so that no commit can hold a sample without the cycle that it led to.
+        self.journal.add_sample(now, self.time.elapsed, readings)
+        if self.link.fault is None:
+            self.reporter.update(alarms.of_sample(supervisor))
+        if cycle is None:
+            self.watcher.sampled(self.time.elapsed, supervisor.standing, supervisor.activity)
+            return None
+        self._carry_out(cycle)
+        if supervisor.decider.is_hung:
+            return Ending("hung", cycle.reason)
+        return self.rule.after_cycle(cycle, supervisor.decider.memory.moves_made, supervisor.is_restrained)
 
-    def _confirmed(self, name: str, write: Write, reading: Reading, refusal: str | None) -> Write:
-        readback = reading.value if reading.usable else None
-        if refusal is not None:
-            return write._replace(readback=readback, outcome="refused", detail=refusal)
-        if readback is None:
-            return write._replace(outcome="unknown", detail="the read-back is not usable")
-        rounding = self.space.rounding(write.value)[self.space.names.index(name)]
-        taken = abs(readback - write.value) <= rounding
-        return write._replace(readback=readback, outcome="confirmed" if taken else "differs")
+    def _carry_out(self, cycle: Cycle) -> None:
+        supervisor = self.supervisor
+        writes = {name: Write(cycle.time, value) for name, value in supervisor.to_write(cycle).items()}
+        number = self.journal.add_cycle(cycle, writes, supervisor.checkpoint)
+        if cycle.action != "wait":
+            self.dispatcher.close()
+        if writes:
+            supervisor.decider.last_writes = writes
+            self.dispatcher.send(Change(number, cycle.setpoints, writes), self._objection(cycle))
+        self.watcher.decided(self.time.elapsed, cycle, writes)
+        self.reporter.update(alarms.of_cycle(supervisor, cycle, self._reconciled))
+        if cycle.reconciled:
+            self._reconciled = cycle
+
+    def _objection(self, cycle: Cycle) -> str | None:
+        """The solve and the commit took time, so look at the plant once more."""
+        readings = self.link.read(self.optimiser.application.tag_names)
+        if self.link.fault is not None:
+            return "the link is down"
+        if self.watcher.should_stop():
+            return "the run was stopped"
+        return self.supervisor.second_thoughts(cycle, self.time.clock.now(), readings)
+
+    def _start_solving(self) -> Deadline:
+        seconds = self.optimiser.application.file.schedule.deadline
+        self._is_solving = True
+        self.watcher.solving(time_to_hang(seconds))
+        return self.wait_for(seconds)
+
+    def _while_waiting(self) -> None:
+        if self.watcher.should_stop():
+            raise _Abandoned
+        self.link.beat()
 
     def _note_setpoints(self, readings: Mapping[str, Reading]) -> None:
-        self.setpoints |= {
-            name: readings[name].value
-            for name in self.space.names
-            if name in readings and readings[name].usable
-        }
+        for name in self.optimiser.steady.space.names:
+            if readings[name].usable:
+                self.setpoints[name] = readings[name].value

@@ -1,5 +1,6 @@
 """Recompute a recorded run from its readings."""
 
+import json
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -7,13 +8,15 @@ from pathlib import Path
 
 from rto.errors import InputError, listed
 from rto.journal.reader import JournalReader
-from rto.journal.records import Cycle, Run, Sample
+from rto.journal.records import Checkpoint, Cycle, Run, Sample
 from rto.journal.schema import open_for_reading, reporting_failures
 from rto.journal.writer import library_versions
 from rto.model.application import ApplicationLike, Compiled, compiled
-from rto.model.files import read_tables
 from rto.service.assembly import Optimiser
 from rto.service.results import Difference, ReplayResult
+from rto.service.resume import application_of, supervisor_at
+from rto.service.revision import structural_changes
+from rto.solve.deadline import Deadline
 from rto.supervisor.supervisor import Supervisor
 
 _TOLERANCE = 1e-9  # relative: on one machine a replay is exact, and this allows for another's rounding
@@ -36,67 +39,49 @@ def replay_journal(
     path: Path, application: Compiled | None, method: str | None, on_progress: Callable[[float], None]
 ) -> ReplayResult:
     with closing(open_for_reading(path)) as connection, reporting_failures(path):
-        journal = JournalReader(connection)
-        replayer = _Replayer(journal, on_progress)
-        warnings, checkpoint, difference = [], None, None
-        for number, run in journal.runs().items():
-            if (versions := journal.versions(number)) != library_versions():
-                made_with = listed(f"{name} {version}" for name, version in versions.items())
-                warnings.append(
-                    f"{path}: it was recorded with {made_with}. Other versions may round differently."
-                )
-            optimiser, tags = _optimiser(run, application, method, path)
-            supervisor = optimiser.supervisor(run, checkpoint)
-            if difference := replayer.first_difference(number, supervisor, tags):
-                break
-            checkpoint = supervisor.decider.checkpoint
-        difference = difference or replayer.cycle_without_readings()
+        replayer = _Replayer(path, JournalReader(connection), application, method)
+        difference = replayer.first_difference(on_progress)
     return ReplayResult(
         identical=difference is None,
         decisions=replayer.decisions,
         first_difference=difference,
-        warnings=list(dict.fromkeys(warnings)),
+        warnings=list(dict.fromkeys(replayer.warnings)),
     )
 
 
-def _optimiser(
-    run: Run, other: Compiled | None, method: str | None, path: Path
-) -> tuple[Optimiser, list[str]]:
-    recorded = Compiled(read_tables(run.application, run.source))
-    if other is None:
-        return Optimiser(recorded, method or run.method), recorded.tag_names
-    if missing := [name for name in other.tag_names if name not in recorded.tag_names]:
-        raise InputError(
-            f"{path}: it has no readings of {listed(missing)}. "
-            "Replay it with an application that reads the same tags."
-        )
-    unchanged = other.file.optimizer.method == recorded.file.optimizer.method
-    return Optimiser(other, method or (run.method if unchanged else None)), other.tag_names
-
-
 class _Replayer:
-    def __init__(self, journal: JournalReader, on_progress: Callable[[float], None]) -> None:
+    def __init__(
+        self, path: Path, journal: JournalReader, other: Compiled | None, method: str | None
+    ) -> None:
         self.decisions = 0
+        self.warnings: list[str] = []
+        self._path = path
         self._journal = journal
-        self._on_progress = on_progress
-        self._unreplayed = journal.cycle_numbers()
-        self._samples = journal.sample_count()
+        self._other = other
+        self._method = method
+        self._runs = journal.runs()
+        self._anchor = journal.anchor()
+        self._start = self._anchor.sample if self._anchor else 0
+        self._unreplayed = journal.cycle_numbers(after=self._start)
 
-    def first_difference(self, run: int, supervisor: Supervisor, tags: list[str]) -> Difference | None:
-        for sample in self._journal.samples(run):
+    def first_difference(self, on_progress: Callable[[float], None]) -> Difference | None:
+        runs, current = self._supervisors(), 0
+        count = self._journal.last_sample().sample - self._start
+        for sample in self._journal.samples(after=self._start):
+            if sample.run not in self._runs:
+                break
+            while current < sample.run:
+                current, supervisor, tags = next(runs)
             if missing := [name for name in tags if name not in sample.readings]:
+                field = f"readings.{missing[0]}"
                 return Difference(
-                    cycle=None,
-                    time=sample.time,
-                    field=f"readings.{missing[0]}",
-                    recorded=None,
-                    replayed="a reading",
+                    cycle=None, time=sample.time, field=field, recorded=None, replayed="a reading"
                 )
+            decisions = self.decisions
             if difference := self._compare(sample, supervisor):
                 return difference
-        return None
-
-    def cycle_without_readings(self) -> Difference | None:
+            if self.decisions > decisions:
+                on_progress((sample.number - self._start) / count)
         for number in self._unreplayed.values():
             cycle = self._journal.cycle(number)
             return Difference(
@@ -104,19 +89,77 @@ class _Replayer:
             )
         return None
 
+    def _supervisors(self) -> Iterator[tuple[int, Supervisor, list[str]]]:
+        """For each run in turn, one that has taken over from the last, with the tags that it reads."""
+        anchor = self._anchor
+        last: tuple[Run, Optimiser, Supervisor] | None = None
+        for number, run in self._runs.items():
+            if anchor and number < anchor.run:
+                continue
+            self._note_versions(number)
+            if last is None:
+                optimiser = self._optimiser(run)
+                supervisor = self._from(anchor, optimiser) if anchor else optimiser.supervisor(run.move_limit)
+            else:
+                last_run, predecessor, supervisor = last
+                is_same = json.dumps(last_run.application) == json.dumps(run.application)
+                optimiser = predecessor if is_same else self._optimiser(run)
+                supervisor = optimiser.take_over(supervisor, predecessor.application, run.move_limit)
+            last = run, optimiser, supervisor
+            yield number, supervisor, optimiser.application.tag_names
+
+    def _optimiser(self, run: Run) -> Optimiser:
+        recorded, other = application_of(run), self._other
+        if other is None:
+            return Optimiser(recorded, self._method or run.method)
+        if missing := [name for name in other.tag_names if name not in recorded.tag_names]:
+            raise InputError(
+                f"{self._path}: it has no readings of {listed(missing)}. "
+                "Replay it with an application that reads the same tags."
+            )
+        if run.connector == "custom":
+            other = other.on_custom_connector()
+        unchanged = other.file.optimizer.method == recorded.file.optimizer.method
+        return Optimiser(other, self._method or (run.method if unchanged else None))
+
+    def _from(self, anchor: Checkpoint, optimiser: Optimiser) -> Supervisor:
+        run = self._runs[anchor.run]
+        recorded = Optimiser(application_of(run), run.method)
+        if optimiser.method_name != run.method or structural_changes(
+            recorded.application, optimiser.application
+        ):
+            raise InputError(
+                f"{self._path}: journal.keep_samples has removed its first readings, so a replay starts from "
+                "what the run had learned. Replay it with the same method, variables and equations."
+            )
+        self.warnings.append(
+            f"{self._path}: journal.keep_samples has removed its first readings, "
+            "so only the decisions since then are replayed."
+        )
+        supervisor = supervisor_at(anchor, recorded, self._journal)
+        return optimiser.take_over(supervisor, recorded.application, run.move_limit)
+
+    def _note_versions(self, run: int) -> None:
+        if (versions := self._journal.versions(run)) != library_versions():
+            made_with = listed(f"{name} {version}" for name, version in versions.items())
+            self.warnings.append(
+                f"{self._path}: it was recorded with {made_with}. Other versions may round differently."
+            )
+
     def _compare(self, sample: Sample, supervisor: Supervisor) -> Difference | None:
         number = self._unreplayed.pop(sample.number, None)
         recorded = None if number is None else self._journal.cycle(number)
-        # Lateness is a fact about the day of the run, so it is taken from the record.
-        late = recorded is not None and recorded.status == "late"
-        replayed = supervisor.observe(sample.time, sample.readings, 0.0 if late else _SECONDS_ALLOWED)
+        # Lateness and what became of the writes are facts about the day, so they come from the record.
+        seconds = 0.0 if recorded is not None and recorded.status == "late" else _SECONDS_ALLOWED
+        replayed = supervisor.observe(sample.time, sample.readings, lambda: Deadline(seconds))
         if recorded is None and replayed is None:
             return None
         self.decisions += 1
-        self._on_progress(sample.number / self._samples)
         before, after = dict(_fields(recorded)), dict(_fields(replayed))
         if number is not None and replayed is not None:
-            before |= {f"writes.{name}": write.value for name, write in self._journal.writes(number).items()}
+            if writes := self._journal.writes(number):
+                supervisor.decider.last_writes = writes
+            before |= {f"writes.{name}": write.value for name, write in writes.items()}
             after |= {f"writes.{name}": value for name, value in supervisor.to_write(replayed).items()}
         for field in before | after:
             if not _same(before.get(field), after.get(field)):
@@ -135,13 +178,12 @@ def _fields(cycle: Cycle | None) -> Iterator[tuple[str, float | str | None]]:
     yield "action", cycle.action if cycle else None
     if cycle is None:
         return
-    yield "status", cycle.status
+    yield from (("status", cycle.status), ("mode", cycle.mode), ("held", listed(cycle.held)))
     for table in ("proposal", "setpoints"):
         yield from ((f"{table}.{name}", value) for name, value in getattr(cycle, table).items())
-    for table in ("measurements", "constraints"):
+    for table in ("measurements", "reconciled", "constraints", "estimates"):
         for name, record in getattr(cycle, table).items():
             yield from ((f"{table}.{name}.{key}", value) for key, value in record._asdict().items())
-    yield from ((f"estimates.{name}", value) for name, value in cycle.estimates.items())
     yield from (("objective", cycle.objective), ("predicted_gain", cycle.predicted_gain))
     yield "readings.checksum", str(cycle.checksum)
 

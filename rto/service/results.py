@@ -26,6 +26,14 @@ class Move:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Alarm:
+    """A condition that someone should look into."""
+
+    kind: str
+    message: str
+
+
+@dataclass(frozen=True, kw_only=True)
 class RunResult:
     """The objective and the constraints are those measured at the last steady state."""
 
@@ -33,6 +41,7 @@ class RunResult:
     message: str
     method: str
     mode: str
+    actual_mode: str
     objective: float | None
     setpoints: dict[str, float]
     start_objective: float | None
@@ -42,8 +51,10 @@ class RunResult:
     constraints: dict[str, ConstraintStatus]
     bounds: dict[str, ConstraintStatus]
     parameters: dict[str, float]
+    parameter_std: dict[str, float]
     advice: dict[str, float] | None
     moves: list[Move]
+    alarms: list[Alarm]
     elapsed: float
     journal: str | None
     warnings: list[str]

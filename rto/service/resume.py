@@ -1,39 +1,51 @@
 """Carry on from an existing journal."""
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
-
 import plant_sim
-from rto.errors import InputError, listed
+from rto.errors import listed
 from rto.journal.reader import JournalReader
-from rto.journal.records import Run
+from rto.journal.records import Checkpoint, Run
 from rto.model.application import Compiled
+from rto.model.files import read_tables
+from rto.service.assembly import Optimiser
+from rto.service.revision import structural_changes
+from rto.solve.deadline import Deadline
+from rto.supervisor.supervisor import Supervisor
 
-# What a method has learned holds only for the model that it was learned with.
-_FREE_TO_CHANGE = ("name", "description", "schedule", "optimizer", "connector")
+
+def application_of(run: Run) -> Compiled:
+    application = Compiled(read_tables(run.application, run.source))
+    return application.on_custom_connector() if run.connector == "custom" else application
 
 
-def require_same_job(earlier: Run, now: Run, application: Compiled, path: Path | None) -> None:
-    free = _FREE_TO_CHANGE if application.simulated else (*_FREE_TO_CHANGE, "plant")
-    tables = sorted((earlier.application.keys() | now.application.keys()) - set(free))
-    # The order of entries matters too, since it lays out the vectors in the checkpoint.
-    changed = [
-        f"[{key}]"
-        for key in tables
-        if _entries(earlier.application.get(key)) != _entries(now.application.get(key))
-    ]
+def obstacles(earlier: Run, was: Compiled, now: Run, application: Compiled) -> str:
+    """The changes that a journal cannot be carried across. Empty if there are none."""
+    changed = structural_changes(was, application)
     if earlier.connector != now.connector:
         changed.append(f"connector ({earlier.connector})")
     if earlier.method != now.method:
         changed.append(f"method ({earlier.method})")
     if earlier.seed != now.seed and application.simulated:
         changed.append(f"seed ({earlier.seed})")
-    if changed:
-        raise InputError(
-            f"{path}: this journal was made with another {listed(changed)}, so it cannot be resumed. "
-            "Undo the change, or give a new journal."
-        )
+    return listed(changed)
+
+
+def supervisor_at(checkpoint: Checkpoint, optimiser: Optimiser, journal: JournalReader) -> Supervisor:
+    supervisor = optimiser.supervisor(journal.runs()[checkpoint.run].move_limit)
+    supervisor.restore(checkpoint.state, revised=False, rescheduled=False)
+    if change := journal.last_change(checkpoint.sample):
+        supervisor.decider.last_writes = change.writes
+    return supervisor
+
+
+def last_supervisor(optimiser: Optimiser, journal: JournalReader) -> Supervisor | None:
+    """As it was after the journal's last sample. `optimiser` is that of the journal's last run."""
+    if (checkpoint := journal.latest_checkpoint()) is None:
+        return None
+    supervisor = supervisor_at(checkpoint, optimiser, journal)
+    for sample in journal.samples(after=checkpoint.sample):
+        # None of these led to a cycle. If one does under a newer release, it is late, and so does nothing.
+        supervisor.observe(sample.time, sample.readings, lambda: Deadline(0.0))
+    return supervisor
 
 
 def catch_up(simulator: plant_sim.Simulator, journal: JournalReader) -> None:
@@ -41,8 +53,4 @@ def catch_up(simulator: plant_sim.Simulator, journal: JournalReader) -> None:
     for _, writes in journal.changes():
         simulator.clock.wait(next(iter(writes.values())).time)
         simulator.write({name: write.value for name, write in writes.items()})
-    simulator.clock.wait(journal.last_time() or 0.0)
-
-
-def _entries(table: Any) -> Any:
-    return [(key, _entries(value)) for key, value in table.items()] if isinstance(table, Mapping) else table
+    simulator.clock.wait(journal.last_sample().time)

@@ -1,6 +1,6 @@
 """The choice of steady set points, written as a scaled NLP."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi
@@ -11,6 +11,8 @@ from rto.model.vectors import Data, Matrix, Vector, flat, symbols
 from rto.solve.deadline import Deadline
 from rto.solve.nlp import Bounds, Iterate, Nlp, Outcome
 from rto.solve.steady_model import Point, SteadyModel
+
+FAINT = 1e-6  # the weight of a term that only breaks ties
 
 
 class Correction(Data):
@@ -41,6 +43,7 @@ class Request:
     backoff: Vector | float = 0.0
     cost_weight: float = 1.0
     binding: tuple[int, ...] = ()  # the limits to be met exactly, back-off included
+    priority: float | None = None  # when limits conflict, only the violations of this priority count
 
 
 class Formulation:
@@ -54,14 +57,20 @@ class Formulation:
         self._model = model
         self._built: dict[tuple[str, ...], tuple[Nlp, casadi.Function]] = {}
         self._offsets = np.cumsum([len(model.setpoints), len(model.unknowns)])
-        self._slacks = len(model.limits) + int(steady.is_equality.sum())
+        self._slack_priorities = np.append(steady.priorities, steady.priorities[steady.is_equality])
+        self._slacks = len(self._slack_priorities)
 
     def attempt(
         self, request: Request, bounds: Bounds, deadline: Deadline, warm: Iterate | None = None
     ) -> Outcome:
         point, terms = request.point, request.correction.terms
         weights = np.array([request.cost_weight, request.curvature])
-        givens = [point.parameters, point.conditions, weights]
+        counted = (
+            np.full(self._slacks, True)
+            if request.priority is None
+            else self._slack_priorities == request.priority
+        )
+        givens = [point.parameters, point.conditions, weights, np.where(counted, 1.0, FAINT)]
         givens += [term.ravel(order="F") for term in terms.values()]
         unknowns = point.unknowns / self.steady.scales.unknowns
         guess = np.concatenate([self.scaled(point.setpoints), unknowns, np.zeros(self._slacks)])
@@ -86,6 +95,15 @@ class Formulation:
             np.concatenate([np.zeros(len(free)), least_excess]),
             np.concatenate([np.zeros(len(free)), most_excess]),
         )
+
+    def no_worse(self, bounds: Bounds, outcome: Outcome, priority: float) -> Bounds:
+        """`bounds`, with each violation of this priority kept to what it is in `outcome`."""
+        upper, rows = (
+            bounds.upper.copy(),
+            self._offsets[1] + np.flatnonzero(self._slack_priorities == priority),
+        )
+        upper[rows] = outcome.iterate.variables[rows] + 1e-9
+        return replace(bounds, upper=upper)
 
     def scaled(self, setpoints: Vector) -> Vector:
         return (setpoints - self.steady.start.setpoints) / self.steady.space.scale
@@ -128,14 +146,21 @@ class Formulation:
         easing = casadi.horzcat(
             identity, *(-identity[:, int(row)] for row in np.flatnonzero(steady.is_equality))
         )
-        cost_weight, curvature = symbols(1), symbols(1)
+        cost_weight, curvature, slack_weights = symbols(1), symbols(1), symbols(self._slacks)
         convexifier = curvature / 2 * casadi.sumsqr((setpoints - terms["anchor"]) / steady.space.scale)
-        givens = [parameters, conditions, cost_weight, curvature, *map(casadi.vec, terms.values())]
+        givens = [
+            parameters,
+            conditions,
+            cost_weight,
+            curvature,
+            slack_weights,
+            *map(casadi.vec, terms.values()),
+        ]
         residuals = self._model.residuals(*arguments) / steady.residual_scale
         nlp = Nlp(
             casadi.vertcat(scaled_setpoints, scaled_unknowns, slacks),
             casadi.vertcat(*givens),
-            cost_weight * cost + convexifier + casadi.sum1(slacks),
+            cost_weight * cost + convexifier + casadi.dot(slack_weights, slacks),
             casadi.vertcat(residuals, excesses - easing @ slacks),
         )
         return nlp, economics

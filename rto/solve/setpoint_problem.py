@@ -8,11 +8,10 @@ import numpy as np
 from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import explain_failure, find_conflict
-from rto.solve.formulation import Formulation, Request
+from rto.solve.formulation import FAINT, Formulation, Request
 from rto.solve.nlp import Iterate, Outcome, Status
 from rto.solve.steady_model import Point, SteadyModel
 
-_COST_WEIGHT_WHEN_INFEASIBLE = 1e-6  # only breaks ties between equal violations
 _CORNER_WIDTHS = (1e-2, 1e-4, 1e-6)
 _WIDEST_ACCEPTED_CORNER = 1e-4
 
@@ -103,9 +102,7 @@ def _best_or_least_violation(
     outcome = formulation.attempt(request, formulation.bounds(request), deadline, warm)
     if outcome.status not in (Status.INFEASIBLE, Status.FAILED) or not formulation.steady.model.limits:
         return outcome, True
-    faint = _COST_WEIGHT_WHEN_INFEASIBLE
-    eased = replace(request, cost_weight=faint * request.cost_weight, curvature=faint * request.curvature)
-    least = formulation.attempt(eased, formulation.bounds(request, elastic=True), deadline)
+    least = _least_violation(formulation, request, deadline)
     if least.status is not Status.OPTIMAL:
         return outcome, True
     if formulation.violation(least) > 1e-8:
@@ -113,3 +110,16 @@ def _best_or_least_violation(
     # The limits can be met after all, so start from there.
     inside = replace(request, point=formulation.point(request, least))
     return formulation.attempt(inside, formulation.bounds(request), deadline), True
+
+
+def _least_violation(formulation: Formulation, request: Request, deadline: Deadline) -> Outcome:
+    """One priority after another, from the highest. None may gain at the expense of one above it."""
+    eased = replace(request, cost_weight=FAINT * request.cost_weight, curvature=FAINT * request.curvature)
+    bounds = formulation.bounds(request, elastic=True)
+    for priority in formulation.steady.priority_order:
+        least = formulation.attempt(replace(eased, priority=priority), bounds, deadline)
+        if least.status is not Status.OPTIMAL:
+            break
+        bounds = formulation.no_worse(bounds, least, priority)
+        eased = replace(eased, point=formulation.point(request, least))
+    return least

@@ -60,6 +60,8 @@ class SteadyModel:
         self.model = model
         self.space = SetpointSpace.of(model.setpoints)
         self.is_equality = np.array([limit.is_equality for limit in model.limits], dtype=bool)
+        self.priorities = np.array([limit.priority for limit in model.limits])
+        self.priority_order: list[float] = sorted(set(self.priorities.tolist()), reverse=True)
         self.start = self._find_start()
         self._rescale(magnitudes(np.maximum(np.abs(self.start.unknowns), 1e-6 * self._size)), self.start)
         self.scales = self._measure_scales()

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
-from rto.model.vectors import Data, Vector
+from pydantic import Field
+
+from rto.model.scaling import SetpointSpace
+from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import Point
 
@@ -21,6 +24,16 @@ class Observation(Data):
     fitted: bool = True
     # False in advisory mode, where a probe would never reach the plant.
     may_probe: bool = True
+    # True after a long spell of faults or of advisory mode, across which readings cannot be compared.
+    interrupted: bool = False
+    # The bounds in force, if narrower than the model's. They meet for a set point that must stay put.
+    lower: Vector | None = None
+    upper: Vector | None = None
+    # Each column is an independent shift of the parameters that noise could have caused in their fit.
+    scatter: Matrix | None = Field(default=None, exclude=True)
+
+    def room(self, space: SetpointSpace) -> SetpointSpace:
+        return space if self.lower is None or self.upper is None else space.within(self.lower, self.upper)
 
 
 @dataclass(frozen=True)
@@ -45,4 +58,8 @@ class Method(Protocol):
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         """Raises SolveError rather than propose from a failed solve."""
+        ...
+
+    def carry_over(self, state: State) -> State:
+        """What a state knows of the plant, for use under other prices, limits or options."""
         ...

@@ -30,10 +30,10 @@ def plan_probes(
     All keep the bounds and the move limits. A forward probe goes to the side on which
     `output_slopes`, the best present knowledge of the plant, promises more room to the limits.
     """
-    space, origin = steady.space, base.point.setpoints
-    rounding = space.rounding(origin)
-    sizes = np.maximum(size * space.scale, 100 * rounding)
-    sizes = np.minimum(sizes, space.max_move / (2 if central else 1))
+    space, origin = base.room(steady.space), base.point.setpoints
+    least = np.maximum(4 * space.precision(origin), space.min_move)
+    sizes = np.maximum(size * space.scale, 100 * space.precision(origin))
+    sizes = np.maximum(np.minimum(sizes, space.max_move / (2 if central else 1)), space.min_move)
     economics = steady.economics(base.point, base.outputs) / steady.scales.economics
     slopes = (
         steady.economics_slopes(base.point, base.outputs, output_slopes) / steady.scales.economics[:, None]
@@ -43,14 +43,14 @@ def plan_probes(
         cost, *excesses = economics + slopes[:, index] * offset
         return float(np.maximum(steady.violations(np.array(excesses)), 0).sum()), cost
 
-    probes = []
+    probes: list[Vector] = []
     for index, size in enumerate(sizes):
         up, down = space.upper[index] - origin[index], origin[index] - space.lower[index]
         fitting = [offset for offset, room in ((size, up), (-size, down)) if room >= size]
         widest = up if up >= down else -down
-        if min(abs(widest), size) < 4 * rounding[index]:  # it has no room to move
+        if min(abs(widest), size) < least[index]:  # it has no room to move
             offsets = []
-        elif not central:
+        elif not central or 2 * least[index] > min(abs(widest), space.max_move[index]):
             offsets = [min(fitting, key=lambda offset: harm(index, offset), default=widest)]
         elif len(fitting) == 2:
             offsets = fitting
@@ -60,5 +60,7 @@ def plan_probes(
         for offset in offsets:
             probe = origin.copy()
             probe[index] += offset
-            probes.append(space.clip(probe))
+            probe = space.reachable(space.clip(probe), origin)
+            if space.differ(probe, origin) and not (probes and np.array_equal(probe, probes[-1])):
+                probes.append(probe)
     return probes

@@ -63,19 +63,33 @@ class ProbingMethod:
         self._stepper = Stepper(steady, options)
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
-        flat = Curvature(matrix=np.zeros((len(self._steady.space.names),) * 2))
-        memory = _Memory.model_validate(
-            state or {"curvature": flat, "multipliers": [0] * len(self._steady.model.limits)}
-        )
+        memory = _Memory.model_validate(state) if state else self._blank()
         proposal = self._decide(memory, observation, deadline)
         memory.expected = observation.point.setpoints if proposal.setpoints is None else proposal.setpoints
         return memory.model_dump(), proposal
 
+    def carry_over(self, state: State) -> State:
+        """The slopes are the plant's. The rest belongs to the old prices and limits."""
+        if not state:
+            return state
+        old = _Memory.model_validate(state)
+        kept = {key: getattr(old, key) for key in ("slopes", "wide_probes", "probe_size")}
+        return self._blank().model_copy(update=kept).model_dump()
+
+    def _blank(self) -> _Memory:
+        flat = Curvature(matrix=np.zeros((len(self._steady.space.names),) * 2))
+        return _Memory(curvature=flat, multipliers=np.zeros(len(self._steady.model.limits)))
+
     def _decide(self, memory: _Memory, now: Observation, deadline: Deadline) -> Proposal:
         base, promise, memory.promise = memory.base, memory.promise, None
-        # An operator may have stepped in, or a write may not have been taken.
-        as_planned = memory.expected is not None and not self._steady.space.differ(
-            now.point.setpoints, memory.expected
+        space = now.room(self._steady.space)
+        # An operator may have stepped in, a write may not have been taken, or a loop may now be held.
+        as_planned = (
+            base is not None
+            and memory.expected is not None
+            and not now.interrupted
+            and not space.differ(now.point.setpoints, memory.expected)
+            and not any(space.differ(at, space.clip(at)) for at in (base.point.setpoints, *memory.planned))
         )
         if base is not None and as_planned and now.may_probe:
             if memory.planned:
@@ -97,13 +111,18 @@ class ProbingMethod:
         steady, slopes = self._steady, memory.slopes
         memory.base, memory.planned, memory.probed, memory.retries = now, [], [], 0
         near = slopes is not None and slopes.is_near(steady, now.point.setpoints)
+        freed = slopes is not None and self._can_probe_more(slopes, now)
         known = (
-            near and slopes is not None and slopes.size >= memory.probe_size and slopes.explains(steady, now)
+            near
+            and not freed
+            and slopes is not None
+            and slopes.size >= memory.probe_size
+            and slopes.explains(steady, now)
         )
         if known or not now.may_probe or not len(now.outputs):
             return self._optimise(memory, now, now, deadline)
         preface = ""
-        if near and slopes is not None:
+        if near and slopes is not None and not freed:
             preface = (
                 "Noise hides the slopes. " if slopes.size < memory.probe_size else "The plant has changed. "
             )
@@ -121,6 +140,14 @@ class ProbingMethod:
             if memory.planned
             else self._optimise(memory, now, now, deadline)
         )
+
+    def _can_probe_more(self, slopes: Slopes, now: Observation) -> bool:
+        """Whether a set point that had no room for a probe has some now."""
+        if not slopes.unprobed:
+            return False
+        steady = self._steady
+        probes = plan_probes(steady, now, steady.output_slopes(now.point), slopes.size, central=False)
+        return any((probe != now.point.setpoints)[slopes.unprobed].any() for probe in probes)
 
     def _take_probe(
         self, memory: _Memory, base: Observation, now: Observation, deadline: Deadline
@@ -212,7 +239,7 @@ class ProbingMethod:
             )
 
         faithful = correct(MODIFIER_ADAPTATION, multipliers)
-        request = stepper.request(base, now.point.setpoints, faithful, memory.control)
+        request = stepper.request(base, now, faithful, memory.control)
         request, optimum = solve_corrected(
             stepper.problem, request, partial(correct, self._variant), multipliers, deadline, memory.warm
         )
@@ -220,7 +247,7 @@ class ProbingMethod:
             request = replace(request, correction=faithful)
             optimum = stepper.problem.solve(request, deadline)
         variance = None if slopes is None else slopes.variance
-        return stepper.weigh(base, request, optimum, memory.control, variance, memory.at_rest, deadline)
+        return stepper.weigh(base, now, request, optimum, memory.control, variance, memory.at_rest, deadline)
 
     def _retreat(self, memory: _Memory, now: Observation, deadline: Deadline) -> Proposal | None:
         """The shortest step back inside the limits, so that a round of probes is not spent outside them."""
@@ -233,14 +260,13 @@ class ProbingMethod:
         correction = modifier_adaptation(
             Mismatch.at(steady, now, self._plant_slopes(memory, now), None), np.zeros(0)
         )
-        request = stepper.request(now, now.point.setpoints, correction, memory.control)
+        request = stepper.request(now, now, correction, memory.control)
         optimum = stepper.problem.solve(replace(request, cost_weight=0.0, curvature=1.0), deadline)
-        if not optimum.feasible or not steady.space.differ(optimum.point.setpoints, now.point.setpoints):
+        target = now.room(steady.space).reachable(optimum.point.setpoints, now.point.setpoints)
+        if not optimum.feasible or not steady.space.differ(target, now.point.setpoints):
             return None
         names = listed(dict.fromkeys(steady.model.limits[row].name for row in np.flatnonzero(broken)))
-        return Proposal(
-            f"The shortest step back within {names}, before any probing.", optimum.point.setpoints
-        )
+        return Proposal(f"The shortest step back within {names}, before any probing.", target)
 
     def _plant_slopes(self, memory: _Memory, at: Observation) -> Matrix:
         steady = self._steady

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from pydantic import Field
 
 from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.steady_model import Point, SteadyModel
@@ -28,6 +29,7 @@ class Slopes(Data):
         Vector  # how far from `point` each slope is true: a forward difference gives it halfway to its probe
     )
     size: float  # of the probes, as a share of scale
+    unprobed: list[int] = Field(default_factory=list)  # the set points that had no room for a probe
 
     @classmethod
     def measured(
@@ -57,6 +59,7 @@ class Slopes(Data):
             variance=variance,
             lead=lead,
             size=size,
+            unprobed=sorted(set(range(len(origin))) - set(moved)),
         )
 
     def of_plant(self, steady: SteadyModel, point: Point) -> Matrix:
@@ -83,7 +86,9 @@ class Slopes(Data):
 
     def is_near(self, steady: SteadyModel, setpoints: Vector) -> bool:
         """Within half a probe, new probes would only measure the same slopes again."""
-        return steady.space.distance(setpoints, self.point.setpoints) <= self.size / 2
+        space = steady.space
+        reach = np.maximum(self.size * space.scale, space.min_move) / 2
+        return bool((np.abs(setpoints - self.point.setpoints) <= reach).all())
 
     def explains(self, steady: SteadyModel, observation: Observation) -> bool:
         """False once the plant has changed since it was probed."""

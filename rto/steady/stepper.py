@@ -1,10 +1,12 @@
 """From an optimum of the corrected model to a move, if one is worth making."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rto.errors import listed
+from rto.model.scaling import SetpointSpace
 from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import describe_conflict
@@ -16,6 +18,8 @@ from rto.steady.options import StepOptions
 from rto.steady.step_control import StepControl
 from rto.steady.worth import LIMIT_TOLERANCE, Standard, Worth, worth_of
 
+_NUDGE = 0.01  # of a deviation: small enough to stay where the model is defined
+
 
 @dataclass(frozen=True)
 class Step:
@@ -26,6 +30,7 @@ class Step:
     gain: float  # the predicted fall of the cost
     worthwhile: bool
     worth: Worth
+    room: SetpointSpace
 
 
 class Stepper:
@@ -35,27 +40,33 @@ class Stepper:
         self._options = options
 
     def request(
-        self, base: Observation, present: Vector, correction: Correction, control: StepControl
+        self, base: Observation, now: Observation, correction: Correction, control: StepControl
     ) -> Request:
-        """The problem of a step from `base`, for a plant that now stands at `present`.
+        """The problem of a step from `base`, for a plant that has since come to `now`.
 
         The move limits are part of it, because clipping its answer could break a constraint.
         """
-        space, options, origin = self.steady.space, self._options, base.point.setpoints
-        reach = control.radius * space.scale
+        space, options = now.room(self.steady.space), self._options
+        origin, present = base.point.setpoints, now.point.setpoints
+        # A trust region narrower than the least move would allow none.
+        reach = np.maximum(control.radius * space.scale, space.min_move)
         limits_std = self.steady.economics_std(base.point, base.outputs, base.std)[1:]
+        backoff = options.backoff * limits_std + LIMIT_TOLERANCE * self.steady.scales.limits
+        if space.min_move.any():
+            backoff += self._room_for_rounding(base, space, correction)
         return Request(
             base.point,
             lower=space.clip(np.maximum(origin - reach, present - space.max_move)),
             upper=space.clip(np.minimum(origin + reach, present + space.max_move)),
             correction=correction,
             curvature=options.convexification or 0.0,
-            backoff=options.backoff * limits_std + LIMIT_TOLERANCE * self.steady.scales.limits,
+            backoff=backoff,
         )
 
     def weigh(
         self,
         base: Observation,
+        now: Observation,
         request: Request,
         optimum: Optimum,
         control: StepControl,
@@ -70,16 +81,21 @@ class Stepper:
         target, gain = optimum.point.setpoints, options.gain or control.gain
         if gain < 1:
             target = np.clip(origin + gain * heading, request.lower, request.upper)
+        room, present = now.room(steady.space), now.point.setpoints
+        target = room.reachable(target, present)
         path = [self._predict(request, setpoints) for setpoints in (origin, (origin + target) / 2, target)]
+        fit_doubt = 0.0 if slope_variance is not None else self._fit_doubt(now, request, optimum, target)
         standard = Standard(
-            options.tolerance, max(options.min_gain, control.futile_gain), slope_variance, at_rest
+            options.tolerance, max(options.min_gain, control.futile_gain), slope_variance, fit_doubt, at_rest
         )
         worth = worth_of(steady, base, optimum, target - origin, path, standard)
         if worth.hidden_by_noise and worth.meets_limits and slope_variance is not None:
-            target = self._straight_to_the_limits(request, optimum, deadline)
+            target = room.reachable(self._straight_to_the_limits(request, optimum, deadline), present)
             path[-1], control = self._predict(request, target), control.rested()
         worthwhile = (worth.descends or worth.meets_limits) and bool(steady.space.differ(target, origin))
-        return Step(request, optimum, target, control, float(path[0][0] - path[-1][0]), worthwhile, worth)
+        return Step(
+            request, optimum, target, control, float(path[0][0] - path[-1][0]), worthwhile, worth, room
+        )
 
     def move(self, step: Step, source: str, preface: str = "") -> Proposal:
         """`source` names the model that the step came from."""
@@ -100,14 +116,21 @@ class Stepper:
         return Proposal(preface + reason, step.target, predicted_gain=step.gain, multipliers=multipliers)
 
     def hold(self, step: Step, source: str, deadline: Deadline) -> Proposal:
+        kept = self._kept_by_the_plant(step)
         if step.worth.broken and not step.optimum.feasible:
-            conflict = self.problem.conflict(step.request, step.optimum, deadline) or step.worth.broken
-            reason = f"{describe_conflict(conflict)} The plant is held at the least violation."
-            return Proposal(reason, status="infeasible")
+            conflict = (
+                [*step.worth.broken, *kept]
+                if kept
+                else self.problem.conflict(step.request, step.optimum, deadline)
+            )
+            cause = describe_conflict(conflict or step.worth.broken)
+            return Proposal(f"{cause} The plant is held at the least violation.", status="infeasible")
         multipliers = self.problem.named_multipliers(step.request, step.optimum)
         reason = f"{source.capitalize()} sees no move that is worth making."
         if step.worth.hidden_by_noise:
             reason = "Any further gain is lost in the noise. A longer schedule.window would look closer."
+        if kept:
+            reason += f" Held back by {listed(kept)}."
         return Proposal(reason, status="converged", multipliers=multipliers)
 
     def _predict(self, request: Request, setpoints: Vector) -> Vector:
@@ -118,6 +141,33 @@ class Stepper:
         step = (setpoints - request.point.setpoints) / steady.space.scale
         economics[0] += request.curvature / 2 * (step @ step) * steady.scales.cost
         return economics
+
+    def _room_for_rounding(self, base: Observation, space: SetpointSpace, correction: Correction) -> Vector:
+        """How far each limit may shift when the step is put on the plant's grid."""
+        steady = self.steady
+        gains = (
+            steady.output_slopes(base.point) if correction.output_slopes is None else correction.output_slopes
+        )
+        slopes = steady.economics_slopes(base.point, base.outputs, gains)[1:]
+        slopes += 0.0 if correction.limit_slopes is None else correction.limit_slopes
+        return np.abs(slopes) @ (space.coarseness * (space.upper > space.lower))
+
+    def _fit_doubt(self, now: Observation, request: Request, optimum: Optimum, target: Vector) -> float:
+        """The standard deviation of the step's predicted fall that the fit's covariance gives."""
+        steady, start, weights = self.steady, request.point, np.append(1.0, optimum.multipliers)
+        if now.scatter is None or not now.scatter.any():
+            return 0.0
+
+        def fall(shift: Vector | float) -> float:
+            shifted = start.but(parameters=start.parameters + shift)
+            before, after = (
+                self.problem.predict(steady.settle(point), request.correction)
+                for point in (shifted, shifted.but(setpoints=target))
+            )
+            return float(weights @ (before - after))
+
+        nominal = fall(0.0)
+        return math.hypot(*((fall(_NUDGE * shift) - nominal) / _NUDGE for shift in now.scatter.T))
 
     def _straight_to_the_limits(self, request: Request, optimum: Optimum, deadline: Deadline) -> Vector:
         """The shortest step onto the limits that bind at the optimum. A set point on its bound stays."""
@@ -133,9 +183,18 @@ class Stepper:
         return self.problem.solve(shortest, deadline).point.setpoints
 
     def _shortened(self, step: Step) -> list[str]:
-        space, request = self.steady.space, step.request
-        pushes = step.optimum.bound_multipliers
+        space, request, pushes = step.room, step.request, step.optimum.bound_multipliers
         boxed = ((pushes > 0) & (request.upper < space.upper)) | (
             (pushes < 0) & (request.lower > space.lower)
         )
-        return [f"the step size of {space.names[index]}" for index in np.flatnonzero(boxed)]
+        sizes = [f"the step size of {space.names[index]}" for index in np.flatnonzero(boxed)]
+        return sizes + self._kept_by_the_plant(step)
+
+    def _kept_by_the_plant(self, step: Step) -> list[str]:
+        space, room, request = self.steady.space, step.room, step.request
+        pushes = step.optimum.bound_multipliers
+        kept = ((pushes >= 0) & (request.upper == room.upper) & (room.upper < space.upper)) | (
+            (pushes <= 0) & (request.lower == room.lower) & (room.lower > space.lower)
+        )
+        kept &= (pushes != 0) | (room.lower == room.upper) | (not step.optimum.feasible)
+        return [f"the plant's hold on {space.names[index]}" for index in np.flatnonzero(kept)]

@@ -34,11 +34,16 @@ class TwoStep:
         if not observation.fitted:
             return state, Proposal("Waiting for the parameters to be fitted at these set points.")
         memory, stepper, present = _Memory.model_validate(state), self._stepper, observation.point.setpoints
-        request = stepper.request(observation, present, Correction(anchor=present), memory.control)
+        request = stepper.request(observation, observation, Correction(anchor=present), memory.control)
         optimum = stepper.problem.solve(request, deadline, memory.warm)
-        step = stepper.weigh(observation, request, optimum, memory.control, None, memory.at_rest, deadline)
+        step = stepper.weigh(
+            observation, observation, request, optimum, memory.control, None, memory.at_rest, deadline
+        )
         if step.worthwhile:
             return _Memory(control=step.control, warm=optimum.iterate).model_dump(), stepper.move(
                 step, _SOURCE
             )
         return _Memory(warm=optimum.iterate, at_rest=True).model_dump(), stepper.hold(step, _SOURCE, deadline)
+
+    def carry_over(self, state: State) -> State:
+        return {}

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rto.estimation.thresholds import chi_square_limit
 from rto.model.vectors import Matrix, Vector
 from rto.solve.setpoint_problem import Optimum
 from rto.solve.steady_model import SteadyModel
@@ -19,6 +20,7 @@ class Standard:
     tolerance: float  # the least gain, as a share of the cost
     least_gain: float  # the same, in the cost's units
     slope_variance: Matrix | None  # None for a method that measures no slopes
+    fit_doubt: float  # for such a method: the fall's standard deviation, from the parameters' covariance
     at_rest: bool  # leaving a converged point takes more, so that noise does not cause hunting
 
 
@@ -58,22 +60,23 @@ def worth_of(
     broken = violated > slack
     names = list(dict.fromkeys(steady.model.limits[row].name for row in np.flatnonzero(broken)))
     if not optimum.feasible:
-        mends = np.sum((violated - left - slack * broken) / scales.limits) > 0
-        return Worth(False, bool(broken.any() and mends), False, False, names)
+        return Worth(False, _mends(steady, violated, left, slack), False, False, names)
     shifts = np.abs(after - before)[1:]
     approaches = (shifts > 2 * strictness * std[1:]) & (np.abs(optimum.multipliers) * shifts > least_gain)
 
     weights = np.append(1.0, optimum.multipliers)
     start, middle, end = (float(weights @ economics) for economics in path)
     by_outputs = weights @ steady.economics_by_outputs(base.point, base.outputs)
+    # The step follows the noise in every free direction, so this is Hotelling's test with that many.
+    free = max(int(np.count_nonzero(step) - np.count_nonzero(optimum.multipliers)), 1)
+    fall, chance = (
+        max(3 * start - 4 * middle + end, start - end),
+        strictness * np.sqrt(chi_square_limit(free)),
+    )
     if standard.slope_variance is None:
-        is_real = start - end > strictness * std[0] / 2
+        is_real = start - end > strictness * std[0] / 2 and fall > chance * standard.fit_doubt
     else:
-        slope_std = np.sqrt(by_outputs**2 @ standard.slope_variance @ step**2)
-        # The step follows the noise in every free direction, so noise alone scores the root of their number.
-        free = max(int(np.count_nonzero(step) - np.count_nonzero(optimum.multipliers)), 1)
-        first_order_fall = 3 * start - 4 * middle + end
-        is_real = max(first_order_fall, start - end) > strictness * (np.sqrt(free) + 0.5) * slope_std
+        is_real = fall > chance * np.sqrt(by_outputs**2 @ standard.slope_variance @ step**2)
     promises = start - end > least_gain
     hidden = bool(promises and not is_real)
     return Worth(
@@ -83,3 +86,14 @@ def worth_of(
         worth_a_closer_look=hidden and bool(start - end > 3 * np.linalg.norm(by_outputs * base.std)),
         broken=names,
     )
+
+
+def _mends(steady: SteadyModel, violated: Vector, left: Vector, slack: Vector) -> bool:
+    """Whether the step lessens the violations of some priority by more than noise.
+
+    The solve has already seen to it that no higher priority pays for that.
+    """
+    broken = violated > slack
+    gains = (violated - left - slack * broken) / steady.scales.limits
+    levels = (steady.priorities == priority for priority in steady.priority_order)
+    return any(broken[level].any() and gains[level].sum() > 0 for level in levels)

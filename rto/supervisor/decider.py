@@ -1,25 +1,25 @@
-"""From one steady state to one guarded decision: estimate, optimise, guard."""
+"""From one steady state to one guarded decision: reconcile, estimate, optimise, guard."""
 
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import Field
 
 from connectors import Reading
-from rto.errors import DeadlineError, SolveError, listed
+from rto.errors import DeadlineError, HungError, SolveError, listed
 from rto.estimation.parameters import ParameterEstimator
-from rto.estimation.signals import Doubt, Level
-from rto.journal.records import Cycle, CycleStatus
-from rto.model.schema import Mode
-from rto.model.vectors import Data, Vector, named
+from rto.estimation.reconciliation import Reconciled, Reconciler
+from rto.estimation.signals import Level
+from rto.journal.records import Cycle, CycleStatus, Write
+from rto.model.vectors import Matrix, Vector, named
 from rto.solve.deadline import Deadline
-from rto.solve.steady_model import Point, SteadyModel
+from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Method, Observation, Proposal, State
 from rto.supervisor.guard import guard
 from rto.supervisor.limits import limit_statuses, unknown_statuses
+from rto.supervisor.memory import Memory, OpenMove
+from rto.supervisor.modes import Standing
 
 _SINGLE_PRECISION = 6e-8  # no tag is taken to be more exact than a PLC's REAL
 
@@ -29,157 +29,200 @@ class Tasks(NamedTuple):
     optimize: bool
 
 
-class _Memory(Data):
-    """All that outlives a restart."""
+@dataclass(frozen=True)
+class SteadyState:
+    """The plant at rest, as the supervisor found it."""
 
-    point: Point
-    method: State = Field(default_factory=dict)
-    fitted_at: Vector | None = None
-    multipliers: dict[str, float] | None = None
-    moves_made: int = 0
+    time: float
+    setpoints: Vector
+    levels: dict[str, Level]
+    standing: Standing
+    interrupted: bool
 
 
 class Decider:
-    def __init__(
-        self,
-        steady: SteadyModel,
-        method: Method,
-        mode: Mode,
-        move_limit: int | None = None,
-        checkpoint: Mapping[str, Any] | None = None,
-    ) -> None:
+    def __init__(self, steady: SteadyModel, method: Method, move_limit: int | None = None) -> None:
         self.steady = steady
+        self.memory = Memory(point=steady.start)
+        self.last_writes: Mapping[str, Write] = {}  # how the latest move has turned out so far
+        self.is_hung = False
         self._method = method
-        self._mode = mode
         self._move_limit = move_limit
-        self._memory = _Memory.model_validate(checkpoint) if checkpoint else _Memory(point=steady.start)
+        self._reconciler = Reconciler(steady)
         self._estimator = ParameterEstimator(steady)
+        self._accuracy = np.array([entry.accuracy for entry in steady.model.measurements.values()])
         self.can_estimate = bool(self._estimator.names)
 
-    @property
-    def checkpoint(self) -> dict[str, Any]:
-        return self._memory.model_dump()
+    def restore(self, memory: Memory, revised: bool) -> None:
+        """`revised` says that prices, limits or the method's options have changed since it was stored."""
+        self.memory = memory
+        if not revised:
+            return
+        parameters = [
+            min(max(learned, entry.min), entry.max) if entry.estimate else entry.value
+            for learned, entry in zip(
+                memory.point.parameters, self.steady.model.parameters.values(), strict=True
+            )
+        ]
+        memory.point = memory.point.but(parameters=np.array(parameters))
+        memory.method, memory.multipliers = self._method.carry_over(memory.method), None
+        if memory.open_move:
+            memory.open_move.method = self._method.carry_over(memory.open_move.method)
 
-    @property
-    def moves_made(self) -> int:
-        """How many proposals have passed the guard, in this run and those before it."""
-        return self._memory.moves_made
-
-    def decide(
-        self, tasks: Tasks, time: float, setpoints: Vector, levels: dict[str, Level], deadline: Deadline
-    ) -> Cycle:
+    def decide(self, tasks: Tasks, plant: SteadyState, deadline: Deadline) -> Cycle:
         """A solve that fails or is late gives a cycle that holds."""
-        space = self.steady.space
+        space, setpoints = self.steady.space, plant.setpoints
         # A bound that came back rounded from a 32-bit tag is still that bound.
-        setpoints = setpoints if space.differ(setpoints, space.clip(setpoints)) else space.clip(setpoints)
+        inside = space.clip(setpoints)
+        plant = replace(
+            plant, setpoints=np.where(abs(inside - setpoints) <= space.rounding(inside), inside, setpoints)
+        )
         cycle = Cycle(
-            time,
+            plant.time,
             "estimate",
             "searching",
             "The parameters were fitted on their own schedule.",
-            setpoints=named(space.names, setpoints),
-            measurements=levels,
+            plant.standing.mode,
+            setpoints=named(space.names, plant.setpoints),
+            held=plant.standing.held,
+            measurements=plant.levels,
             constraints=unknown_statuses(self.steady.model),
         )
         # Nothing of a broken cycle is kept, so a replay need not know how far a late one got.
-        memory = self._memory.model_copy()
+        memory = self.memory.knowing(self.last_writes)
         try:
-            deadline.check()
-            observation = self._observe(memory, tasks, time, setpoints, levels, deadline)
-            if tasks.optimize:
-                cycle = self._optimise(memory, cycle, observation, deadline)
-            cycle = self._with_findings(cycle, tasks, observation, memory)
+            decided = deadline.run_to_the_end(lambda: self._decide(memory, cycle, tasks, plant, deadline))
         except SolveError as error:
+            self.is_hung = isinstance(error, HungError)
             status: CycleStatus = "late" if isinstance(error, DeadlineError) else "failed"
-            return replace(cycle, action="hold", status=status, reason=str(error), proposal={})
-        self._memory = memory
-        return cycle
+            return replace(cycle, action="hold", status=status, reason=str(error))
+        self.memory = memory
+        return decided
 
-    def report_wait(self, time: float, readings: Mapping[str, Reading], doubt: Doubt) -> Cycle:
-        """Record a long wait, with the limits as the latest sample shows them."""
+    def with_latest_limits(self, cycle: Cycle, readings: Mapping[str, Reading], deadline: Deadline) -> Cycle:
+        """For a cycle without a steady state: the limits as one sample shows them."""
         steady, model = self.steady, self.steady.model
-        reason, limits = f"Waiting: {doubt.reason}.", unknown_statuses(model)
-        cycle = Cycle(time, "wait", "bad-data" if doubt.is_fault else "unsteady", reason, constraints=limits)
-        if doubt.is_fault or not all(reading.usable for reading in readings.values()):
+        groups = [
+            [readings[n] for n in names]
+            for names in (model.setpoints, model.measurements, model.disturbances)
+        ]
+        if not all(reading.usable for group in groups for reading in group):
             return cycle
         setpoints, outputs, disturbances = (
-            np.array([readings[name].value for name in names])
-            for names in (model.setpoints, model.measurements, model.disturbances)
+            np.array([reading.value for reading in group]) for group in groups
         )
         noise = np.array([entry.noise for entry in model.measurements.values()])
-        guess = self._memory.point.but(setpoints=setpoints, conditions=np.append(disturbances, time))
-        with suppress(SolveError):
-            limits = limit_statuses(steady, steady.settle(guess), outputs, noise, self._memory.multipliers)
-        return replace(cycle, setpoints=named(model.setpoints, setpoints), constraints=limits)
+        guess = self.memory.point.but(setpoints=setpoints, conditions=np.append(disturbances, cycle.time))
+        cycle = replace(cycle, setpoints=named(model.setpoints, setpoints))
+        try:
+            point = deadline.run_to_the_end(lambda: steady.settle(guess))
+            return replace(
+                cycle, constraints=limit_statuses(steady, point, outputs, noise, self.memory.multipliers)
+            )
+        except DeadlineError as error:
+            self.is_hung = isinstance(error, HungError)
+            return replace(cycle, status="late", reason=str(error))
+        except SolveError:
+            return cycle
 
-    def _observe(
-        self,
-        memory: _Memory,
-        tasks: Tasks,
-        time: float,
-        setpoints: Vector,
-        levels: dict[str, Level],
-        deadline: Deadline,
-    ) -> Observation:
-        steady, model = self.steady, self.steady.model
-        outputs = np.array([levels[name].value for name in model.measurements])
-        std = np.maximum(
-            [levels[name].std for name in model.measurements], _SINGLE_PRECISION * np.abs(outputs)
+    def _decide(
+        self, memory: Memory, cycle: Cycle, tasks: Tasks, plant: SteadyState, deadline: Deadline
+    ) -> Cycle:
+        steady, model, levels = self.steady, self.steady.model, plant.levels
+        measured = np.array([levels[name].value for name in model.measurements])
+        noise = np.maximum(
+            [levels[name].std for name in model.measurements], _SINGLE_PRECISION * np.abs(measured)
         )
-        conditions = np.array([*(levels[name].value for name in model.disturbances), time])
-        guess = memory.point.but(setpoints=setpoints, conditions=conditions)
-        memory.point = (
-            self._estimator.fit(guess, outputs, std, deadline) if tasks.estimate else steady.settle(guess)
+        conditions = np.array([*(levels[name].value for name in model.disturbances), plant.time])
+        memory.point = steady.settle(memory.point.but(setpoints=plant.setpoints, conditions=conditions))
+        found = self._reconciler.reconcile(memory.point, measured, noise)
+        cycle = replace(cycle, reconciled=found.adjustments)
+        if found.objection:
+            return replace(cycle, action="hold", status="bad-data", reason=f"Holding: {found.objection}.")
+
+        # The fit takes the readings as they came, whose errors are independent.
+        dropped = set(found.dropped)
+        std = np.where(
+            [name in dropped for name in model.measurements], np.inf, np.hypot(noise, self._accuracy)
         )
+        if tasks.estimate:
+            memory.point = self._estimator.fit(memory.point, measured, std, deadline)
         if tasks.estimate or not self.can_estimate:
-            memory.fitted_at = setpoints
+            memory.fitted_at = plant.setpoints
+        uncertainty = self._estimator.uncertainty(memory.point, measured, std)
+        if tasks.estimate:
+            cycle = replace(cycle, estimates=uncertainty.estimates, correlations=uncertainty.correlations)
+        if tasks.optimize:
+            memory.uptake = memory.uptake.aged(steady.space, plant.setpoints)
+            observation = self._observation(memory, plant, found, uncertainty.scatter)
+            cycle = self._optimise(memory, cycle, observation, plant.standing, deadline)
+        return replace(
+            cycle,
+            objective=model.sense * float(steady.economics(memory.point, found.outputs)[0]),
+            constraints=limit_statuses(steady, memory.point, found.outputs, found.std, memory.multipliers),
+        )
+
+    def _observation(
+        self, memory: Memory, plant: SteadyState, found: Reconciled, scatter: Matrix
+    ) -> Observation:
+        space = self.steady.space
+        room = memory.uptake.room(space, plant.setpoints, plant.standing.held)
         return Observation(
             point=memory.point,
-            outputs=outputs,
-            std=std,
-            fitted=memory.fitted_at is not None and not steady.space.differ(setpoints, memory.fitted_at),
-            may_probe=self._mode == "closed-loop",
+            outputs=found.outputs,
+            std=found.std,
+            fitted=memory.fitted_at is not None and not space.differ(plant.setpoints, memory.fitted_at),
+            may_probe=plant.standing.mode == "closed-loop",
+            interrupted=plant.interrupted,
+            lower=room.lower,
+            upper=room.upper,
+            scatter=scatter,
         )
 
-    def _optimise(self, memory: _Memory, cycle: Cycle, observation: Observation, deadline: Deadline) -> Cycle:
-        space = self.steady.space
-        state, proposal = self._propose(memory.method, observation, deadline)
+    def _optimise(
+        self, memory: Memory, cycle: Cycle, observation: Observation, standing: Standing, deadline: Deadline
+    ) -> Cycle:
+        space, present = self.steady.space, observation.point.setpoints
+        may_try = observation.may_probe and not memory.is_probing
+        trial = memory.uptake.trial(space, present, standing.held) if may_try else None
+        state, proposal = (
+            (memory.method, trial) if trial else self._propose(memory.method, observation, deadline)
+        )
         if proposal.multipliers is not None:
             memory.multipliers = proposal.multipliers
         cycle = replace(
             cycle, status=proposal.status, reason=proposal.reason, predicted_gain=proposal.predicted_gain
         )
         if proposal.setpoints is None:
-            memory.method = state
+            memory.method, memory.is_probing = state, False
             return replace(cycle, action="hold")
         cycle = replace(cycle, proposal=named(space.names, proposal.setpoints))
         moves_left = None if self._move_limit is None else self._move_limit - memory.moves_made
-        if objection := guard(space, observation.point.setpoints, proposal, self._mode, moves_left):
+        if objection := guard(space, present, proposal, standing, moves_left):
             return replace(
                 cycle, action=objection.action, reason=f"{cycle.reason} Not written: {objection.reason}."
             )
-        memory.method = state
+        memory.open_move = OpenMove(previous=cycle.setpoints, method=memory.method)
+        memory.method, memory.is_probing = state, proposal.is_probe and not trial
         memory.moves_made += 1
         return replace(cycle, action="probe" if proposal.is_probe else "move")
 
     def _propose(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
-        space, present = self.steady.space, observation.point.setpoints
-        if outside := space.differ(present, space.clip(present)):
-            reason = f"The plant's {listed(outside)} is outside its bounds; this is the nearest point inside."
-            return state, Proposal(reason, space.clip(present))
+        room, present = observation.room(self.steady.space), observation.point.setpoints
+        if outside := room.differ(present, room.clip(present)):
+            reason = f"The plant's {listed(outside)} is outside its bounds; this is a step back inside."
+            return state, Proposal(reason, room.way_back(present))
         try:
-            return self._method.step(state, observation, deadline)
+            state, proposal = self._method.step(state, observation, deadline)
         except DeadlineError:
             raise
         except SolveError as error:  # the estimate and the limits' status are still worth keeping
             return state, Proposal(str(error), status="failed")
-
-    def _with_findings(self, cycle: Cycle, tasks: Tasks, observation: Observation, memory: _Memory) -> Cycle:
-        steady, estimator = self.steady, self._estimator
-        point, outputs = observation.point, observation.outputs
-        return replace(
-            cycle,
-            estimates=named(estimator.names, point.parameters[estimator.positions]) if tasks.estimate else {},
-            objective=steady.model.sense * float(steady.economics(point, outputs)[0]),
-            constraints=limit_statuses(steady, point, outputs, observation.std, memory.multipliers),
+        if proposal.setpoints is None:
+            return state, proposal
+        target = room.reachable(proposal.setpoints, present)
+        if room.differ(target, present):
+            return state, replace(proposal, setpoints=target)
+        return state, replace(
+            proposal, setpoints=None, reason=f"{proposal.reason} That is too small a change to make."
         )

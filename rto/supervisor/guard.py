@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rto.model.scaling import SetpointSpace
-from rto.model.schema import Mode
 from rto.model.vectors import Vector
 from rto.steady.method import Proposal
+from rto.supervisor.modes import Standing
 
 
 class Objection(NamedTuple):
@@ -18,7 +18,7 @@ class Objection(NamedTuple):
 
 
 def guard(
-    space: SetpointSpace, present: Vector, proposal: Proposal, mode: Mode, moves_left: int | None
+    space: SetpointSpace, present: Vector, proposal: Proposal, standing: Standing, moves_left: int | None
 ) -> Objection | None:
     """None if the proposal may be written. The guard never alters one: clipping could break a constraint."""
     target = proposal.setpoints
@@ -26,18 +26,22 @@ def guard(
         return Objection("refuse", "it does not come from a successful solve")
     if target.shape != present.shape or not np.isfinite([target, present]).all():
         return Objection("refuse", "its values are not all finite")
-    for name, before, after, lower, upper, most in zip(
-        space.names, present, target, space.lower, space.upper, space.max_move, strict=True
-    ):
-        if not lower <= after <= upper:
+    changed, too_small = set(space.differ(target, present)), space.too_small(target - present, present)
+    for index, (name, before, after) in enumerate(zip(space.names, present, target, strict=True)):
+        most = space.max_move[index]
+        if name in standing.held:
+            if name in changed:
+                return Objection("refuse", f"the loop of {name} is not in remote")
+        elif not space.lower[index] <= after <= space.upper[index]:
             return Objection("refuse", f"{name} = {after:.6g} is outside its bounds")
-        rounding = 4 * np.spacing(max(abs(before), abs(after)))
-        if abs(after - before) > most + rounding:
+        elif abs(after - before) > most + 4 * np.spacing(max(abs(before), abs(after))):
             return Objection(
                 "refuse", f"{name} would move by {abs(after - before):.6g}, over its max_move of {most:g}"
             )
-    if mode != "closed-loop":
-        return Objection("advise", "the mode is advisory")
+        elif name in changed and too_small[index]:
+            return Objection("refuse", f"{name} would move by {abs(after - before):.6g}, under its min_move")
+    if standing.mode != "closed-loop":
+        return Objection("advise", standing.why or f"the mode is {standing.mode}")
     if moves_left is not None and moves_left <= 0:
         return Objection("advise", "the limit on moves is reached")
     return None

@@ -7,6 +7,7 @@ from rto.model.application import Compiled
 
 _USUAL_SAMPLES = 20
 _MOST_SAMPLES = 100_000
+_TIMEOUT_IN_CYCLES = 2
 
 
 @dataclass(frozen=True)
@@ -16,11 +17,15 @@ class Timing:
     samples: int  # in the window that is tested and averaged
     estimate: float | None  # None: before every optimisation
     optimize: float
+    readback: float
+    timeout: float  # a wait this long for a steady state is recorded, with its cause
 
     @classmethod
     def of(cls, application: Compiled, time_constant: float) -> "Timing":
         given = application.file.schedule
         settle = max(5 * time_constant, 6 * given.sample) if given.settle is None else given.settle
+        readback = min(given.sample / 2, settle) if given.readback is None else given.readback
+        settle = max(settle, readback)
         if given.window is None:
             samples = min(max(_USUAL_SAMPLES, round(2 * time_constant / given.sample)), _MOST_SAMPLES)
         elif given.window > _MOST_SAMPLES * given.sample:
@@ -30,7 +35,12 @@ class Timing:
             )
         else:
             samples = max(1, round(given.window / given.sample))
-        return cls(given.sample, settle, samples, given.estimate, given.optimize)
+        slowest = max(
+            (m.delay + (m.period or 0.0) for m in application.model.measurements.values()), default=0.0
+        )
+        cycle = max(settle + samples * given.sample + slowest, given.optimize)
+        timeout = given.timeout or _TIMEOUT_IN_CYCLES * cycle
+        return cls(given.sample, settle, samples, given.estimate, given.optimize, readback, timeout)
 
     @property
     def window(self) -> float:
@@ -40,3 +50,13 @@ class Timing:
     def cycle(self) -> float:
         """The shortest time from one move to the next."""
         return max(self.settle + self.window, self.optimize)
+
+    @property
+    def longest_gap(self) -> float:
+        """Between two samples, beyond which the plant may have been through anything."""
+        return max(self.window, 10 * self.sample)
+
+    @property
+    def interruption(self) -> float:
+        """Time out of closed loop after which the plant may have drifted from a round of probes."""
+        return max(3 * self.cycle, 600.0)

@@ -1,0 +1,191 @@
+"""Adjust the measurements to meet the balances, and find the meter that is far out."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import casadi
+import numpy as np
+
+from rto.errors import SolveError, listed
+from rto.estimation.thresholds import chi_square_limit, deviation_limit
+from rto.model.expressions import TIME
+from rto.model.scaling import magnitudes
+from rto.model.vectors import Matrix, Vector, column, flat, symbols
+from rto.solve.steady_model import Point, SteadyModel
+
+_LEAST_STD = 1e-4  # of a measurement's scale: even a noise-free plant is never quite at rest
+_MOST_ITERATIONS = 30
+_NEGLIGIBLE = 1e-8
+_ALIKE = 0.999  # the correlation of two adjustments at which no test can tell their meters apart
+
+
+class Adjustment(NamedTuple):
+    """`score` is the adjustment over its own standard deviation. An `unchecked` meter has no redundancy."""
+
+    value: float
+    std: float
+    score: float
+    status: Literal["ok", "unchecked", "gross-error", "suspect"]
+
+
+@dataclass(frozen=True)
+class Reconciled:
+    outputs: Vector
+    std: Vector
+    adjustments: dict[str, Adjustment]
+    objection: str | None = None  # why these values must not be used
+
+    @property
+    def dropped(self) -> list[str]:
+        return [name for name, adjustment in self.adjustments.items() if adjustment.status == "gross-error"]
+
+
+@dataclass(frozen=True)
+class _Fit:
+    values: Vector
+    gain: Matrix  # of the adjusted values by the measured ones
+    scores: Vector
+    checks: Matrix  # orthonormal rows, one for each redundancy; a column for each meter
+    misfit: float
+
+
+class Reconciler:
+    """Weighted least squares under the balances, with serial elimination of gross errors.
+
+    The measurements in a balance are adjusted. Set points, disturbances and constants are exact.
+    Any other name is unknown and is eliminated, since the model's value for it may be wrong.
+    """
+
+    def __init__(self, steady: SteadyModel) -> None:
+        self._steady = steady
+        model = steady.model
+        used = dict.fromkeys(name for balance in model.balances for name in balance.expression.names)
+        self._rows = [row for row, name in enumerate(model.measurements) if name in used]
+        self.meters = [name for name in model.measurements if name in used]
+        constants = [name for name, entry in model.parameters.items() if not entry.estimate]
+        exact = {*model.setpoints, *model.disturbances, *constants, TIME}
+        names = [*self.meters, *(n for n in used if n not in exact and n not in model.measurements)]
+        self._count = len(names)
+        names += [name for name in used if name in exact]
+        position = {name: index for index, name in enumerate(model.variable_names)}
+        self._positions = [position[name] for name in names]
+        self._accuracy = np.array([model.measurements[name].accuracy for name in self.meters])
+        values = symbols(len(names))
+        by_name = {name: values[index] for index, name in enumerate(names)}
+        residuals = column(balance.expression.evaluate(by_name) for balance in model.balances)
+        self._linearised = casadi.Function(
+            "balances", [values], [residuals, casadi.jacobian(residuals, values)]
+        )
+
+    def reconcile(self, point: Point, outputs: Vector, std: Vector) -> Reconciled:
+        """`point` gives the exact values, and first guesses of the unknown ones. Raises SolveError."""
+        if not self.meters:
+            return Reconciled(outputs, std, {})
+        measured, noise = outputs[self._rows], std[self._rows]
+        start = self._values_at(point)
+        start[: len(measured)] = measured
+        sigma = np.maximum(
+            np.hypot(noise, self._accuracy), _LEAST_STD * self._steady.scales.outputs[self._rows]
+        )
+        dropped: dict[int, float] = {}
+        suspects: list[int] = []
+        while True:
+            fit = self._fit(start, sigma, list(dropped))
+            sizes = np.linalg.norm(fit.checks, axis=0)
+            checked = np.flatnonzero(sizes > _NEGLIGIBLE)
+            if not len(checked) or fit.misfit <= chi_square_limit(len(fit.checks)):
+                break
+            worst = int(np.argmax(np.abs(fit.scores)))
+            if abs(fit.scores[worst]) <= deviation_limit(len(checked)):
+                break
+            likeness = np.abs(fit.checks[:, worst] @ fit.checks[:, checked]) / sizes[checked] / sizes[worst]
+            alike = checked[likeness > _ALIKE]
+            # Dropping the last check would leave nothing to show that the rest are sound.
+            if len(alike) > 1 or len(fit.checks) == 1:
+                suspects = alike.tolist()
+                break
+            dropped[worst] = float(fit.scores[worst])
+
+        outputs, std = outputs.copy(), std.copy()
+        # A meter's own offset is the same at every steady state, so only noise blurs their differences.
+        outputs[self._rows], std[self._rows] = fit.values, np.sqrt(fit.gain**2 @ noise**2)
+        adjustments = {
+            name: Adjustment(
+                float(outputs[row]),
+                float(std[row]),
+                dropped.get(i, float(fit.scores[i])),
+                "gross-error"
+                if i in dropped
+                else "suspect"
+                if i in suspects
+                else "ok"
+                if i in checked
+                else "unchecked",
+            )
+            for i, (name, row) in enumerate(zip(self.meters, self._rows, strict=True))
+        }
+        return Reconciled(outputs, std, adjustments, self._objection(suspects))
+
+    def unchecked(self) -> list[str]:
+        """The meters in the balances that have no redundancy at the model's start."""
+        steady = self._steady
+        found = self.reconcile(steady.start, steady.outputs(steady.start), 1e3 * steady.scales.outputs)
+        return [name for name, adjustment in found.adjustments.items() if adjustment.status == "unchecked"]
+
+    def _values_at(self, point: Point) -> Vector:
+        return flat(self._steady.model.variables(*point.arguments))[self._positions]
+
+    def _objection(self, suspects: list[int]) -> str | None:
+        if not suspects:
+            return None
+        names = listed(self.meters[index] for index in suspects)
+        cause = (
+            f"one of {names} is wrong, and they cannot be told apart" if suspects[1:] else f"{names} is wrong"
+        )
+        return f"the balances do not close: {cause}, or there is a leak"
+
+    def _fit(self, start: Vector, sigma: Vector, dropped: list[int]) -> _Fit:
+        """Gauss-Newton steps, each of which projects the unknown and the dropped values out."""
+        meters = len(sigma)
+        free = [*dropped, *range(meters, self._count)]
+        spread = sigma.copy()
+        spread[dropped] = 0.0
+        values = start.copy()
+        for _ in range(_MOST_ITERATIONS):
+            residuals, jacobian = (matrix.full() for matrix in self._linearised(values))
+            if not (np.isfinite(residuals).all() and np.isfinite(jacobian[:, : self._count]).all()):
+                break
+            by_meters = jacobian[:, :meters] * spread
+            size = magnitudes(
+                np.linalg.norm(jacobian[:, :meters] * sigma, axis=1), np.abs(jacobian[:, free]).sum(axis=1)
+            )
+            by_meters, by_free = by_meters / size[:, None], jacobian[:, free] / size[:, None]
+            free_size = magnitudes(np.linalg.norm(by_free, axis=0))
+            # What the balances would miss by, with the meters back at their readings.
+            misses = residuals[:, 0] / size - by_meters @ ((values - start)[:meters] / sigma)
+            solve_free = np.linalg.pinv(by_free / free_size, rcond=_NEGLIGIBLE) / free_size[:, None]
+            projection = np.eye(len(misses)) - by_free @ solve_free
+            left, sharpness, checks = np.linalg.svd(projection @ by_meters, full_matrices=False)
+            kept = sharpness > _NEGLIGIBLE
+            checks, whitened = checks[kept], (left[:, kept].T @ misses) / sharpness[kept]
+            adjustments = -checks.T @ whitened
+            earlier = values.copy()
+            values[:meters] = start[:meters] + sigma * adjustments
+            values[free] = earlier[free] - solve_free @ (misses + by_meters @ adjustments)
+            moved = np.abs(values - earlier)[: self._count]
+            if (
+                moved
+                <= 1e-6 * np.append(sigma, 1 / free_size[len(dropped) :])
+                + 1e-12 * np.abs(values[: self._count])
+            ).all():
+                response = np.eye(meters) - checks.T @ checks
+                gain = spread[:, None] * response / sigma
+                gain[dropped] = -solve_free[: len(dropped)] @ by_meters @ response / sigma
+                sizes = np.linalg.norm(checks, axis=0)
+                scores = np.where(sizes > _NEGLIGIBLE, adjustments / np.maximum(sizes, _NEGLIGIBLE), 0.0)
+                return _Fit(values[:meters], gain, scores, checks, float(whitened @ whitened))
+        model = self._steady.model
+        raise SolveError(
+            f"{model.origins.locate(model.balances[0].key[:-1])}: the readings cannot be reconciled. "
+            "Check the meters, and that the balances' divisions, logs and roots stay in range."
+        )

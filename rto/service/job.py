@@ -1,0 +1,116 @@
+"""A run that has passed every check that needs no plant."""
+
+import json
+import re
+import secrets
+from contextlib import closing
+from datetime import datetime
+from pathlib import Path
+
+from connectors import Connector
+from rto.errors import InputError, excerpt
+from rto.journal.reader import JournalReader
+from rto.journal.records import Run
+from rto.journal.schema import is_blank, open_for_reading, reporting_failures
+from rto.model.application import Compiled, compiled
+from rto.model.durations import parse_duration
+from rto.service.advice import warnings_about
+from rto.service.assembly import Optimiser
+from rto.service.opcua_link import build_opcua
+from rto.service.plants import build_simulator, checked_seed
+from rto.service.resume import application_of, obstacles
+
+
+def new_journal_path(application: Compiled) -> Path:
+    name = re.sub(r"\W+", "-", application.name.lower()).strip("-")[:60] or "run"
+    # The random part keeps apart two runs that start in the same second.
+    return Path("runs", f"{name}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}.sqlite")
+
+
+class Job:
+    def __init__(
+        self,
+        application: Compiled,
+        method: str | None,
+        seed: int | None,
+        moves: int | None,
+        until: float | str | None,
+        journal: Path | None,
+        connector: Connector | None = None,
+    ) -> None:
+        self.application = application = (
+            application if connector is None else application.on_custom_connector()
+        )
+        self.path = (
+            new_journal_path(application) if journal is None and not application.simulated else journal
+        )
+        if moves is not None and not 0 <= moves < 2**63:
+            raise InputError(f"moves: {moves} cannot be a count of moves. Give zero or more.")
+        try:
+            self.until = None if until is None else parse_duration(until)
+        except ValueError as error:
+            raise InputError(f'until: "{excerpt(str(until))}" {error}') from None
+        self.moves, self._method = moves, method
+        self.earlier_runs = runs = _runs_in(self.path)
+        last = runs[-1] if runs else None
+        self.seed = checked_seed(seed if seed is not None else last.seed if last else 0)
+        self.optimiser = self._optimiser(application, last.method if last else None)
+        self.predecessor = None  # the optimiser of the journal's last run
+        if last:
+            is_same = json.dumps(last.application) == json.dumps(application.tables)
+            was = application_of(last)
+            if changed := obstacles(last, was, self.record(self.optimiser), application):
+                raise InputError(
+                    f"{self.path}: this journal was made with another {changed}, so it cannot be resumed. "
+                    "Undo the change, or give a new journal."
+                )
+            self.predecessor = self.optimiser if is_same else Optimiser(was, last.method)
+        # A simulated plant stays as it was built, whatever the optimiser is told later.
+        self.first_application = application_of(runs[0]) if runs and application.simulated else application
+        self.simulator = build_simulator(self.first_application, self.seed) if application.simulated else None
+        self.connector = connector or self.simulator or build_opcua(application)
+        self.warnings = warnings_about(application, self.optimiser)
+
+    def record(self, optimiser: Optimiser) -> Run:
+        application = optimiser.application
+        return Run(
+            dict(application.tables),
+            application.origins.main,
+            optimiser.method_name,
+            application.mode,
+            application.connector_kind,
+            self.seed,
+            self.moves,
+        )
+
+    def reread(self) -> Optimiser:
+        """For the file as it is now. Raises InputError if this job cannot go on with it."""
+        was = self.application
+        if was.path is None:
+            raise InputError(
+                f"{was.origins.main}: it was built in Python, so there is no file to read again."
+            )
+        application = compiled(was.path)
+        if was.connector_kind == "custom":
+            application = application.on_custom_connector()
+        optimiser = self._optimiser(application, self.optimiser.method_name)
+        if changed := obstacles(self.record(self.optimiser), was, self.record(optimiser), application):
+            raise InputError(
+                f"{was.origins.main}: a run cannot go on with another {changed}. "
+                "Undo the change, or start again with a new journal."
+            )
+        return optimiser
+
+    def _optimiser(self, application: Compiled, method_so_far: str | None) -> Optimiser:
+        # A journal keeps its method, whatever `auto` would pick today.
+        is_auto = (self._method or application.file.optimizer.method) == "auto"
+        return Optimiser(application, (is_auto and method_so_far) or self._method)
+
+
+def _runs_in(path: Path | None) -> list[Run]:
+    if path is not None and path.is_dir():
+        raise InputError(f"{path}: this is a folder. Give the journal a file name, such as run.sqlite.")
+    if path is None or not path.is_file():
+        return []
+    with closing(open_for_reading(path, may_be_blank=True)) as connection, reporting_failures(path):
+        return [] if is_blank(connection) else list(JournalReader(connection).runs().values())

@@ -1,0 +1,179 @@
+"""Start a job where its journal left off, take it through reloads, and end it."""
+
+from collections.abc import Collection
+from contextlib import ExitStack, closing
+
+from connectors import Connector, ConnectorError
+from connectors.handshake import HEARTBEAT
+from rto.errors import RtoError
+from rto.journal.ownership import owning
+from rto.journal.reader import JournalReader
+from rto.journal.records import Severity
+from rto.journal.schema import open_for_writing, reporting_failures
+from rto.journal.writer import JournalWriter
+from rto.service.advice import warnings_about
+from rto.service.assembly import Optimiser
+from rto.service.dispatcher import Dispatcher
+from rto.service.ending import FAILURES, EndRule
+from rto.service.job import Job
+from rto.service.link import Link
+from rto.service.loop import Loop
+from rto.service.opcua_link import build_opcua
+from rto.service.plants import TRUE_OBJECTIVE, last_scheduled_time
+from rto.service.reload import RELOAD, ReloadRequests
+from rto.service.reporter import Reporter
+from rto.service.results import RunResult
+from rto.service.resume import catch_up, last_supervisor
+from rto.service.revision import describe_changes, moves_the_optimum
+from rto.service.summary import summarise
+from rto.service.timekeeper import Timekeeper
+from rto.service.watcher import Watcher
+
+_SECONDS_TO_COMPILE = 300.0
+
+
+def serve(job: Job, watcher: Watcher) -> RunResult:
+    """Raises RtoError if the plant cannot be reached at the start, or the journal is taken or fails."""
+    with ExitStack() as cleanup:
+        # A second service must not touch the plant, and a plant that is not there must leave no file.
+        has_journal = job.path is not None and job.path.exists()
+        if job.path is not None and has_journal:
+            cleanup.enter_context(owning(job.path))
+        cleanup.callback(job.connector.close)
+        optimiser = _connect(job.connector, job.optimiser)
+        if job.path is not None and not has_journal:
+            cleanup.enter_context(owning(job.path))
+        connection = open_for_writing(job.path, survives_power_loss=job.simulator is None)
+        cleanup.enter_context(closing(connection))
+        with reporting_failures(job.path):
+            service = _Service(job, optimiser, JournalReader(connection), JournalWriter(connection), watcher)
+            cleanup.callback(service.close)
+            return service.run()
+
+
+def _connect(connector: Connector, optimiser: Optimiser) -> Optimiser:
+    """Opens it, and returns an optimiser that suits its tags."""
+    try:
+        connector.open()
+    except ConnectorError as error:
+        raise RtoError(str(error)) from error
+    return _suited(optimiser, connector.whole_numbers())
+
+
+def _suited(optimiser: Optimiser, whole_numbers: Collection[str]) -> Optimiser:
+    application = optimiser.application.with_whole_setpoints(whole_numbers)
+    return (
+        optimiser if application is optimiser.application else Optimiser(application, optimiser.method_name)
+    )
+
+
+class _Service:
+    def __init__(
+        self, job: Job, optimiser: Optimiser, reader: JournalReader, writer: JournalWriter, watcher: Watcher
+    ) -> None:
+        if list(reader.runs().values()) != job.earlier_runs:
+            raise RtoError(f"{job.path}: another service has just used this journal. Give the command again.")
+        self._job = job
+        self._reader = reader
+        self._requests = ReloadRequests(job.path)
+        self._warnings = job.warnings
+        position = reader.last_sample()
+        if job.simulator:
+            catch_up(job.simulator, reader)
+        time = Timekeeper(
+            job.connector.clock, optimiser.timing.sample, position.elapsed, is_resumed=position.sample > 0
+        )
+        reporter = Reporter(writer, watcher, time)
+        link = Link(job.connector, reporter)
+        last_event = last_scheduled_time(job.first_application) if job.simulator else None
+        rule = EndRule(job.moves, job.until, last_event, len(optimiser.steady.space.names))
+        predecessor = job.predecessor or optimiser
+        supervisor = last_supervisor(predecessor, reader) or optimiser.supervisor(job.moves)
+        dispatcher = Dispatcher(link, writer, reporter)
+        self._loop = Loop(predecessor, supervisor, link, dispatcher, writer, reporter, time, rule, watcher)
+        changes = self._start_run(optimiser)
+        opening = "The run resumes its journal" if job.earlier_runs else "The run starts"
+        reporter.note("info", "start", f"{opening}: {optimiser.method_name}, {optimiser.application.mode}.")
+        if changes:
+            reporter.note("info", "change", f"Changed since the last run: {changes}.")
+        for warning in job.warnings:
+            reporter.note("warning", "start", warning)
+        if (latest := reader.last_cycle(other_than="estimate")) is not None:
+            rule.latest = reader.cycle(latest)
+        change = reader.last_change(position.sample)
+        if change and change.cycle == reader.last_cycle(other_than="wait"):
+            self._loop.supervisor.decider.last_writes = change.writes
+            dispatcher.inherit(change)
+        writer.commit()
+
+    def run(self) -> RunResult:
+        job, loop = self._job, self._loop
+        ending = loop.run(self._reload_if_asked)
+        level: Severity = "error" if ending.status in FAILURES else "info"
+        loop.reporter.note(level, "end", f"{ending.status}: {ending.message}")
+        loop.journal.commit()
+        # The simulator works out the objective with the prices that it was built with.
+        is_revised = moves_the_optimum(job.first_application.tables, loop.optimiser.application.tables)
+        return summarise(
+            ending,
+            loop,
+            self._reader,
+            path=None if job.path is None else str(job.path),
+            true_objective=job.simulator.truth()[TRUE_OBJECTIVE]
+            if job.simulator and not is_revised
+            else None,
+            warnings=self._warnings,
+        )
+
+    def close(self) -> None:
+        """A reload may have put another connector in place of the job's."""
+        if self._loop.link.connector is not self._job.connector:
+            self._loop.link.connector.close()
+
+    def _start_run(self, optimiser: Optimiser) -> str:
+        """Put that optimiser in charge, and say what has changed."""
+        loop, application = self._loop, optimiser.application
+        was = loop.optimiser.application
+        loop.optimiser = optimiser
+        loop.supervisor = optimiser.take_over(loop.supervisor, was, self._job.moves)
+        beats = application.mode == "closed-loop" and HEARTBEAT in application.wiring.targets
+        loop.link.beat_period = application.wiring.beat_period if beats else None
+        record, keep = self._job.record(optimiser), application.file.journal.keep_samples
+        loop.journal.start_run(record, loop.supervisor.checkpoint, keep)
+        return describe_changes(was.tables, application.tables)
+
+    def _reload_if_asked(self) -> None:
+        if not self._requests.take():
+            return
+        loop = self._loop
+        try:
+            optimiser, warnings = loop.wait_for(_SECONDS_TO_COMPILE).run(self._reread)
+            optimiser = self._reconnected(optimiser)
+        except RtoError as error:
+            loop.reporter.note("error", RELOAD, f"{error}\nThe run goes on as it was.")
+        else:
+            changes = self._start_run(optimiser)
+            loop.time.reschedule(loop.link.connector.clock, optimiser.timing.sample)
+            news = [warning for warning in warnings if warning not in self._warnings]
+            self._warnings = warnings
+            answer = f"Changed: {changes}." if changes else "The file has not changed."
+            loop.reporter.note("info", RELOAD, "\n".join([answer, *news]))
+        loop.journal.commit()
+
+    def _reread(self) -> tuple[Optimiser, list[str]]:
+        optimiser = self._job.reread()
+        return optimiser, warnings_about(optimiser.application, optimiser)
+
+    def _reconnected(self, optimiser: Optimiser) -> Optimiser:
+        """A link that was made for advisory mode cannot write, so a change of mode needs a new one."""
+        link, was, now = self._loop.link, self._loop.optimiser.application, optimiser.application
+        is_same_link = (was.mode, was.tables.get("connector")) == (now.mode, now.tables.get("connector"))
+        if now.connector_kind != "opcua" or is_same_link:
+            return _suited(optimiser, link.whole_numbers)
+        with ExitStack() as unless_it_works:
+            connector = build_opcua(now)
+            unless_it_works.callback(connector.close)
+            optimiser = _connect(connector, optimiser)
+            unless_it_works.pop_all()
+        link.replace(connector)
+        return optimiser

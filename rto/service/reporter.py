@@ -1,0 +1,34 @@
+"""Record events, and alarms as they come and go."""
+
+from collections.abc import Iterable, Mapping
+
+from rto.journal.records import Event, Severity
+from rto.journal.writer import JournalWriter
+from rto.service.timekeeper import Timekeeper
+from rto.service.watcher import Watcher
+from rto.supervisor.alarms import Alarm
+
+
+class Reporter:
+    def __init__(self, journal: JournalWriter, watcher: Watcher, time: Timekeeper) -> None:
+        self.alarms: dict[str, dict[str, Alarm]] = {}  # those that stand, by kind and subject
+        self._journal = journal
+        self._watcher = watcher
+        self._time = time
+
+    def note(self, level: Severity, kind: str, message: str) -> None:
+        event = Event(self._time.clock.now(), level, kind, message)
+        self._journal.add_event(event)
+        self._watcher.noted(self._time.elapsed, event)
+
+    def update(self, found: Mapping[str, Iterable[Alarm]]) -> None:
+        """All the alarms of some kinds. Those of other kinds stay as they were."""
+        for kind, alarms in found.items():
+            before, now = self.alarms.get(kind, {}), {alarm.subject: alarm for alarm in alarms}
+            self.alarms[kind] = now
+            for subject, alarm in before.items():
+                if subject not in now and alarm.cleared not in {each.cleared for each in now.values()}:
+                    self.note("info", kind, alarm.cleared)
+            for subject, alarm in now.items():
+                if subject not in before:
+                    self.note("warning", kind, alarm.raised)

@@ -1,0 +1,64 @@
+"""A run's result, put together from its journal."""
+
+from rto.journal.reader import JournalReader
+from rto.service.assembly import of_kind
+from rto.service.ending import Ending
+from rto.service.loop import Loop
+from rto.service.results import Alarm, Move, RunResult
+from rto.supervisor.limits import unknown_statuses
+
+
+def summarise(
+    ending: Ending,
+    loop: Loop,
+    journal: JournalReader,
+    *,
+    path: str | None,
+    true_objective: float | None,
+    warnings: list[str],
+) -> RunResult:
+    application, standing = loop.optimiser.application, loop.supervisor.standing
+    first, last = journal.steady_cycles() or (None, None)
+    limits = last.constraints if last else unknown_statuses(application.model)
+    estimates = {
+        name: estimate
+        for name, estimate in journal.latest_estimates().items()
+        if application.model.parameters[name].estimate
+    }
+    moves = [
+        Move(
+            time=next(iter(writes.values())).time,
+            setpoints=cycle.setpoints | {name: write.value for name, write in writes.items()},
+            reason=cycle.reason,
+            probe=cycle.action == "probe",
+        )
+        for cycle, writes in journal.changes()
+    ]
+    return RunResult(
+        status=ending.status,
+        message=ending.message,
+        method=loop.optimiser.method_name,
+        mode=application.mode,
+        actual_mode=standing.mode,
+        objective=last.objective if last else None,
+        setpoints=loop.setpoints or (last.setpoints if last else {}),
+        start_objective=first.objective if first else None,
+        start_setpoints=first.setpoints if first else loop.setpoints,
+        true_objective=true_objective,
+        setpoint_changes=len(moves),
+        constraints=of_kind("constraint", limits),
+        bounds=of_kind("bound", limits),
+        parameters={name: entry.value for name, entry in application.model.parameters.items()}
+        | {name: estimate.value for name, estimate in estimates.items()},
+        parameter_std={name: estimate.std for name, estimate in estimates.items()},
+        advice=last.proposal if last and last.proposal and last.mode == "advisory" else None,
+        moves=moves,
+        alarms=[
+            Alarm(kind=kind, message=alarm.raised)
+            for kind, standing_alarms in loop.reporter.alarms.items()
+            for alarm in standing_alarms.values()
+        ],
+        elapsed=loop.time.elapsed,
+        journal=path,
+        warnings=warnings,
+    )

@@ -1,0 +1,91 @@
+"""The conditions that someone should know of. Each sample or cycle lists the kinds that it can judge."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from rto.errors import listed
+from rto.journal.records import Cycle
+from rto.supervisor.supervisor import Supervisor
+
+_PLAIN_SCORE = 5.0  # a gross error this large is no chance, so it need not be seen twice
+_ESTIMATE_REMARKS = {
+    "undetermined": "The data cannot determine {}. Fix a value, give a prior_std, or measure more.",
+    "at-bound": "The fit holds {} at its min or max. Check the model and that bound.",
+}
+
+
+class Alarm(NamedTuple):
+    subject: str  # stays the same for as long as the condition lasts
+    raised: str
+    cleared: str
+
+
+def of_sample(supervisor: Supervisor) -> dict[str, list[Alarm]]:
+    standing, requested = supervisor.standing, supervisor.modes.requested
+    alarms: dict[str, list[Alarm]] = {"mode": []}
+    if standing.mode != requested:
+        message = f"The mode is {standing.mode}, though {requested} is requested: {standing.why}."
+        alarms["mode"] = [Alarm(standing.why, message, "The mode is as requested again.")]
+    if standing.mode == requested:
+        alarms["loop"] = [
+            Alarm(name, f"The loop of {name} is not in remote, so it is held.", f"{name} is no longer held.")
+            for name in standing.held
+        ]
+    if standing.mode != "off":
+        alarms["data"] = [
+            Alarm(name, f"{name} {objection}.{_remedy(objection)}", f"{name} is no longer in fault.")
+            for name, objection in supervisor.detector.faults.items()
+        ]
+    return alarms
+
+
+def of_cycle(supervisor: Supervisor, cycle: Cycle, last_reconciled: Cycle | None) -> dict[str, list[Alarm]]:
+    timed_out = cycle.action == "wait" and cycle.status != "off"
+    alarms = {"timeout": [Alarm(cycle.status, cycle.reason, "The plant is steady again.")] * timed_out}
+    if cycle.action not in ("wait", "estimate"):
+        failed = cycle.status in ("failed", "late", "infeasible") or cycle.action == "refuse"
+        alarms["solve"] = [Alarm(cycle.status, cycle.reason, "The optimiser finds an answer again.")] * failed
+        alarms["uptake"] = list(_of_stops(supervisor))
+    if any(limit.status != "unknown" for limit in cycle.constraints.values()) or cycle.objective is not None:
+        alarms["limit"] = [
+            Alarm(name, f"{name} is violated by {-(limit.margin or 0):.3g}.", f"{name} is kept again.")
+            for name, limit in cycle.constraints.items()
+            if limit.status == "violated"
+        ]
+    if cycle.reconciled:
+        alarms["meter"] = list(_of_meters(cycle, last_reconciled))
+    if cycle.estimates:
+        alarms["estimate"] = [
+            Alarm(f"{status} {names}", remark.format(names), f"{names}: no longer {status}.")
+            for status, remark in _ESTIMATE_REMARKS.items()
+            if (names := listed(name for name, found in cycle.estimates.items() if found.status == status))
+        ]
+    return alarms
+
+
+def _remedy(objection: str) -> str:
+    return " If that is normal, give it frozen_after." if "frozen" in objection else ""
+
+
+def _of_stops(supervisor: Supervisor) -> Iterator[Alarm]:
+    for stop in supervisor.decider.memory.uptake.in_force:
+        message = f"For now, {stop.description}. Check the loop's mode, its limits and its resolution."
+        yield Alarm(f"{stop.name} {stop.direction}", message, f"The plant takes {stop.name} again.")
+
+
+def _of_meters(cycle: Cycle, earlier: Cycle | None) -> Iterator[Alarm]:
+    before = earlier.reconciled if earlier else {}
+    lasting = {
+        name: found
+        for name, found in cycle.reconciled.items()
+        if abs(found.score) > _PLAIN_SCORE or (name in before and before[name].status == found.status)
+    }
+    for name, found in lasting.items():
+        if found.status == "gross-error":
+            message = (
+                f"{name} has a gross error: it reads {cycle.measurements[name].value:.5g}, "
+                f"and the balances give {found.value:.5g}, which is used."
+            )
+            yield Alarm(name, message, f"{name} agrees with the balances again.")
+    if suspects := listed(name for name, found in lasting.items() if found.status == "suspect"):
+        yield Alarm(suspects, cycle.reason, "The balances close again.")

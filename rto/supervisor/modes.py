@@ -1,0 +1,74 @@
+"""What the control system and its operator allow, sample by sample."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from connectors import Reading
+from connectors.handshake import ENABLE, PLANT_HEARTBEAT, remote_flag
+from rto.model.schema import Mode
+from rto.model.vectors import Data
+from rto.model.wiring import Wiring
+
+_MISSED_BEATS = 3
+
+
+class Standing(NamedTuple):
+    """The mode in force, and why it is not the one requested."""
+
+    mode: Mode
+    why: str = ""
+    held: tuple[str, ...] = ()  # in closed loop: the set points whose loops are not in remote
+    is_fresh: bool = True  # false while the plant's counter is overdue, but not yet given up
+
+
+class Pulse(Data):
+    """The plant's counter, as last seen."""
+
+    count: float | None = None
+    changed_at: float | None = None
+    misses: int = 0
+
+    def after(self, time: float, reading: Reading) -> "Pulse":
+        if not reading.usable or reading.value == self.count:
+            return Pulse(count=self.count, changed_at=self.changed_at, misses=self.misses + 1)
+        return Pulse(count=reading.value, changed_at=None if self.count is None else time)
+
+
+class Modes:
+    """Any doubt about a signal of the handshake counts as a no."""
+
+    def __init__(self, requested: Mode, wiring: Wiring) -> None:
+        self.requested = requested
+        self._wiring = wiring
+        self._timeout = _MISSED_BEATS * wiring.beat_period
+
+    def judge(self, time: float, readings: Mapping[str, Reading], pulse: Pulse) -> tuple[Standing, Pulse]:
+        if self.requested == "off":
+            return Standing("off"), pulse
+        if not any(reading.usable for reading in readings.values()):
+            return Standing("off", "nothing can be read from the plant"), pulse
+        is_fresh = True
+        if PLANT_HEARTBEAT in self._wiring.sources:
+            pulse = pulse.after(time, readings[PLANT_HEARTBEAT])
+            is_fresh = pulse.changed_at is not None and 0 <= time - pulse.changed_at <= self._timeout
+            if not is_fresh and pulse.misses >= _MISSED_BEATS:
+                return Standing("off", "the plant's heartbeat stands still"), pulse
+        return self._permitted(readings)._replace(is_fresh=is_fresh), pulse
+
+    def _permitted(self, readings: Mapping[str, Reading]) -> Standing:
+        wiring = self._wiring
+        if self.requested == "advisory":
+            return Standing("advisory")
+        if ENABLE in wiring.sources and not _shows(readings[ENABLE], None):
+            state = "is off" if readings[ENABLE].usable else "cannot be read"
+            return Standing("advisory", f"the operator's enable {state}")
+        held = tuple(
+            n for n, value in wiring.remote_values.items() if not _shows(readings[remote_flag(n)], value)
+        )
+        if len(held) == len(wiring.setpoints):
+            return Standing("advisory", "no loop is in remote")
+        return Standing("closed-loop", held=held)
+
+
+def _shows(reading: Reading, value: float | None) -> bool:
+    return reading.usable and (reading.value != 0 if value is None else reading.value == value)
