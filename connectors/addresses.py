@@ -9,9 +9,20 @@ SIMULATOR_NAMESPACE = "urn:plant-rto:simulator"
 SIMULATOR_TIME = "Simulator.Time"
 SIMULATOR_SPEED = "Simulator.Speed"
 
+LOGIN_IN_URL = (
+    "a login in the url would be stored in the journal. Remove it, and give user with password_env "
+    "or password_file."
+)
+
 _ADDRESS = re.compile(
     r"(?:nsu\s*=(?P<uri>[^;]+);|ns\s*=\s*(?P<index>[0-9]{1,4})\s*;)?\s*(?P<kind>[isgb])\s*=(?P<identifier>.+)"
 )
+_IDENTIFIERS = {
+    "i": re.compile(r"[0-9]{1,10}"),
+    "s": re.compile(r"[^\ud800-\udfff]+"),
+    "g": re.compile(r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}"),
+    "b": re.compile(r"(?=.)([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?"),
+}
 
 
 @dataclass(frozen=True)
@@ -24,12 +35,16 @@ class Address:
     @classmethod
     def parse(cls, text: str) -> "Address":
         match = _ADDRESS.fullmatch(text.strip())
-        if not match or (match["kind"] == "i" and not re.fullmatch(r"\s*[0-9]{1,10}", match["identifier"])):
+        if not match or not _well_formed(match["kind"], match["identifier"].strip()):
             raise ValueError(
                 'this is not a node address. Write one such as "nsu=urn:example:plant;s=FIC101.SP".'
             )
         namespace = match["uri"].strip() if match["uri"] else int(match["index"] or 0)
         return cls(namespace, f"{match['kind']}={match['identifier'].strip()}")
+
+
+def _well_formed(kind: str, identifier: str) -> bool:
+    return bool(_IDENTIFIERS[kind].fullmatch(identifier)) and (kind != "i" or int(identifier) < 2**32)
 
 
 def simulator_tag(name: str) -> str:
@@ -38,6 +53,8 @@ def simulator_tag(name: str) -> str:
 
 def check_url(url: str) -> None:
     """Raises ValueError, with the remedy, for text that is not an OPC UA endpoint."""
+    if "@" in url:
+        raise ValueError(LOGIN_IN_URL)
     try:
         parts = urlsplit(url.strip())
         usable = parts.scheme == "opc.tcp" and parts.hostname and parts.port
@@ -47,5 +64,3 @@ def check_url(url: str) -> None:
         raise ValueError(
             'this is not an endpoint. Write one such as "opc.tcp://127.0.0.1:4840", with its port.'
         )
-    if parts.username is not None:
-        raise ValueError("a login in the url would travel in clear and be stored in the journal. Remove it.")

@@ -111,7 +111,7 @@ def test_a_mistake_names_the_file_the_key_and_a_remedy(old, new, words):
             '[connector]\nkind = "opcua"\nsecurity = "none"\nurl = "127.0.0.1"',
             ["connector.url", "opc.tcp://"],
         ),
-        ('[connector]\nkind = "opcua"\nsecurity = "Basic256Sha256"', ["connector", "cannot encrypt"]),
+        ('[connector]\nkind = "opcua"\nsecurity = "Basic256"', ["connector.security", "'Basic256Sha256'"]),
         ('[connector]\nurl = "opc.tcp://127.0.0.1:1"', ["connector", 'kind = "opcua"']),
         (
             '[connector]\nkind = "opcua"\nsecurity = "none"\nurl = "opc.tcp://127.0.0.1:1"\n'

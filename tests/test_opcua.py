@@ -143,7 +143,7 @@ def test_every_unusable_tag_is_reported_at_once(plc):
     assert [
         word for word in ("read-only", "single number", "no such namespace") if word not in str(caught.value)
     ] == []
-    with pytest.raises(rto.RtoError, match=r"(?s)Float or a Double.*no such variable"):
+    with pytest.raises(rto.RtoError, match=r"(?s)no such variable.*read-only"):
         rto.check(on_plc(plc, c=tag("COUNT"), y=tag("MISSING")))
     assert "y has no good reading" in rto.check(on_plc(plc, y=tag("DOUBTFUL"))).warnings[0]
 

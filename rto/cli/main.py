@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rto.cli import console
+from rto.cli import console, opcua_commands
 from rto.errors import InputError
 from rto.version import __version__
 
@@ -279,3 +279,6 @@ def schema(json: Annotated[bool, typer.Option("--json", hidden=True)] = True) ->
     from rto.model.schema import ApplicationFile
 
     console.show(ApplicationFile.model_json_schema(), True, list)
+
+
+opcua_commands.register(app)

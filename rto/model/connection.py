@@ -1,10 +1,40 @@
 """The [connector] table. docs/opcua.md and docs/closed-loop.md describe each key."""
 
-from typing import Literal, Self
+import re
+from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import BeforeValidator, model_validator
 
+from connectors.addresses import LOGIN_IN_URL
+from connectors.security import Security, conflict
 from rto.model.tables import Number, Period, Table, mistake_in_table
+
+# The usual messages quote a wrong value. These do not, because it may be a password in the wrong place.
+
+
+def _text(value: object) -> object:
+    if value is not None and not (isinstance(value, str) and value.strip() and value.isprintable()):
+        raise mistake_in_table(
+            "it is not a line of text. Write one in double quotes, with / between folders."
+        )
+    return value
+
+
+def _variable_name(value: object) -> object:
+    if value is not None and not (isinstance(value, str) and re.fullmatch(r"[A-Za-z_]\w*", value, re.ASCII)):
+        raise mistake_in_table(
+            'it is not the name of an environment variable. Give the name alone, such as "PLC_PASSWORD".'
+        )
+    return value
+
+
+def _without_login(value: object) -> object:
+    if isinstance(value, str) and "@" in value:
+        raise mistake_in_table(LOGIN_IN_URL)
+    return value
+
+
+Text = Annotated[str | None, BeforeValidator(_text)]
 
 
 class Tag(Table):
@@ -27,24 +57,21 @@ class Handshake(Table):
 
 
 class Connection(Table):
-    """How to reach the plant."""
+    """How to reach the plant. The files and the variable that it names are not looked at here."""
 
     kind: Literal["simulator", "opcua"] = "simulator"
-    url: str | None = None
-    security: Literal["none"] | None = None
+    url: Annotated[str | None, BeforeValidator(_without_login)] = None
+    security: Security | None = None
+    certificate: Text = None
+    private_key: Text = None
+    server_certificate: Text = None
+    trusted: Text = None
+    user: Text = None
+    password_env: Annotated[str | None, BeforeValidator(_variable_name)] = None
+    password_file: Text = None
     timeout: Period = 10.0
     tags: dict[str, Tag] | None = None
     handshake: Handshake | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_security_policies(cls, value: object) -> object:
-        if isinstance(value, dict) and value.get("security") not in (None, "none"):
-            raise mistake_in_table(
-                'this release cannot encrypt the link, so security can only be "none". '
-                "Use it only on a network that you trust."
-            )
-        return value
 
     @model_validator(mode="after")
     def _check_opcua(self) -> Self:
@@ -54,5 +81,10 @@ class Connection(Table):
         elif self.url is None:
             raise mistake_in_table('it has no url. Add one such as url = "opc.tcp://127.0.0.1:4840".')
         elif self.security is None:
-            raise mistake_in_table('security must be said. Add security = "none" for an unencrypted link.')
+            raise mistake_in_table(
+                'security must be said. Add a policy such as security = "Basic256Sha256", '
+                'or security = "none" for an unencrypted link.'
+            )
+        elif mistake := conflict(self.security, [key for key, value in self if value is not None]):
+            raise mistake_in_table(mistake)
         return self

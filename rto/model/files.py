@@ -29,6 +29,10 @@ _BYTE_ORDER_MARKS = [
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_NESTING}}}", re.MULTILINE)
 _TOO_DEEP = f"it nests more than {MAX_NESTING} deep. No application needs that; flatten it."
+_PASSWORD = r"(?:passw(?:or)?d|passwort|passphrase|(?<![a-z])(?:pwd|pass|secret)(?![a-z]))"
+_MAY_HOLD_PASSWORD = re.compile(rf"{_PASSWORD}|://.*@", re.IGNORECASE)
+# A password whose value goes on below its key, in triple quotes or in brackets.
+_PASSWORD_RUNS_ON = re.compile(rf"""{_PASSWORD}["']?[ \t]*=[ \t]*(?:"{{3}}|'{{3}}|\[)""", re.IGNORECASE)
 
 
 @dataclass
@@ -185,6 +189,8 @@ def _explain_syntax(message: str, text: str) -> str:
         remedy = "Put a name with accents in double quotes."
     else:
         remedy = "Check the brackets and commas, and put expressions and durations in double quotes."
+    if _MAY_HOLD_PASSWORD.search(line) or _PASSWORD_RUNS_ON.search("\n".join(lines[:number])):
+        return f"line {number}: this is not valid TOML. It may hold a password, so it is not shown. {remedy}"
     return f"line {number}: {excerpt(cause)}, in `{excerpt(line)}`. {remedy}"
 
 
@@ -192,6 +198,12 @@ def _plain(value: Any, shown: str, key: Key) -> Any:
     """A copy made of JSON's types alone, with accented letters in one Unicode spelling."""
     if len(key) > MAX_NESTING:
         raise InputError(f"{shown}: {dotted(key[:3])}: {_TOO_DEEP}")
+    if key and str(key[-1]).lower() == "password":  # in any table, since a line may land under the wrong one
+        raise InputError(
+            f"{shown}: {dotted(key)}: a password does not belong here, because the application is stored in "
+            "every journal. Remove it, and give [connector] password_env, the name of an environment "
+            "variable, or password_file."
+        )
     if isinstance(value, Mapping):
         names = [unicodedata.normalize("NFC", str(name)) for name in value]
         if len(set(names)) < len(names):

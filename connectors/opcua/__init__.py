@@ -1,0 +1,1 @@
+"""An OPC UA client. No asyncua type leaves this package."""

@@ -1,0 +1,137 @@
+"""List a server's variables. Nothing here can write."""
+
+from collections import deque
+from dataclasses import dataclass
+from datetime import datetime
+
+from asyncua import ua
+
+from connectors.addresses import Address
+from connectors.opcua.access import Access
+from connectors.opcua.nodes import Namespaces
+from connectors.opcua.services import Services
+from connectors.opcua.session import Session
+from connectors.opcua.text import printable
+from connectors.opcua.values import content, quality_of, standard_node
+from connectors.opcua.variables import Variable, describe
+from connectors.port import ConnectorError
+
+MOST_NODES = 200_000
+_NODES_AT_ONCE = 50
+_LONGEST_PATH = 1000
+_HAS_PROPERTY = standard_node(ua.ObjectIds.HasProperty)
+_SERVER_DIAGNOSTICS = standard_node(ua.ObjectIds.Server)
+_ACCESS = {(True, True): "read-write", (True, False): "read", (False, True): "write", (False, False): "none"}
+
+
+@dataclass(frozen=True)
+class Listed:
+    """`address` is exactly the server's, so it may hold any character."""
+
+    path: str
+    address: str
+    type: str
+    access: str
+    value: bool | int | float | str | None
+    quality: str
+
+
+@dataclass(frozen=True)
+class _Place:
+    node: ua.NodeId
+    path: str
+    is_variable: bool
+
+
+def browse(access: Access, under: Address | None, containing: str, limit: int) -> tuple[list[Listed], bool]:
+    """The variables whose path or address contains that text, and whether a bound cut the search short."""
+
+    async def find_start(services: Services) -> _Place:
+        if under is None:
+            return _Place(standard_node(ua.ObjectIds.ObjectsFolder), "", False)
+        try:
+            node = Namespaces(services.namespaces).node(under)
+        except ValueError as error:
+            raise ConnectorError(str(error)) from None
+        [described] = await describe(services, [node])
+        if described.absent in ("BadNodeIdUnknown", "BadNodeIdInvalid"):
+            raise ConnectorError("the server has no such node to start from. Check its identifier.")
+        return _Place(node, "", not described.absent)
+
+    async def search(services: Services) -> tuple[list[Listed], bool]:
+        namespaces = Namespaces(services.namespaces)
+        places, truncated = await _walk(services, start, containing.casefold(), limit)
+        variables = await describe(services, [place.node for place in places])
+        pairs = zip(places, variables, strict=True)
+        return [_listed(p.path, namespaces.address(p.node), variable) for p, variable in pairs], truncated
+
+    session = Session(access)
+    start = session.open(find_start)
+    try:
+        return session.run(search, "cannot browse: ", long=True)
+    finally:
+        session.close()
+
+
+async def _walk(services: Services, start: _Place, containing: str, limit: int) -> tuple[list[_Place], bool]:
+    """Breadth first, so that a variable is listed once, under its shortest path."""
+    namespaces = Namespaces(services.namespaces)
+    seen, waiting = {start.node, _SERVER_DIAGNOSTICS}, deque([start])
+    found: list[_Place] = []
+    while waiting:
+        parents = [waiting.popleft() for _ in range(min(len(waiting), _NODES_AT_ONCE))]
+        children = await services.references(
+            [parent.node for parent in parents],
+            ua.ObjectIds.HierarchicalReferences,
+            ua.BrowseDirection.Forward,
+        )
+        for parent, references in zip(parents, children, strict=True):
+            for reference in references:
+                place = _child(parent, reference, namespaces)
+                if place is None or place.node in seen:
+                    continue
+                text = f"{place.path}\n{namespaces.address(place.node)}".casefold()
+                wanted = place.is_variable and containing in text
+                if len(seen) >= MOST_NODES or (wanted and len(found) == limit):
+                    return found, True
+                seen.add(place.node)
+                waiting.append(place)
+                if wanted:
+                    found.append(place)
+    return found, False
+
+
+def _child(parent: _Place, reference: ua.ReferenceDescription, namespaces: Namespaces) -> _Place | None:
+    """A variable's members count, as a structure's do, but not its properties, such as its unit."""
+    node = namespaces.local(reference.NodeId)
+    if (
+        node is None
+        or reference.NodeClass not in (ua.NodeClass.Object, ua.NodeClass.Variable)
+        or (parent.is_variable and reference.ReferenceTypeId == _HAS_PROPERTY)
+    ):
+        return None
+    name = reference.BrowseName.Name or reference.DisplayName.Text or "?"
+    path = printable(f"{parent.path}/{name}" if parent.path else name, _LONGEST_PATH)
+    return _Place(node, path, reference.NodeClass == ua.NodeClass.Variable)
+
+
+def _listed(path: str, address: str, variable: Variable) -> Listed:
+    access = _ACCESS[variable.readable, variable.writable]
+    return Listed(
+        path, address, variable.type_name, access, _shown(variable), quality_of(variable.value).value
+    )
+
+
+def _shown(variable: Variable) -> bool | int | float | str | None:
+    match value := content(variable.value):
+        case None | int() | float():
+            return value
+        case list():
+            return f"{len(value)} values"
+        case str():
+            return printable(value)
+        case ua.LocalizedText():
+            return printable(value.Text or "")
+        case datetime():
+            return value.isoformat()
+    return None

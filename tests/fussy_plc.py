@@ -1,0 +1,270 @@
+"""Drives tests/plc: an OPC UA server on a second stack, node-opcua, that behaves like a fussy PLC.
+
+    with FussyPlc(max_read=10) as plc:
+        plc.on_write("A.SP", "clamp", high=1)
+        ...  # connect to plc.url, with addresses such as address("A.SP")
+        plc.restart(shifted=True, values={"A.SP": 0.5})
+
+Its process, in NAMESPACE:
+
+    A.SP, B.SP        Float, writable, 0
+    Y1, Y2            Double: 2*A + 0.5*B and B - 0.3*A, with fresh noise on each read
+    PRICE             Double, 1
+    A.MODE, B.MODE    Int16, 4 (remote)
+    RTO.ENABLE        Boolean, true
+    RTO.HEARTBEAT     Int16, writable, 0
+    PLC.COUNTER       Int16 that counts fifty a second, and wraps
+
+plc/tags.js lists the others.
+"""
+
+import base64
+import json
+import math
+import os
+import random
+import select
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+SOURCE = Path(__file__).parent / "plc"
+NAMESPACE = "urn:fussy:plant"
+DECOY_NAMESPACE = "urn:fussy:other-unit"
+POLICIES = ["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"]
+WRITE_BEHAVIOURS = ["accept", "refuse", "clamp", "ignore", "overwrite", "late", "slow"]
+PATIENCE = 120
+
+DEFAULTS = {
+    "values": {},  # starting values, by tag
+    "shifted": False,  # DECOY_NAMESPACE takes index 2, with tags of the same identifiers
+    "security": ["none"],  # "none" and any of POLICIES
+    "login": None,  # (user, password); anonymous clients are then refused
+    "max_read": 0,  # MaxNodesPerRead; 0 is no limit
+    "max_write": 0,
+    "hide_limits": False,  # enforce those two, but advertise 0
+    "max_sessions": 5,
+    "session_timeout": 60,  # the most seconds granted
+    "channel_lifetime": 600,
+    "value_alone": True,  # refuse a write that carries a status or a timestamp
+    "noise": 0.0,  # standard deviation of Y1 and Y2
+    "seed": 0,
+    "watchdog": None,  # seconds without a change of RTO.HEARTBEAT that clear RTO.ENABLE
+    "bulk": 0,  # how many writable Floats Bulk.0, Bulk.1, ... to add; each holds its number
+}
+
+
+@dataclass(frozen=True)
+class Write:
+    """One attempt. `status` is None if the item got no answer of its own."""
+
+    time: float
+    tag: str
+    namespace: str | None
+    value: float
+    type: str
+    status: str | None = None
+    applied: bool = False
+
+
+def address(tag):
+    return f"nsu={NAMESPACE};s={tag}"
+
+
+def why_unavailable():
+    if not shutil.which("node"):
+        return "Node is not installed"
+    if not (SOURCE / "node_modules" / "node-opcua").is_dir():
+        return "node-opcua is not installed in tests/plc; `make plc` does that with npm"
+    return None
+
+
+def unused_port():
+    """One below the range that the system hands out, so that no client takes it during a restart."""
+    while True:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", random.SystemRandom().randrange(15000, 32000)))
+            return probe.getsockname()[1]
+
+
+class FussyPlc:
+    """Takes the keys of DEFAULTS. Without Node it skips the test, or fails it if REQUIRE_PLC is set.
+
+    The port, the certificate, the trusted clients and the log of writes survive a restart. Values and
+    injected faults do not.
+    """
+
+    def __init__(self, port=None, **settings):
+        if reason := why_unavailable():
+            (pytest.fail if os.environ.get("REQUIRE_PLC") else pytest.skip)(f"No fussy PLC: {reason}.")
+        self.port = port or unused_port()
+        self.url = f"opc.tcp://127.0.0.1:{self.port}"
+        self._settings = DEFAULTS | settings
+        self._scratch = tempfile.TemporaryDirectory(prefix="fussy-plc-")
+        self._folder = Path(self._scratch.name)
+        self._log = self._folder / "writes.jsonl"
+        self._log.touch()
+        self._process = None
+
+    def __enter__(self):
+        try:
+            self.start()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+    def close(self):
+        self.kill()
+        self._scratch.cleanup()
+
+    # The process
+
+    def start(self, **changes):
+        """Returns once clients can connect. Changed settings are kept for later starts."""
+        assert self._process is None, "it is running already"
+        self._settings |= changes
+        assert self._settings.keys() == DEFAULTS.keys(), "there is no such setting"
+        with (self._folder / "stderr.txt").open("w") as errors:
+            self._process = subprocess.Popen(
+                ["node", SOURCE / "plc.js"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=errors,
+                encoding="utf-8",
+                env=os.environ | {"XDG_CONFIG_HOME": str(self._folder)},
+                process_group=0,  # the kernel ends a paused group whose parent has died
+            )
+        places = {"port": self.port, "folder": str(self._folder), "log": str(self._log)}
+        self._ask(**self._settings, **places, namespace=NAMESPACE, decoy_namespace=DECOY_NAMESPACE)
+
+    def kill(self):
+        """As a power cut would."""
+        if self._process is not None:
+            process, self._process = self._process, None
+            with suppress(BrokenPipeError), process:
+                process.kill()
+
+    def restart(self, **changes):
+        self.kill()
+        self.start(**changes)
+
+    def pause(self):
+        """Its sockets stay open and silent. Until `resume`, only `writes` and `kill` may be used."""
+        self._process.send_signal(signal.SIGSTOP)
+        os.waitpid(self._process.pid, os.WUNTRACED)
+
+    def resume(self):
+        self._process.send_signal(signal.SIGCONT)
+
+    # Tags
+
+    def get(self, tag):
+        return float(self._ask(command="get", name=tag))
+
+    def set(self, tag, value):
+        """As the operator would. A computed tag keeps the value until `release`."""
+        self._ask(command="set", name=tag, value=value)
+
+    def show(self, tag, value):
+        """Clients read this until `release`: a number, NaN, None, text or a list. The process runs on."""
+        self._change(tag, shown={"value": value})
+
+    def stick(self, tag):
+        """Clients read the present value until `release`."""
+        self._ask(command="stick", name=tag)
+
+    def release(self, tag):
+        self._change(tag, shown=None)
+
+    def set_status(self, tag, status):
+        """Any status by its name, such as Good, Bad, BadSensorFailure, Uncertain or GoodLocalOverride."""
+        self._change(tag, status=status)
+
+    def set_timestamp(self, tag, seconds):
+        """Unix time, or None for no source timestamp."""
+        self._change(tag, stamp=None if seconds is None else 1000 * seconds)
+
+    def on_write(self, tag, kind, *, status="BadOutOfRange", low=None, high=None, after=0.2, value=None):
+        """What becomes of writes to the tag. All but `refuse` answer Good.
+
+        accept      it is stored
+        refuse      the answer is `status`
+        clamp       it is held between `low` and `high`
+        ignore      it is not stored
+        overwrite   it is stored, and `after` seconds later replaced by `value` or the earlier value
+        late        it is answered at once, and stored `after` seconds later
+        slow        it is stored and answered only `after` seconds later
+        """
+        assert kind in WRITE_BEHAVIOURS
+        details = {"status": status, "low": low, "high": high, "after": after, "value": value}
+        self._change(tag, onWrite={"kind": kind, **details})
+
+    def writes(self):
+        """Every attempt since the first start, oldest first."""
+        attempts = {}
+        for line in self._log.read_text("utf-8").split("\n")[:-1]:
+            entry = json.loads(line)
+            attempts.setdefault(entry.pop("id"), {}).update(entry)
+        return [Write(**entry | {"value": float(entry["value"])}) for entry in attempts.values()]
+
+    # The server
+
+    def configure(self, **changes):
+        """Change some settings while it runs."""
+        assert changes.keys() <= {"noise", "watchdog", "value_alone", "session_timeout"}
+        self._settings |= changes
+        self._ask(command="configure", changes=changes)
+
+    def fail_service(self, service, status):
+        """Answer each request of a service, such as Read or Write, with that fault. None ends it."""
+        self._ask(command="fault", service=service, status=status)
+
+    def renumber(self):
+        """Publish a changed namespace array without ending any session."""
+        self._ask(command="renumber")
+
+    def requests(self):
+        """The `service`, `size` and security `token` of each request since this was last asked."""
+        return self._ask(command="requests")
+
+    def sessions(self):
+        return self._ask(command="sessions")
+
+    def certificate(self):
+        """The server's own, as DER."""
+        return base64.b64decode(self._ask(command="certificate"))
+
+    def trust(self, der):
+        self._ask(command="trust", der=base64.b64encode(der).decode())
+
+    def _change(self, tag, **fields):
+        self._ask(command="change", name=tag, fields=fields)
+
+    def _ask(self, **message):
+        print(json.dumps(_portable(message)), file=self._process.stdin, flush=True)
+        ready, _, _ = select.select([self._process.stdout], [], [], PATIENCE)
+        line = self._process.stdout.readline() if ready else ""
+        answer = json.loads(line) if line else {"error": "no answer"}
+        if "error" in answer:
+            raise RuntimeError(f"Fussy PLC: {answer['error']}\n{(self._folder / 'stderr.txt').read_text()}")
+        return answer["result"]
+
+
+def _portable(value):
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _portable(item) for key, item in value.items()}
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"number": json.dumps(value)}
+    return value
