@@ -5,11 +5,13 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import numpy as np
 from scipy.optimize import fsolve
 
 import rto
+from plant_sim import Actuator, Dynamics, Sensor, Simulator
 
 RTO = [sys.executable, "-m", "rto"]
 PROBING_METHODS = ["isope", "linear-model", "modifier-adaptation"]
@@ -44,6 +46,26 @@ ONE_KNOB = {
 }
 
 
+# The plant is y1 = 2a + 0.5b and y2 = b - 0.3a, as in tests/plc. The model has other gains and no coupling.
+TWO_KNOBS = {
+    "setpoints": {name: {"start": 0, "min": -2, "max": 4, "max_move": 0.5} for name in "ab"},
+    "parameters": {"target": 3},
+    "equations": {"y1": "1.5*a", "y2": "1.2*b"},
+    "measurements": {"y1": {}, "y2": {}},
+    "objective": {"minimize": "(y1 - target)^2 + (y2 - 1)^2 + 0.1*(a^2 + b^2)"},
+    "plant": {"equations": {"y1": "2*a + 0.5*b", "y2": "b - 0.3*a"}},
+}
+CLOSED_LOOP = {"mode": "closed-loop"}
+
+
+def two_knob_optimum(target=3, **fixed):
+    """By linear least squares, with any set point held at a given value."""
+    gains = np.array([[2, 0.5], [-0.3, 1], [0.1**0.5, 0], [0, 0.1**0.5]])
+    values, free = np.array([fixed.get(name, 0.0) for name in "ab"]), [name not in fixed for name in "ab"]
+    values[free] = np.linalg.lstsq(gains[:, free], [target, 1, 0, 0] - gains @ values)[0]
+    return dict(zip("ab", values.tolist(), strict=True))
+
+
 def merged(tables, changes):
     result = dict(tables)
     for key, value in changes.items():
@@ -54,6 +76,39 @@ def merged(tables, changes):
 
 def one_knob(**changes):
     return rto.Application(**merged(ONE_KNOB, changes))
+
+
+def two_knobs(**changes):
+    return rto.Application(**merged(TWO_KNOBS, changes))
+
+
+def save(tables, name="app.toml"):
+    def text(value):
+        if isinstance(value, dict):
+            return f"{{ {', '.join(f'{key} = {text(v)}' for key, v in value.items() if v is not None)} }}"
+        return f"[{', '.join(map(text, value))}]" if isinstance(value, list) else json.dumps(value)
+
+    lines = (f"{key} = {text(value)}\n" for key, value in tables.items() if value is not None)
+    Path(name).write_text("".join(lines), encoding="utf-8")
+    return name
+
+
+def own_plant(start=0.0, events=(), kind=Simulator, **loop):
+    """The plant of ONE_KNOB, as a connector."""
+    dynamics = Dynamics(
+        inputs={"c": start, "target": 3}, outputs=["y", "target"], observe=lambda t, x, u: [2 * u[0], u[1]]
+    )
+    sensors = {name: Sensor(period=10) for name in dynamics.outputs}
+    return kind(dynamics, actuators={"c": Actuator(**loop)}, sensors=sensors, events=events)
+
+
+def recorded(application, **options):
+    return rto.run(application, journal="run.sqlite", **options), rto.read_journal("run.sqlite")
+
+
+def said(journal, kind):
+    """The messages of one kind of event, as one text."""
+    return "\n".join(journal["events"].query("kind == @kind").message)
 
 
 def quiet_williams_otto(**tables):

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import PROBING_METHODS, WILLIAMS_OTTO_OPTIMUM, one_knob
+from support import CLOSED_LOOP, PROBING_METHODS, WILLIAMS_OTTO_OPTIMUM, one_knob, own_plant, recorded
 
 import rto
-from plant_sim import Actuator, Change, Dynamics, Sensor, Simulator
+from plant_sim import Change, Simulator
 from rto.model.scaling import SetpointSpace
 from rto.model.schema import Setpoint
 from rto.steady.method import Proposal
@@ -38,21 +38,6 @@ def test_the_guard_passes_exactly_the_sound_writes(present, target, mode, status
     )
     proposal = Proposal("", np.array(target), status=status)
     assert (guard(SPACE, np.array(present), proposal, Standing(mode), moves_left) is None) == sound
-
-
-def recorded(application, **options):
-    return rto.run(application, journal="run.sqlite", **options), rto.read_journal("run.sqlite")
-
-
-def own_plant(start=0.0, events=(), **loop):
-    dynamics = Dynamics(
-        inputs={"c": start, "target": 3}, outputs=["y", "target"], observe=lambda t, x, u: [2 * u[0], u[1]]
-    )
-    sensors = {name: Sensor(period=10) for name in dynamics.outputs}
-    return Simulator(dynamics, actuators={"c": Actuator(**loop)}, sensors=sensors, events=events)
-
-
-CLOSED_LOOP = {"mode": "closed-loop"}
 
 
 def test_advisory_mode_advises_and_writes_nothing():

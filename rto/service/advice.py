@@ -15,6 +15,7 @@ from rto.model.durations import format_duration
 from rto.model.expressions import TIME
 from rto.model.plant import Loop, plant_of
 from rto.service.assembly import Optimiser
+from rto.service.opcua_link import link_warnings
 
 
 def warnings_about(application: Compiled, optimiser: Optimiser) -> list[str]:
@@ -80,6 +81,7 @@ def _about_the_data(application: Compiled, optimiser: Optimiser) -> Iterator[str
 
 
 def _about_the_link(application: Compiled) -> Iterator[str]:
+    yield from link_warnings(application)
     wiring = application.wiring
     signals = {"enable": ENABLE in wiring.sources, "heartbeat": HEARTBEAT in wiring.targets}
     missing = [name for name, is_wired in signals.items() if not is_wired]

@@ -32,10 +32,8 @@ class Timekeeper:
 
     def wait(self) -> float | None:
         """The time, if a sample is due. It returns early, so call it in a loop."""
+        self.clock.wait(self._due)
         now = self.clock.now()
-        if now >= self._last - self._sample:
-            self.clock.wait(self._due)
-            now = self.clock.now()
         if now < self._last - self._sample:
             step = format_duration(self._last - now)
             self.remarks.append(("clock", f"The plant's clock went back by {step}. It must settle again."))

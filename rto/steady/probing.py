@@ -158,7 +158,8 @@ class ProbingMethod:
             return self._next_probe(memory, base)
         steady, options = self._steady, self._options
         measured = Slopes.measured(steady, base, memory.probed, memory.probe_size)
-        if memory.slopes is not None:
+        # A slope that was assumed before and is measured now has not changed by curvature.
+        if memory.slopes is not None and memory.slopes.unprobed == measured.unprobed:
             self._learn_curvature(memory, base, memory.slopes, measured)
         memory.unfiltered = measured if options.filter else None
         memory.slopes = (

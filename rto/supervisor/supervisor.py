@@ -146,7 +146,8 @@ class Supervisor:
         if is_gap := not 0 < time - last <= timing.longest_gap:
             self._start_again(time, Doubt("the samples have gaps"))
         elif progress.has_just_written:  # the write came after the solve, which may have been long
-            self.detector.restart(max(last, time - timing.sample))
+            sent = (min(write.time, time) for write in self.decider.last_writes.values())
+            self.detector.restart(max(last, time - timing.sample, *sent))
         progress.has_just_written = False
         if time < last:
             progress.optimize_due += time - last
