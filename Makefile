@@ -1,12 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PLC := tests/plc/node_modules/installed
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint benchmarks plc
 
 demo: .venv/installed
 	$(BIN)/rto run williams-otto
 
-test: .venv/installed
+test: .venv/installed plc
 	$(BIN)/pytest -q -n auto
 
 lint: .venv/installed
@@ -15,9 +16,20 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmarks: .venv/installed
+benchmarks: .venv/installed plc
 	$(BIN)/python benchmarks/speed.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/opcua_read.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/moves.py
+
+# The second OPC UA stack. Without it the tests that need it are skipped, and pytest says so.
+plc:
+	@if command -v node >/dev/null && command -v npm >/dev/null; \
+	then $(MAKE) --no-print-directory --silent $(PLC) || echo "npm could not install node-opcua."; \
+	else echo "Node or npm is not installed, so node-opcua cannot be."; fi
+
+$(PLC): tests/plc/package.json tests/plc/package-lock.json
+	cd tests/plc && npm ci --ignore-scripts --no-audit --no-fund --no-update-notifier
+	touch $@
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed. Name one, as in: make demo PYTHON=python3.12")'

@@ -9,11 +9,6 @@ SIMULATOR_NAMESPACE = "urn:plant-rto:simulator"
 SIMULATOR_TIME = "Simulator.Time"
 SIMULATOR_SPEED = "Simulator.Speed"
 
-LOGIN_IN_URL = (
-    "a login in the url would be stored in the journal. Remove it, and give user with password_env "
-    "or password_file."
-)
-
 _ADDRESS = re.compile(
     r"(?:nsu\s*=(?P<uri>[^;]+);|ns\s*=\s*(?P<index>[0-9]{1,4})\s*;)?\s*(?P<kind>[isgb])\s*=(?P<identifier>.+)"
 )
@@ -54,7 +49,10 @@ def simulator_tag(name: str) -> str:
 def check_url(url: str) -> None:
     """Raises ValueError, with the remedy, for text that is not an OPC UA endpoint."""
     if "@" in url:
-        raise ValueError(LOGIN_IN_URL)
+        raise ValueError(
+            "a login does not belong in a url. Remove it, and give [connector] user, with password_env "
+            "or password_file."
+        )
     try:
         parts = urlsplit(url.strip())
         usable = parts.scheme == "opc.tcp" and parts.hostname and parts.port

@@ -1,6 +1,6 @@
 """Drives tests/plc: an OPC UA server on a second stack, node-opcua, that behaves like a fussy PLC.
 
-    with FussyPlc(max_read=10) as plc:
+    def test_something(plc):                     # or start_plc(max_read=10), for other settings
         plc.on_write("A.SP", "clamp", high=1)
         ...  # connect to plc.url, with addresses such as address("A.SP")
         plc.restart(shifted=True, values={"A.SP": 0.5})
@@ -29,18 +29,23 @@ import signal
 import socket
 import subprocess
 import tempfile
-from contextlib import suppress
+import time
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+
+import connectors
 
 SOURCE = Path(__file__).parent / "plc"
 NAMESPACE = "urn:fussy:plant"
 DECOY_NAMESPACE = "urn:fussy:other-unit"
 POLICIES = ["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"]
 WRITE_BEHAVIOURS = ["accept", "refuse", "clamp", "ignore", "overwrite", "late", "slow"]
-PATIENCE = 120
+PATIENCE = 60
+SKIPPED = "No fussy PLC: "
+LIVE_SETTINGS = {"noise", "watchdog", "value_alone", "session_timeout"}
 
 DEFAULTS = {
     "values": {},  # starting values, by tag
@@ -103,7 +108,7 @@ class FussyPlc:
 
     def __init__(self, port=None, **settings):
         if reason := why_unavailable():
-            (pytest.fail if os.environ.get("REQUIRE_PLC") else pytest.skip)(f"No fussy PLC: {reason}.")
+            (pytest.fail if os.environ.get("REQUIRE_PLC") else pytest.skip)(f"{SKIPPED}{reason}.")
         self.port = port or unused_port()
         self.url = f"opc.tcp://127.0.0.1:{self.port}"
         self._settings = DEFAULTS | settings
@@ -112,6 +117,7 @@ class FussyPlc:
         self._log = self._folder / "writes.jsonl"
         self._log.touch()
         self._process = None
+        self._paused = False
 
     def __enter__(self):
         try:
@@ -148,10 +154,15 @@ class FussyPlc:
         places = {"port": self.port, "folder": str(self._folder), "log": str(self._log)}
         self._ask(**self._settings, **places, namespace=NAMESPACE, decoy_namespace=DECOY_NAMESPACE)
 
+    def connector(self, *tags, **options):
+        """Not yet open. Each tag is its own name."""
+        addresses = {tag: address(tag) for tag in tags}
+        return connectors.OpcUaConnector(self.url, addresses, **{"security": "none"} | options)
+
     def kill(self):
         """As a power cut would."""
         if self._process is not None:
-            process, self._process = self._process, None
+            process, self._process, self._paused = self._process, None, False
             with suppress(BrokenPipeError), process:
                 process.kill()
 
@@ -163,9 +174,22 @@ class FussyPlc:
         """Its sockets stay open and silent. Until `resume`, only `writes` and `kill` may be used."""
         self._process.send_signal(signal.SIGSTOP)
         os.waitpid(self._process.pid, os.WUNTRACED)
+        self._paused = True
 
     def resume(self):
         self._process.send_signal(signal.SIGCONT)
+        self._paused = False
+
+    def reset(self):
+        """Back to DEFAULTS with an empty log. It restarts only if it must, since that takes seconds."""
+        fixed = DEFAULTS.keys() - LIVE_SETTINGS
+        running = self._process is not None and not self._paused
+        if running and all(self._settings[key] == DEFAULTS[key] for key in fixed) and not self.sessions():
+            self._settings = dict(DEFAULTS)
+            self._ask(command="reset", changes=DEFAULTS)
+        else:
+            self.restart(**DEFAULTS)
+        self._log.write_text("")
 
     # Tags
 
@@ -222,12 +246,12 @@ class FussyPlc:
 
     def configure(self, **changes):
         """Change some settings while it runs."""
-        assert changes.keys() <= {"noise", "watchdog", "value_alone", "session_timeout"}
+        assert changes.keys() <= LIVE_SETTINGS
         self._settings |= changes
         self._ask(command="configure", changes=changes)
 
     def fail_service(self, service, status):
-        """Answer each request of a service, such as Read or Write, with that fault. None ends it."""
+        """Answer each request of a service, such as Read, with that fault or with "silence". None ends it."""
         self._ask(command="fault", service=service, status=status)
 
     def renumber(self):
@@ -241,6 +265,9 @@ class FussyPlc:
     def sessions(self):
         return self._ask(command="sessions")
 
+    def session_timeout_asked(self):
+        return self._ask(command="sessionTimeoutAsked")
+
     def certificate(self):
         """The server's own, as DER."""
         return base64.b64decode(self._ask(command="certificate"))
@@ -252,6 +279,7 @@ class FussyPlc:
         self._ask(command="change", name=tag, fields=fields)
 
     def _ask(self, **message):
+        assert self._process is not None and not self._paused, "it is not running"
         print(json.dumps(_portable(message)), file=self._process.stdin, flush=True)
         ready, _, _ = select.select([self._process.stdout], [], [], PATIENCE)
         line = self._process.stdout.readline() if ready else ""
@@ -259,6 +287,34 @@ class FussyPlc:
         if "error" in answer:
             raise RuntimeError(f"Fussy PLC: {answer['error']}\n{(self._folder / 'stderr.txt').read_text()}")
         return answer["result"]
+
+
+@pytest.fixture(scope="session")
+def shared_plc():
+    with FussyPlc() as server:
+        yield server
+
+
+@pytest.fixture
+def plc(shared_plc):
+    """A PLC with the default settings, as if it had just started."""
+    shared_plc.reset()
+    return shared_plc
+
+
+@pytest.fixture
+def start_plc():
+    """Starts a PLC of the test's own, with any keys of DEFAULTS."""
+    with ExitStack() as servers:
+        yield lambda **settings: servers.enter_context(FussyPlc(**settings))
+
+
+def eventually(condition, patience=PATIENCE):
+    """Wait for something that the PLC does in its own time."""
+    deadline = time.monotonic() + patience
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
 
 
 def _portable(value):

@@ -12,9 +12,9 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 
 from connectors.addresses import check_url
 from connectors.opcua.certificates import application_uri, as_pem, parse_certificates, parse_private_key
+from connectors.opcua.security import conflict
 from connectors.opcua.text import decode, printable
 from connectors.opcua.trust import Pinned, Trusted
-from connectors.security import conflict
 
 Parsed = TypeVar("Parsed")
 

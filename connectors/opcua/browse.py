@@ -20,7 +20,7 @@ MOST_NODES = 200_000
 _NODES_AT_ONCE = 50
 _LONGEST_PATH = 1000
 _HAS_PROPERTY = standard_node(ua.ObjectIds.HasProperty)
-_SERVER_DIAGNOSTICS = standard_node(ua.ObjectIds.Server)
+_HOUSEKEEPING = (standard_node(ua.ObjectIds.Server), standard_node(ua.ObjectIds.Aliases))
 _ACCESS = {(True, True): "read-write", (True, False): "read", (False, True): "write", (False, False): "none"}
 
 
@@ -76,7 +76,7 @@ def browse(access: Access, under: Address | None, containing: str, limit: int) -
 async def _walk(services: Services, start: _Place, containing: str, limit: int) -> tuple[list[_Place], bool]:
     """Breadth first, so that a variable is listed once, under its shortest path."""
     namespaces = Namespaces(services.namespaces)
-    seen, waiting = {start.node, _SERVER_DIAGNOSTICS}, deque([start])
+    seen, waiting = {start.node, *_HOUSEKEEPING}, deque([start])
     found: list[_Place] = []
     while waiting:
         parents = [waiting.popleft() for _ in range(min(len(waiting), _NODES_AT_ONCE))]

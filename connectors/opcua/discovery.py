@@ -53,7 +53,7 @@ async def discover(channel: Channel) -> dict[str, Offer]:
                 url=printable(endpoint.EndpointUrl),
                 certificate=endpoint.ServerCertificate or b"",
                 takes_anonymous=not logins or ua.UserTokenType.Anonymous in logins,
-                takes_password=not logins or ua.UserTokenType.UserName in logins,
+                takes_password=ua.UserTokenType.UserName in logins,  # else asyncua would send it in clear
             )
             offers.setdefault(security, offer)
     return offers

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from datetime import UTC, datetime
 from typing import Any
 
 from asyncua import ua
@@ -27,8 +28,8 @@ RANGES: dict[ua.VariantType, tuple[float, float]] = {
     ua.VariantType.Double: (-sys.float_info.max, sys.float_info.max),
 }
 _QUALITY_BY_SEVERITY = (Quality.GOOD, Quality.UNCERTAIN, Quality.BAD, Quality.BAD)
-# Servers say "no time" with the years 1601, 1970 and 9999.
-_YEARS = range(1971, 9999)
+# Servers say "no time" with the year 1601, the Unix epoch or the year 9999.
+_END_OF_TIME = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
 
 
 def standard_node(number: int) -> ua.NodeId:
@@ -48,7 +49,8 @@ def quality_of(data: ua.DataValue) -> Quality:
 
 def to_reading(data: ua.DataValue) -> Reading:
     value, stamp = content(data), data.SourceTimestamp
-    time = stamp.timestamp() if stamp is not None and stamp.year in _YEARS else None
+    seconds = 0.0 if stamp is None else stamp.timestamp()
+    time = seconds if 0 < seconds < _END_OF_TIME else None
     if isinstance(value, int | float):
         return Reading(float(value), quality_of(data), time)
     return Reading(math.nan, Quality.BAD, time)

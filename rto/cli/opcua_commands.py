@@ -1,5 +1,6 @@
 """The commands that help to set up an OPC UA link."""
 
+import signal
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from rto.service.opcua_certificates import CertificateResult
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+_FOLDER = Path("certificates")
 _WIDEST_COLUMN = 60
 
 
@@ -47,15 +49,14 @@ def browse(
     with console.reporting(json):
         from rto.service.opcua_browse import browse_server
 
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the session is closed
         result = browse_server(server, under, containing, limit)
         console.show(result, json, lambda: ["\n".join(_listing(result))])
         console.warn(result.warnings)
 
 
 def certificate(
-    folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Where to put the files.")] = Path(
-        "certificates"
-    ),
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to put the files.")] = _FOLDER,
     years: Annotated[
         float | None, typer.Option(metavar="N", help="How long it is valid.  [default: 5]")
     ] = None,

@@ -5,8 +5,6 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from connectors.addresses import LOGIN_IN_URL
-from connectors.security import Security, conflict
 from rto.model.tables import Number, Period, Table, mistake_in_table
 
 # The usual messages quote a wrong value. These do not, because it may be a password in the wrong place.
@@ -25,12 +23,6 @@ def _variable_name(value: object) -> object:
         raise mistake_in_table(
             'it is not the name of an environment variable. Give the name alone, such as "PLC_PASSWORD".'
         )
-    return value
-
-
-def _without_login(value: object) -> object:
-    if isinstance(value, str) and "@" in value:
-        raise mistake_in_table(LOGIN_IN_URL)
     return value
 
 
@@ -60,8 +52,8 @@ class Connection(Table):
     """How to reach the plant. The files and the variable that it names are not looked at here."""
 
     kind: Literal["simulator", "opcua"] = "simulator"
-    url: Annotated[str | None, BeforeValidator(_without_login)] = None
-    security: Security | None = None
+    url: str | None = None
+    security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] | None = None
     certificate: Text = None
     private_key: Text = None
     server_certificate: Text = None
@@ -85,6 +77,4 @@ class Connection(Table):
                 'security must be said. Add a policy such as security = "Basic256Sha256", '
                 'or security = "none" for an unencrypted link.'
             )
-        elif mistake := conflict(self.security, [key for key, value in self if value is not None]):
-            raise mistake_in_table(mistake)
         return self

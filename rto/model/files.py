@@ -194,15 +194,22 @@ def _explain_syntax(message: str, text: str) -> str:
     return f"line {number}: {excerpt(cause)}, in `{excerpt(line)}`. {remedy}"
 
 
+def _gives_password(key: Key, value: object) -> bool:
+    """In any table, since a line may land under the wrong heading."""
+    name = str(key[-1]).lower() if key else ""
+    is_url = isinstance(value, str) and (name == "url" or value.lstrip().lower().startswith("opc.tcp:"))
+    return name == "password" or (is_url and "@" in str(value))
+
+
 def _plain(value: Any, shown: str, key: Key) -> Any:
     """A copy made of JSON's types alone, with accented letters in one Unicode spelling."""
     if len(key) > MAX_NESTING:
         raise InputError(f"{shown}: {dotted(key[:3])}: {_TOO_DEEP}")
-    if key and str(key[-1]).lower() == "password":  # in any table, since a line may land under the wrong one
+    if _gives_password(key, value):
         raise InputError(
             f"{shown}: {dotted(key)}: a password does not belong here, because the application is stored in "
-            "every journal. Remove it, and give [connector] password_env, the name of an environment "
-            "variable, or password_file."
+            "every journal. Remove it, and give [connector] user, with password_env (the name of an "
+            "environment variable) or password_file."
         )
     if isinstance(value, Mapping):
         names = [unicodedata.normalize("NFC", str(name)) for name in value]

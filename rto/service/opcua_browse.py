@@ -13,7 +13,7 @@ from rto.model.files import read_file
 from rto.model.tables import validate
 from rto.service.opcua_link import access_warnings, checked_access
 
-_MEANT_AS_URL = re.compile(r"://|^opc\.tcp|:[0-9]+(/|$)")
+_MEANT_AS_URL = re.compile(r"://|^opc\.tcp|:[0-9]+(/|$)|:[^/\\]*@")
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def browse_server(server: str, under: str | None, containing: str, limit: int) -
         variables, truncated = browse(access, start, containing, limit)
     except ConnectorError as error:
         needs_file = by_url and re.search("unsecured endpoint|anonymous", str(error))
-        hint = "\nThose keys go in the [connector] table of a file: rto browse FILE." if needs_file else ""
+        hint = "\nPut that in the [connector] table of a file, and run: rto browse FILE" if needs_file else ""
         raise RtoError(f"{error}{hint}") from None
     if truncated and len(variables) == limit:
         warnings.append(f"There are more than {limit} variables. Use --filter or --under, or raise --limit.")

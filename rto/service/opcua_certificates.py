@@ -12,9 +12,9 @@ from cryptography import x509
 
 from connectors import ConnectorError
 from connectors.opcua import certificates
+from connectors.opcua.security import SECURITY_CHOICES
 from connectors.opcua.session import Session
 from connectors.opcua.text import printable
-from connectors.security import SECURITY_CHOICES
 from rto.errors import InputError, RtoError
 from rto.service.opcua_browse import open_access
 
@@ -68,7 +68,7 @@ def fetch_certificate(folder: Path, url: str) -> CertificateResult:
         offers = Session(access).offers()
     except ConnectorError as error:
         raise RtoError(str(error)) from None
-    offered: list[str] = [name for name in SECURITY_CHOICES if name in offers]
+    offered = [name for name in SECURITY_CHOICES if name in offers]
     if not offered or offered[-1] == "none":
         raise RtoError(
             f"{access.url}: the server has no encrypted endpoint that this client can use. "
@@ -83,7 +83,7 @@ def fetch_certificate(folder: Path, url: str) -> CertificateResult:
     if not _holds(path, data):
         _refuse_to_replace(path, f"The server now shows another, {certificates.thumbprint(certificate)}")
         _create(path, data, 0o644)
-    keys = {"url": access.url, "security": strongest, "server_certificate": path.as_posix()}
+    keys = {"kind": "opcua", "url": access.url, "security": strongest, "server_certificate": path.as_posix()}
     return _result(certificate, keys, offered)
 
 

@@ -40,10 +40,15 @@ def build_opcua(application: Compiled) -> connectors.Connector:
 
 def checked_access(settings: Connection, origins: Origins) -> "Access":
     """Raises InputError unless the url, the files and the password can all be used."""
-    from connectors.opcua.access import Access, AccessError  # a simulation need not import cryptography
+    # A simulation need not import cryptography.
+    from connectors.opcua.access import Access, AccessError
+    from connectors.opcua.security import conflict
 
     assert settings.url is not None and settings.security is not None
-    raise_mistakes(_mistakes(origins, [(("connector", "url"), check_url, settings.url)]))
+    mistakes = _mistakes(origins, [(("connector", "url"), check_url, settings.url)])
+    if mistake := conflict(settings.security, [key for key, value in settings if value is not None]):
+        mistakes.append(f"{origins.locate(('connector',))}: {mistake}")
+    raise_mistakes(mistakes)
     access = Access(
         url=settings.url,
         security=settings.security,
@@ -141,7 +146,8 @@ def _path(settings: Connection, origins: Origins, key: str) -> Path | None:
     if text is None:
         return None
     folder = Path(origins.files.get(("connector", key), origins.main)).parent
-    return folder / os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111 - Path's raises for an unknown user
+    # Path.expanduser would raise for an unknown user.
+    return folder / os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111
 
 
 def _mistakes(origins: Origins, checks: Iterable[tuple[Key, Callable[[str], object], str]]) -> list[str]:

@@ -71,10 +71,15 @@ function interceptRequests(server, settings, logAttempts) {
     if (seen.requests.length > 20000) seen.requests.splice(0, 10000);
     if (service === "Write") logAttempts(items);
     if (service === "Browse") request.requestedMaxReferencesPerNode = 8;
-    if (service === "CreateSession") request.requestedSessionTimeout = Math.min(request.requestedSessionTimeout, 1000 * settings.session_timeout);
+    if (service === "CreateSession") {
+      seen.sessionTimeoutAsked = request.requestedSessionTimeout / 1000;
+      request.requestedSessionTimeout = 1000 * Math.min(seen.sessionTimeoutAsked, settings.session_timeout);
+    }
     const fault = seen.faults[service];
     if (!fault) return ordinary(message, channel);
-    channel.send_response("MSG", new ServiceFault({ responseHeader: { serviceResult: StatusCodes[fault] } }), message);
+    if (fault === "silence") return;
+    const responseHeader = { serviceResult: StatusCodes[fault] };
+    channel.send_response("MSG", new ServiceFault({ responseHeader }), message);
   };
   return seen;
 }
@@ -123,8 +128,16 @@ async function start(settings) {
       if ("watchdog" in changes) watchdog.armedAt = Date.now();
       Object.assign(settings, changes);
     },
+    reset({ changes }) {
+      for (const [name, fresh] of makeTags(settings)) tag(name).reset(fresh.value);
+      for (const [name, value] of Object.entries(settings.values)) set({ name, value });
+      Object.assign(settings, changes);
+      Object.assign(seen, { requests: [], faults: {} });
+      delete addressSpace.findNode(NAMESPACE_ARRAY).readValue;
+    },
     fault: ({ service, status }) => void (seen.faults[service] = status),
     requests: () => seen.requests.splice(0),
+    sessionTimeoutAsked: () => seen.sessionTimeoutAsked,
     sessions: () => server.currentSessionCount,
     certificate: () => server.getCertificate().toString("base64"),
     trust: ({ der }) => server.serverCertificateManager.trustCertificate(Buffer.from(der, "base64")),

@@ -21,12 +21,23 @@ function plainValue({ dataType, value }) {
 class Tag {
   // `type` is what travels on the wire; `declared` is the DataType attribute, where that differs.
   constructor(name, type, value, { access = "r", declared = type, identifier = `s=${name}`, live } = {}) {
-    Object.assign(this, { name, type, value, access, declared, identifier, live });
+    Object.assign(this, { name, type, access, declared, identifier, live });
+    this.reset(value);
+  }
+
+  reset(value) {
+    for (const timer of this.timers ?? []) clearTimeout(timer);
+    this.timers = [];
+    this.value = value;
     this.status = "Good";
     this.onWrite = { kind: "accept" };
     this.shown = null; // a value that hides the real one, as a stuck or failed instrument's does
     this.stamp = undefined;
     this.changedAt = Date.now();
+  }
+
+  later(seconds, action) {
+    this.timers.push(setTimeout(action, 1000 * seconds));
   }
 
   current() {

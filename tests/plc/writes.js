@@ -3,7 +3,6 @@
 
 const fs = require("node:fs");
 const { randomUUID } = require("node:crypto");
-const { setTimeout: sleep } = require("node:timers/promises");
 const opcua = require("node-opcua");
 const { plainValue } = require("./tags");
 
@@ -24,13 +23,13 @@ WriteValue.prototype.decode = function (stream) {
 // Returns the name of the status to answer with.
 async function behave(tag, value, apply) {
   const { kind, status, low, high, after } = tag.onWrite;
-  const before = tag.value;
+  const back = tag.onWrite.value ?? tag.value;
   if (kind === "refuse") return status;
-  if (kind === "slow") await sleep(1000 * after);
-  if (kind === "late") setTimeout(apply, 1000 * after, value);
+  if (kind === "slow") await new Promise((resolve) => tag.later(after, resolve));
+  if (kind === "late") tag.later(after, () => apply(value));
   else if (kind === "clamp") apply(Math.min(Math.max(value, low ?? -Infinity), high ?? Infinity));
   else if (kind !== "ignore") apply(value);
-  if (kind === "overwrite") setTimeout((back) => tag.store(back), 1000 * after, tag.onWrite.value ?? before);
+  if (kind === "overwrite") tag.later(after, () => tag.store(back));
   return "Good";
 }
 

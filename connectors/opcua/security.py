@@ -1,10 +1,8 @@
-"""Which security settings of an OPC UA link go together. It touches no file and imports nothing heavy."""
+"""Which security settings of an OPC UA link go together."""
 
 from collections.abc import Collection
-from typing import Literal, get_args
 
-Security = Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"]
-SECURITY_CHOICES: tuple[Security, ...] = get_args(Security)
+SECURITY_CHOICES = ("none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")  # weakest first
 
 _CERTIFICATE_KEYS = ("certificate", "private_key", "server_certificate", "trusted")
 
