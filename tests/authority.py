@@ -38,10 +38,7 @@ class Authority:
 
     def revocation_of(self, certificate):
         entry = x509.RevokedCertificateBuilder(certificate.serial_number, YESTERDAY).build()
-        builder = (
-            x509.CertificateRevocationListBuilder().issuer_name(self.name)
-        builder = builder.add_revoked_certificate(entry)
-        )
+        builder = x509.CertificateRevocationListBuilder(self.name).add_revoked_certificate(entry)
         builder = builder.last_update(YESTERDAY).next_update(YESTERDAY + timedelta(days=30))
         return builder.sign(self._key, hashes.SHA256()).public_bytes(serialization.Encoding.DER)
 

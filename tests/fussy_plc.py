@@ -51,7 +51,7 @@ DEFAULTS = {
     "values": {},  # starting values, by tag
     "shifted": False,  # DECOY_NAMESPACE takes index 2, with tags of the same identifiers
     "security": ["none"],  # "none" and any of POLICIES
-    "login": None,  # (user, password); anonymous clients are then refused
+    "login": None,  # (user, password), which needs a policy in `security`; anonymous clients are refused
     "max_read": 0,  # MaxNodesPerRead; 0 is no limit
     "max_write": 0,
     "hide_limits": False,  # enforce those two, but advertise 0

@@ -124,9 +124,7 @@ def test_refused_logins(connect, locked_plc, monkeypatch):
 
 def test_security_never_falls_back(locked_plc, plc, client):
     assert "no unsecured endpoint" in refusal(locked_plc.connector("A.SP"))
-    encrypting = plc.connector(
-        "A.SP", security=POLICIES[0], server_certificate=client["certificate"], **client
-    )
+    encrypting = plc.connector(security=POLICIES[0], server_certificate=client["certificate"], **client)
     assert "no Basic256Sha256 SignAndEncrypt endpoint" in refusal(encrypting)
     assert {request["service"] for request in plc.requests()} == {"GetEndpoints"}
 
@@ -143,16 +141,29 @@ def test_files_as_editors_save_them(connect, locked_plc, client, encoding):
     assert round_trip(connect(password_env=None, **{key: key for key in texts}))
 
 
-def test_the_password_reaches_no_log_and_no_traceback(start_plc, caplog, monkeypatch):
-    plc = start_plc(login=("rto", "hunter2"))  # without a policy, it travels in clear
-    monkeypatch.setenv("PLC_PASSWORD", "hunter2")
-    caplog.set_level(logging.DEBUG)
-    with plc.connector("PRICE", user="rto", password_env="PLC_PASSWORD") as connector:
-        assert connector.read(["PRICE"])["PRICE"].usable
+def test_a_password_is_not_sent_to_a_server_that_takes_none(start_plc, monkeypatch):
+    plc = start_plc(login=("rto", PASSWORD))  # without a policy, it offers no way to log in
+    monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
+    assert "takes no user and password" in refusal(plc.connector(user="rto", password_env="PLC_PASSWORD"))
+    assert {request["service"] for request in plc.requests()} == {"GetEndpoints"}
+
+
+def test_the_password_is_in_no_traceback(connect):
     with pytest.raises(ConnectorError, match="refused the user") as caught:
-        plc.connector("PRICE", user="nobody", password_env="PLC_PASSWORD").open()
-    trace = "".join(traceback.TracebackException.from_exception(caught.value, capture_locals=True).format())
-    assert "ActivateSessionRequest" in caplog.text and "hunter2" not in caplog.text + trace
+        connect(user="nobody").open()
+    trace = traceback.TracebackException.from_exception(caught.value, capture_locals=True)
+    assert PASSWORD not in "".join(trace.format())
+
+
+def test_a_password_that_travels_in_clear_is_in_no_log(caplog, monkeypatch):
+    server, url = Server(), f"opc.tcp://127.0.0.1:{unused_port()}"
+    server.set_endpoint(url)
+    server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+    monkeypatch.setenv("PLC_PASSWORD", "hunter2")
+    connector = OpcUaConnector(url, {}, security="none", user="rto", password_env="PLC_PASSWORD")
+    with server, caplog.at_level(logging.DEBUG), connector:
+        log = "\n".join(record.getMessage() for record in caplog.records if record.threadName == "opcua")
+    assert "plain-text password" in log and "ActivateSessionRequest" in log and "hunter2" not in log
 
 
 def test_an_asyncua_server_with_a_certificate_from_the_plants_authority(client):

@@ -79,7 +79,7 @@ def test_from_nothing_to_an_encrypted_run(start_plc, monkeypatch):
         (ENCRYPTED | {"trusted": "a/client.der"}, "trusted: a/client.der cannot be listed"),
         (LOGIN, "user needs a password"),
         (LOGIN | {"password_env": "NOT_SET_ANYWHERE"}, "password_env: the environment variable"),
-        (LOGIN | {"password_file": "a/client.key"}, "password_file: the file that it names is not one line"),
+        (PINNED | {"user": "rto", "password_file": "a/client.key"}, "is not one line of text"),
         ({"security": "none", "password_env": "HOME"}, "needs a user"),
         ({"security": "none", "timeout": 0}, "connector.timeout"),
     ],
