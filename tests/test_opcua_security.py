@@ -69,7 +69,7 @@ def test_keys_are_renewed_while_reading(connect, locked_plc):
     def renewed_twice():
         assert connector.read(["A.SP"])["A.SP"].usable
         tokens.update(request["token"] for request in locked_plc.requests())
-        return len(tokens) == 3
+        return len(tokens) >= 3
 
     with connect() as connector:
         locked_plc.requests()

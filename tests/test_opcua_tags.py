@@ -206,3 +206,12 @@ def test_check_reports_a_tag_without_a_good_reading(plc):
     )
     assert any("y has no good reading" in warning for warning in result.warnings)
     assert (plc.writes(), plc.sessions()) == ([], 0)
+
+
+def test_the_handshakes_signals(plc):
+    with plc.connector("RTO.ENABLE", "RTO.HEARTBEAT", "PLC.COUNTER", writable=["RTO.HEARTBEAT"]) as connector:
+        enable, count = values(connector, "RTO.ENABLE", "PLC.COUNTER")
+        assert enable == 1 and connector.write({"RTO.HEARTBEAT": 32767}) == {}
+        plc.configure(watchdog=0.1)
+        eventually(lambda: values(connector, "RTO.ENABLE") == [0])
+        assert values(connector, "PLC.COUNTER") != [count]
