@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CLOSED_LOOP, PROBING_METHODS, WILLIAMS_OTTO_OPTIMUM, one_knob, own_plant, recorded
+from support import (
+    CLOSED_LOOP,
+    PROBING_METHODS,
+    WILLIAMS_OTTO_OPTIMUM,
+    one_knob,
+    own_plant,
+    recorded,
+    two_knob_optimum,
+    two_knobs,
+)
 
 import rto
 from plant_sim import Change, Simulator
@@ -135,6 +144,16 @@ def test_a_price_change_needs_no_probe_before_the_move():
     result = rto.run(one_knob(optimizer=CLOSED_LOOP), connector=plant, until="6h")
     first = next(move for move in result.moves if move.time >= 18_000)
     assert not first.probe and first.setpoints["c"] == pytest.approx(1.6, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", PROBING_METHODS)
+@pytest.mark.parametrize("period", [260, 400, 700])
+def test_prices_that_change_in_mid_round_are_not_blamed_on_the_moves(method, period):
+    events = [{"at": count * period, "set": {"target": 2 + count % 2 * 3}} for count in range(1, 41)]
+    app = two_knobs(parameters={"target": None}, disturbances={"target": 3}, plant={"events": events})
+    result = rto.run(app, method=method, until=40 * period + 3 * 3600)
+    assert result.setpoints == pytest.approx(two_knob_optimum(target=2), abs=0.01)
+    assert not [move for move in result.moves if "did harm" in move.reason]
 
 
 def test_a_drifting_plant_is_followed():

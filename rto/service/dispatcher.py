@@ -8,6 +8,7 @@ from rto.journal.writer import JournalWriter
 from rto.model.scaling import SetpointSpace
 from rto.service.link import Link
 from rto.service.reporter import Reporter
+from rto.supervisor.timing import Timing
 
 _FINAL: tuple[Outcome, ...] = ("confirmed", "refused", "cancelled")
 _STORIES: dict[Outcome, str] = {
@@ -29,11 +30,11 @@ class Dispatcher:
         self._journal = journal
         self._reporter = reporter
         self._change: Change | None = None
-        self._has_watched = False  # without a break since the writes, so what the plant shows is their doing
+        self._has_watched = True  # without a break since the writes, so what the plant shows is their doing
 
     def inherit(self, change: Change) -> None:
         """Follow the last move of a run that has ended."""
-        self._change, self._has_watched = change, False
+        self._change = change
         detail = "the run ended as it was being sent"
         self._record(
             {
@@ -67,15 +68,18 @@ class Dispatcher:
         self._journal.commit()
 
     def read_back(
-        self, time: float, readings: Mapping[str, Reading], space: SetpointSpace, delay: float
+        self, time: float, readings: Mapping[str, Reading], space: SetpointSpace, timing: Timing
     ) -> None:
         if self._change is None:
             return
-        self._has_watched &= self._link.fault is None
+        age = time - next(iter(self._change.writes.values())).time
+        self._has_watched &= self._link.fault is None and 0 <= age <= timing.readback + timing.longest_gap
+        if 0 <= age < timing.readback:
+            return
         judged = {
             name: self._judged(write, readings[name].value, self._change.previous[name], space, name)
             for name, write in self._change.writes.items()
-            if write.outcome not in _FINAL and readings[name].usable and not 0 <= time - write.time < delay
+            if write.outcome not in _FINAL and readings[name].usable
         }
         self._record({name: write for name, write in judged.items() if write is not None})
 

@@ -91,6 +91,7 @@ class _Service:
         supervisor = last_supervisor(predecessor, reader) or optimiser.supervisor(job.moves)
         dispatcher = Dispatcher(link, writer, reporter)
         self._loop = Loop(predecessor, supervisor, link, dispatcher, writer, reporter, time, rule, watcher)
+        self._pick_up_the_thread()
         changes = self._start_run(optimiser)
         opening = "The run resumes its journal" if job.earlier_runs else "The run starts"
         reporter.note("info", "start", f"{opening}: {optimiser.method_name}, {optimiser.application.mode}.")
@@ -98,12 +99,6 @@ class _Service:
             reporter.note("info", "change", f"Changed since the last run: {changes}.")
         for warning in job.warnings:
             reporter.note("warning", "start", warning)
-        if (latest := reader.last_cycle(other_than="estimate")) is not None:
-            rule.latest = reader.cycle(latest)
-        change = reader.last_change(position.sample)
-        if change and change.cycle == reader.last_cycle(other_than="wait"):
-            self._loop.supervisor.decider.last_writes = change.writes
-            dispatcher.inherit(change)
         writer.commit()
 
     def run(self) -> RunResult:
@@ -114,21 +109,28 @@ class _Service:
         loop.journal.commit()
         # The simulator works out the objective with the prices that it was built with.
         is_revised = moves_the_optimum(job.first_application.tables, loop.optimiser.application.tables)
-        return summarise(
-            ending,
-            loop,
-            self._reader,
-            path=None if job.path is None else str(job.path),
-            true_objective=job.simulator.truth()[TRUE_OBJECTIVE]
-            if job.simulator and not is_revised
-            else None,
-            warnings=self._warnings,
-        )
+        truth = job.simulator.truth()[TRUE_OBJECTIVE] if job.simulator and not is_revised else None
+        path = None if job.path is None else str(job.path)
+        return summarise(ending, loop, self._reader, path=path, true_objective=truth, warnings=self._warnings)
 
     def close(self) -> None:
         """A reload may have put another connector in place of the job's."""
         if self._loop.link.connector is not self._job.connector:
             self._loop.link.connector.close()
+
+    def _pick_up_the_thread(self) -> None:
+        loop, reader = self._loop, self._reader
+        if (latest := reader.last_cycle(other_than="estimate")) is not None:
+            loop.rule.latest = reader.cycle(latest)
+        change = reader.last_change(reader.last_sample().sample)
+        if change is None or change.cycle != reader.last_cycle(other_than="wait"):
+            return
+        # A simulator died with the run, so the new one is known not to have had a write that was pending.
+        if self._job.simulator and any(write.outcome == "pending" for write in change.writes.values()):
+            loop.send(reader.cycle(change.cycle), change)
+        else:
+            loop.supervisor.decider.last_writes = change.writes
+            loop.dispatcher.inherit(change)
 
     def _start_run(self, optimiser: Optimiser) -> str:
         """Put that optimiser in charge, and say what has changed."""

@@ -56,6 +56,10 @@ class Loop:
         """For work on another thread, during which the heartbeat goes on and a stop is heard."""
         return Deadline(seconds, self._while_waiting)
 
+    def send(self, cycle: Cycle, change: Change) -> None:
+        self.supervisor.decider.last_writes = change.writes
+        self.dispatcher.send(change, self._objection(cycle))
+
     def _run(self, between_samples: Callable[[], None]) -> Ending:
         while not self.watcher.should_stop():
             if ending := self.rule.at(self.time.elapsed):
@@ -75,7 +79,7 @@ class Loop:
             self.reporter.note("warning", *self.time.remarks.pop(0))
         readings = self.link.read(optimiser.application.tag_names)
         self._note_setpoints(readings)
-        self.dispatcher.read_back(now, readings, optimiser.steady.space, optimiser.timing.readback)
+        self.dispatcher.read_back(now, readings, optimiser.steady.space, optimiser.timing)
         try:
             cycle = supervisor.observe(now, readings, self._start_solving)
         finally:
@@ -101,8 +105,7 @@ class Loop:
         if cycle.action != "wait":
             self.dispatcher.close()
         if writes:
-            supervisor.decider.last_writes = writes
-            self.dispatcher.send(Change(number, cycle.setpoints, writes), self._objection(cycle))
+            self.send(cycle, Change(number, cycle.setpoints, writes))
         self.watcher.decided(self.time.elapsed, cycle, writes)
         self.reporter.update(alarms.of_cycle(supervisor, cycle, self._reconciled))
         if cycle.reconciled:

@@ -52,5 +52,5 @@ def catch_up(simulator: plant_sim.Simulator, journal: JournalReader) -> None:
     """Bring a fresh simulator to where the journal left off, by making the same writes at the same times."""
     for _, writes in journal.changes():
         simulator.clock.wait(next(iter(writes.values())).time)
-        simulator.write({name: write.value for name, write in writes.items()})
+        simulator.write({name: write.value for name, write in writes.items() if write.outcome != "pending"})
     simulator.clock.wait(journal.last_sample().time)

@@ -8,7 +8,7 @@ from pydantic import Field
 from rto.model.scaling import SetpointSpace
 from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.deadline import Deadline
-from rto.solve.steady_model import Point
+from rto.solve.steady_model import Point, SteadyModel
 
 State = dict[str, Any]
 
@@ -34,6 +34,12 @@ class Observation(Data):
 
     def room(self, space: SetpointSpace) -> SetpointSpace:
         return space if self.lower is None or self.upper is None else space.within(self.lower, self.upper)
+
+    def under(self, conditions: Vector, steady: SteadyModel) -> "Observation":
+        """What the plant would have shown at other prices and disturbances, if the model's error held."""
+        point = steady.settle(self.point.but(conditions=conditions))
+        outputs = self.outputs + (steady.outputs(point) - steady.outputs(self.point))
+        return self.model_copy(update={"point": point, "outputs": outputs})
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,7 @@ class ProbingMethod:
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         memory = _Memory.model_validate(state) if state else self._blank()
+        memory.control = memory.control.under(observation.point.conditions[:-1])
         proposal = self._decide(memory, observation, deadline)
         memory.expected = observation.point.setpoints if proposal.setpoints is None else proposal.setpoints
         return memory.model_dump(), proposal
@@ -190,6 +191,8 @@ class ProbingMethod:
         self, memory: _Memory, base: Observation, now: Observation, deadline: Deadline, preface: str = ""
     ) -> Proposal:
         steady, stepper = self._steady, self._stepper
+        if base is not now:
+            memory.base = base = base.under(now.point.conditions, steady)
         step = self._solve(memory, base, now, deadline)
         # A lagging filter must not fake convergence.
         if not step.worthwhile and memory.unfiltered is not None:

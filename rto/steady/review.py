@@ -43,17 +43,15 @@ def review(
     """Learn the curvature that the model lacks, and widen or narrow the trust region.
 
     The measure is the Lagrangian, since a move along a limit trades cost against margin.
-    Both ends are predicted under the new disturbances, so a price change is not blamed on the move.
+    It is taken under the disturbances of the promise, so a price change is not blamed on the move.
     """
     steady = problem.steady
     space, scales = steady.space, steady.scales
     step = reached.point.setpoints - base.point.setpoints
     length = space.distance(reached.point.setpoints, base.point.setpoints)
+    reached = reached.under(base.point.conditions, steady)
     start, end = (
-        problem.predict(
-            steady.settle(base.point.but(setpoints=at, conditions=reached.point.conditions)),
-            promise.correction,
-        )
+        problem.predict(steady.settle(base.point.but(setpoints=at)), promise.correction)
         for at in (base.point.setpoints, reached.point.setpoints)
     )
     actual = steady.economics(reached.point, reached.outputs)

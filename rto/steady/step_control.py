@@ -6,6 +6,7 @@ from rto.model.vectors import Data, Vector
 
 _LEAST_GAIN = 0.05
 _MOST_TRIMS = 4
+_SAME_DISTURBANCE = 0.01
 _WIDEST_RADIUS = 1e3  # matters only for a set point without bounds
 
 
@@ -17,6 +18,14 @@ class StepControl(Data):
     heading: Vector | None = None  # the last step, before relaxation
     trims: int = 0  # moves in a row that were too short to need new probes
     futile_gain: float = 0.0  # a promise this small is not believed
+    disturbances: Vector | None = None  # under which that was found
+
+    def under(self, disturbances: Vector) -> "StepControl":
+        """What was futile at one price says nothing of another."""
+        if not self.futile_gain or self.disturbances is None:
+            return self.model_copy(update={"disturbances": disturbances})
+        is_same = np.allclose(disturbances, self.disturbances, rtol=_SAME_DISTURBANCE, atol=0)
+        return self if is_same else StepControl(disturbances=disturbances)
 
     def relaxed(self, heading: Vector) -> "StepControl":
         """Adapt the gain of `v + gain*(optimum - v)` by Aitken's rule.
