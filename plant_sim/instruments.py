@@ -33,11 +33,12 @@ class Instrument:
                 fresh if self._noise is None else memory * self._noise + math.sqrt(1 - memory**2) * fresh
             )
             value += sensor.noise * self._noise
-        value += sum(fault.size for fault in self._active("spike", time, sensor.period))
+        if self._faults:
+            value += sum(fault.size for fault in self._active("spike", time, sensor.period))
         return Reading(value, Quality.GOOD if math.isfinite(value) else Quality.BAD, time)
 
     def show(self, reading: Reading, time: float) -> None:
-        if self._shown.time is not None and self._active("stuck", time, math.inf):
+        if self._faults and self._shown.time is not None and self._active("stuck", time, math.inf):
             reading = Reading(self._shown.value, self._shown.quality, reading.time)
         self._shown = reading
 

@@ -102,19 +102,22 @@ class Simulator(Connector):
 
     def _sample(self, names: list[str], period: float, delay: float) -> Steps:
         environment = self._environment
-        positions = [self._outputs.index(name) for name in names]
-        instruments = [self._instruments[name] for name in names]
+        instruments = [(self._instruments[name], self._outputs.index(name)) for name in names]
         for count in itertools.count():
             time = count * period  # not a running sum, whose rounding would drift
             yield environment.timeout(max(time - environment.now, 0.0))
-            truths = self._process.outputs()[positions].tolist()
-            results = [
-                (each, each.sample(truth, time)) for each, truth in zip(instruments, truths, strict=True)
-            ]
-            environment.process(self._deliver(results, delay))
+            truths = self._process.outputs().tolist()
+            results = [(each, each.sample(truths[position], time)) for each, position in instruments]
+            if delay:
+                environment.process(self._show_later(results, delay))
+            else:
+                self._show(results)
 
-    def _deliver(self, results: list[tuple[Instrument, Reading]], delay: float) -> Steps:
+    def _show_later(self, results: list[tuple[Instrument, Reading]], delay: float) -> Steps:
         yield self._environment.timeout(delay)
+        self._show(results)
+
+    def _show(self, results: list[tuple[Instrument, Reading]]) -> None:
         for instrument, reading in results:
             instrument.show(reading, self._environment.now)
 

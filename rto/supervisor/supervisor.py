@@ -181,6 +181,8 @@ class Supervisor:
         return values
 
     def _changed(self, values: Vector, expected: Vector) -> list[str]:
+        if values.tolist() == expected.tolist():  # as at nearly every sample, and far quicker to see
+            return []
         space, held = self._space, self.standing.held
         changed = space.differ(values, expected)
         if changed and held:
