@@ -1,5 +1,6 @@
 """Adjust the measurements to meet the balances, and find the meter that is far out."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -7,7 +8,7 @@ import casadi
 import numpy as np
 
 from rto.errors import SolveError, listed
-from rto.estimation.thresholds import chi_square_limit, deviation_limit
+from rto.estimation.thresholds import deviation_limit
 from rto.model.expressions import TIME
 from rto.model.scaling import magnitudes
 from rto.model.vectors import Matrix, Vector, column, flat, symbols
@@ -17,6 +18,8 @@ _LEAST_STD = 1e-4  # of a measurement's scale: even a noise-free plant is never 
 _MOST_ITERATIONS = 30
 _NEGLIGIBLE = 1e-8
 _ALIKE = 0.999  # the correlation of two adjustments at which no test can tell their meters apart
+_FALSE_ALARMS = 0.04  # the share of steady states in which some sound meter is blamed
+_DECISIVE = 25.0  # a difference in misfit, as of five standard deviations
 
 
 class Adjustment(NamedTuple):
@@ -54,6 +57,7 @@ class Reconciler:
 
     The measurements in a balance are adjusted. Set points, disturbances and constants are exact.
     Any other name is unknown and is eliminated, since the model's value for it may be wrong.
+    No chi-square test of the whole comes first, since many sound meters would hide one bad one in it.
     """
 
     def __init__(self, steady: SteadyModel) -> None:
@@ -93,18 +97,16 @@ class Reconciler:
             fit = self._fit(start, sigma, list(dropped))
             sizes = np.linalg.norm(fit.checks, axis=0)
             checked = np.flatnonzero(sizes > _NEGLIGIBLE)
-            if not len(checked) or fit.misfit <= chi_square_limit(len(fit.checks)):
-                break
             worst = int(np.argmax(np.abs(fit.scores)))
-            if abs(fit.scores[worst]) <= deviation_limit(len(checked)):
+            if abs(fit.scores[worst]) <= deviation_limit(len(checked), _FALSE_ALARMS):
                 break
             likeness = np.abs(fit.checks[:, worst] @ fit.checks[:, checked]) / sizes[checked] / sizes[worst]
-            alike = checked[likeness > _ALIKE]
+            alike = self._likeliest(checked[likeness > _ALIKE].tolist(), start, sigma, list(dropped))
             # Dropping the last check would leave nothing to show that the rest are sound.
             if len(alike) > 1 or len(fit.checks) == 1:
-                suspects = alike.tolist()
+                suspects = alike
                 break
-            dropped[worst] = float(fit.scores[worst])
+            dropped[alike[0]] = float(fit.scores[alike[0]])
 
         outputs, std = outputs.copy(), std.copy()
         # A meter's own offset is the same at every steady state, so only noise blurs their differences.
@@ -134,6 +136,16 @@ class Reconciler:
 
     def _values_at(self, point: Point) -> Vector:
         return flat(self._steady.model.variables(*point.arguments))[self._positions]
+
+    def _likeliest(self, alike: list[int], start: Vector, sigma: Vector, dropped: list[int]) -> list[int]:
+        """A wild reading bends nonlinear balances until meters look alike, so try doing without each."""
+        if len(alike) == 1:
+            return alike
+        misfits = dict.fromkeys(alike, np.inf)
+        for meter in alike:
+            with suppress(SolveError):
+                misfits[meter] = self._fit(start, sigma, [*dropped, meter]).misfit
+        return [meter for meter in alike if misfits[meter] <= 2 * min(misfits.values()) + _DECISIVE]
 
     def _objection(self, suspects: list[int]) -> str | None:
         if not suspects:

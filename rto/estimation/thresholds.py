@@ -1,4 +1,4 @@
-"""The values that chance exceeds one time in twenty."""
+"""The values that chance exceeds one time in twenty, or as often as is asked."""
 
 from functools import cache
 from statistics import NormalDist
@@ -14,6 +14,6 @@ def chi_square_limit(degrees: int) -> float:
 
 
 @cache
-def deviation_limit(count: int) -> float:
+def deviation_limit(count: int, chance: float = _CHANCE) -> float:
     """For the largest of `count` normal deviations of either sign, by Šidák's rule."""
-    return NormalDist().inv_cdf((1 + (1 - _CHANCE) ** (1 / max(count, 1))) / 2)
+    return NormalDist().inv_cdf((1 + (1 - chance) ** (1 / max(count, 1))) / 2)
