@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import casadi
 import numpy as np
+from numpy.typing import NDArray
 
 from rto.errors import SolveError, listed
 from rto.estimation.thresholds import chi_square_limit
@@ -112,15 +113,14 @@ class ParameterEstimator:
         slopes = weights[:, None] * steady.parameter_slopes(fitted)[:, self.positions] * self._prior_std
         padded = np.vstack([slopes, np.zeros((max(count - len(slopes), 0), count))])
         _, sharpness, directions = np.linalg.svd(padded, full_matrices=False)
-        untold = sharpness < _TELLING
-        spare = np.count_nonzero(weights) - np.count_nonzero(~untold)
+        spare = np.count_nonzero(weights) - np.count_nonzero(sharpness >= _TELLING)
         misfit = float(np.sum((weights * (measured - steady.outputs(fitted))) ** 2))
         widening = misfit / spare if spare > 0 and misfit > chi_square_limit(int(spare)) else 1.0
         axes = self._prior_std[:, None] * directions.T
         covariance = axes / (1 + sharpness**2 / widening) @ axes.T
         deviations, values = np.sqrt(np.diag(covariance)), fitted.parameters[self.positions]
 
-        involved = np.sum(directions[untold] ** 2, axis=0) > _INVOLVED
+        involved = self._undetermined(directions.T / (1 + sharpness**2) @ directions)
         bounded = np.minimum(values - self._lower, self._upper - values) < 1e-6 * self._scale
         estimates = {
             name: Estimate(
@@ -141,6 +141,15 @@ class ParameterEstimator:
         return Uncertainty(
             estimates, {(self.names[i], self.names[j]): float(correlation[i, j]) for i, j in pairs}, scatter
         )
+
+    def _undetermined(self, covariance: Matrix) -> NDArray[np.bool_]:
+        """`covariance` is relative to the priors. A prior may determine a parameter that has none."""
+        involved = np.zeros(len(self.names), dtype=bool)
+        for group in (self._has_prior, ~self._has_prior):
+            variances, directions = np.linalg.eigh(covariance[np.ix_(group, group)])
+            untold = variances > 1 / (1 + _TELLING**2)
+            involved[group] = np.sum(directions[:, untold] ** 2, axis=1) > _INVOLVED
+        return involved
 
     def _parameter_scales(self) -> Vector:
         """The range, or else the size, or (for an offset from zero) what moves an output by its scale."""

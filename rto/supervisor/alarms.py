@@ -55,10 +55,17 @@ def of_cycle(supervisor: Supervisor, cycle: Cycle, last_reconciled: Cycle | None
     if cycle.reconciled:
         alarms["meter"] = list(_of_meters(cycle, last_reconciled))
     if cycle.estimates:
+        entries = supervisor.decider.steady.model.parameters
+        # To rest on its prior is what a parameter is given one for.
+        statuses = {
+            name: found.status
+            for name, found in cycle.estimates.items()
+            if not (found.status == "undetermined" and entries[name].prior_std)
+        }
         alarms["estimate"] = [
             Alarm(f"{status} {names}", remark.format(names), f"{names}: no longer {status}.")
             for status, remark in _ESTIMATE_REMARKS.items()
-            if (names := listed(name for name, found in cycle.estimates.items() if found.status == status))
+            if (names := listed(name for name, found in statuses.items() if found == status))
         ]
     return alarms
 
