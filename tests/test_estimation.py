@@ -1,17 +1,16 @@
+"""Validation of readings, and the test for steady state."""
+
 import math
 
 import numpy as np
 import pytest
-from scipy.optimize import lsq_linear
-from support import one_knob
+from scipy.signal import lfilter
+from support import one_knob, recorded, said, two_knobs
 
-import rto
 from connectors import Quality, Reading
-from rto.estimation.parameters import ParameterEstimator
 from rto.estimation.signals import Doubt
 from rto.estimation.steady_state import SteadyStateDetector
 from rto.model.application import compiled
-from rto.solve.deadline import Deadline
 from rto.solve.steady_model import SteadyModel
 
 
@@ -116,39 +115,94 @@ def test_a_lab_result_must_come_from_the_settled_plant():
     assert (time, level) == (180, (1, 0.2, 1))
 
 
-def fitted(parameters, equations, measured, std):
-    app = rto.Application(
-        setpoints={"c": 1},
-        parameters={name: entry | {"estimate": True} for name, entry in parameters.items()},
-        equations=equations,
-        measurements={name: {} for name in equations},
-        objective={"minimize": "c"},
+def levels_of(found, signal, count):
+    """One steady value after another, as between moves, and the mean wait for one."""
+    time, levels = 0, []
+    while len(levels) < count:
+        time += 1
+        if not isinstance(verdict := feed(found, [signal[time]], time), Doubt):
+            levels.append(verdict["y"])
+            found.restart(time)
+    return levels, time / count
+
+
+def filtered(correlation, count, seed=0):
+    """First-order autoregressive noise with a variance of one."""
+    return lfilter([math.sqrt(1 - correlation**2)], [1, -correlation], noise(count + 200, seed))[200:]
+
+
+@pytest.mark.parametrize("declared", [0, 0.1])
+@pytest.mark.parametrize("correlation", [0.5, 0.8])
+def test_filtered_noise_is_steady_and_widens_the_error_bar(correlation, declared):
+    levels, wait = levels_of(detector(noise=declared), 5 + 0.1 * filtered(correlation, 10_000), 200)
+    # Were the noise taken for white, this would be 1.7 or 2.6.
+    assert 0.8 < np.std([(level.value - 5) / level.std for level in levels]) < 1.5
+    assert wait < 23
+
+
+def test_a_ramp_is_still_seen_through_filtered_noise():
+    found, signal = detector(noise=0.1), 0.1 * filtered(0.8, 2000)
+    levels_of(found, signal, 30)
+    assert feed(found, signal[-20:] + 0.06 * np.arange(20), 2000) == Doubt("y is still moving")
+
+
+def test_a_drift_that_noise_hides_is_caught_by_steady_within():
+    windows = [
+        0.01 * np.arange(20) + 0.1 * noise(seed=seed) for seed in range(100)
+    ]  # the halves differ by 0.1
+    passed = [
+        sum(not isinstance(feed(found, window), Doubt) for window in windows)
+        for found in (detector(noise=0.1), detector(noise=0.1, steady_within=0.03))
+    ]
+    # The difference has a deviation of 0.045, so 78 and 6 are expected.
+    assert passed[0] > 65 and passed[1] < 15
+
+
+def test_the_time_out_names_the_tag_that_will_not_settle():
+    application = two_knobs(
+        measurements={"y2": {"steady_within": 0.01}},
+        plant={"measurements": {"y2": {"drift": "1/h"}}},
+        schedule={"timeout": "10min"},
     )
-    steady = SteadyModel(compiled(app).model)
-    return (
-        ParameterEstimator(steady).fit(steady.start, np.array(measured), np.array(std), Deadline()).parameters
-    )
+    result, journal = recorded(application, until="25min")
+    assert result.setpoint_changes == 0
+    assert journal["cycles"][["time", "action", "status"]].to_numpy().tolist() == [
+        [time, "wait", "unsteady"] for time in (600, 1200)
+    ]
+    assert said(journal, "timeout") == "No steady state in 10min: y2 is still moving."
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_the_fit_is_bounded_weighted_least_squares(seed):
-    random = np.random.default_rng(seed)
-    gains, measured, std = (
-        random.normal(size=(4, 2)),
-        2 * random.normal(size=4),
-        random.uniform(1e-4, 1e-3, 4),
-    )
-    equations = {f"y{i}": f"c*({row[0]}*a + {row[1]}*b)" for i, row in enumerate(gains)}
-    bounded = {"value": 0.5, "min": -1, "max": 1}
-    expected = lsq_linear(gains / std[:, None], measured / std, bounds=(-1, 1), method="bvls").x
-    assert fitted({"a": bounded, "b": bounded}, equations, measured, std) == pytest.approx(expected, abs=1e-5)
+@pytest.mark.parametrize("accept", [None, [], ["uncertain"], ["forced"], ["uncertain", "forced"]])
+@pytest.mark.parametrize("quality", [Quality.UNCERTAIN, Quality.FORCED, Quality.BAD])
+def test_only_the_accepted_qualities_are_used(quality, accept):
+    verdict = feed(detector(accept=accept), [Reading(1, quality)] * 20)
+    assert isinstance(verdict, Doubt) != (quality.value in (accept or []))
 
 
-def test_a_nonlinear_parameter_of_any_size_is_recovered():
-    found = fitted({"k": {"value": 1e6}}, {"y": "c*exp(-k/1e6)"}, [math.exp(-2.5)], [0.0])
-    assert found == pytest.approx([2.5e6])
+def test_a_price_may_be_forced_and_may_stand_still():
+    found = detector(noise=0.1)
+    for time, value in enumerate(0.1 * noise(200), 1):
+        found.add(time, {"y": Reading(value), "target": Reading(3, Quality.FORCED, 0)})
+    assert found.faults == {} and found.judge(time)["target"].value == 3
 
 
-def test_what_the_data_cannot_determine_stays_put():
-    first, second = fitted({"a": {"value": 1}, "b": {"value": 1}}, {"y": "c*(a + b)"}, [3.0], [0.0])
-    assert (first, second) == pytest.approx((1.5, 1.5), abs=1e-5)
+@pytest.mark.parametrize("clock_error", [0, -1e6, 1e6])
+def test_max_age_asks_only_that_the_stamp_moves(clock_error):
+    found = detector(max_age=30)
+    stamped = [Reading(1, time=clock_error + time) for time in range(1, 51)]
+    assert not isinstance(feed(found, stamped + [stamped[-1]] * 30), Doubt)
+    assert feed(found, [stamped[-1]], 81) == Doubt("y is older than its max_age", is_fault=True)
+    assert not isinstance(feed(found, stamped[:1], 82), Doubt)
+    assert not isinstance(feed(detector(), [stamped[0]] * 200), Doubt)
+
+
+def test_frozen_after_sees_a_noise_free_sensor_stick_and_recover():
+    found = detector(frozen_after=30)
+    assert not isinstance(feed(found, [2.0] * 30), Doubt)
+    assert feed(found, [2.0], 31) == Doubt("y is frozen at 2", is_fault=True)
+    assert feed(found, [2.5] * 20, 32)["y"].value == 2.5
+
+
+@pytest.mark.parametrize("frozen_after", [0, 100])
+def test_frozen_after_replaces_the_learned_check(frozen_after):
+    assert feed(detector(noise=0.1, frozen_after=frozen_after), [*0.1 * noise(), *[2.0] * 50])["y"].value == 2

@@ -115,6 +115,8 @@ class Signal:
             # Correlated values spread less within a window than they do in the long run.
             share_shown = (count - variance_of_sum(count, correlation) / count) / (count - 1)
             noise = float(np.std(values, ddof=1)) / math.sqrt(share_shown)
+            if correlation:  # then a window holds few independent values, and may be calm by chance
+                noise = max(noise, seen)
         std = noise * math.sqrt(variance_of_sum(count, correlation)) / count
         return Level(
             float(np.mean(values)), math.hypot(std, 2 * self.windows_per_move * history.usual_drift), count
