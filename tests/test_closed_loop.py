@@ -241,6 +241,22 @@ def test_the_higher_priority_wins_a_conflict(method, winner, setpoint):
     assert result.constraints[winner].status != "violated"
 
 
+@pytest.mark.parametrize(
+    ("order", "expected"),
+    [
+        (["sum", "first", "second"], {"a": 1, "b": 2}),
+        (["second", "sum", "first"], {"a": 2.5, "b": 0.5}),
+        (["first", "second", "sum"], {"a": 1, "b": 0.5}),
+    ],
+)
+def test_of_three_priorities_only_the_lowest_gives_way_and_no_more_than_it_must(order, expected):
+    texts = {"sum": "a + b >= 3", "first": "a <= 1", "second": "b <= 0.5"}
+    limits = {name: {"expression": texts[name], "priority": -rank} for rank, name in enumerate(order)}
+    result = rto.run(two_knobs(constraints=limits), method="two-step")
+    assert (result.status, result.setpoints) == ("infeasible", pytest.approx(expected, abs=1e-3))
+    assert [name for name, limit in result.constraints.items() if limit.status == "violated"] == order[-1:]
+
+
 def test_a_start_outside_the_bounds_steps_back_in():
     app = one_knob(optimizer=CLOSED_LOOP, setpoints={"c": {"max_move": 0.5}})
     assert rto.run(app, connector=own_plant(start=4.3), moves=1).setpoints == {"c": 4}

@@ -49,6 +49,36 @@ def test_the_guard_passes_exactly_the_sound_writes(present, target, mode, status
     assert (guard(SPACE, np.array(present), proposal, Standing(mode), moves_left) is None) == sound
 
 
+# Eighths are exact in binary, so that the edges of every limit are met exactly.
+EIGHTHS = st.integers(-10, 10).map(lambda count: count / 8)
+STEPPED = SetpointSpace.of(
+    {name: Setpoint(start=0, min=-1, max=1, min_move=0.25, max_move=0.5) for name in "ab"}
+)
+LOOP = st.tuples(EIGHTHS, st.just(0.0) | EIGHTHS.map(lambda step: step / 2), st.booleans())
+
+
+@given(LOOP, LOOP)
+def test_the_guard_keeps_held_loops_still_and_the_rest_to_whole_moves(a, b):
+    def is_sound(present, step, is_held):
+        return step == 0 if is_held else abs(present + step) <= 1 and (step == 0 or 0.25 <= abs(step) <= 0.5)
+
+    present, steps, held = map(np.array, zip(a, b, strict=True))
+    standing = Standing("closed-loop", held=tuple(np.array(["a", "b"])[held]))
+    objection = guard(STEPPED, present, Proposal("", present + steps), standing, None)
+    assert (objection is None) == (is_sound(*a) and is_sound(*b))
+
+
+@given(
+    st.floats(-1, 1), st.floats(-0.5, 0.5), st.sampled_from([0, 0.01, 0.3]), st.sampled_from([0, 0.05, 0.2])
+)
+def test_a_step_that_was_put_on_the_plants_grid_passes_the_guard(present, step, min_move, resolution):
+    entry = Setpoint(start=0, min=-1, max=1, max_move=0.5, min_move=min_move, resolution=resolution)
+    space, present = SetpointSpace.of({"a": entry}), np.array([present])
+    target = space.reachable(space.clip(present + step), present)
+    assert guard(space, present, Proposal("", target), Standing("closed-loop"), None) is None
+    assert abs(step) < 0.45 or abs(present + step) > 1 or space.differ(target, present)
+
+
 def test_advisory_mode_advises_and_writes_nothing():
     result, journal = recorded(one_knob(optimizer={"mode": "advisory"}))
     assert (result.status, result.setpoint_changes, result.setpoints) == ("advised", 0, {"c": 0})
