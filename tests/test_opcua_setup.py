@@ -9,14 +9,17 @@ from pathlib import Path
 import pytest
 from authority import client_files
 from fussy_plc import POLICIES, address, eventually, unused_port
-from support import ONE_KNOB, background, command, command_json, one_knob
+from support import ONE_KNOB, background, command, command_json, one_knob, own_plant
 
 import connectors
 import rto
 from rto.model.application import compiled
+from rto.service import lifecycle
+from rto.service.job import Job
 from rto.service.opcua_browse import browse_server
 from rto.service.opcua_certificates import fetch_certificate, make_certificate
 from rto.service.opcua_link import build_opcua, link_warnings
+from rto.service.watcher import Watcher
 
 NOWHERE = {"kind": "opcua", "url": "opc.tcp://127.0.0.1:1"}
 LOGIN = {"security": "none", "user": "rto"}
@@ -143,6 +146,33 @@ def test_warnings_about_a_link():
     by_index = {"c": "ns=2;s=A.SP", "y": address("Y1"), "target": address("PRICE")}
     assert "a namespace index addresses c." in warnings(security="none", tags=by_index)
     assert link_warnings(compiled(one_knob())) == []
+
+
+def test_a_certificate_that_nears_its_end_in_mid_run_raises_an_alarm(monkeypatch):
+    client_files("a")
+    client_files("b")
+    monkeypatch.setattr(lifecycle, "_SECONDS_BETWEEN_CERTIFICATE_CHECKS", 0)
+    lifetimes, events = [30, None, -1, 1000, None], []
+
+    class Ageing(Watcher):
+        def sampled(self, *_):
+            if (days := lifetimes.pop(0)) is not None:
+                client_files("a", days=days)
+
+        def noted(self, _, event):
+            if event.kind == "certificate":
+                events.append(f"{event.level}: {event.message}")
+
+        def should_stop(self):
+            return not lifetimes
+
+    job = Job(compiled(one_knob(connector=NOWHERE | PINNED)), None, None, None, None, None)
+    job.connector = own_plant()
+    lifecycle.serve(job, Ageing())
+    assert re.fullmatch(
+        r"warning: .*it expires on .*\nwarning: .*it expired on .*\ninfo: connector.certificate is in .*",
+        "\n".join(events),
+    )
 
 
 def test_a_certificate_is_made_once():

@@ -1,5 +1,6 @@
 """Start a job where its journal left off, take it through reloads, and end it."""
 
+import time as wall
 from collections.abc import Collection
 from contextlib import ExitStack, closing
 
@@ -18,7 +19,7 @@ from rto.service.ending import FAILURES, EndRule
 from rto.service.job import Job
 from rto.service.link import Link
 from rto.service.loop import Loop
-from rto.service.opcua_link import build_opcua
+from rto.service.opcua_link import build_opcua, certificate_warnings
 from rto.service.plants import TRUE_OBJECTIVE, last_scheduled_time
 from rto.service.reload import RELOAD, ReloadRequests
 from rto.service.reporter import Reporter
@@ -28,8 +29,10 @@ from rto.service.revision import describe_changes, moves_the_optimum
 from rto.service.summary import summarise
 from rto.service.timekeeper import Timekeeper
 from rto.service.watcher import Watcher
+from rto.supervisor.alarms import Alarm
 
 _SECONDS_TO_COMPILE = 300.0
+_SECONDS_BETWEEN_CERTIFICATE_CHECKS = 3600.0
 
 
 def serve(job: Job, watcher: Watcher) -> RunResult:
@@ -77,6 +80,7 @@ class _Service:
         self._reader = reader
         self._requests = ReloadRequests(job.path)
         self._warnings = job.warnings
+        self._certificates_seen = wall.monotonic()  # the job's warnings cover them
         position = reader.last_sample()
         if job.simulator:
             catch_up(job.simulator, reader)
@@ -103,7 +107,7 @@ class _Service:
 
     def run(self) -> RunResult:
         job, loop = self._job, self._loop
-        ending = loop.run(self._reload_if_asked)
+        ending = loop.run(self._between_samples)
         level: Severity = "error" if ending.status in FAILURES else "info"
         loop.reporter.note(level, "end", f"{ending.status}: {ending.message}")
         loop.journal.commit()
@@ -144,9 +148,21 @@ class _Service:
         loop.journal.start_run(record, loop.supervisor.checkpoint, keep)
         return describe_changes(was.tables, application.tables)
 
-    def _reload_if_asked(self) -> None:
-        if not self._requests.take():
-            return
+    def _between_samples(self) -> None:
+        if self._requests.take():
+            self._reload()
+        if wall.monotonic() >= self._certificates_seen + _SECONDS_BETWEEN_CERTIFICATE_CHECKS:
+            self._check_certificates()
+
+    def _check_certificates(self) -> None:
+        """One that expires in mid-run would otherwise show only when the link next fails to open."""
+        self._certificates_seen, application = wall.monotonic(), self._loop.optimiser.application
+        if application.connector_kind == "opcua":
+            found = certificate_warnings(application.file.connector, application.origins)
+            alarms = [Alarm(text, text, f"connector.{key} is in order again.") for key, text in found.items()]
+            self._loop.reporter.update({"certificate": alarms})
+
+    def _reload(self) -> None:
         loop = self._loop
         try:
             optimiser, warnings = loop.wait_for(_SECONDS_TO_COMPILE).run(self._reread)

@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -77,17 +77,24 @@ def link_warnings(application: Compiled) -> list[str]:
     return access_warnings(application.file.connector, application.origins) + _index_warnings(application)
 
 
+def certificate_warnings(settings: Connection, origins: Origins) -> dict[str, str]:
+    """By key, for those that are out of date, or soon will be, or can no longer be read."""
+    found = {key: _expiry(_path(settings, origins, key), remedy) for key, remedy in _RENEWALS.items()}
+    return _located(found, origins)
+
+
 def access_warnings(settings: Connection, origins: Origins) -> list[str]:
-    found = {
-        **{key: _expiry(_path(settings, origins, key), remedy) for key, remedy in _RENEWALS.items()},
-        **{key: _exposure(_path(settings, origins, key)) for key in ("private_key", "password_file")},
-    }
+    found = {key: _exposure(_path(settings, origins, key)) for key in ("private_key", "password_file")}
     if settings.user and settings.security == "none":
         found["security"] = (
             'with "none" the password may travel in clear, and goes to whoever answers at the url. '
             'Choose a policy such as "Basic256Sha256".'
         )
-    return [f"{origins.locate(('connector', key))}: {text}" for key, text in found.items() if text]
+    return [*certificate_warnings(settings, origins).values(), *_located(found, origins).values()]
+
+
+def _located(found: Mapping[str, str | None], origins: Origins) -> dict[str, str]:
+    return {key: f"{origins.locate(('connector', key))}: {text}" for key, text in found.items() if text}
 
 
 def _expiry(path: Path | None, remedy: str) -> str | None:
