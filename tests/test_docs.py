@@ -1,18 +1,23 @@
 """The manual's examples run, and its tables name every key and field."""
 
 import dataclasses
+import inspect
 import re
 import shlex
 from pathlib import Path
 
 import pytest
+import typer
 from support import command
 
 import connectors
 import plant_sim
 import rto
+from rto.cli.main import app
 from rto.model import connection, plant, schema
 from rto.model.tables import Table
+from rto.service.opcua_browse import BrowseResult
+from rto.service.opcua_certificates import CertificateResult
 from rto.steady.options import ProbeOptions
 
 ROOT = Path(__file__).parent.parent
@@ -63,8 +68,24 @@ def test_nothing_public_is_undocumented():
         if isinstance(each, type) and issubclass(each, Table)
         for key in each.model_fields
     }
-    results = [rto.RunResult, rto.Solution, rto.CheckResult, rto.ReplayResult]
+    results = [
+        rto.RunResult,
+        rto.Solution,
+        rto.CheckResult,
+        rto.ReplayResult,
+        BrowseResult,
+        CertificateResult,
+    ]
     names |= {field.name for result in results for field in dataclasses.fields(result)}
     names |= {*rto.__all__, *plant_sim.__all__, *connectors.__all__} - {"__version__"}
+    names |= set(inspect.signature(connectors.OpcUaConnector).parameters)
     quoted = " ".join(re.findall(r"`[^`\n]+`", "".join(PAGES.values())))
     assert names - set(re.findall(r"\w+", quoted)) == set()
+
+
+def test_every_command_is_listed_with_its_options():
+    page = PAGES[ROOT / "docs" / "commands.md"]
+    for name, each in typer.main.get_command(app).commands.items():
+        usage = " ".join(re.findall(rf"`rto {name}\b[^`]*`", page))
+        options = {option for given in each.params for option in given.opts if option.startswith("--")}
+        assert usage and options - {"--json"} <= set(re.findall(r"--[\w-]+", usage)), name
