@@ -19,7 +19,9 @@ lint: .venv/installed
 benchmarks: .venv/installed plc
 	$(BIN)/python benchmarks/speed.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/moves.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/gross_errors.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/opcua_read.py
+	$(BIN)/python benchmarks/endurance.py
 
 # The second OPC UA stack. Without it the tests that need it are skipped, and pytest says so.
 plc:

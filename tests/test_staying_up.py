@@ -36,6 +36,10 @@ from support import (
 import rto
 from connectors import Clock
 from plant_sim import Simulator
+from rto.model.application import compiled
+from rto.service.job import Job
+from rto.service.lifecycle import serve
+from rto.service.watcher import Watcher
 
 # Noise, faults and a wandering plant keep every part of the state in use.
 RESTLESS = merged(
@@ -167,6 +171,24 @@ def test_after_a_step_of_the_plants_clock_it_settles_again(step, kind):
     assert result.moves[1].time == 400 + step + 250 and said(journal, kind)
     assert result.elapsed == 3 * 3600 and result.setpoints["c"] == pytest.approx(1.2, abs=1e-3)
     assert rto.replay("run.sqlite").identical
+
+
+def test_a_restart_after_a_long_stop_is_no_time_out_and_no_overrun():
+    class SlowToStart(Watcher):
+        def noted(self, _, event):
+            if event.kind == "start":
+                plant.clock.wait(plant.clock.now() + 50)
+
+    plant, application = own_plant(), one_knob(optimizer=CLOSED_LOOP)
+    before = rto.run(application, connector=plant, until="6min", journal="run.sqlite")
+    plant.clock.wait(86_400)
+    job = Job(compiled(application), None, None, None, "15min", Path("run.sqlite"), plant)
+    assert serve(job, SlowToStart()).setpoint_changes > before.setpoint_changes
+    assert set(rto.read_journal("run.sqlite")["events"].kind) == {"start", "end"}
+
+
+def test_a_reload_that_is_given_the_application_asks_for_the_journal():
+    assert "service's journal" in command_json("reload", save(ONE_KNOB), code=2)["message"]
 
 
 def test_a_step_of_the_systems_clock_changes_no_move(monkeypatch):

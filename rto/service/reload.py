@@ -33,6 +33,8 @@ class ReloadRequests:
 
 def reload(journal: Path) -> str:
     """The service's answer. Raises InputError if it refuses the file, and RtoError if it does not answer."""
+    if journal.suffix == ".toml":
+        raise InputError(f"{journal}: give the running service's journal, which `rto run` printed, instead.")
     request = beside(journal, RELOAD)
     with closing(open_for_reading(journal)) as connection, reporting_failures(journal):
         reader, give_up = JournalReader(connection), time.monotonic() + _PATIENCE

@@ -21,6 +21,7 @@ class Timekeeper:
         self._origin = self._last - elapsed
         self._due = self._after(self._last) if is_resumed else self._last
         self._most_missed = 0
+        self._has_sampled = False  # a slow start skips nothing
         self._system_offset = wall.time() - wall.monotonic()
 
     def reschedule(self, clock: Clock, sample: float) -> None:
@@ -40,11 +41,12 @@ class Timekeeper:
             self._origin = now - self.elapsed
         elif now < self._due:
             return None
-        elif (missed := int((now - self._due) / self._sample)) > 2 * self._most_missed:
+        elif self._has_sampled and (missed := int((now - self._due) / self._sample)) > 2 * self._most_missed:
             self._most_missed = missed  # only a new record is news
             message = f"{missed} sample(s) were skipped: a task overran, or the clock jumped ahead."
             self.remarks.append(("overrun", message))
         self._watch_the_system_clock()
+        self._has_sampled = True
         self._last, self._due, self.elapsed = now, self._after(now), now - self._origin
         return now
 

@@ -145,6 +145,8 @@ class Supervisor:
             return
         if is_gap := not 0 < time - last <= timing.longest_gap:
             self._start_again(time, Doubt("the samples have gaps"))
+            # Time when nothing ran was not spent waiting. Some counts, so that gap after gap times out.
+            progress.last_record += max(time - last - timing.longest_gap, 0.0)
         elif progress.has_just_written:  # the write came after the solve, which may have been long
             sent = (min(write.time, time) for write in self.decider.last_writes.values())
             self.detector.restart(max(last, time - timing.sample, *sent))
