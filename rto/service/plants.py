@@ -27,10 +27,11 @@ def build_simulator(application: Compiled, seed: int) -> plant_sim.Simulator:
     sensors |= {
         name: _sensor(_as(Instrument, entry), sample) for name, entry in plant.model.measurements.items()
     }
-    motion = PlantDynamics(plant.model, list(sensors))
+    outputs = list(dict.fromkeys([*sensors, *varying_inputs(plant)]))
+    motion = PlantDynamics(plant.model, outputs)
     dynamics = plant_sim.Dynamics(
         inputs=motion.inputs,
-        outputs=[*sensors, TRUE_OBJECTIVE],
+        outputs=[*outputs, TRUE_OBJECTIVE],
         observe=motion.observe,
         start=motion.start.tolist(),
         advance=lambda time, state, duration, path: motion.advance(
@@ -41,6 +42,12 @@ def build_simulator(application: Compiled, seed: int) -> plant_sim.Simulator:
     return plant_sim.Simulator(
         dynamics, actuators=actuators, sensors=sensors, events=_events(plant), seed=seed
     )
+
+
+def varying_inputs(plant: Plant) -> list[str]:
+    """The parameters and disturbances that change with time. The simulator's `truth` includes them."""
+    kinds = plant_sim.Change | plant_sim.Drift | plant_sim.Wander
+    return list(dict.fromkeys(event.name for event in _events(plant) if isinstance(event, kinds)))
 
 
 def last_scheduled_time(application: Compiled) -> float:
