@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from rto.journal.export import read_journal
     from rto.model.application import Application, load
     from rto.service.check import check
+    from rto.service.comparison.compare import compare
+    from rto.service.comparison.results import CompareResult
     from rto.service.optimize import optimize
     from rto.service.replay import replay
     from rto.service.results import CheckResult, ReplayResult, RunResult, Solution
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Application",
     "CheckResult",
+    "CompareResult",
     "InputError",
     "ReplayResult",
     "RtoError",
@@ -25,6 +28,7 @@ __all__ = [
     "Solution",
     "__version__",
     "check",
+    "compare",
     "load",
     "optimize",
     "read_journal",
@@ -37,6 +41,8 @@ _HOMES = {
     **dict.fromkeys(["Application", "load"], "model.application"),
     **dict.fromkeys(["CheckResult", "ReplayResult", "RunResult", "Solution"], "service.results"),
     **{job: f"service.{job}" for job in ("check", "optimize", "replay", "run")},
+    "compare": "service.comparison.compare",
+    "CompareResult": "service.comparison.results",
     "read_journal": "journal.export",
 }
 

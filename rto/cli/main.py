@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rto.cli import console, opcua_commands
+from rto.cli import compare_command, console, opcua_commands
 from rto.errors import InputError
 from rto.version import __version__
 
@@ -281,4 +281,5 @@ def schema(json: Annotated[bool, typer.Option("--json", hidden=True)] = True) ->
     console.show(ApplicationFile.model_json_schema(), True, list)
 
 
+app.command()(compare_command.compare)
 opcua_commands.register(app)
