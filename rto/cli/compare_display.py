@@ -57,7 +57,7 @@ def summary(result: CompareResult, unit: str, plot: Path | None) -> Iterator[obj
     yield f"A change is over a limit when it truly breaks one by more than {result.tolerance:g}."
     for method in result.methods:
         if method.ended_over_limit:
-            yield f"{method.method}: {method.ended_over_limit} of {method.runs} run(s) ended over a limit."
+            yield f"* {method.method}: {method.ended_over_limit} of {method.runs} run(s) ended over a limit."
     yield from _failures(result)
     if plot is not None:
         yield f"Plot: {plot}"
@@ -87,7 +87,7 @@ def _cost_row(method: MethodScore, several: bool) -> list[str]:
     is_scored = method.loss.median is not None
     return [
         method.method,
-        _spread(method.final_gap, _percent, several),
+        ("* " if method.ended_over_limit else "") + _spread(method.final_gap, _percent, several),
         _spread(method.loss, lambda loss: number(loss, 4), several),
         _percent(method.share_over_limit) if is_scored else "-",
         number(method.worst_excess, 2) if is_scored else "-",

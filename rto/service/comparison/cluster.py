@@ -25,8 +25,12 @@ class Cluster(Executor):
         self._client = self._connect(address)
         try:
             self._check()
-        except BaseException:
+        except BaseException as error:
             self._client.close()
+            if isinstance(error, OSError):
+                raise RtoError(
+                    f"{self._where}: it or a worker stopped answering. Check the cluster, and try again."
+                ) from None
             raise
         self._executor: Executor = self._client.get_executor(pure=False)
 
