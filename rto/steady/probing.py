@@ -1,56 +1,25 @@
 """The iteration that ISOPE, the linear model and modifier adaptation share: probe, correct, move."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
-from pydantic import Field
 
-from rto.errors import listed
-from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.deadline import Deadline
-from rto.solve.formulation import Correction
-from rto.solve.nlp import Iterate
 from rto.solve.steady_model import SteadyModel
-from rto.steady.corrections import (
-    MODIFIER_ADAPTATION,
-    NOTABLE_VIOLATION,
-    Mismatch,
-    Variant,
-    misjudges_limits,
-    modifier_adaptation,
-    solve_corrected,
-)
+from rto.steady.corrected_steps import CorrectedSteps
+from rto.steady.corrections import Variant
 from rto.steady.curvature import Curvature
+from rto.steady.memory import Memory
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import ProbeOptions
 from rto.steady.probes import plan_probes, probe_size
 from rto.steady.review import Promise, review
 from rto.steady.slopes import Slopes
 from rto.steady.step_control import StepControl
-from rto.steady.stepper import Step, Stepper
+from rto.steady.stepper import Stepper
 
 _SOURCE = "the corrected model"
 _MOST_RETRIES = 2  # after that, the plant has more likely changed than the step been too long
-
-
-class _Memory(Data):
-    curvature: Curvature
-    multipliers: Vector
-    base: Observation | None = None  # the operating point that probes and steps start from
-    expected: Vector | None = None  # where the last proposal should have left the plant
-    planned: list[Vector] = Field(default_factory=list)
-    probed: list[Observation] = Field(default_factory=list)
-    slopes: Slopes | None = None
-    unfiltered: Slopes | None = None
-    promise: Promise | None = None
-    control: StepControl = StepControl()
-    warm: Iterate | None = None
-    retries: int = 0
-    wide_probes: bool = False
-    probe_size: float = 0.0  # as last chosen
-    retreated: bool = False
-    at_rest: bool = False
 
 
 class ProbingMethod:
@@ -61,9 +30,10 @@ class ProbingMethod:
         self._steady = steady
         self._options = options
         self._stepper = Stepper(steady, options)
+        self._steps = CorrectedSteps(variant, self._stepper, options)
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
-        memory = _Memory.model_validate(state) if state else self._blank()
+        memory = Memory.model_validate(state) if state else self._blank()
         memory.control = memory.control.under(observation.point.conditions[:-1])
         proposal = self._decide(memory, observation, deadline)
         memory.expected = observation.point.setpoints if proposal.setpoints is None else proposal.setpoints
@@ -73,15 +43,15 @@ class ProbingMethod:
         """The slopes are the plant's. The rest belongs to the old prices and limits."""
         if not state:
             return state
-        old = _Memory.model_validate(state)
+        old = Memory.model_validate(state)
         kept = {key: getattr(old, key) for key in ("slopes", "wide_probes", "probe_size")}
         return self._blank().model_copy(update=kept).model_dump()
 
-    def _blank(self) -> _Memory:
+    def _blank(self) -> Memory:
         flat = Curvature(matrix=np.zeros((len(self._steady.space.names),) * 2))
-        return _Memory(curvature=flat, multipliers=np.zeros(len(self._steady.model.limits)))
+        return Memory(curvature=flat, multipliers=np.zeros(len(self._steady.model.limits)))
 
-    def _decide(self, memory: _Memory, now: Observation, deadline: Deadline) -> Proposal:
+    def _decide(self, memory: Memory, now: Observation, deadline: Deadline) -> Proposal:
         base, promise, memory.promise = memory.base, memory.promise, None
         space = now.room(self._steady.space)
         # An operator may have stepped in, a write may not have been taken, or a loop may now be held.
@@ -107,7 +77,7 @@ class ProbingMethod:
                     return self._optimise(memory, base, now, deadline, preface)
         return self._arrive(memory, now, deadline)
 
-    def _arrive(self, memory: _Memory, now: Observation, deadline: Deadline) -> Proposal:
+    def _arrive(self, memory: Memory, now: Observation, deadline: Deadline) -> Proposal:
         """Make this steady state the operating point, and probe it unless its slopes are known."""
         steady, slopes = self._steady, memory.slopes
         memory.base, memory.planned, memory.probed, memory.retries = now, [], [], 0
@@ -129,13 +99,19 @@ class ProbingMethod:
             )
         if memory.at_rest:
             memory.control, memory.at_rest = StepControl(), False
-        if slopes is not None and not memory.retreated and (retreat := self._retreat(memory, now, deadline)):
+        if (
+            slopes is not None
+            and not memory.retreated
+            and (retreat := self._steps.retreat(memory, now, deadline))
+        ):
             memory.retreated = True
             return replace(retreat, reason=preface + retreat.reason)
         memory.retreated = False
         memory.probe_size = probe_size(steady, now, self._options, memory.wide_probes)
         central = self._options.gradient == "central"
-        memory.planned = plan_probes(steady, now, self._plant_slopes(memory, now), memory.probe_size, central)
+        memory.planned = plan_probes(
+            steady, now, memory.plant_slopes(steady, now), memory.probe_size, central
+        )
         return (
             self._next_probe(memory, now, preface)
             if memory.planned
@@ -151,7 +127,7 @@ class ProbingMethod:
         return any((probe != now.point.setpoints)[slopes.unprobed].any() for probe in probes)
 
     def _take_probe(
-        self, memory: _Memory, base: Observation, now: Observation, deadline: Deadline
+        self, memory: Memory, base: Observation, now: Observation, deadline: Deadline
     ) -> Proposal:
         memory.planned.pop(0)
         memory.probed.append(now)
@@ -169,7 +145,7 @@ class ProbingMethod:
         memory.probed, memory.control = [], memory.control.probed()
         return self._optimise(memory, base, now, deadline)
 
-    def _learn_curvature(self, memory: _Memory, base: Observation, old: Slopes, new: Slopes) -> None:
+    def _learn_curvature(self, memory: Memory, base: Observation, old: Slopes, new: Slopes) -> None:
         steady = self._steady
         expected = old.of_plant(steady, new.point if self._variant.keeps_model else old.point)
         weights = np.append(1.0, memory.multipliers) @ steady.economics_by_outputs(base.point, base.outputs)
@@ -177,7 +153,7 @@ class ProbingMethod:
         doubt = np.sqrt(weights**2 @ (old.variance + new.variance))
         memory.curvature = memory.curvature.after_probes(steady, old, new, change, doubt)
 
-    def _next_probe(self, memory: _Memory, base: Observation, preface: str = "") -> Proposal:
+    def _next_probe(self, memory: Memory, base: Observation, preface: str = "") -> Proposal:
         offsets = memory.planned[0] - base.point.setpoints
         index = int(np.argmax(np.abs(offsets) / self._steady.space.scale))
         done = len(memory.probed)
@@ -188,16 +164,16 @@ class ProbingMethod:
         return Proposal(reason, memory.planned[0], is_probe=True)
 
     def _optimise(
-        self, memory: _Memory, base: Observation, now: Observation, deadline: Deadline, preface: str = ""
+        self, memory: Memory, base: Observation, now: Observation, deadline: Deadline, preface: str = ""
     ) -> Proposal:
         steady, stepper = self._steady, self._stepper
         if base is not now:
             memory.base = base = base.under(now.point.conditions, steady)
-        step = self._solve(memory, base, now, deadline)
+        step = self._steps.best(memory, base, now, deadline)
         # A lagging filter must not fake convergence.
         if not step.worthwhile and memory.unfiltered is not None:
             memory.slopes, memory.unfiltered = memory.unfiltered, None
-            step = self._solve(memory, base, now, deadline)
+            step = self._steps.best(memory, base, now, deadline)
         memory.warm, memory.multipliers = step.optimum.iterate, step.optimum.multipliers
         if step.worth.worth_a_closer_look and self._widen_probes(memory, base) and now is base:
             return self._arrive(memory, now, deadline)
@@ -221,57 +197,10 @@ class ProbingMethod:
         memory.control = memory.control.rested()
         return stepper.hold(step, _SOURCE, deadline)
 
-    def _widen_probes(self, memory: _Memory, base: Observation) -> bool:
+    def _widen_probes(self, memory: Memory, base: Observation) -> bool:
         """From now on, if that would make them much wider. The slopes at hand then count as too rough."""
         size = probe_size(self._steady, base, self._options, wide=True)
         if memory.slopes is None or memory.wide_probes or memory.at_rest or size < 2 * memory.slopes.size:
             return False
         memory.wide_probes, memory.probe_size = True, size
         return True
-
-    def _solve(self, memory: _Memory, base: Observation, now: Observation, deadline: Deadline) -> Step:
-        steady, stepper, slopes, multipliers = self._steady, self._stepper, memory.slopes, memory.multipliers
-        automatic = self._options.convexification is None
-        mismatch = Mismatch.at(
-            steady, base, self._plant_slopes(memory, base), multipliers if automatic else None
-        )
-
-        def correct(variant: Variant, multipliers: Vector) -> Correction:
-            correction = variant.correct(mismatch, multipliers)
-            return (
-                memory.curvature.added_to(correction, steady, slopes) if automatic and slopes else correction
-            )
-
-        faithful = correct(MODIFIER_ADAPTATION, multipliers)
-        request = stepper.request(base, now, faithful, memory.control)
-        request, optimum = solve_corrected(
-            stepper.problem, request, partial(correct, self._variant), multipliers, deadline, memory.warm
-        )
-        if not self._variant.corrects_limits and misjudges_limits(stepper.problem, base, optimum, faithful):
-            request = replace(request, correction=faithful)
-            optimum = stepper.problem.solve(request, deadline)
-        variance = None if slopes is None else slopes.variance
-        return stepper.weigh(base, now, request, optimum, memory.control, variance, memory.at_rest, deadline)
-
-    def _retreat(self, memory: _Memory, now: Observation, deadline: Deadline) -> Proposal | None:
-        """The shortest step back inside the limits, so that a round of probes is not spent outside them."""
-        steady, stepper = self._steady, self._stepper
-        violations = steady.violations(steady.economics(now.point, now.outputs)[1:])
-        noise = 3 * steady.economics_std(now.point, now.outputs, now.std)[1:]
-        broken = violations > noise + NOTABLE_VIOLATION * steady.scales.limits
-        if not broken.any():
-            return None
-        correction = modifier_adaptation(
-            Mismatch.at(steady, now, self._plant_slopes(memory, now), None), np.zeros(0)
-        )
-        request = stepper.request(now, now, correction, memory.control)
-        optimum = stepper.problem.solve(replace(request, cost_weight=0.0, curvature=1.0), deadline)
-        target = now.room(steady.space).reachable(optimum.point.setpoints, now.point.setpoints)
-        if not optimum.feasible or not steady.space.differ(target, now.point.setpoints):
-            return None
-        names = listed(dict.fromkeys(steady.model.limits[row].name for row in np.flatnonzero(broken)))
-        return Proposal(f"The shortest step back within {names}, before any probing.", target)
-
-    def _plant_slopes(self, memory: _Memory, at: Observation) -> Matrix:
-        steady = self._steady
-        return memory.slopes.of_plant(steady, at.point) if memory.slopes else steady.output_slopes(at.point)

@@ -1,0 +1,35 @@
+"""What a probing method remembers from one steady state to the next."""
+
+from pydantic import Field
+
+from rto.model.vectors import Data, Matrix, Vector
+from rto.solve.nlp import Iterate
+from rto.solve.steady_model import SteadyModel
+from rto.steady.curvature import Curvature
+from rto.steady.method import Observation
+from rto.steady.review import Promise
+from rto.steady.slopes import Slopes
+from rto.steady.step_control import StepControl
+
+
+class Memory(Data):
+    curvature: Curvature
+    multipliers: Vector
+    base: Observation | None = None  # the operating point that probes and steps start from
+    expected: Vector | None = None  # where the last proposal should have left the plant
+    planned: list[Vector] = Field(default_factory=list)
+    probed: list[Observation] = Field(default_factory=list)
+    slopes: Slopes | None = None
+    unfiltered: Slopes | None = None
+    promise: Promise | None = None
+    control: StepControl = StepControl()
+    warm: Iterate | None = None
+    retries: int = 0
+    wide_probes: bool = False
+    probe_size: float = 0.0  # as last chosen
+    retreated: bool = False
+    at_rest: bool = False
+
+    def plant_slopes(self, steady: SteadyModel, at: Observation) -> Matrix:
+        """The best present knowledge, which is the model's until the plant has been probed."""
+        return self.slopes.of_plant(steady, at.point) if self.slopes else steady.output_slopes(at.point)
