@@ -28,6 +28,11 @@ class Curvature(Data):
             return self.model_copy(update={"matrix": self.matrix + extra * np.outer(step, step) / length})
         return Curvature(matrix=max(self.matrix[0, 0] + extra, 0.0) * np.eye(len(step)))
 
+    def after_exposure(self, exposure: Matrix, surprise: float, doubt: float) -> "Curvature":
+        """The least change that explains a `surprise` to which each entry contributes by its `exposure`."""
+        extra = float(_beyond(np.array(surprise), np.array(doubt))) / float(np.sum(exposure**2))
+        return Curvature(matrix=self.matrix + extra * exposure, secants=self.secants + 1)
+
     def after_probes(
         self, steady: SteadyModel, old: Slopes, new: Slopes, change: Vector, doubt: Vector
     ) -> "Curvature":
@@ -53,7 +58,7 @@ class Curvature(Data):
     def added_to(self, correction: Correction, steady: SteadyModel, slopes: Slopes) -> Correction:
         """It also carries the slopes from where the probes measured them to the correction's anchor."""
         matrix = self.matrix * steady.scales.cost / np.outer(steady.space.scale, steady.space.scale)
-        shift = matrix @ (correction.anchor - slopes.point.setpoints) - np.diag(matrix) * slopes.lead
+        shift = matrix @ (correction.anchor - slopes.point.setpoints) - slopes.bias(matrix)
         terms = correction.terms
         added = {"cost_slopes": shift, "cost_curvature": matrix}
         return correction.model_copy(update={key: terms.get(key, 0) + value for key, value in added.items()})

@@ -10,6 +10,7 @@ from rto.steady.method import Observation
 from rto.steady.review import Promise
 from rto.steady.slopes import Slopes
 from rto.steady.step_control import StepControl
+from rto.steady.trail import Trail
 
 
 class Memory(Data):
@@ -21,6 +22,7 @@ class Memory(Data):
     probed: list[Observation] = Field(default_factory=list)
     slopes: Slopes | None = None
     unfiltered: Slopes | None = None
+    trail: Trail | None = None  # for a gradient source that reads the slopes from the moves
     promise: Promise | None = None
     control: StepControl = StepControl()
     warm: Iterate | None = None

@@ -14,6 +14,6 @@ class StepOptions(Table):
 
 
 class ProbeOptions(StepOptions):
-    gradient: Literal["forward", "central"] = "forward"
+    gradient: Literal["forward", "central", "broyden", "dual"] = "forward"
     probe_size: Fraction | None = None
     filter: Fraction | None = None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rto.model.scaling import SetpointSpace
 from rto.model.vectors import Matrix, Vector
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation
@@ -22,6 +23,12 @@ def probe_size(steady: SteadyModel, base: Observation, options: ProbeOptions, wi
     return float(np.clip((4 if wide else 1) * np.sqrt(noise.max()), _SMALLEST, _LARGEST))
 
 
+def probe_lengths(space: SetpointSpace, origin: Vector, size: float, central: bool) -> Vector:
+    """In each set point's own units, as the plant's precision and move limits allow."""
+    lengths = np.maximum(size * space.scale, 100 * space.precision(origin))
+    return np.maximum(np.minimum(lengths, space.max_move / (2 if central else 1)), space.min_move)
+
+
 def plan_probes(
     steady: SteadyModel, base: Observation, output_slopes: Matrix, size: float, central: bool
 ) -> list[Vector]:
@@ -32,8 +39,7 @@ def plan_probes(
     """
     space, origin = base.room(steady.space), base.point.setpoints
     least = np.maximum(4 * space.precision(origin), space.min_move)
-    sizes = np.maximum(size * space.scale, 100 * space.precision(origin))
-    sizes = np.maximum(np.minimum(sizes, space.max_move / (2 if central else 1)), space.min_move)
+    sizes = probe_lengths(space, origin, size, central)
     economics = steady.economics(base.point, base.outputs) / steady.scales.economics
     slopes = (
         steady.economics_slopes(base.point, base.outputs, output_slopes) / steady.scales.economics[:, None]

@@ -9,14 +9,16 @@ from rto.solve.steady_model import SteadyModel
 from rto.steady.corrected_steps import CorrectedSteps
 from rto.steady.corrections import Variant
 from rto.steady.curvature import Curvature
+from rto.steady.gradient_source import NeedsProbes, Steered
 from rto.steady.memory import Memory
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import ProbeOptions
 from rto.steady.probes import plan_probes, probe_size
 from rto.steady.review import Promise, review
-from rto.steady.slopes import Slopes
+from rto.steady.slope_keeper import SlopeKeeper
 from rto.steady.step_control import StepControl
 from rto.steady.stepper import Stepper
+from rto.steady.trail import Secant
 
 _SOURCE = "the corrected model"
 _MOST_RETRIES = 2  # after that, the plant has more likely changed than the step been too long
@@ -26,11 +28,11 @@ class ProbingMethod:
     """Measures the plant's slopes by probes, and steps to the optimum of a model corrected to match them."""
 
     def __init__(self, variant: Variant, steady: SteadyModel, options: ProbeOptions) -> None:
-        self._variant = variant
         self._steady = steady
         self._options = options
         self._stepper = Stepper(steady, options)
         self._steps = CorrectedSteps(variant, self._stepper, options)
+        self._keeper = SlopeKeeper(self._stepper, options, variant.keeps_model)
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         memory = Memory.model_validate(state) if state else self._blank()
@@ -65,24 +67,39 @@ class ProbingMethod:
         if base is not None and as_planned and now.may_probe:
             if memory.planned:
                 return self._take_probe(memory, base, now, deadline)
-            if promise is not None and memory.slopes is not None:
-                verdict = review(
-                    self._stepper.problem, promise, base, now, memory.slopes, memory.control, memory.curvature
-                )
-                memory.control, memory.curvature = verdict.control, verdict.curvature
-                if verdict.worse and memory.retries < _MOST_RETRIES:
-                    memory.retries += 1
-                    memory.control = memory.control.model_copy(update={"heading": None})
-                    preface = "The last move did harm, so this is a shorter one from the point before it. "
-                    return self._optimise(memory, base, now, deadline, preface)
+            return self._after_move(memory, promise, Secant(start=base, end=now), deadline)
         return self._arrive(memory, now, deadline)
+
+    def _after_move(
+        self, memory: Memory, promise: Promise | None, move: Secant, deadline: Deadline
+    ) -> Proposal:
+        base, now, retry = move.start, move.end, False
+        if promise is not None and memory.slopes is not None:
+            verdict = review(
+                self._stepper.problem, promise, base, now, memory.slopes, memory.control, memory.curvature
+            )
+            memory.control, memory.curvature = verdict.control, verdict.curvature
+            retry = verdict.worse and memory.retries < _MOST_RETRIES
+        readable, gain = self._keeper.can_read(memory, move), promise.gain if promise else 0.0
+        refusal = self._keeper.read_move(memory, move, gain, base if retry else now) if readable else None
+        if retry:
+            memory.retries += 1
+            memory.control = memory.control.model_copy(update={"heading": None})
+            preface = "The last move did harm, so this is a shorter one from the point before it. "
+            return self._optimise(memory, base, now, deadline, preface)
+        if not readable:
+            return self._arrive(memory, now, deadline)
+        memory.base, memory.retries = now, 0
+        if refusal:
+            return self._probe(memory, now, deadline, f"{refusal.reason} ")
+        return self._optimise(memory, now, now, deadline)
 
     def _arrive(self, memory: Memory, now: Observation, deadline: Deadline) -> Proposal:
         """Make this steady state the operating point, and probe it unless its slopes are known."""
         steady, slopes = self._steady, memory.slopes
         memory.base, memory.planned, memory.probed, memory.retries = now, [], [], 0
         near = slopes is not None and slopes.is_near(steady, now.point.setpoints)
-        freed = slopes is not None and self._can_probe_more(slopes, now)
+        freed = slopes is not None and self._keeper.can_probe_more(slopes, now)
         known = (
             near
             and not freed
@@ -97,6 +114,11 @@ class ProbingMethod:
             preface = (
                 "Noise hides the slopes. " if slopes.size < memory.probe_size else "The plant has changed. "
             )
+        return self._probe(memory, now, deadline, preface)
+
+    def _probe(self, memory: Memory, now: Observation, deadline: Deadline, preface: str) -> Proposal:
+        """Start a round of probes from this steady state."""
+        steady, slopes = self._steady, memory.slopes
         if memory.at_rest:
             memory.control, memory.at_rest = StepControl(), False
         if (
@@ -112,19 +134,10 @@ class ProbingMethod:
         memory.planned = plan_probes(
             steady, now, memory.plant_slopes(steady, now), memory.probe_size, central
         )
-        return (
-            self._next_probe(memory, now, preface)
-            if memory.planned
-            else self._optimise(memory, now, now, deadline)
-        )
-
-    def _can_probe_more(self, slopes: Slopes, now: Observation) -> bool:
-        """Whether a set point that had no room for a probe has some now."""
-        if not slopes.unprobed:
-            return False
-        steady = self._steady
-        probes = plan_probes(steady, now, steady.output_slopes(now.point), slopes.size, central=False)
-        return any((probe != now.point.setpoints)[slopes.unprobed].any() for probe in probes)
+        if memory.planned:
+            return self._next_probe(memory, now, preface)
+        memory.trail = None
+        return self._optimise(memory, now, now, deadline)
 
     def _take_probe(
         self, memory: Memory, base: Observation, now: Observation, deadline: Deadline
@@ -133,25 +146,8 @@ class ProbingMethod:
         memory.probed.append(now)
         if memory.planned:
             return self._next_probe(memory, base)
-        steady, options = self._steady, self._options
-        measured = Slopes.measured(steady, base, memory.probed, memory.probe_size)
-        # A slope that was assumed before and is measured now has not changed by curvature.
-        if memory.slopes is not None and memory.slopes.unprobed == measured.unprobed:
-            self._learn_curvature(memory, base, memory.slopes, measured)
-        memory.unfiltered = measured if options.filter else None
-        memory.slopes = (
-            measured.filtered(steady, memory.slopes, options.filter) if memory.slopes else measured
-        )
-        memory.probed, memory.control = [], memory.control.probed()
+        self._keeper.read_probes(memory, base)
         return self._optimise(memory, base, now, deadline)
-
-    def _learn_curvature(self, memory: Memory, base: Observation, old: Slopes, new: Slopes) -> None:
-        steady = self._steady
-        expected = old.of_plant(steady, new.point if self._variant.keeps_model else old.point)
-        weights = np.append(1.0, memory.multipliers) @ steady.economics_by_outputs(base.point, base.outputs)
-        change = weights @ (new.of_plant(steady, new.point) - expected)
-        doubt = np.sqrt(weights**2 @ (old.variance + new.variance))
-        memory.curvature = memory.curvature.after_probes(steady, old, new, change, doubt)
 
     def _next_probe(self, memory: Memory, base: Observation, preface: str = "") -> Proposal:
         offsets = memory.planned[0] - base.point.setpoints
@@ -175,7 +171,14 @@ class ProbingMethod:
             memory.slopes, memory.unfiltered = memory.unfiltered, None
             step = self._steps.best(memory, base, now, deadline)
         memory.warm, memory.multipliers = step.optimum.iterate, step.optimum.multipliers
-        if step.worth.worth_a_closer_look and self._widen_probes(memory, base) and now is base:
+        steered = self._keeper.steer(memory, step, now, deadline)
+        is_away = bool(steady.space.differ(now.point.setpoints, base.point.setpoints))
+        if isinstance(steered, Steered):
+            step = steered.step
+        elif isinstance(steered, NeedsProbes):
+            if not is_away:  # or else the probes wait until the plant is at a better point
+                return self._probe(memory, base, deadline, f"{steered.reason} ")
+        elif step.worth.worth_a_closer_look and self._widen_probes(memory, base) and now is base:
             return self._arrive(memory, now, deadline)
         close = memory.slopes is not None and memory.slopes.is_near(steady, step.target)
         if step.worthwhile:
@@ -186,10 +189,12 @@ class ProbingMethod:
                 memory.promise = Promise(
                     correction=step.request.correction, multipliers=step.optimum.multipliers, gain=step.gain
                 )
-            return stepper.move(
-                step, _SOURCE if memory.slopes else "the model, corrected in value only,", preface
-            )
-        if steady.space.differ(now.point.setpoints, base.point.setpoints):
+            source = _SOURCE if memory.slopes else "the model, corrected in value only,"
+            move = stepper.move(step, source, preface)
+            return steered.explained(move) if isinstance(steered, Steered) else move
+        if is_away and steered:
+            return Proposal("Back to the operating point, to probe its slopes.", base.point.setpoints)
+        if is_away:
             # The plant must move anyway, so the last small step comes free.
             target = step.target if close else base.point.setpoints
             return Proposal("Back to the operating point: the probes show no clear gain.", target)

@@ -63,13 +63,20 @@ def review(
     worse = bool(
         surprise > max(promised, 0.0) + _DEVIATIONS * np.sqrt(value_variance) and after >= before / 2
     )
-    if length <= 2 * slopes.size:  # the slopes' own error would pass for curvature
+    doubt = _DEVIATIONS * float(np.sqrt(value_variance + by_outputs**2 @ slopes.variance @ step**2))
+    is_short = length <= 2 * slopes.size
+    if slopes.stencil is not None:  # curvature also biased the slopes, which shows even in a short move
+        exposure = slopes.stencil.exposure(base.point.setpoints, step) / np.outer(space.scale, space.scale)
+        if np.linalg.norm(exposure) > 2 * slopes.size**2:
+            curvature = curvature.after_exposure(exposure, surprise, doubt)
+        worse = worse and (not is_short or slopes.is_near(steady, reached.point.setpoints))
+    elif not is_short:  # or else the slopes' own error would pass for curvature
+        curvature = curvature.after_move(step / space.scale, surprise, doubt)
+
+    if is_short:
         return Review(
             control.disbelieving(promise.gain) if worse else control.widened(length), curvature, worse
         )
-
-    doubt = _DEVIATIONS * float(np.sqrt(value_variance + by_outputs**2 @ slopes.variance @ step**2))
-    curvature = curvature.after_move(step / space.scale, surprise, doubt)
     if worse:
         return Review(control.narrowed(length, 2 * slopes.size), curvature, worse=True)
     if after > max(before, _SERIOUS_VIOLATION):

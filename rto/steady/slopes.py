@@ -8,6 +8,7 @@ from pydantic import Field
 from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.method import Observation
+from rto.steady.stencil import Stencil
 
 _CHANGE_DEVIATIONS = 5.0
 _LEAST_CHANGE = 2e-3  # of an output's scale
@@ -30,13 +31,14 @@ class Slopes(Data):
     )
     size: float  # of the probes, as a share of scale
     unprobed: list[int] = Field(default_factory=list)  # the set points that had no room for a probe
+    stencil: Stencil | None = None  # if the slopes were read from moves and not from one round of probes
 
     @classmethod
     def measured(
         cls, steady: SteadyModel, base: Observation, probes: Sequence[Observation], size: float
     ) -> "Slopes":
         origin, parameters = base.point.setpoints, base.point.parameters
-        error = _error(steady, base, parameters)
+        error = model_error(steady, base, parameters)
         slopes, variance = np.zeros((2, len(error), len(origin)))
         lead = np.zeros(len(origin))
         moved = [
@@ -47,7 +49,7 @@ class Slopes(Data):
             offsets = [probe.point.setpoints[index] - origin[index] for probe in along]
             weights = _difference_weights(offsets)
             lead[index] = offsets[0] / 2 if len(offsets) == 1 else 0.0
-            slopes[:, index] = weights @ [_error(steady, probe, parameters) - error for probe in along]
+            slopes[:, index] = weights @ [model_error(steady, probe, parameters) - error for probe in along]
             variance[:, index] = (
                 weights**2 @ [probe.std**2 for probe in along] + (weights.sum() * base.std) ** 2
             )
@@ -68,6 +70,12 @@ class Slopes(Data):
             steady.output_slopes(_with_parameters(steady, point, self.point.parameters)) + self.error_slopes
         )
 
+    def bias(self, curvature: Matrix) -> Vector:
+        """How much a function with these second derivatives would have its slopes at `point` overstated."""
+        if self.stencil is not None:
+            return self.stencil.bias(curvature, self.point.setpoints)
+        return np.diag(curvature) * self.lead
+
     def filtered(self, steady: SteadyModel, earlier: "Slopes", gain: float | None) -> "Slopes":
         """Blend in earlier slopes, with a fixed `gain` on the new ones or else by their variances.
 
@@ -86,17 +94,23 @@ class Slopes(Data):
 
     def is_near(self, steady: SteadyModel, setpoints: Vector) -> bool:
         """Within half a probe, new probes would only measure the same slopes again."""
+        if self.stencil is not None:
+            return self.stencil.is_near(setpoints)
         space = steady.space
         reach = np.maximum(self.size * space.scale, space.min_move) / 2
         return bool((np.abs(setpoints - self.point.setpoints) <= reach).all())
 
-    def explains(self, steady: SteadyModel, observation: Observation) -> bool:
-        """False once the plant has changed since it was probed."""
+    def explains(self, steady: SteadyModel, observation: Observation, leeway: float = 0.0) -> bool:
+        """False once the plant has changed since it was probed. `leeway` is in scaled outputs."""
         step = observation.point.setpoints - self.point.setpoints
-        surprise = _error(steady, observation, self.point.parameters) - self.error - self.error_slopes @ step
+        surprise = (
+            model_error(steady, observation, self.point.parameters) - self.error - self.error_slopes @ step
+        )
         noise = np.sqrt(self.std**2 + observation.std**2 + self.variance @ step**2)
         # The offsets take up a small shift. Only one the size of a probe's effect casts doubt on the slopes.
-        allowed = _CHANGE_DEVIATIONS * noise + (_LEAST_CHANGE + self.size / 2) * steady.scales.outputs
+        allowed = (
+            _CHANGE_DEVIATIONS * noise + (_LEAST_CHANGE + self.size / 2 + leeway) * steady.scales.outputs
+        )
         return bool((np.abs(surprise) <= allowed).all())
 
 
@@ -108,7 +122,7 @@ def _with_parameters(steady: SteadyModel, point: Point, parameters: Vector) -> P
     )
 
 
-def _error(steady: SteadyModel, observation: Observation, parameters: Vector) -> Vector:
+def model_error(steady: SteadyModel, observation: Observation, parameters: Vector) -> Vector:
     return observation.outputs - steady.outputs(_with_parameters(steady, observation.point, parameters))
 
 

@@ -1,0 +1,97 @@
+"""Keeps the plant's slopes up to date: from probes, and from the moves if a gradient source reads them."""
+
+import numpy as np
+
+from rto.solve.deadline import Deadline
+from rto.steady.broyden import Broyden
+from rto.steady.dual_control import DualControl
+from rto.steady.gradient_source import GradientSource, NeedsProbes, Steered
+from rto.steady.memory import Memory
+from rto.steady.method import Observation
+from rto.steady.options import ProbeOptions
+from rto.steady.probes import plan_probes
+from rto.steady.slopes import Slopes
+from rto.steady.stepper import Step, Stepper
+from rto.steady.trail import Secant, Trail
+
+_MOST_SLOPE_ERROR = 2.0  # in scaled units: a larger surprise is more likely a change of the plant
+
+
+class SlopeKeeper:
+    def __init__(self, stepper: Stepper, options: ProbeOptions, keeps_model: bool) -> None:
+        self._steady = stepper.steady
+        self._options = options
+        self._keeps_model = keeps_model
+        sources: dict[str, GradientSource] = {
+            "broyden": Broyden(stepper.steady, keeps_model),
+            "dual": DualControl(stepper, keeps_model),
+        }
+        self._source = sources.get(options.gradient)
+
+    def can_probe_more(self, slopes: Slopes, now: Observation) -> bool:
+        """Whether a set point that had no room for a probe has some now."""
+        if not slopes.unprobed:
+            return False
+        steady = self._steady
+        probes = plan_probes(steady, now, steady.output_slopes(now.point), slopes.size, central=False)
+        return any((probe != now.point.setpoints)[slopes.unprobed].any() for probe in probes)
+
+    def read_probes(self, memory: Memory, base: Observation) -> None:
+        steady, options = self._steady, self._options
+        measured = Slopes.measured(steady, base, memory.probed, memory.probe_size)
+        earlier = memory.trail.probed if memory.trail else memory.slopes
+        # A slope that was assumed before and is measured now has not changed by curvature.
+        if earlier is not None and earlier.stencil is None and earlier.unprobed == measured.unprobed:
+            self._learn_curvature(memory, base, earlier, measured)
+        memory.unfiltered = measured if options.filter else None
+        memory.slopes = measured.filtered(steady, earlier, options.filter) if earlier else measured
+        memory.trail = Trail.of_probes(memory.slopes, base, memory.probed) if self._source else None
+        memory.probed, memory.control = [], memory.control.probed()
+
+    def can_read(self, memory: Memory, move: Secant) -> bool:
+        """Whether this move has left the slopes behind, and may stand in for a round of probes."""
+        steady, slopes, reached = self._steady, memory.slopes, move.end.point.setpoints
+        return (
+            memory.trail is not None
+            and slopes is not None
+            and not memory.retreated
+            and bool(steady.space.differ(reached, move.start.point.setpoints))
+            and not slopes.is_near(steady, reached)
+            and not self.can_probe_more(slopes, move.end)
+        )
+
+    def read_move(self, memory: Memory, move: Secant, gain: float, at: Observation) -> NeedsProbes | None:
+        """Bring the slopes to `at`, which is either end of a move that `can_read` accepts."""
+        steady, source = self._steady, self._source
+        assert source is not None and memory.trail is not None and memory.slopes is not None
+        length = steady.space.distance(move.end.point.setpoints, move.start.point.setpoints)
+        if not memory.slopes.explains(steady, move.end, leeway=_MOST_SLOPE_ERROR * length):
+            return NeedsProbes("The last move had an effect that the slopes cannot explain.")
+        trail = source.record(memory.trail, move, gain)
+        if isinstance(trail, NeedsProbes):
+            return trail
+        memory.trail, memory.slopes, memory.unfiltered = trail, source.slopes(trail, at), None
+        # Successive steps now differ by the update too, which Aitken's rule would take for a swing.
+        memory.control = memory.control.probed().rested()
+        return None
+
+    def steer(
+        self, memory: Memory, step: Step, now: Observation, deadline: Deadline
+    ) -> Steered | NeedsProbes | None:
+        """The gradient source's say in a step. It has none while the slopes hold for the whole of it."""
+        steady, slopes, trail = self._steady, memory.slopes, memory.trail
+        if self._source is None or trail is None or slopes is None or not now.may_probe:
+            return None
+        ends = [step.request.point.setpoints, *([step.target] if step.worthwhile else [])]
+        if all(slopes.is_near(steady, end) for end in ends):
+            memory.trail = trail.model_copy(update={"moves": 0})
+            return None
+        return self._source.steer(trail, step, now, deadline)
+
+    def _learn_curvature(self, memory: Memory, base: Observation, old: Slopes, new: Slopes) -> None:
+        steady = self._steady
+        expected = old.of_plant(steady, new.point if self._keeps_model else old.point)
+        weights = np.append(1.0, memory.multipliers) @ steady.economics_by_outputs(base.point, base.outputs)
+        change = weights @ (new.of_plant(steady, new.point) - expected)
+        doubt = np.sqrt(weights**2 @ (old.variance + new.variance))
+        memory.curvature = memory.curvature.after_probes(steady, old, new, change, doubt)
