@@ -11,6 +11,7 @@ from rto.steady.slopes import Slopes
 from rto.steady.stepper import Step
 from rto.steady.trail import Secant, Trail
 
+_LEAST_PROBES = 2.0  # in a shorter move, noise or a corner would spoil slopes that were better probed
 _SPENT = 0.01  # of the best gain since the probes: the rest is more likely to lie across the moves
 _SPARE_MOVES = 4  # between two rounds of probes, beyond one for each set point
 
@@ -26,8 +27,7 @@ class Broyden:
         self._keeps_model = keeps_model
 
     def record(self, trail: Trail, move: Secant, gain: float) -> Trail | NeedsProbes:
-        # A probe is as short as the noise allows.
-        if np.linalg.norm(move.step / self._steady.space.scale) < trail.probed.size:
+        if np.linalg.norm(move.step / self._steady.space.scale) <= _LEAST_PROBES * trail.probed.size:
             return NeedsProbes("The last move was too short to show the slopes.")
         return trail.extended(move, gain, forget_oldest=False)
 

@@ -18,8 +18,7 @@ _SLANT = 0.2  # the least distance from the plane, as a share of the move's leng
 _LEEWAY = 1.0  # how far each set point may be taken from the best move, in least distances
 _ENOUGH = 0.4  # of the least distance, where limits allow no more
 _REACH = 3.0  # in probes
-_STIFFNESS = 100.0
-_MOST_ROUNDS = 6  # of n + 1 moves without probes
+_STIFFNESS = 100.0  # of the penalty, against the cost's typical change over the leeway
 
 
 class DualControl:
@@ -50,8 +49,6 @@ class DualControl:
         return trail.slopes(self._steady, at, weights, _REACH * probe, self._keeps_model)
 
     def steer(self, trail: Trail, step: Step, now: Observation, deadline: Deadline) -> Steered | NeedsProbes:
-        if trail.moves >= _MOST_ROUNDS * (len(trail.secants) + 1):
-            return NeedsProbes(f"The slopes have not settled in {trail.moves} moves.")
         if step.worthwhile and not step.optimum.feasible:  # getting back within the limits comes first
             return Steered(step)
         origin, normal = step.request.point.setpoints, self._normal(trail)

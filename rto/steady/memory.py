@@ -23,6 +23,7 @@ class Memory(Data):
     slopes: Slopes | None = None
     unfiltered: Slopes | None = None
     trail: Trail | None = None  # for a gradient source that reads the slopes from the moves
+    searching_moves: int = 0  # that such a source has read since the last rest
     promise: Promise | None = None
     control: StepControl = StepControl()
     warm: Iterate | None = None

@@ -198,7 +198,7 @@ class ProbingMethod:
             # The plant must move anyway, so the last small step comes free.
             target = step.target if close else base.point.setpoints
             return Proposal("Back to the operating point: the probes show no clear gain.", target)
-        memory.at_rest = True
+        memory.at_rest, memory.searching_moves = True, 0
         memory.control = memory.control.rested()
         return stepper.hold(step, _SOURCE, deadline)
 

@@ -14,6 +14,7 @@ from rto.steady.slopes import Slopes
 from rto.steady.stepper import Step, Stepper
 from rto.steady.trail import Secant, Trail
 
+_MOST_ROUNDS = 6  # of n + 1 moves, before probes take over
 _MOST_SLOPE_ERROR = 2.0  # in scaled units: a larger surprise is more likely a change of the plant
 
 
@@ -45,7 +46,8 @@ class SlopeKeeper:
             self._learn_curvature(memory, base, earlier, measured)
         memory.unfiltered = measured if options.filter else None
         memory.slopes = measured.filtered(steady, earlier, options.filter) if earlier else measured
-        memory.trail = Trail.of_probes(memory.slopes, base, memory.probed) if self._source else None
+        reads_moves = self._source is not None and not self._is_hunting(memory)
+        memory.trail = Trail.of_probes(memory.slopes, base, memory.probed) if reads_moves else None
         memory.probed, memory.control = [], memory.control.probed()
 
     def can_read(self, memory: Memory, move: Secant) -> bool:
@@ -64,6 +66,10 @@ class SlopeKeeper:
         """Bring the slopes to `at`, which is either end of a move that `can_read` accepts."""
         steady, source = self._steady, self._source
         assert source is not None and memory.trail is not None and memory.slopes is not None
+        # A plant that moves as fast as it may is still on its way.
+        memory.searching_moves += bool((np.abs(move.step) < 0.99 * steady.space.max_move).all())
+        if self._is_hunting(memory):
+            return NeedsProbes("The moves do not settle, so probes take over until they do.")
         length = steady.space.distance(move.end.point.setpoints, move.start.point.setpoints)
         if not memory.slopes.explains(steady, move.end, leeway=_MOST_SLOPE_ERROR * length):
             return NeedsProbes("The last move had an effect that the slopes cannot explain.")
@@ -84,9 +90,12 @@ class SlopeKeeper:
             return None
         ends = [step.request.point.setpoints, *([step.target] if step.worthwhile else [])]
         if all(slopes.is_near(steady, end) for end in ends):
-            memory.trail = trail.model_copy(update={"moves": 0})
             return None
         return self._source.steer(trail, step, now, deadline)
+
+    def _is_hunting(self, memory: Memory) -> bool:
+        """As around a corner, where no plane fits the moves."""
+        return memory.searching_moves > _MOST_ROUNDS * (len(self._steady.space.names) + 1)
 
     def _learn_curvature(self, memory: Memory, base: Observation, old: Slopes, new: Slopes) -> None:
         steady = self._steady

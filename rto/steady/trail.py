@@ -28,8 +28,8 @@ class Secant(Data):
 class Trail(Data):
     probed: Slopes  # as the last round of probes left them
     secants: list[Secant]  # the oldest first; a probe is one too
-    moves: int = 0  # since the slopes were last as good as probed
-    best_gain: float = 0.0  # that any move since the probes promised
+    moves: int = 0  # since those probes
+    best_gain: float = 0.0  # that any of those moves promised
 
     @classmethod
     def of_probes(cls, probed: Slopes, base: Observation, probes: Sequence[Observation]) -> "Trail":
