@@ -187,6 +187,16 @@ def test_a_restart_after_a_long_stop_is_no_time_out_and_no_overrun():
     assert set(rto.read_journal("run.sqlite")["events"].kind) == {"start", "end"}
 
 
+def test_gap_after_gap_does_time_out():
+    class Halting(Simulator):
+        def read(self, names):
+            self.clock.wait(self.clock.now() + 300)
+            return super().read(names)
+
+    result, journal = recorded(one_knob(optimizer=CLOSED_LOOP), connector=own_plant(kind=Halting), until="1h")
+    assert not result.moves and "the samples have gaps" in said(journal, "timeout")
+
+
 def test_a_reload_that_is_given_the_application_asks_for_the_journal():
     assert "service's journal" in command_json("reload", save(ONE_KNOB), code=2)["message"]
 

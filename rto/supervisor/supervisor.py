@@ -31,6 +31,7 @@ _HELD_WITHIN = 0.01
 class _Progress(Data):
     last_sample: float | None = None
     last_record: float = 0.0
+    has_had_a_gap: bool = False  # since that record
     optimize_due: float = -math.inf
     estimate_due: float = -math.inf
     setpoints: Vector | None = None  # where they should be
@@ -112,6 +113,7 @@ class Supervisor:
             return None
         cycle = replace(cycle, checksum=progress.checksum)
         progress.checksum, progress.last_record, progress.obstacle = 0, time, None
+        progress.has_had_a_gap = False
         return cycle
 
     def to_write(self, cycle: Cycle) -> dict[str, float]:
@@ -145,8 +147,8 @@ class Supervisor:
             return
         if is_gap := not 0 < time - last <= timing.longest_gap:
             self._start_again(time, Doubt("the samples have gaps"))
-            # Time when nothing ran was not spent waiting. Some counts, so that gap after gap times out.
-            progress.last_record += max(time - last - timing.longest_gap, 0.0)
+            if time > last:
+                self._excuse_gap(time, time - last)
         elif progress.has_just_written:  # the write came after the solve, which may have been long
             sent = (min(write.time, time) for write in self.decider.last_writes.values())
             self.detector.restart(max(last, time - timing.sample, *sent))
@@ -158,6 +160,14 @@ class Supervisor:
             self.detector.shift_clock(time - last)
         elif is_gap or self.standing.mode != "closed-loop" or self.detector.faults:
             progress.time_lost += time - last
+
+    def _excuse_gap(self, time: float, gap: float) -> None:
+        """Settling starts again, so the time-out does too. Only once, so that gap after gap times out."""
+        progress = self._progress
+        if progress.has_had_a_gap:
+            progress.last_record += max(gap - self._timing.longest_gap, 0.0)
+        else:
+            progress.last_record, progress.has_had_a_gap = time, True
 
     def _track_setpoints(self, time: float, readings: Mapping[str, Reading]) -> Vector | Doubt:
         """Start the settling time again whenever the set points change, whoever changed them."""
