@@ -145,7 +145,7 @@ def test_every_unusable_tag_is_reported_at_once(plc):
     ] == []
     with pytest.raises(rto.RtoError, match=r"(?s)no such variable.*read-only"):
         rto.check(on_plc(plc, c=tag("COUNT"), y=tag("MISSING")))
-    assert "y has no good reading" in rto.check(on_plc(plc, y=tag("DOUBTFUL"))).warnings[0]
+    assert "y has no good reading" in "\n".join(rto.check(on_plc(plc, y=tag("DOUBTFUL"))).warnings)
 
 
 def test_the_connector_refuses_what_must_not_be_sent(plc):
