@@ -26,6 +26,7 @@ from rto.steady.stencil import Stencil
 
 each_source = pytest.mark.parametrize("gradient", ["broyden", "dual"])
 PROBE = 0.006  # without noise, a thousandth of the range from -2 to 4
+READ_FROM_MOVES = ("without probes", "measures the slopes", "where the last moves did not")
 
 
 def curved_plant(a, b):
@@ -153,7 +154,9 @@ def test_a_jump_of_the_plant_during_a_move_is_not_taken_for_a_slope(gradient):
     def plant(a, b):
         return np.add(curved_plant(a, b), [0, -20 * (max(a, b) > 0.75)])
 
-    reasons = (proposal.reason for _, _, proposal in driven(gradient, plant, objective={"maximize": "-y2 + 3*y1"}))
+    reasons = (
+        proposal.reason for _, _, proposal in driven(gradient, plant, objective={"maximize": "-y2 + 3*y1"})
+    )
     assert any("cannot explain" in reason for reason in reasons)
 
 
@@ -189,15 +192,21 @@ def test_a_held_loop_stays_put_and_the_run_replays(gradient):
 def test_a_moving_optimum_is_followed(gradient, change, optimum):
     app = one_knob(plant={"events": [{"at": "1h", "set": change}]}, optimizer={"gradient": gradient})
     result = rto.run(app, method="isope", until="2h")
-    assert [move for move in result.moves if move.time < 3600][-1].setpoints["c"] == pytest.approx(1.2, abs=2e-3)
+    assert [move for move in result.moves if move.time < 3600][-1].setpoints["c"] == pytest.approx(
+        1.2, abs=2e-3
+    )
     assert (result.status, result.setpoints["c"]) == ("converged", pytest.approx(optimum, abs=2e-3))
 
 
 @each_source
 def test_probes_take_over_from_moves_that_hunt_around_a_corner(gradient):
-    def plant(a, b):
-        return [abs(a - 0.7) + 2 * abs(b - 0.4), 0]
+    def cone(a, b):
+        return [np.hypot(a - 0.7, b - 0.4), 0]
 
-    *moves, (_, end, last) = driven(gradient, plant, objective={"minimize": "y1"})
-    print(len(moves), end.point.setpoints, [p.reason[:20] for _, _, p in moves if "settle" in p.reason])
-    assert (last.status, end.point.setpoints) == ("converged", pytest.approx([0.7, 0.4], abs=3 * PROBE))
+    *moves, (_, end, last) = driven(gradient, cone, objective={"minimize": "y1"})
+    reasons = [proposal.reason for _, _, proposal in moves]
+    [takeover] = [index for index, reason in enumerate(reasons) if "probes take over" in reason]
+    assert "Probe 1 of 2" in reasons[takeover] and "Probe 2 of 2" in reasons[takeover + 1]
+    assert not any(words in text for text in reasons[takeover:] for words in READ_FROM_MOVES)
+    assert any(words in text for text in reasons[:takeover] for words in READ_FROM_MOVES)
+    assert (last.status, end.point.setpoints) == ("converged", pytest.approx([0.7, 0.4], abs=PROBE))
