@@ -11,6 +11,7 @@ from typing import Any
 
 from asyncua import Node, Server, ua
 from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.address_space import AttributeService
 from asyncua.server.user_managers import UserManager
 
 from connectors import ConnectorError, Quality, Reading
@@ -67,6 +68,19 @@ class _Guests(UserManager):
         return None if username else User(role=UserRole.User)
 
 
+class _ItemByItem(AttributeService):
+    """asyncua lets one node's refusal fail the whole request, which leaves every outcome in it unknown."""
+
+    async def write(self, params: ua.WriteParameters, *args: Any, **kwargs: Any) -> list[ua.StatusCode]:
+        results: list[ua.StatusCode] = []
+        for item in params.NodesToWrite:
+            try:
+                results += await super().write(ua.WriteParameters(NodesToWrite=[item]), *args, **kwargs)
+            except ua.UaStatusCodeError as refusal:
+                results.append(ua.StatusCode(refusal.code))
+        return results
+
+
 class _Served:
     def __init__(self, simulator: Simulator, speed: float, watchdog: Watchdog) -> None:
         self._simulator = simulator
@@ -74,6 +88,7 @@ class _Served:
         self._speed = speed
         self._watchdog = watchdog
         self._server = server = Server(user_manager=_Guests())
+        server.iserver.attribute_service = _ItemByItem(server.iserver.aspace)
         server.iserver.max_connections = _MOST_CONNECTIONS
         server.iserver.max_subscriptions = _MOST_SUBSCRIPTIONS
         server.limits.max_chunk_count = _MOST_CHUNKS

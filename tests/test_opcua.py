@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from asyncua import ua
 from asyncua.sync import Client, Server
+from fussy_plc import eventually
 from support import WILLIAMS_OTTO_OPTIMUM, background, command_json, one_knob, sql, williams_otto
 
 import rto
@@ -18,8 +19,9 @@ from rto.model.examples import example_file
 
 
 @contextmanager
-def served(application, speed):
-    with background("simulate", application, "--opcua", "127.0.0.1:0", "--speed", speed, "--json") as process:
+def served(application, *more, speed):
+    options = ["--opcua", "127.0.0.1:0", "--speed", speed, "--json", *more]
+    with background("simulate", application, *options) as process:
         lines = iter(process.stdout.readline, "}\n")
         yield json.loads("".join(lines) + "}")["url"], process
 
@@ -81,6 +83,39 @@ def test_the_served_plant_guards_itself():
         assert "cannot listen" in command_json("simulate", "plant.toml", "--opcua", url, code=1)["message"]
         process.terminate()
         assert process.wait() == 0
+
+
+def test_the_served_plant_has_no_administrator():
+    with served("williams-otto", speed=1) as (url, _):
+        client = Client(url)
+        client.set_user("admin")
+        client.set_password("anything")
+        try:
+            with pytest.raises(ua.UaStatusCodeError, match=r"BadIdentityToken|BadUserAccessDenied"):
+                client.connect()
+        finally:
+            client.disconnect()
+
+
+def test_the_served_plant_sheds_its_loops_until_the_operator_returns_them():
+    names = ["T", "T.local", "T.remote", "handshake.enable", "handshake.heartbeat"]
+    tags = {name: simulator_tag(name) for name in names}
+    with (
+        served("williams-otto", "--watchdog", "0.3s", speed=1) as (url, _),
+        OpcUaConnector(url, tags, security="none", writable=names) as plant,
+    ):
+
+        def shown(name):
+            return plant.read([name])[name].value
+
+        assert plant.write({"T": 84, "handshake.heartbeat": 1}) == {}
+        eventually(lambda: not shown("handshake.enable"))
+        assert set(plant.write({"handshake.heartbeat": 2, "T": 85})) == {"T"} and shown("T") == 84
+        assert plant.write({"T.local": 80}) == {} and shown("T") == 80
+        # One request is served between two looks of the watchdog.
+        assert plant.write({"handshake.heartbeat": 3, "handshake.enable": 1, "T": 81}) == {}
+        manual = {"handshake.heartbeat": 4, "handshake.enable": 1, "T.remote": 0, "T": 82}
+        assert set(plant.write(manual)) == {"T"} and shown("T") == 81
 
 
 @pytest.fixture(scope="module")
