@@ -238,6 +238,25 @@ def test_advisory_mode_writes_nothing_until_a_reload_says_otherwise(plc):
     assert_the_record_matches(plc)
 
 
+@pytest.mark.parametrize("is_down", [False, True], ids=["no spare session", "link down"])
+def test_a_reload_can_always_end_closed_loop(start_plc, is_down):
+    plc = start_plc(noise=1e-3, max_sessions=1)
+    with service(site(plc)):
+        reaches(plc, 3)
+        if is_down:
+            plc.kill()
+        site(plc, optimizer={"mode": "advisory"})
+        assert '"closed-loop" to "advisory"' in command_json("reload", "run.sqlite")["message"]
+        written = plc.writes()
+        if is_down:
+            plc.start()
+        plc.set("PRICE", 9)
+        advice = "SELECT 1 FROM cycles WHERE action = 'advise' AND mode = 'advisory'"
+        eventually(lambda: sql("run.sqlite", advice))
+        assert plc.writes() == written
+    assert_the_record_matches(plc)
+
+
 def test_the_heartbeat_outlasts_a_long_solve_but_not_a_hung_one(plc, monkeypatch):
     seen = []
 

@@ -185,9 +185,14 @@ class _Service:
     def _reconnected(self, optimiser: Optimiser) -> Optimiser:
         """A link that was made for advisory mode cannot write, so a change of mode needs a new one."""
         link, was, now = self._loop.link, self._loop.optimiser.application, optimiser.application
-        is_same_link = (was.mode, was.tables.get("connector")) == (now.mode, now.tables.get("connector"))
-        if now.connector_kind != "opcua" or is_same_link:
+        is_same_plant = was.tables.get("connector") == now.tables.get("connector")
+        if now.connector_kind != "opcua" or (is_same_plant and was.mode == now.mode):
             return _suited(optimiser, link.whole_numbers)
+        # To stop writing must not depend on the plant being reachable, or having a session to spare.
+        if is_same_plant and now.mode != "closed-loop":
+            optimiser = _suited(optimiser, link.whole_numbers)
+            link.switch_to(build_opcua(now))
+            return optimiser
         with ExitStack() as unless_it_works:
             connector = build_opcua(now)
             unless_it_works.callback(connector.close)

@@ -35,15 +35,15 @@ class Link:
         self.connector.close()
         self.connector, self.fault, self.whole_numbers = connector, None, connector.whole_numbers()
 
+    def switch_to(self, connector: Connector) -> None:
+        """One that is not open yet. If it will not open, the link is down until it does."""
+        self.connector.close()
+        self.connector = connector
+        self._open()
+
     def tend(self) -> None:
         if self.fault is not None and wall.monotonic() >= self._retry_due:
-            try:
-                self.connector.open()
-            except ConnectorError as error:
-                self._drop(error)
-            else:
-                self.fault, self._beat_due = None, -math.inf
-                self.whole_numbers = self.connector.whole_numbers()
+            self._open()
         self.beat()
 
     def beat(self) -> None:
@@ -81,6 +81,15 @@ class Link:
         except ConnectorError as error:
             self._drop(error)
             raise
+
+    def _open(self) -> None:
+        try:
+            self.connector.open()
+        except ConnectorError as error:
+            self._drop(error)
+        else:
+            self.fault, self._beat_due = None, -math.inf
+            self.whole_numbers = self.connector.whole_numbers()
 
     def _drop(self, error: ConnectorError) -> None:
         self.connector.close()
