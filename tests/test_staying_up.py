@@ -310,6 +310,15 @@ def test_tighter_bounds_hold_from_the_next_move(method, moves):
     assert "setpoints.a.max from 4 to 0.8" in said(journal, "change") and rto.replay("run.sqlite").identical
 
 
+def test_a_bound_beyond_one_move_holds_the_plant_and_says_what_to_do():
+    before = rto.run(two_knobs(), journal="run.sqlite")
+    assert before.setpoints["a"] > 0.3 + 0.5
+    held = rto.run(two_knobs(setpoints={"a": {"max": 0.3}}), journal="run.sqlite")
+    assert (held.status, held.moves) == ("failed", before.moves) and "widen those or max_move" in held.message
+    freed = rto.run(two_knobs(setpoints={"a": {"max": 0.3, "max_move": 1}}), journal="run.sqlite")
+    assert freed.setpoints == pytest.approx(two_knob_optimum(a=0.3), abs=5e-3)
+
+
 def test_the_log_is_json_lines_and_never_replaces_another_file():
     fault = {"at": 300, "duration": 100, "sensor": "y", "kind": "nan"}
     save(merged(ONE_KNOB, {"plant": {"faults": [fault]}}))

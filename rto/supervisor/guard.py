@@ -35,9 +35,10 @@ def guard(
         elif not space.lower[index] <= after <= space.upper[index]:
             return Objection("refuse", f"{name} = {after:.6g} is outside its bounds")
         elif abs(after - before) > most + 4 * np.spacing(max(abs(before), abs(after))):
-            return Objection(
-                "refuse", f"{name} would move by {abs(after - before):.6g}, over its max_move of {most:g}"
-            )
+            reason = f"{name} would move by {abs(after - before):.6g}, over its max_move of {most:g}"
+            if not space.lower[index] - most <= before <= space.upper[index] + most:
+                reason += ". Have the operator bring it nearer to its bounds, or widen those or max_move"
+            return Objection("refuse", reason)
         elif name in changed and too_small[index]:
             return Objection("refuse", f"{name} would move by {abs(after - before):.6g}, under its min_move")
     if standing.mode != "closed-loop":
