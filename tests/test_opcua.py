@@ -183,6 +183,11 @@ def test_every_unusable_tag_is_reported_at_once(plc):
     assert "y has no good reading" in "\n".join(rto.check(on_plc(plc, y=tag("DOUBTFUL"))).warnings)
 
 
+def test_a_real_server_without_a_table_of_tags_asks_for_one(plc):
+    with pytest.raises(rto.RtoError, match=r"not a served simulator.*\[connector\.tags\]"):
+        rto.check(one_knob(connector={"kind": "opcua", "url": plc, "security": "none"}))
+
+
 def test_the_connector_refuses_what_must_not_be_sent(plc):
     connector = OpcUaConnector(
         plc, {"c": tag('"DB1"."FIC;SP"'), "y": tag("AI.PV")}, security="none", writable=["c"]

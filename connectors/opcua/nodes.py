@@ -7,7 +7,7 @@ from uuid import UUID
 
 from asyncua import ua
 
-from connectors.addresses import Address
+from connectors.addresses import SIMULATOR_NAMESPACE, Address
 from connectors.opcua.text import printable
 
 
@@ -20,6 +20,11 @@ class Namespaces:
         """Raises ValueError with the remedy."""
         namespace = address.namespace
         if namespace not in (self._uris if isinstance(namespace, str) else range(len(self._uris))):
+            if namespace == SIMULATOR_NAMESPACE:  # the default, so the user may never have typed it
+                raise ValueError(
+                    "the server is not a served simulator. Give its own addresses, from `rto browse`, "
+                    "under [connector.tags]."
+                )
             known = ", ".join(printable(uri) for uri in self._uris)
             raise ValueError(f"the server has no such namespace. It has {known}.")
         index = self._uris.index(namespace) if isinstance(namespace, str) else namespace
