@@ -19,6 +19,7 @@ lint: .venv/installed
 benchmarks: .venv/installed plc
 	$(BIN)/python benchmarks/speed.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/moves.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/learning.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/gross_errors.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/opcua_read.py
 	$(BIN)/python benchmarks/endurance.py

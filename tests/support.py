@@ -15,6 +15,7 @@ from plant_sim import Actuator, Dynamics, Sensor, Simulator
 
 RTO = [sys.executable, "-m", "rto"]
 PROBING_METHODS = ["isope", "linear-model", "modifier-adaptation"]
+EXACT_METHODS = ["learned-correction", *PROBING_METHODS]  # that find the plant's own optimum
 WILLIAMS_OTTO_OPTIMUM = 75.82
 
 # The plant's optimum, and where the plain two-step method settles. The optima are those of Hendawy (1989)
@@ -116,15 +117,17 @@ def quiet_williams_otto(**tables):
     return rto.Application(include=["williams-otto"], measurements=measurements, **tables)
 
 
-def williams_otto(F_B, T):
-    """The plant's steady profit, xA and xG, from the published equations and SciPy alone."""
-    F_A, W = 1.8275, 2105.2
-    F = F_A + F_B
+def williams_otto(F_B, T, F_A=1.8275, activity=1.0):
+    """The plant's steady profit, xA and xG, from the published equations and SciPy alone.
+
+    `activity` is a factor on the first reaction.
+    """
+    F, W = F_A + F_B, 2105.2
     k = np.array([1.6599e6, 7.2117e8, 2.6745e12]) * np.exp(-np.array([6666.7, 8333.3, 11111]) / (T + 273.15))
 
     def balances(x):
         A, B, C, _, P, _ = x
-        r1, r2, r3 = W * k * [A * B, B * C, C * P]
+        r1, r2, r3 = W * k * [activity * A * B, B * C, C * P]
         sources = [F_A - r1, F_B - r1 - r2, 2 * r1 - 2 * r2 - r3, 2 * r2, r2 - 0.5 * r3, 1.5 * r3]
         return sources - F * x
 

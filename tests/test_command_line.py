@@ -45,7 +45,7 @@ def test_a_newcomers_first_commands():
     done = command("run", "app.toml", "--journal", "run.sqlite")
     assert (done.returncode, done.stderr) == (0, "")
     for words in (
-        "Probe 1 of 2",
+        "The learned model predicts a gain",
         "converged",
         "Start",
         "EUR/h better than at the start",
@@ -65,9 +65,11 @@ def test_init_never_overwrites():
 
 
 def test_lists():
-    assert {row["name"] for row in command_json("examples")["examples"]} == {*PUBLISHED, "williams-otto"}
+    examples = {*PUBLISHED, "williams-otto", "williams-otto-published"}
+    assert {row["name"] for row in command_json("examples")["examples"]} == examples
     assert {row["name"] for row in command_json("methods")["methods"]} == {
         "auto",
+        "learned-correction",
         "two-step",
         *PROBING_METHODS,
     }

@@ -143,7 +143,7 @@ def test_a_valley_that_only_a_run_finds_counts(in_this_process):
     application = one_knob(
         equations={"y": "(c - 3)^2 + a"},
         objective={"minimize": "y"},
-        optimizer={"gain": 1, "convexification": 0},
+        optimizer={"method": "two-step", "gain": 1, "convexification": 0},
         plant={"equations": {"y": f"0.01*c^2 {well}"}},
     )
     assert Truth(compiled(application)).optimum({}).objective == pytest.approx(0, abs=1e-9)

@@ -268,7 +268,7 @@ def test_the_heartbeat_outlasts_a_long_solve_but_not_a_hung_one(plc, monkeypatch
         raise rto.errors.SolveError("too late")
 
     monkeypatch.setattr("rto.solve.deadline._LEAST_GRACE", 0.0)
-    monkeypatch.setattr("rto.steady.probing.ProbingMethod.step", endless)
+    monkeypatch.setattr("rto.steady.learned.method.LearnedCorrection.step", endless)
     plc.configure(watchdog=1.5, noise=1e-3)
     result = rto.run(site(plc, schedule={"deadline": 1.5}))
     assert (result.status, result.actual_mode, seen) == ("hung", "closed-loop", ["beats during the solve"])

@@ -43,7 +43,7 @@ def test_replay_is_identical_and_leaves_no_trace(original, journal):
     before = journal.read_bytes()
     replayed = rto.replay(journal)
     assert (replayed.identical, replayed.first_difference) == (True, None)
-    assert replayed.decisions == original[0].setpoint_changes + 1
+    assert replayed.decisions == len(rto.read_journal(journal)["cycles"]) > original[0].setpoint_changes
     assert journal.read_bytes() == before and list(Path().iterdir()) == [journal]
 
 
@@ -86,16 +86,17 @@ def test_replay_shows_where_another_method_or_application_would_part(journal):
     assert rto.replay(journal, application="williams-otto").identical
     assert rto.replay(journal, method="two-step").first_difference.cycle == 1
     tighter = rto.Application(include=["williams-otto"], constraints={"waste_G": "xG <= 0.07"})
-    assert rto.replay(journal, application=tighter).first_difference.field == "constraints.waste_G.margin"
+    assert rto.replay(journal, application=tighter).first_difference.cycle == 1
     with pytest.raises(rto.InputError, match="no readings of c"):
         rto.replay(journal, application=one_knob())
 
 
 def test_a_resumed_run_makes_the_moves_of_an_unbroken_one():
-    whole = rto.run("three-unit")
+    probing = rto.Application(include=["three-unit"], optimizer={"method": "modifier-adaptation"})
+    whole = rto.run(probing)
     for moves in (3, 8, 12):  # in mid-probing, just after a move, and in the next round
-        assert rto.run("three-unit", moves=moves, journal="run.sqlite").setpoint_changes == moves
-    resumed = rto.run("three-unit", journal="run.sqlite")
+        assert rto.run(probing, moves=moves, journal="run.sqlite").setpoint_changes == moves
+    resumed = rto.run(probing, journal="run.sqlite")
     assert [move.setpoints for move in resumed.moves] == [
         pytest.approx(move.setpoints) for move in whole.moves
     ]

@@ -60,7 +60,7 @@ def test_a_plant_that_stays_away_ends_the_run_with_its_record_whole():
         served("williams-otto", speed=5000) as (url, server),
         background("run", without_plant(url), "--journal", "run.sqlite", "--until", "8h") as run,
     ):
-        next(line for line in run.stdout if "Probe" in line)
+        next(line for line in run.stdout if "Move" in line)
         server.kill()
         assert "unreachable" in run.stdout.read() and run.wait() == 1
     assert rto.replay("run.sqlite").identical
@@ -164,10 +164,10 @@ def on_plc(url, mode="closed-loop", **tags):
 
 def test_a_plant_with_its_own_tags_and_clock(plc):
     assert rto.run(on_plc(plc, mode=None), until=0.5).setpoints == {"c": 0}
-    result = rto.run(on_plc(plc), moves=4)
+    result = rto.run(on_plc(plc), moves=2, until=60)
     assert result.setpoints["c"] == pytest.approx(1.1) and result.setpoints["c"] > 1.1
     assert set(rto.read_journal(result.journal)["moves"].outcome) == {"confirmed"}
-    resumed = rto.run(on_plc(plc), moves=6, until=60, journal=result.journal)
+    resumed = rto.run(on_plc(plc), moves=2, until=60, journal=result.journal)
     assert (resumed.status, resumed.bounds["c.max"].status) == ("converged", "active")
     assert rto.replay(result.journal).identical
 

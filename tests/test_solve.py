@@ -19,7 +19,7 @@ def solved(setpoints, minimize, **tables):
 
 
 def test_every_shipped_example_has_a_published_answer():
-    assert set(example_files()) == {*PUBLISHED, "williams-otto"}
+    assert set(example_files()) == {*PUBLISHED, "williams-otto", "williams-otto-published"}
 
 
 @pytest.mark.parametrize("name", PUBLISHED)

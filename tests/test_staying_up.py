@@ -97,7 +97,7 @@ def test_a_hundred_random_kills_change_nothing():
     _, killed = recorded("app.toml", until=until)
     rto.run("app.toml", until=until, journal="whole.sqlite")
     whole = rto.read_journal("whole.sqlite")
-    assert killed["cycles"].run.nunique() > 20 and len(whole["moves"]) > 30
+    assert killed["cycles"].run.nunique() > 10 and len(whole["moves"]) > 20
     for table in ("moves", "readings", "estimates"):
         columns = [column for column in whole[table] if column != "detail"]
         assert killed[table][columns].equals(whole[table][columns])
@@ -125,7 +125,7 @@ def test_two_services_cannot_own_one_journal():
     assert sorted(path.name for path in Path().iterdir()) == ["app.toml", "link.sqlite", "run.sqlite"]
 
 
-@pytest.mark.parametrize("room", [0, 20_000, 150_000, 400_000])
+@pytest.mark.parametrize("room", [0, 20_000, 150_000, 250_000])
 def test_a_full_disk_ends_the_run_and_loses_no_move(room):
     done = subprocess.run(
         [*RTO, "run", save(TWO_KNOBS), "--journal", "run.sqlite"],

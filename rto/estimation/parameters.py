@@ -1,6 +1,7 @@
 """Fit the parameters marked `estimate` to one steady state."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import casadi
@@ -57,7 +58,6 @@ class ParameterEstimator:
             self._prior_std = magnitudes(
                 np.array([entries[n].prior_std or 0 for n in self.names]), self._scale
             )
-            self._nlp = self._formulate()
 
     def fit(self, guess: Point, measured: Vector, std: Vector, deadline: Deadline) -> Point:
         """The model's steady state with the fitted parameters. Raises SolveError."""
@@ -103,6 +103,11 @@ class ParameterEstimator:
                 "Give each a min and a max."
             )
         return steady.settle(fitted)
+
+    @property
+    def leeway(self) -> tuple[Vector, Vector, Vector]:
+        """The estimated parameters' lower bounds, upper bounds, and standard deviations before any data."""
+        return self._lower, self._upper, self._prior_std
 
     def uncertainty(self, fitted: Point, measured: Vector, std: Vector) -> Uncertainty:
         """The covariance of the fit, linearised about it. A misfit beyond the noise widens it."""
@@ -158,7 +163,8 @@ class ParameterEstimator:
         telling = 1 / magnitudes(np.abs(slopes).max(axis=0))
         return magnitudes(self._upper - self._lower, steady.start.parameters[self.positions], telling)
 
-    def _formulate(self) -> Nlp:
+    @cached_property
+    def _nlp(self) -> Nlp:
         steady, model = self._steady, self._steady.model
         setpoints, scaled_unknowns, last, conditions = model.new_symbols()
         change, pull, centre = (symbols(len(self.names)) for _ in range(3))

@@ -61,6 +61,18 @@ class Model:
         # The objective is this times the cost, which is always minimised.
         self.sense = _sense(self.objectives[0]) if self.objectives else 1.0
         self.has_corners = any(formula.expression.has_corners for formula in self.formulas)
+        self.is_timeless = not any(TIME in formula.expression.names for formula in self.formulas)
+        priorities = {name: entry.priority for name, entry in self._entries("constraints").items()}
+        self.limits = [
+            *(
+                Limit(f.owner.name, f.is_equality, priority=priorities[f.owner.name])
+                for f in self.constraints
+            ),
+            *(
+                Limit(f"{name}.{'min' if sign < 0 else 'max'}", is_bound=True)
+                for name, sign, _ in self._bounds
+            ),
+        ]
         self._compile(self.economics_symbols(), None)
 
     def rounded(self, at: list[Vector], widths: list[Vector]) -> "Model":
@@ -90,46 +102,53 @@ class Model:
     def economics_symbols(self) -> list[casadi.SX]:
         return [*self.new_symbols(), symbols(len(self.measurements))]
 
-    def _compile(self, all_inputs: list[casadi.SX], absolute: Absolute | None) -> None:
-        def value(formula: Formula) -> casadi.SX:
-            return formula.expression.evaluate(values, absolute)
-
-        def add_equations() -> None:
-            for name in self.explicit:
-                if name not in values:
-                    values[name] = value(self.definitions[name])
-
-        *inputs, measured = all_inputs
+    def by_name(self, inputs: list[casadi.SX]) -> dict[str, casadi.SX]:
         groups = zip(self._input_names, inputs, strict=True)
-        given = {name: vector[i] for names, vector in groups for i, name in enumerate(names)}
+        return {name: vector[i] for names, vector in groups for i, name in enumerate(names)}
+
+    def judged(self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None) -> casadi.SX:
+        """The cost and the limits' excesses.
+
+        They take the measured variables as an argument, so that one function judges
+        the model's prediction, a corrected prediction and the plant's own readings.
+        """
+        given = self.by_name(inputs) | {name: measured[i] for i, name in enumerate(self.measurements)}
+        values = self._with_equations(given, absolute)
+        costs = (_sense(f) * f.expression.evaluate(values, absolute) for f in self.objectives)
+        rows = [
+            sum(costs, casadi.SX(0)),
+            *(f.expression.evaluate(values, absolute) for f in self.constraints),
+        ]
+        return column([*rows, *(sign * (values[name] - bound) for name, sign, bound in self._bounds)])
+
+    @property
+    def _bounds(self) -> list[tuple[str, int, float]]:
+        """Of the states and algebraics: the name, -1 for a min or 1 for a max, and the value."""
+        return [
+            (name, sign, bound)
+            for name, entry in (*self.states.items(), *self.algebraics.items())
+            for sign, bound in ((-1, entry.min), (1, entry.max))
+            if math.isfinite(bound)
+        ]
+
+    def _with_equations(self, given: dict[str, casadi.SX], absolute: Absolute | None) -> dict[str, casadi.SX]:
         values = dict(given)
-        add_equations()
+        for name in self.explicit:
+            if name not in values:
+                values[name] = self.definitions[name].expression.evaluate(values, absolute)
+        return values
+
+    def _compile(self, all_inputs: list[casadi.SX], absolute: Absolute | None) -> None:
+        *inputs, measured = all_inputs
+        values = self._with_equations(self.by_name(inputs), absolute)
         self.variable_names = list(values)
         self.variables = casadi.Function("variables", inputs, [column(values.values())])
         self.outputs = casadi.Function("outputs", inputs, [column(values[n] for n in self.measurements)])
         # A state's residual is its rate, so all are zero at a steady state.
-        residuals = {name: value(self.definitions[name]) for name in self.unknowns}
+        residuals = {n: self.definitions[n].expression.evaluate(values, absolute) for n in self.unknowns}
         residuals |= {name: values[name] - residuals[name] for name in self.looped}
         self.residuals = casadi.Function("residuals", inputs, [column(residuals.values())])
-
-        # Cost and limits take the measured variables as a fifth argument, so that one function
-        # judges the model's prediction, a corrected prediction and the plant's own readings.
-        values = given | {name: measured[i] for i, name in enumerate(self.measurements)}
-        add_equations()
-        cost = sum((_sense(f) * value(f) for f in self.objectives), casadi.SX(0))
-        priorities = {name: entry.priority for name, entry in self._entries("constraints").items()}
-        rows = [
-            (Limit(f.owner.name, f.is_equality, priority=priorities[f.owner.name]), value(f))
-            for f in self.constraints
-        ]
-        for name, entry in (*self.states.items(), *self.algebraics.items()):
-            if entry.min > -math.inf:
-                rows.append((Limit(f"{name}.min", is_bound=True), entry.min - values[name]))
-            if entry.max < math.inf:
-                rows.append((Limit(f"{name}.max", is_bound=True), values[name] - entry.max))
-        self.limits = [limit for limit, _ in rows]
-        economics = column([cost, *(excess for _, excess in rows)])
-        self.economics = casadi.Function("economics", all_inputs, [economics])
+        self.economics = casadi.Function("economics", all_inputs, [self.judged(inputs, measured, absolute)])
 
     def new_symbols(self) -> list[casadi.SX]:
         """Fresh symbols for the set points, unknowns, parameters and conditions."""

@@ -4,13 +4,18 @@ from collections.abc import Iterator, Mapping, Sequence
 
 
 def evaluation_order(uses: Mapping[str, Sequence[str]]) -> tuple[list[str], list[str]]:
-    """The names that can be computed one after another, and those that must be solved for together.
+    """The names that can be computed one after another, and those that must be solved for together."""
+    ordered = [first for first, *others in components(uses) if not others and first not in uses[first]]
+    explicit = set(ordered)
+    return ordered, [name for name in uses if name not in explicit]
+
+
+def components(uses: Mapping[str, Sequence[str]]) -> Iterator[list[str]]:
+    """The groups of names that all depend on each other. Each comes after those that it uses.
 
     This is Tarjan's algorithm for strongly connected components, on an explicit stack
     because a chain of equations can be longer than Python's recursion limit.
     """
-    ordered: list[str] = []
-    looped: set[str] = set()
     found_at: dict[str, int] = {}
     reaches: dict[str, int] = {}  # holds only the names whose component is still open
     open_names: list[str] = []
@@ -36,12 +41,8 @@ def evaluation_order(uses: Mapping[str, Sequence[str]]) -> tuple[list[str], list
                 while name in reaches:
                     component.append(open_names.pop())
                     del reaches[component[-1]]
-                if len(component) > 1 or name in uses[name]:
-                    looped.update(component)
-                else:
-                    ordered.append(name)
+                yield component
             elif used in reaches:
                 reaches[name] = min(reaches[name], found_at[used])
             elif used in uses and used not in found_at:
                 enter(used)
-    return ordered, [name for name in uses if name in looped]

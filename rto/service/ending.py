@@ -111,6 +111,6 @@ def _verdict(cycle: Cycle) -> Ending:
     if broken and cycle.status == "converged":
         return Ending(
             "outside-limits",
-            f"The model has settled, but the plant violates {listed(broken)}. Use a method that probes.",
+            f"The model has settled, but the plant violates {listed(broken)}. Use the method auto.",
         )
     return Ending("advised" if cycle.action == "advise" else cycle.status, cycle.reason)

@@ -68,6 +68,18 @@ class SteadyModel:
         self._rescale(np.maximum(self.scales.unknowns, np.abs(self.start.unknowns)), self.start)
         self.scales = replace(self.scales, unknowns=self._size)
 
+    def variant(self, model: Model, start: Point, unknown_scales: Vector) -> "SteadyModel":
+        """For a model that has this one's set points, outputs and limits, and is to be scaled alike."""
+        other = SteadyModel.__new__(SteadyModel)
+        other.model, other.start, other.space = model, start, self.space
+        other.is_equality, other.priorities = self.is_equality, self.priorities
+        other.priority_order, other.scales = (
+            self.priority_order,
+            replace(self.scales, unknowns=unknown_scales),
+        )
+        other._rescale(unknown_scales, start)
+        return other
+
     @property
     def residual_scale(self) -> Vector:
         return self._roots.residual_scale

@@ -1,6 +1,6 @@
 """The methods by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,14 +10,15 @@ from rto.model.application import Compiled
 from rto.model.tables import Table, validate
 from rto.solve.steady_model import SteadyModel
 from rto.steady import corrections
+from rto.steady.learned.method import learned_correction
 from rto.steady.method import Method
-from rto.steady.options import ProbeOptions, StepOptions
+from rto.steady.options import LearningOptions, ProbeOptions, StepOptions
 from rto.steady.probing import ProbingMethod
 from rto.steady.two_step import TwoStep
 
 AUTO = "auto"
-# Level with linear-model when the model is linear, and ahead otherwise: see docs/benchmarks.md.
-_AUTO_PICKS = "modifier-adaptation"
+# The first of these that has all the options in the file, so that such a file outlives a change of the first.
+_AUTO_PICKS = ("learned-correction", "modifier-adaptation")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,12 @@ class Listing:
 
 
 METHODS = {
+    "learned-correction": Listing(
+        "Learns each unit's error from all the steady states so far, and explores only where it pays",
+        "ISOPE's condition, met by Gaussian processes",
+        LearningOptions,
+        learned_correction,
+    ),
     "two-step": Listing(
         "Fits the parameters, then optimises the model. No probes, but a wrong model misses the optimum",
         "Hendawy 6.2.1",
@@ -59,7 +66,7 @@ METHODS = {
 def describe_methods() -> list[dict[str, str]]:
     auto = {
         "name": AUTO,
-        "description": f"The best all-round method, which in this release is {_AUTO_PICKS}",
+        "description": f"The best all-round method, which in this release is {_AUTO_PICKS[0]}",
         "source": "",
     }
     return [
@@ -74,26 +81,32 @@ def describe_methods() -> list[dict[str, str]]:
 def build_method(application: Compiled, steady: SteadyModel, name: str | None = None) -> tuple[str, Method]:
     """The file's method, or `name` in its place. `auto` is resolved to the method that it picks."""
     settings, origins = application.file.optimizer, application.origins
-    in_file = _resolve(settings.method, origins.locate(("optimizer", "method")))
     given = settings.model_extra or {}
+    in_file = _resolve(settings.method, origins.locate(("optimizer", "method")), given)
     known = [*type(settings).model_fields, *METHODS[in_file].options.model_fields]
+    near = [*known, *ProbeOptions.model_fields] if settings.method == AUTO else known
     raise_mistakes(
         [
             f"{origins.locate(('optimizer', key))}: unknown key for this method. "
-            + suggestion(key, known, f"{settings.method} takes {listed(known)}.")
+            + (_owners(key) or suggestion(key, near, f"{settings.method} takes {listed(known)}."))
             for key in given
             if key not in known
         ]
     )
-    chosen = in_file if name is None else _resolve(name, "method")
+    chosen = in_file if name is None else _resolve(name, "method", {})
     listing = METHODS[chosen]
     kept = {key: value for key, value in given.items() if key in listing.options.model_fields}
     return chosen, listing.build(steady, validate(listing.options, kept, origins, ("optimizer",)))
 
 
-def _resolve(name: str, where: str) -> str:
+def _owners(key: str) -> str:
+    names = [name for name, listing in METHODS.items() if key in listing.options.model_fields]
+    return f"It is an option of {listed(names)}: name that as `method`, or remove the key." if names else ""
+
+
+def _resolve(name: str, where: str, options: Collection[str]) -> str:
     if name == AUTO:
-        return _AUTO_PICKS
+        return max(_AUTO_PICKS, key=lambda pick: len(METHODS[pick].options.model_fields.keys() & options))
     if name not in METHODS:
         hint = suggestion(name, [AUTO, *METHODS], "`rto methods` lists them.")
         raise InputError(f"{where}: there is no method '{excerpt(name)}'. {hint}")

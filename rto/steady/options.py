@@ -13,6 +13,13 @@ class StepOptions(Table):
     min_gain: NonNegative = 0.0
 
 
+class LearningOptions(Table):
+    backoff: NonNegative = 1.5
+    tolerance: Positive = 1e-4
+    min_gain: NonNegative = 0.0
+    exploration: NonNegative = 1.0
+
+
 class ProbeOptions(StepOptions):
     gradient: Literal["forward", "central", "broyden", "dual"] = "forward"
     probe_size: Fraction | None = None

@@ -60,7 +60,7 @@ def worth_of(
     broken = violated > slack
     names = list(dict.fromkeys(steady.model.limits[row].name for row in np.flatnonzero(broken)))
     if not optimum.feasible:
-        return Worth(False, _mends(steady, violated, left, slack), False, False, names)
+        return Worth(False, mends(steady, violated, left, slack), False, False, names)
     shifts = np.abs(after - before)[1:]
     approaches = (shifts > 2 * strictness * std[1:]) & (np.abs(optimum.multipliers) * shifts > least_gain)
 
@@ -88,7 +88,7 @@ def worth_of(
     )
 
 
-def _mends(steady: SteadyModel, violated: Vector, left: Vector, slack: Vector) -> bool:
+def mends(steady: SteadyModel, violated: Vector, left: Vector, slack: Vector) -> bool:
     """Whether the step lessens the violations of some priority by more than noise.
 
     The solve has already seen to it that no higher priority pays for that.

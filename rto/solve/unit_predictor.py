@@ -1,0 +1,46 @@
+"""Predict each measurement from its own unit's inputs, as they were measured."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from rto.errors import InputError, SolveError
+from rto.model.interactions import Interactions
+from rto.model.unit_models import OpenModel
+from rto.model.vectors import Matrix, Vector
+from rto.solve.steady_model import Point, SteadyModel
+
+
+class UnitPredictor:
+    """If the units cannot be solved apart, the measurements are predicted from the set points alone."""
+
+    def __init__(self, steady: SteadyModel) -> None:
+        self._count = len(steady.model.parameters)
+        with suppress(InputError, SolveError):
+            self._open(steady, Interactions.of(steady.model))
+            return
+        self._open(steady, Interactions.uncut(steady.model))
+
+    def predict(self, guess: Point, measured: Vector) -> tuple[Point, Vector]:
+        """The units' steady state, and their outputs. Raises SolveError."""
+        found = self._steady.settle(self._with(guess, measured))
+        return guess.but(unknowns=found.unknowns), self._steady.outputs(found)
+
+    def slopes(self, point: Point, measured: Vector) -> tuple[Matrix, Matrix]:
+        """By the parameters, and by the measurements."""
+        slopes = self._steady.parameter_slopes(self._with(point, measured))
+        return slopes[:, : self._count], slopes[:, self._count :]
+
+    def setpoint_slopes(self, point: Point, measured: Vector) -> Matrix:
+        return self._steady.output_slopes(self._with(point, measured))
+
+    def _open(self, steady: SteadyModel, interactions: Interactions) -> None:
+        self.interactions = interactions
+        outputs = steady.outputs(steady.start)
+        start = self._with(steady.start, outputs)
+        self._steady = steady.variant(OpenModel(interactions), start, steady.scales.unknowns)
+        self.predict(steady.start, outputs)
+
+    @staticmethod
+    def _with(point: Point, measured: Vector) -> Point:
+        return point.but(parameters=np.append(point.parameters, measured))

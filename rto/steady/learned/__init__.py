@@ -1,0 +1,1 @@
+"""The learned correction: the model's error, inferred from every steady state seen so far."""

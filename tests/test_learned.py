@@ -1,0 +1,141 @@
+"""The default method: how few moves it needs, that it keeps the limits, and that it rests and wakes."""
+
+import numpy as np
+import pytest
+from changing_reactor import CHANGES, first_within, judged, moves_after
+from generated_networks import GeneratedNetwork
+from support import PUBLISHED, one_knob, recorded, sql
+
+import rto
+
+
+def path_of(result):
+    return [np.array(list(move.setpoints.values())) for move in result.moves]
+
+
+def test_it_is_the_default():
+    assert rto.run(one_knob()).method == "learned-correction"
+
+
+def test_an_option_of_the_probing_methods_chooses_one_unless_the_file_names_another():
+    assert rto.run(one_knob(optimizer={"gradient": "central"})).method == "modifier-adaptation"
+    with pytest.raises(rto.InputError, match=r"optimizer\.gradient.*It is an option of isope"):
+        rto.run(one_knob(optimizer={"method": "learned-correction", "gradient": "central"}))
+
+
+def test_a_resumed_run_keeps_what_it_had_learned():
+    for moves in (2, 4, 10):
+        result = rto.run("three-unit", moves=moves, journal="run.sqlite")
+    assert result.true_objective == pytest.approx(PUBLISHED["three-unit"][0], rel=1e-3)
+    assert rto.replay("run.sqlite").identical
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_ten_changes_reach_each_published_optimum(name):
+    result = rto.run(name, moves=10)
+    assert result.true_objective == pytest.approx(PUBLISHED[name][0], rel=1e-3)
+    assert min(limit.margin for limit in result.constraints.values()) > -1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_williams_otto_in_the_published_setting(seed):
+    result = rto.run("williams-otto-published", seed=seed, moves=20)
+    gaps, excesses = judged(result.moves)
+    assert first_within(gaps, excesses, 0.05) <= 6 and first_within(gaps, excesses, 0.01) <= 15
+    assert excesses.max() < 0.005 and excesses[-1] < 1e-3
+
+
+def test_a_converged_noisy_plant_is_left_alone():
+    assert len(moves_after({}, seed=0, cycles=100)) <= 100 / 20
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_of_the_plant_is_followed(change):
+    gaps, excesses = judged(moves_after(CHANGES[change], seed=0, cycles=25), **CHANGES[change])
+    assert first_within(gaps, excesses, 0.01) <= 8
+    assert gaps[-1] < 0.02 and excesses[-1] < 1e-3
+
+
+@pytest.mark.parametrize("units", [10, 30])
+def test_the_moves_do_not_grow_with_the_plant(units):
+    network = GeneratedNetwork(0, units)
+    reached = path_of(rto.run(rto.Application(**network.tables()), moves=15))[-1]
+    assert network.cost(reached) == pytest.approx(network.optimum_near(reached), rel=0.01)
+    assert network.excess(reached) < 1e-3
+
+
+@pytest.mark.parametrize("seed", [*range(7), 45, 98])
+def test_wrong_gains_wrong_signs_and_missing_couplings(seed):
+    network = GeneratedNetwork.small_and_flawed(seed)
+    reached = path_of(rto.run(rto.Application(**network.tables())))[-1]
+    assert network.cost(reached) == pytest.approx(network.optimum_near(reached), rel=0.01)
+    assert network.excess(reached) < 1e-3 and network.cost(reached) < network.cost(0 * reached)
+
+
+def test_a_coupling_that_the_model_lacks_is_named():
+    tables = GeneratedNetwork(0, units=6).tables()
+    tables["plant"]["equations"]["y0"] += " + c3_1"
+    _, journal = recorded(rto.Application(**tables))
+    assert "effect of c3_1 on y0 that the model lacks" in " ".join(journal["cycles"].reason)
+
+
+def test_a_set_point_that_the_model_ignores_is_probed():
+    app = one_knob(
+        setpoints={"d": {"start": 0, "min": -2, "max": 4}},
+        objective={"minimize": "1 + (y - 3)^2 + (c - 1)^2"},
+        plant={"equations": {"y": "c + d"}},
+    )
+    assert rto.run(app).setpoints == pytest.approx({"c": 1, "d": 2}, abs=0.02)
+
+
+def test_a_steep_bowl_that_the_model_lacks_is_not_taken_for_a_change_of_the_plant():
+    app = one_knob(
+        setpoints={"d": {"start": 0, "min": -2, "max": 4}},
+        objective={"minimize": "y"},
+        plant={"equations": {"y": "1 + (1.5*c - 2.1*d + 0.8)^2 + (2.9*c + 5.3*d - 15.8)^2"}},
+    )
+    result, journal = recorded(app)
+    assert result.true_objective == pytest.approx(1, abs=0.01)
+    assert not journal["cycles"].reason.str.contains("has changed|Not written").any()
+
+
+def test_without_exploration_there_is_no_probe():
+    app = {"setpoints": {"d": {"start": 0, "min": -2, "max": 4}}, "plant": {"equations": {"y": "2*c + d"}}}
+    curious, plain = (rto.run(one_knob(**app, optimizer={"exploration": share})) for share in (1, 0))
+    assert any(move.probe for move in curious.moves) and not any(move.probe for move in plain.moves)
+
+
+def test_a_wider_backoff_stays_further_inside():
+    def margin(backoff):
+        app = one_knob(
+            measurements={"y": {"noise": 0.1}}, constraints={"top": "y <= 2"}, optimizer={"backoff": backoff}
+        )
+        return 2 - 2 * rto.run(app).setpoints["c"]
+
+    assert 0 < margin(2) < margin(8) < 0.3
+
+
+def test_a_measured_disturbance_that_returns_needs_no_new_search():
+    # With y = (1 + target/3) c, the cost is least at c = gain*target/(gain^2 + 1).
+    events = [{"at": f"{2 * turn}h", "set": {"target": [3, 6][turn % 2]}} for turn in range(1, 6)]
+    app = one_knob(plant={"equations": {"y": "(1 + target/3)*c"}, "events": events})
+    last_turn = [move for move in rto.run(app, until="12h").moves if move.time > 10 * 3600]
+    assert len(last_turn) <= 2 and last_turn[0].setpoints["c"] == pytest.approx(1.8, abs=0.02)
+
+
+def test_the_state_stays_bounded_on_a_plant_that_never_rests():
+    def stored(hours):
+        app = one_knob(plant={"disturbances": {"target": {"std": 0.5, "correlation_time": "10min"}}})
+        result = rto.run(app, until=f"{hours}h", journal=f"{hours}.sqlite")
+        ((state,),) = sql(f"{hours}.sqlite", "SELECT state FROM checkpoints ORDER BY checkpoint DESC LIMIT 1")
+        return result.setpoint_changes, len(state)
+
+    (early_moves, early_size), (late_moves, late_size) = stored(4), stored(8)
+    assert late_moves > 1.8 * early_moves > 60 and late_size < 1.1 * early_size
+
+
+def test_a_model_with_nothing_measured_goes_to_its_own_optimum():
+    app = rto.Application(
+        setpoints={"c": {"start": 0, "min": -2, "max": 4}}, objective={"minimize": "(c - 1)^2"}
+    )
+    assert rto.run(app).setpoints["c"] == pytest.approx(1, abs=1e-4)
