@@ -16,6 +16,8 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The runs are spread over processes, which threads of their own would only slow down.
+benchmarks: export OMP_NUM_THREADS = 1
 benchmarks: .venv/installed plc
 	$(BIN)/python benchmarks/speed.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/moves.py

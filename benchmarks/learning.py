@@ -23,7 +23,7 @@ from rto.service.lifecycle import serve
 from rto.service.watcher import Watcher
 
 # None of these seeds was used to choose the defaults.
-SEEDS, FLAWED_SEEDS = range(1000, 1030), range(1000, 1200)
+SEEDS, FLAWED_SEEDS = range(2000, 2030), range(2000, 2200)
 HORIZON, RESTING_CYCLES = 20, 500
 
 
@@ -60,7 +60,7 @@ def rested(seed: int) -> int:
 
 
 def followed(name: str, seed: int) -> tuple[float, ...]:
-    moves = moves_after(CHANGES[name], seed, 50)
+    moves = moves_after(CHANGES[name], seed, 100)
     gaps, excesses = judged(moves, **CHANGES[name])
     back = first_within(gaps, excesses, 0.01)
     cycles = np.ceil((moves[back - 1].time - CHANGE_AT) / CYCLE) if back < np.inf else back

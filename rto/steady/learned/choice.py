@@ -69,7 +69,7 @@ class _Prospect:
         """Whether the gain is sure, or else the move would show if it is there."""
         gain, doubt, blur = self.gain - self.fleeting, float(np.linalg.norm(self.doubts)), self.blur
         is_sure = gain > max(bar.strictness * doubt, (bar.strictness - 1) * blur / 4)
-        would_show = gain + bar.boldness * doubt > bar.strictness * _TELLING * blur
+        would_show = gain + bar.boldness * doubt > bar.strictness * _TELLING * self.settled_blur
         return gain > bar.least_gain and (is_sure or would_show)
 
 
