@@ -18,7 +18,7 @@ from rto.model import connection, plant, schema
 from rto.model.tables import Table
 from rto.service.opcua_browse import BrowseResult
 from rto.service.opcua_certificates import CertificateResult
-from rto.steady.options import ProbeOptions
+from rto.steady.options import LearningOptions, ProbeOptions
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -61,7 +61,13 @@ def test_links_lead_somewhere():
 
 
 def test_nothing_public_is_undocumented():
-    classes = [*vars(schema).values(), *vars(plant).values(), *vars(connection).values(), ProbeOptions]
+    classes = [
+        *vars(schema).values(),
+        *vars(plant).values(),
+        *vars(connection).values(),
+        ProbeOptions,
+        LearningOptions,
+    ]
     names = {
         key
         for each in classes

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from changing_reactor import CHANGES, first_within, judged, moves_after
 from generated_networks import GeneratedNetwork
-from support import PUBLISHED, one_knob, recorded, sql
+from support import PUBLISHED, one_knob, own_plant, recorded, sql
 
 import rto
+from plant_sim import Simulator
 
 
 def path_of(result):
@@ -139,3 +140,15 @@ def test_a_model_with_nothing_measured_goes_to_its_own_optimum():
         setpoints={"c": {"start": 0, "min": -2, "max": 4}}, objective={"minimize": "(c - 1)^2"}
     )
     assert rto.run(app).setpoints["c"] == pytest.approx(1, abs=1e-4)
+
+
+def test_advice_improves_as_the_operators_move():
+    class Operated(Simulator):
+        def read(self, names):
+            if self.clock.now() in (1000, 2000):
+                self.write({"c": self.clock.now() / 2000 + 0.4})
+            return super().read(names)
+
+    # The model's own slope would advise (3 - c)/2 at the last point, which is 0.8.
+    result = rto.run(one_knob(), connector=own_plant(kind=Operated), until="1h")
+    assert (result.setpoint_changes, result.advice) == (0, pytest.approx({"c": 1.2}, abs=0.01))

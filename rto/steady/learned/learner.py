@@ -103,7 +103,7 @@ class Learner:
             history.outdate(change.first_new, (change.sizes * scale) ** 2)
             names = np.array(list(steady.model.measurements))[change.noticed].tolist()
             news += (
-                f"The plant has changed, as {listed(names)} shows, so older steady states count for less. "
+                f"The plant has changed, as seen in {listed(names)}, so older steady states count for less. "
             )
         deadline.check()
         sample = sample_for(layout)
