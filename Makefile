@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PLC := tests/plc/node_modules/installed
+METHODS := auto,isope,linear-model,modifier-adaptation,two-step,modifier-adaptation:gradient=broyden,modifier-adaptation:gradient=dual
 
 .PHONY: demo test lint benchmarks plc
 
@@ -20,6 +21,8 @@ lint: .venv/installed
 benchmarks: export OMP_NUM_THREADS = 1
 benchmarks: .venv/installed plc
 	$(BIN)/python benchmarks/speed.py
+	for plant in williams-otto-published williams-otto; do \
+	  $(BIN)/rto compare $$plant --seeds 30 --moves 20 --method $(METHODS) || exit; done
 	PYTHONPATH=tests $(BIN)/python benchmarks/moves.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/learning.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/gross_errors.py
