@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from changing_reactor import CHANGES, first_within, judged, moves_after
 from generated_networks import GeneratedNetwork
-from support import PUBLISHED, one_knob, own_plant, recorded, sql
+from support import PUBLISHED, command_json, one_knob, own_plant, recorded, sql
 
 import rto
 from plant_sim import Simulator
@@ -152,3 +152,9 @@ def test_advice_improves_as_the_operators_move():
     # The model's own slope would advise (3 - c)/2 at the last point, which is 0.8.
     result = rto.run(one_knob(), connector=own_plant(kind=Operated), until="1h")
     assert (result.setpoint_changes, result.advice) == (0, pytest.approx({"c": 1.2}, abs=0.01))
+
+
+def test_a_replay_allows_for_another_processor(monkeypatch):
+    rto.run("augmented-nonconvex", journal="run.sqlite")
+    monkeypatch.setenv("OPENBLAS_CORETYPE", "Nehalem")  # its oldest routines, which round differently
+    assert command_json("replay", "run.sqlite")["identical"]

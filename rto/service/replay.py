@@ -17,9 +17,11 @@ from rto.service.results import Difference, ReplayResult
 from rto.service.resume import application_of, supervisor_at
 from rto.service.revision import structural_changes
 from rto.solve.deadline import Deadline
+from rto.solve.steady_model import SteadyModel
 from rto.supervisor.supervisor import Supervisor
 
 _TOLERANCE = 1e-9  # relative: on one machine a replay is exact, and this allows for another's rounding
+_SOLVED_TOLERANCE = 1e-6  # of their scale, for the answers of a search, which magnifies that rounding
 _SECONDS_ALLOWED = 3600.0
 
 
@@ -161,8 +163,9 @@ class _Replayer:
                 supervisor.decider.last_writes = writes
             before |= {f"writes.{name}": write.value for name, write in writes.items()}
             after |= {f"writes.{name}": value for name, value in supervisor.to_write(replayed).items()}
+        slack = _slack(supervisor.decider.steady)
         for field in before | after:
-            if not _same(before.get(field), after.get(field)):
+            if not _same(before.get(field), after.get(field), slack.get(field, 1e-12)):
                 return Difference(
                     cycle=number,
                     time=sample.time,
@@ -188,7 +191,18 @@ def _fields(cycle: Cycle | None) -> Iterator[tuple[str, float | str | None]]:
     yield "readings.checksum", str(cycle.checksum)
 
 
-def _same(first: object, second: object) -> bool:
+def _slack(steady: SteadyModel) -> dict[str, float]:
+    space, scales = steady.space, steady.scales
+    sizes = {"predicted_gain": scales.cost}
+    for name, scale in zip(space.names, space.scale, strict=True):
+        sizes[f"proposal.{name}"] = sizes[f"writes.{name}"] = scale
+        sizes |= {f"constraints.{name}.{side}.multiplier": scales.cost / scale for side in ("min", "max")}
+    for limit, scale in zip(steady.model.limits, scales.limits, strict=True):
+        sizes[f"constraints.{limit.name}.multiplier"] = scales.cost / scale
+    return {field: _SOLVED_TOLERANCE * size for field, size in sizes.items()}
+
+
+def _same(first: object, second: object, slack: float) -> bool:
     if isinstance(first, float) and isinstance(second, float):
-        return math.isclose(first, second, rel_tol=_TOLERANCE, abs_tol=1e-12)
+        return math.isclose(first, second, rel_tol=_TOLERANCE, abs_tol=slack)
     return first == second

@@ -15,6 +15,7 @@ from rto.journal.records import Cycle, CycleStatus, Write
 from rto.model.vectors import Matrix, Vector, named
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import SteadyModel
+from rto.solve.threads import one_thread
 from rto.steady.method import Method, Observation, Proposal, State
 from rto.supervisor.guard import guard
 from rto.supervisor.limits import limit_statuses, unknown_statuses
@@ -91,7 +92,8 @@ class Decider:
         # Nothing of a broken cycle is kept, so a replay need not know how far a late one got.
         memory = self.memory.knowing(self.last_writes)
         try:
-            decided = deadline.run_to_the_end(lambda: self._decide(memory, cycle, tasks, plant, deadline))
+            with one_thread():
+                decided = deadline.run_to_the_end(lambda: self._decide(memory, cycle, tasks, plant, deadline))
         except SolveError as error:
             self.is_hung = isinstance(error, HungError)
             status: CycleStatus = "late" if isinstance(error, DeadlineError) else "failed"
