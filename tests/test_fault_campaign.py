@@ -261,6 +261,7 @@ def test_the_heartbeat_outlasts_a_long_solve_but_not_a_hung_one(plc, monkeypatch
     seen = []
 
     def endless(*_):
+        plc.configure(watchdog=1.5)
         start = len(beats(plc))
         eventually(lambda: len(beats(plc)) >= start + 5)
         seen.append("beats during the solve")
@@ -269,7 +270,7 @@ def test_the_heartbeat_outlasts_a_long_solve_but_not_a_hung_one(plc, monkeypatch
 
     monkeypatch.setattr("rto.solve.deadline._LEAST_GRACE", 0.0)
     monkeypatch.setattr("rto.steady.learned.method.LearnedCorrection.step", endless)
-    plc.configure(watchdog=1.5, noise=1e-3)
+    plc.configure(noise=1e-3)
     result = rto.run(site(plc, schedule={"deadline": 1.5}))
     assert (result.status, result.actual_mode, seen) == ("hung", "closed-loop", ["beats during the solve"])
     eventually(lambda: not plc.get("RTO.ENABLE"))
@@ -278,9 +279,10 @@ def test_the_heartbeat_outlasts_a_long_solve_but_not_a_hung_one(plc, monkeypatch
 
 
 def test_a_frozen_service_loses_the_enable_and_waits_for_the_operator(plc):
-    plc.configure(watchdog=2, noise=1e-3)
+    plc.configure(noise=1e-3)
     with service(site(plc)) as process:
         reaches(plc, 3)
+        plc.configure(watchdog=2)  # not sooner, or a slow start would trip it
         process.send_signal(signal.SIGSTOP)
         eventually(lambda: not plc.get("RTO.ENABLE"))
         process.send_signal(signal.SIGCONT)
