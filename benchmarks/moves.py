@@ -8,20 +8,23 @@ from functools import partial
 
 import numpy as np
 from generated_plants import GeneratedPlant
-from support import PROBING_METHODS, PUBLISHED, quiet_williams_otto, williams_otto
+from support import EXACT_METHODS, PUBLISHED, quiet_williams_otto, williams_otto
 from tables import heading, row
 
 import rto
 
 SEEDS = range(30)
-METHODS = ["learned-correction", *PROBING_METHODS]
 GRADIENTS = ["broyden", "dual"]
 
 
 def published(name: str) -> list[str]:
     application = name if name in PUBLISHED else quiet_williams_otto()
     optimum = PUBLISHED[name][0] if name in PUBLISHED else williams_otto(4.38936, 80.4948)[0]
-    variants = [*METHODS, *(f"modifier-adaptation:gradient={source}" for source in GRADIENTS), "two-step"]
+    variants = [
+        *EXACT_METHODS,
+        *(f"modifier-adaptation:gradient={source}" for source in GRADIENTS),
+        "two-step",
+    ]
     cells = [name, f"{optimum:.7g}"]
     for run in rto.compare(application, methods=variants).runs:
         near = [abs(point.objective / optimum - 1) <= 1e-3 and point.excess <= 1e-3 for point in run.path]
@@ -37,16 +40,16 @@ def generated(method: str, cost_is_measured: bool, noise: float, seed: int) -> t
 
 
 def main() -> None:
-    heading("Problem", "Optimum", *METHODS, *GRADIENTS, "two-step")
+    heading("Problem", "Optimum", *EXACT_METHODS, *GRADIENTS, "two-step")
     for name in [*PUBLISHED, "williams-otto"]:
         row(*published(name))
 
-    heading("Cost", "Noise", *METHODS)
+    heading("Cost", "Noise", *EXACT_METHODS)
     with ProcessPoolExecutor() as pool:
         for cost_is_measured in (False, True):
             for noise in (0, 0.01):
                 cells = []
-                for method in METHODS:
+                for method in EXACT_METHODS:
                     outcomes = pool.map(partial(generated, method, cost_is_measured, noise), SEEDS)
                     changes, errors = np.array(list(outcomes)).T
                     cells.append(f"{np.median(changes):g} ({errors.max():.0e})")

@@ -9,6 +9,7 @@ from typing import Any
 
 import casadi
 import numpy as np
+from numpy.typing import NDArray
 
 from rto.model.declarations import Declaration
 from rto.model.expressions import TIME, Absolute
@@ -101,6 +102,10 @@ class Model:
 
     def economics_symbols(self) -> list[casadi.SX]:
         return [*self.new_symbols(), symbols(len(self.measurements))]
+
+    def limit_names(self, chosen: NDArray[np.bool_]) -> list[str]:
+        """Of the chosen limits. One with two sides is named once."""
+        return list(dict.fromkeys(self.limits[row].name for row in np.flatnonzero(chosen)))
 
     def by_name(self, inputs: list[casadi.SX]) -> dict[str, casadi.SX]:
         groups = zip(self._input_names, inputs, strict=True)

@@ -29,7 +29,7 @@ def find_conflict(
     """
     space, limits = formulation.steady.space, formulation.steady.model.limits
     rows, box = formulation.multipliers(least)
-    suspects = list(dict.fromkeys(limits[row].name for row in np.flatnonzero(np.abs(rows) > _PRESSED)))
+    suspects = formulation.steady.model.limit_names(np.abs(rows) > _PRESSED)
     suspects += [
         f"{space.names[i]}.max" for i in np.flatnonzero((box > _PRESSED) & (request.upper == space.upper))
     ]

@@ -71,5 +71,5 @@ class CorrectedSteps:
         target = now.room(steady.space).reachable(optimum.point.setpoints, now.point.setpoints)
         if not optimum.feasible or not steady.space.differ(target, now.point.setpoints):
             return None
-        names = listed(dict.fromkeys(steady.model.limits[row].name for row in np.flatnonzero(broken)))
+        names = listed(steady.model.limit_names(broken))
         return Proposal(f"The shortest step back within {names}, before any probing.", target)

@@ -53,15 +53,14 @@ class Proposal:
     predicted_gain: float | None = None
     # By constraint or bound: the objective gained for each unit by which it is eased.
     multipliers: dict[str, float] | None = None
-    # The state to keep if the set points are not written, in place of the one from before.
-    fallback: State | None = None
+    keeps_state: bool = False  # whether the new state stands even if the set points are not written
 
 
 class Method(Protocol):
     """A method touches no plant, clock or disk, and remembers nothing outside its state.
 
     The state is plain JSON data, and is empty at first. If a proposal is not written, the
-    supervisor drops the new state with it, unless the proposal has a `fallback`.
+    supervisor drops the new state with it, unless the proposal says `keeps_state`.
     """
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:

@@ -58,7 +58,7 @@ def worth_of(
     slack = (strictness + 1.5 * steady.is_equality) * std[1:] + LIMIT_TOLERANCE * scales.limits
     violated, left = (np.maximum(steady.violations(economics[1:]), 0) for economics in (before, after))
     broken = violated > slack
-    names = list(dict.fromkeys(steady.model.limits[row].name for row in np.flatnonzero(broken)))
+    names = steady.model.limit_names(broken)
     if not optimum.feasible:
         return Worth(False, mends(steady, violated, left, slack), False, False, names)
     shifts = np.abs(after - before)[1:]

@@ -199,8 +199,8 @@ class Decider:
             memory.method, memory.is_probing = state, False
             return replace(cycle, action="hold")
         cycle = replace(cycle, proposal=named(space.names, proposal.setpoints))
-        if proposal.fallback is not None:
-            memory.method = proposal.fallback
+        if proposal.keeps_state:
+            memory.method = state
         moves_left = None if self._move_limit is None else self._move_limit - memory.moves_made
         if objection := guard(space, present, proposal, standing, moves_left):
             return replace(

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rto.errors import listed
 from rto.model.vectors import Vector
@@ -54,7 +53,7 @@ class _Prospect:
     @classmethod
     def of(cls, planner: Planner, best: Plan) -> "_Prospect":
         surrogate, present, goal = planner.surrogate, planner.present, best.goal
-        stakes = np.abs(np.append(1.0, best.optimum.multipliers) @ goal.exposure)
+        stakes = best.stakes
         approach = np.abs(goal.economics - present.economics)[1:]
         wander = np.linalg.norm(goal.exposure[1:] * surrogate.lesson.wander, axis=1)
         return cls(
@@ -115,16 +114,11 @@ def _weighed(planner: Planner, best: Plan, prospect: _Prospect, bar: Bar) -> Ste
         broken = before > slack
     is_due = is_due and bool(planner.room.differ(best.end.setpoints, present.setpoints))
     is_hidden = prospect.gain > bar.least_gain and not pays
-    worth = Worth(pays, clears, is_hidden, False, _limit_names(planner, broken))
+    worth = Worth(pays, clears, is_hidden, False, steady.model.limit_names(broken))
     fall = float(present.economics[0] - best.end.economics[0])
     return Step(
         best.request, best.optimum, best.end.setpoints, StepControl(), fall, is_due, worth, planner.room
     )
-
-
-def _limit_names(planner: Planner, chosen: NDArray[np.bool_]) -> list[str]:
-    limits = planner.surrogate.steady.model.limits
-    return list(dict.fromkeys(limits[row].name for row in np.flatnonzero(chosen)))
 
 
 def _moving(planner: Planner, best: Plan, step: Step) -> Proposal:

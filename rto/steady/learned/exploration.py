@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto.errors import DeadlineError, SolveError
+from rto.errors import SolveError
 from rto.model.vectors import Matrix, Vector
 from rto.steady.learned.planner import Plan, Planner
 from rto.steady.learned.surrogate import Forecast
@@ -32,8 +32,7 @@ class Explorer:
     def for_gain(self, bar: float, thorough: bool) -> Probe | None:
         """The most hopeful probe that beats `bar`."""
         planner, best, present = self._planner, self._best, self._planner.present
-        weights = np.append(1.0, best.optimum.multipliers)
-        stakes = self._boldness * np.abs(weights @ best.goal.exposure)
+        stakes = self._boldness * best.stakes
         tangents, found = planner.surrogate.tangents(best.goal), None
         for direction in self._directions(stakes, tangents, thorough) if stakes.any() else ():
             towards = best.goal.inputs + tangents @ (_NUDGE * planner.room.scale * direction)
@@ -41,7 +40,7 @@ class Explorer:
             if plan is None or not planner.room.differ(plan.end.setpoints, present.setpoints):
                 continue
             # A limit that the probe leaves behind adds nothing to its hope.
-            shared = np.append(1.0, np.where(plan.optimum.multipliers != 0, weights[1:], 0.0))
+            shared = np.append(1.0, np.where(plan.optimum.multipliers != 0, best.optimum.multipliers, 0.0))
             doubts = planner.surrogate.doubts(present, plan.goal.inputs)[0]
             lessons = self._boldness * np.abs(shared @ best.goal.exposure) * doubts
             hope = float(shared @ (present.economics - plan.goal.economics) + lessons.sum())
@@ -65,8 +64,6 @@ class Explorer:
             )
             try:
                 end = surrogate.forecast(present.point.but(setpoints=planner.writable(target)))
-            except DeadlineError:
-                raise
             except SolveError:
                 continue
             doubts = np.abs(end.exposure[1:]) * surrogate.doubts(present, end.inputs)[0]

@@ -81,6 +81,7 @@ class Learner:
         steps, level = inputs - inputs[-1], fit.errors[:, -1]
         scale, noise = self._scale_and_noise(history, fit, input_scales, extent)
         blur = _blur(history, noise, scale, 1)
+        creep = np.maximum(_HIDDEN_CREEP * blur, history.creep(steady.space) / scale)
         input_scales[count : count + len(fit.errors)] /= feedback
 
         def sample_for(layout: Layout) -> Sample:
@@ -91,7 +92,7 @@ class Learner:
                 noise,
                 np.array([visit.staleness for visit in history.visits]).T / scale[:, None] ** 2,
                 history.ages,
-                np.maximum(_HIDDEN_CREEP * blur, history.creep(steady.space) / scale),
+                creep,
             )
 
         layout = self._layouts.adopting(knowledge.adopted, knowledge.is_wide)

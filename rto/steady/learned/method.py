@@ -113,9 +113,8 @@ class LearnedCorrection:
         self, memory: _Memory, observation: Observation, feedback: float, deadline: Deadline
     ) -> tuple[State, Proposal]:
         proposal = self._decide(memory, observation, feedback, deadline)
-        state = memory.model_dump()
         # The state holds what the plant has shown, which stands whether or not the move is made.
-        return state, replace(proposal, fallback=state)
+        return memory.model_dump(), replace(proposal, keeps_state=True)
 
     def _decide(
         self, memory: _Memory, observation: Observation, feedback: float, deadline: Deadline

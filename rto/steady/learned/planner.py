@@ -32,6 +32,12 @@ class Plan:
     end: Forecast  # as far towards the goal as is safe and can be written
     unsure: list[str] = field(default_factory=list)  # the limits that stop it short
 
+    @property
+    def stakes(self) -> Vector:
+        """What each measurement's error is worth at the goal, through the cost and the active limits."""
+        stakes: Vector = np.abs(np.append(1.0, self.optimum.multipliers) @ self.goal.exposure)
+        return stakes
+
 
 class Planner:
     """`request` has the box of a move from `present`, and the back-off that does not come from doubt."""
@@ -178,7 +184,7 @@ class Planner:
             risky = self._risk(end) > allowed + 0.15 * self._margins(end)
             if not risky.any():
                 break
-            unsure = list(dict.fromkeys(steady.model.limits[row].name for row in np.flatnonzero(risky)))
+            unsure = steady.model.limit_names(risky)
         return replace(plan, end=end, unsure=unsure)
 
     def _margins(self, at: Forecast) -> Vector:

@@ -9,7 +9,7 @@ from rto.model.scaling import SetpointSpace
 from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.steady_model import SteadyModel
 from rto.steady.learned.choice import Choice
-from rto.steady.learned.history import Visit
+from rto.steady.learned.history import SAME_DISTURBANCES, Visit
 from rto.steady.learned.surrogate import Forecast
 from rto.steady.method import Observation, Proposal
 
@@ -18,7 +18,6 @@ _FIRST_RADIUS = 0.25  # of a set point's scale
 _RADIUS_GROWTH = 1.5  # times the distance to the furthest steady state that is remembered
 _SHORTEST_LEASH = 0.2
 _SPARE_MOVES = 6
-_SAME_CONDITIONS = 0.01
 _ALARMING = 4.0  # standard deviations
 _SHORTEST_REST, _LONGEST_REST = 4, 64  # steady states
 _STILL_CONDITIONS = 1e-3
@@ -32,7 +31,7 @@ class Progress(Data):
     record: float | None = None  # the lowest cost so far within the limits
     best: Vector | None = None  # the set points that gave it
     leash: float | None = None  # how far from those a move may go, as a share of the scales
-    fruitless: int = 0  # moves since then
+    fruitless: int = 0  # moves since the record
     disturbances: Vector | None = None  # under which all that holds
 
     @property
@@ -64,7 +63,7 @@ class Progress(Data):
         if (
             has_changed
             or self.disturbances is None
-            or not np.allclose(disturbances, self.disturbances, _SAME_CONDITIONS, 0)
+            or not np.allclose(disturbances, self.disturbances, SAME_DISTURBANCES, 0)
         ):
             self.disturbances, self.has_converged, self.quiet = disturbances, False, 0
             self.forget_record()
