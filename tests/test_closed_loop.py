@@ -107,8 +107,8 @@ def test_doubt_about_the_handshake_is_a_no(name, reading, words):
     assert result.setpoints["c"] == pytest.approx(1.2, abs=1e-3)
 
 
-def undisturbed_moves():
-    return [pytest.approx(move.setpoints, abs=1e-3) for move in rto.run(one_knob()).moves]
+def undisturbed_moves(within):
+    return [pytest.approx(move.setpoints, abs=within) for move in rto.run(one_knob()).moves]
 
 
 @pytest.mark.parametrize(
@@ -134,7 +134,7 @@ def test_a_move_is_called_off_if_the_plant_changed_during_the_solve(change, word
     )
     early = journal["moves"].query("time < 1000")
     assert set(early.outcome) == {"cancelled"} and words in early.detail.iloc[0]
-    assert [move.setpoints for move in result.moves] == undisturbed_moves()
+    assert [move.setpoints for move in result.moves] == undisturbed_moves(within=1e-3)
     assert sum("c" in write for write in plant.log) == result.setpoint_changes
 
 
@@ -183,7 +183,7 @@ def test_a_write_that_timed_out_is_read_back_and_never_sent_again(arrives_after,
     plant = own_plant(kind=TimingOut)
     result, journal = recorded(one_knob(optimizer=CLOSED_LOOP), connector=plant, until="2h")
     assert journal["moves"].outcome.iloc[0] == outcome
-    assert plant.log == [move.setpoints for move in result.moves] == undisturbed_moves()
+    assert plant.log == [move.setpoints for move in result.moves] == undisturbed_moves(within=1e-8)
     assert said(journal, "link").endswith("The link is up again.")
 
 

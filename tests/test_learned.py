@@ -54,7 +54,7 @@ def test_a_converged_noisy_plant_is_left_alone():
 def test_a_change_of_the_plant_is_followed(change):
     gaps, excesses = judged(moves_after(CHANGES[change], seed=0, cycles=25), **CHANGES[change])
     assert first_within(gaps, excesses, 0.01) <= 8
-    assert gaps[-1] < 0.02 and excesses[-1] < 1e-3
+    assert gaps[-1] < 0.01 and excesses[-1] < 1e-3
 
 
 @pytest.mark.parametrize("units", [10, 30])

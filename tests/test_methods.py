@@ -51,7 +51,7 @@ def test_williams_otto_without_noise(method):
 
 
 @pytest.mark.parametrize(
-    ("method", "seed"), [*itertools.product(["auto"], range(3)), *((method, 0) for method in PROBING_METHODS)]
+    ("method", "seed"), [*itertools.product(["auto"], range(4)), *((method, 0) for method in PROBING_METHODS)]
 )
 def test_williams_otto_with_noise(method, seed):
     result = rto.run("williams-otto", method=method, seed=seed)
@@ -190,11 +190,14 @@ def test_a_plant_whose_optimum_is_on_a_corner(cost, method):
     ],
     ids=["token-bounds", "far-away", "wide"],
 )
-@pytest.mark.parametrize("method", ["auto", "modifier-adaptation"])
-def test_awkward_ranges(setpoint, target, optimum, method):
+@pytest.mark.parametrize(("method", "share"), [("auto", 1e-3), ("modifier-adaptation", 0)])
+def test_awkward_ranges(setpoint, target, optimum, method, share):
     app = one_knob(setpoints={"c": setpoint}, disturbances={"target": target})
     result = rto.run(app, method=method, moves=40)
-    assert (result.status, result.setpoints["c"]) == ("converged", pytest.approx(optimum, rel=1e-3, abs=0.02))
+    assert (result.status, result.setpoints["c"]) == (
+        "converged",
+        pytest.approx(optimum, rel=share, abs=0.02),
+    )
 
 
 def test_a_range_so_narrow_that_a_usual_probe_would_be_rounded_away():

@@ -112,8 +112,10 @@ def test_a_plant_far_outside_the_bounds_is_not_yanked():
     assert "max_move" in result.message
 
 
-@pytest.mark.parametrize("method", ["auto", "modifier-adaptation"])
-def test_an_operators_change_is_taken_as_the_new_start(method):
+@pytest.mark.parametrize(
+    ("method", "is_probe", "expected"), [("auto", False, 3), ("modifier-adaptation", True, 3.5)]
+)
+def test_an_operators_change_is_taken_as_the_new_start(method, is_probe, expected):
     class Meddled(Simulator):
         def read(self, names):
             if self.clock.now() == 400:
@@ -124,7 +126,8 @@ def test_an_operators_change_is_taken_as_the_new_start(method):
     plant.__class__ = Meddled
     app = one_knob(optimizer=CLOSED_LOOP, setpoints={"c": {"max_move": 0.5}})
     result = rto.run(app, method=method, connector=plant, until="3h")
-    assert result.moves[1].setpoints["c"] == pytest.approx(3.5, abs=0.5001)
+    assert result.moves[1].probe == is_probe
+    assert result.moves[1].setpoints["c"] == pytest.approx(expected, abs=0.01)
     assert result.setpoints["c"] == pytest.approx(1.2, abs=1e-3)
 
 
@@ -202,7 +205,7 @@ def test_probing_leaves_a_converged_noisy_plant_alone():
 
 
 @pytest.mark.parametrize("method", EXACT_METHODS)
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(3))
 def test_noise_on_an_equality_causes_no_hunting(seed, method):
     curves = {"s1": (15, 0.35), "s2": (13.5, 0.25), "s3": (14.5, 0.45)}
     boilers = rto.Application(
