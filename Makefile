@@ -28,6 +28,9 @@ benchmarks: .venv/installed plc
 	PYTHONPATH=tests $(BIN)/python benchmarks/gross_errors.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/opcua_read.py
 	$(BIN)/python benchmarks/endurance.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/dynamic_problems.py
+	$(BIN)/python -m pip install --quiet --editable ".[peers]"
+	$(BIN)/python benchmarks/dynamic_speed.py
 
 # The second OPC UA stack. Without it the tests that need it are skipped, and pytest says so.
 plc:

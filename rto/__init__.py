@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from rto.service.comparison.compare import compare
     from rto.service.comparison.results import CompareResult
     from rto.service.optimize import optimize
+    from rto.service.planner import Planner
     from rto.service.replay import replay
-    from rto.service.results import CheckResult, ReplayResult, RunResult, Solution
+    from rto.service.results import CheckResult, ReplayResult, RunResult, Solution, Trajectory
     from rto.service.run import run
 
 __all__ = [
@@ -22,10 +23,12 @@ __all__ = [
     "CheckResult",
     "CompareResult",
     "InputError",
+    "Planner",
     "ReplayResult",
     "RtoError",
     "RunResult",
     "Solution",
+    "Trajectory",
     "__version__",
     "check",
     "compare",
@@ -39,7 +42,10 @@ __all__ = [
 # Imported on first use, so that `rto --help` need not wait for CasADi.
 _HOMES = {
     **dict.fromkeys(["Application", "load"], "model.application"),
-    **dict.fromkeys(["CheckResult", "ReplayResult", "RunResult", "Solution"], "service.results"),
+    **dict.fromkeys(
+        ["CheckResult", "ReplayResult", "RunResult", "Solution", "Trajectory"], "service.results"
+    ),
+    "Planner": "service.planner",
     **{job: f"service.{job}" for job in ("check", "optimize", "replay", "run")},
     "compare": "service.comparison.compare",
     "CompareResult": "service.comparison.results",

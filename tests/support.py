@@ -12,10 +12,13 @@ from scipy.optimize import fsolve
 
 import rto
 from plant_sim import Actuator, Dynamics, Sensor, Simulator
+from rto.model.files import read_file
 
 RTO = [sys.executable, "-m", "rto"]
 PROBING_METHODS = ["isope", "linear-model", "modifier-adaptation"]
 EXACT_METHODS = ["learned-correction", *PROBING_METHODS]  # that find the plant's own optimum
+DIRECT_METHODS = ["collocation", "multiple-shooting", "single-shooting"]
+INDIRECT_METHODS = ["control-iteration", "boundary-iteration"]
 WILLIAMS_OTTO_OPTIMUM = 75.82
 
 # The plant's optimum, and where the plain two-step method settles. The optima are those of Hendawy (1989)
@@ -33,6 +36,7 @@ PUBLISHED = {
     "augmented-convex": (0.380656, 0.38822),
     "augmented-nonconvex": (0.101572, 0.18822),
 }
+STEADY_EXAMPLES = {*PUBLISHED, "williams-otto", "williams-otto-published"}
 
 # The plant is y = 2c, so the cost (2c - target)^2 + c^2 is least at c = 0.4*target.
 # The model has half the gain, so two-step settles where 2c - target + c = 0.
@@ -158,3 +162,8 @@ def background(*arguments):
 def sql(path, statement, *values):
     with closing(sqlite3.connect(path)) as connection, connection:
         return connection.execute(statement, values).fetchall()
+
+
+def variant(example, **changes):
+    """A shipped example with other keys. One that is None is taken out."""
+    return rto.Application(**merged(read_file(example).tables, changes))

@@ -101,7 +101,7 @@ def test_a_mistake_names_the_file_the_key_and_a_remedy(old, new, words):
         ("[states]\nh = { start = 1 }", ["states.h", "'rate' is missing"]),
         ('[states]\nh = { start = 1, rate = "flow - 1" }', ["states.h", "nothing fixes"]),
         ('[algebraics]\nz = { start = 1, residual = "flow - 1" }', ["algebraics.z", "equation is missing"]),
-        ("[horizon]\nlength = 1", ["horizon", "steady states only"]),
+        ("[horizon]\nlength = 1", ["horizon", "Add [states]"]),
         ("[subsystems.a.parameters]\nflow = 1", ["subsystems.a.parameters.flow", "Names are global"]),
         (
             '[connector]\nkind = "opcua"\nurl = "opc.tcp://127.0.0.1:1"',

@@ -3,7 +3,15 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import PROBING_METHODS, PUBLISHED, command, command_json
+from book_problems import DYNAMIC_EXAMPLES
+from support import (
+    DIRECT_METHODS,
+    INDIRECT_METHODS,
+    PROBING_METHODS,
+    STEADY_EXAMPLES,
+    command,
+    command_json,
+)
 
 import connectors
 import plant_sim
@@ -65,13 +73,17 @@ def test_init_never_overwrites():
 
 
 def test_lists():
-    examples = {*PUBLISHED, "williams-otto", "williams-otto-published"}
-    assert {row["name"] for row in command_json("examples")["examples"]} == examples
+    examples = dict.fromkeys(STEADY_EXAMPLES, "run") | dict.fromkeys(DYNAMIC_EXAMPLES, "solve")
+    assert {row["name"]: row["command"] for row in command_json("examples")["examples"]} == examples
     assert {row["name"] for row in command_json("methods")["methods"]} == {
         "auto",
         "learned-correction",
         "two-step",
         *PROBING_METHODS,
+        *DIRECT_METHODS,
+        *INDIRECT_METHODS,
+        "lq",
+        "projection",
     }
     assert "max_move" in command_json("schema")["$defs"]["Setpoint"]["properties"]
 

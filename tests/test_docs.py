@@ -14,7 +14,8 @@ import connectors
 import plant_sim
 import rto
 from rto.cli.main import app
-from rto.model import connection, plant, schema
+from rto.dynamic import options
+from rto.model import connection, horizon, plant, schema
 from rto.model.tables import Table
 from rto.service.opcua_browse import BrowseResult
 from rto.service.opcua_certificates import CertificateResult
@@ -44,13 +45,13 @@ def test_python_examples(block):
 def test_file_examples(block):
     Path("app.toml").write_text(block, encoding="utf-8")
     assert rto.optimize("app.toml").status == "optimal"
-    if "[connector]" not in block:
+    if "[connector]" not in block and "[horizon]" not in block:
         assert rto.run("app.toml", moves=2).setpoint_changes == 2
 
 
 def test_the_readmes_commands():
     lines = re.findall(r"^rto (.*)", PAGES[ROOT / "README.md"], re.MULTILINE)
-    assert [command(*shlex.split(line, comments=True)).returncode for line in lines] == [0] * 6
+    assert [command(*shlex.split(line, comments=True)).returncode for line in lines] == [0] * 7
 
 
 def test_links_lead_somewhere():
@@ -63,6 +64,8 @@ def test_links_lead_somewhere():
 def test_nothing_public_is_undocumented():
     classes = [
         *vars(schema).values(),
+        *vars(horizon).values(),
+        *vars(options).values(),
         *vars(plant).values(),
         *vars(connection).values(),
         ProbeOptions,
@@ -76,7 +79,7 @@ def test_nothing_public_is_undocumented():
     }
     results = [
         rto.RunResult,
-        rto.Solution,
+        rto.Trajectory,
         rto.CheckResult,
         rto.ReplayResult,
         BrowseResult,

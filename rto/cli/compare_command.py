@@ -51,7 +51,8 @@ def compare(
         from rto.cli.compare_display import counting_runs, summary
         from rto.model.application import compiled
         from rto.service.comparison.compare import Comparison
-        from rto.service.comparison.plot import check_plot_path, write_plot
+        from rto.service.comparison.plot import write_plot
+        from rto.service.pages import check_plot_path
 
         if plot is not None:
             check_plot_path(plot)

@@ -53,6 +53,18 @@ def reporting(as_json: bool) -> Iterator[None]:
         raise ReportedExit(2 if isinstance(error, InputError) else 1) from None
 
 
+@contextmanager
+def working(activity: str, quiet: bool) -> Iterator[None]:
+    """A sign of life on a terminal. Ctrl-C ends the process at once, as nothing else stops native code."""
+    earlier, is_shown = signal.signal(signal.SIGINT, signal.SIG_DFL), not quiet and sys.stderr.isatty()
+    try:
+        print(f"{activity}...\r" * is_shown, end="", file=sys.stderr, flush=True)
+        yield
+    finally:
+        print(f"{' ' * len(activity)}   \r" * is_shown, end="", file=sys.stderr, flush=True)
+        signal.signal(signal.SIGINT, earlier)
+
+
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         print(f"Warning: {warning}", file=sys.stderr)

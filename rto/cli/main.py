@@ -1,6 +1,7 @@
 """The `rto` command."""
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -150,36 +151,53 @@ def simulate(
 
 
 @app.command()
-def solve(application: App, method: Method = None, json: Json = False) -> None:
-    """Find the model's own optimum, without a plant."""
+def solve(
+    application: App,
+    method: Method = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Draw the trajectory on this page.")
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write the trajectory as a table.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Find the model's own optimum, without a plant: a steady state, or with [horizon] a trajectory."""
     with console.reporting(json):
-        from rto.cli import summaries
+        from rto.cli import summaries, trajectory_summary
+        from rto.cli.process import leaving_a_solver_behind
         from rto.model.application import compiled, load
         from rto.service.optimize import optimize
+        from rto.service.results import Trajectory
 
         loaded = load(application)
-        result = optimize(loaded, method=method)
+        with console.working("Solving", quiet=json):
+            result = optimize(loaded, method=method, plot=plot, csv=csv)
         console.warn(result.warnings)
-        console.show(
-            result,
-            json,
-            lambda: summaries.of_solution(result, compiled(loaded)),
-            failed=result.status != "optimal",
-        )
+        failed = result.status not in ("optimal", "feasible")
+
+        def summary() -> Iterator[object]:
+            if isinstance(result, Trajectory):
+                return trajectory_summary.of_trajectory(result, compiled(loaded), [plot, csv])
+            return summaries.of_solution(result, compiled(loaded))
+
+        with leaving_a_solver_behind(exit_code=int(failed)):
+            console.show(result, json, summary, failed=failed)
 
 
 @app.command()
 def check(application: App, json: Json = False) -> None:
     """Check the file, the model and the tags. Writes nothing."""
     with console.reporting(json):
-        from rto.cli import summaries
+        from rto.cli import summaries, trajectory_summary
         from rto.model.application import compiled, load
         from rto.service.check import check
 
         loaded = load(application)
         result = check(loaded)
         console.warn(result.warnings)
-        console.show(result, json, lambda: summaries.of_check(result, compiled(loaded)))
+        summary = trajectory_summary.of_check if compiled(loaded).problem else summaries.of_check
+        console.show(result, json, lambda: summary(result, compiled(loaded)))
 
 
 @app.command()
@@ -233,7 +251,7 @@ def init(
 ) -> None:
     """Write a starting application file."""
     with console.reporting(json):
-        from rto.model.examples import example_file
+        from rto.model.examples import command_for, example_file
 
         text = (
             Path(__file__).with_name("starter.toml") if example is None else example_file(example)
@@ -247,27 +265,30 @@ def init(
             raise InputError(
                 f"{file}: cannot be made ({error.strerror}). Give another name: rto init FILE."
             ) from None
+        verb = "run" if example is None else command_for(example)
         console.show(
             {"status": "ok", "file": str(file)},
             json,
-            lambda: [f"Wrote {file}. Edit it, or try it as it is: rto run {file}"],
+            lambda: [f"Wrote {file}. Edit it, or try it as it is: rto {verb} {file}"],
         )
 
 
 @app.command()
 def examples(json: Json = False) -> None:
     """List the applications that ship with rto."""
-    from rto.model.examples import example_descriptions
+    from rto.model.examples import describe_examples
 
-    rows = [{"name": name, "description": text} for name, text in example_descriptions().items()]
-    hint = "Run one with `rto run NAME`, or copy it with `rto init --example NAME`."
+    rows = describe_examples()
+    hint = (
+        "Try one with its command, as in `rto run williams-otto`, or copy it with `rto init --example NAME`."
+    )
     console.show({"examples": rows}, json, lambda: [console.listing(rows), "", hint])
 
 
 @app.command()
 def methods(json: Json = False) -> None:
     """List the optimisation methods."""
-    from rto.steady.catalogue import describe_methods
+    from rto.service.methods import describe_methods
 
     rows = describe_methods()
     console.show({"methods": rows}, json, lambda: [console.listing(rows)])

@@ -8,7 +8,7 @@ from rto.model.application import Compiled
 from rto.model.durations import format_duration
 from rto.service.results import CheckResult, ConstraintStatus, ReplayResult, RunResult, Solution
 
-_MOST_ROWS = 30
+MOST_ROWS = 30
 
 
 def number(value: float | None, digits: int = 5) -> str:
@@ -22,7 +22,7 @@ def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
     probes = sum(move.probe for move in result.moves)
     yield ""
     yield f"{application.name}: {result.status}. {result.message}"
-    changes = f"{_count(result.setpoint_changes, 'set-point change')} ({_count(probes, 'probe')})"
+    changes = f"{count_of(result.setpoint_changes, 'set-point change')} ({count_of(probes, 'probe')})"
     yield f"{changes} in {format_duration(result.elapsed)} of plant time."
     advice = result.advice or {}
     rows = [
@@ -49,7 +49,7 @@ def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
             yield f"That includes the effect of any change in {listed(model.disturbances, most=4)}."
         if result.true_objective is not None:
             yield f"Its true value in the simulator is now {number(result.true_objective)}."
-    yield from _limits(result.constraints | result.bounds, application)
+    yield from of_limits(result.constraints | result.bounds, application)
     if alarms := [alarm.message for alarm in result.alarms if alarm.kind not in ("limit", "solve")]:
         yield ""
         yield from (f"Alarm: {message}" for message in alarms if message not in result.message)
@@ -67,7 +67,7 @@ def of_solution(result: Solution, application: Compiled) -> Iterator[object]:
         [n, number(model.setpoints[n].start), number(v), model.units[n]] for n, v in result.setpoints.items()
     ]
     rows += [
-        [n, "", number(result.variables[n]), model.units[n]] for n in list(model.measurements)[:_MOST_ROWS]
+        [n, "", number(result.variables[n]), model.units[n]] for n in list(model.measurements)[:MOST_ROWS]
     ]
     rows.append(["Objective", "", number(result.objective), model.objective_unit])
     yield ""
@@ -76,7 +76,7 @@ def of_solution(result: Solution, application: Compiled) -> Iterator[object]:
         rows,
         numeric=(1, 2),
     )
-    yield from _limits(result.constraints | result.bounds, application)
+    yield from of_limits(result.constraints | result.bounds, application)
 
 
 def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
@@ -97,7 +97,7 @@ def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
     )
     yield f"{result.name}: no mistakes found."
     yield ""
-    yield f"Model     {', '.join(_count(len(items), noun) for noun, items in counts.items() if items)}"
+    yield f"Model     {', '.join(count_of(len(items), noun) for noun, items in counts.items() if items)}"
     real = f"{application.file.connector.url}, where every tag was found"
     yield f"Plant     {simulator if application.simulated else real}"
     yield f"Method    {result.method}, {result.mode}"
@@ -105,13 +105,13 @@ def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
         **schedule
     )
     yield f"Start     the model's objective is {number(result.objective)} {model.objective_unit}".rstrip()
-    yield from _limits(result.constraints, application)
+    yield from of_limits(result.constraints, application)
 
 
 def of_replay(result: ReplayResult) -> Iterator[object]:
     difference = result.first_difference
     if difference is None:
-        yield f"Identical: the recorded readings give the same {_count(result.decisions, 'decision')}."
+        yield f"Identical: the recorded readings give the same {count_of(result.decisions, 'decision')}."
         return
     cycle = "" if difference.cycle is None else f"cycle {difference.cycle}, "
     yield f"Different, first at {cycle}time {difference.time:.10g} s, in {difference.field}:"
@@ -121,17 +121,16 @@ def of_replay(result: ReplayResult) -> Iterator[object]:
         yield "The decision is the same, but a reading before it is not the one that the run saw."
 
 
-def _limits(limits: Mapping[str, ConstraintStatus], application: Compiled) -> Iterator[object]:
-    model = application.model
-    units = {f.owner.name: f.owner.entry.unit for f in model.constraints}
+def of_limits(limits: Mapping[str, ConstraintStatus], application: Compiled) -> Iterator[object]:
+    units = {d.name: d.entry.unit for d in application.declarations if d.table == "constraints"}
     binding = {name: limit for name, limit in limits.items() if limit.status != "inactive"}
-    shown = limits if len(limits) <= _MOST_ROWS else binding
+    shown = limits if len(limits) <= MOST_ROWS else binding
     rows = [
         [
             name,
             limit.status,
             number(limit.margin, 3),
-            units.get(name, model.units.get(name.rpartition(".")[0], "")),
+            units.get(name, application.model.units.get(name.rpartition(".")[0], "")),
             number(limit.multiplier or None, 4),
         ]
         for name, limit in shown.items()
@@ -143,9 +142,11 @@ def _limits(limits: Mapping[str, ConstraintStatus], application: Compiled) -> It
         yield f"{len(limits) - len(shown)} more are inactive."
     if any(limit.multiplier for limit in shown.values()):
         yield "Cost is what the objective would gain for each unit by which the limit is eased."
-        if any(limit.is_equality for limit in model.limits):
+        if any(
+            "==" in vars(d.entry)["expression"] for d in application.declarations if d.table == "constraints"
+        ):
             yield "For a == b, that is each unit added to b."
 
 
-def _count(count: int, noun: str) -> str:
+def count_of(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -72,7 +72,7 @@ def export_csv(path: Path, folder: Path) -> dict[str, Path]:
                 with target.open("w", encoding="utf-8-sig", newline="") as file:
                     writer = csv.writer(file)
                     writer.writerow(_columns(rows))
-                    writer.writerows([_as_text(cell) for cell in row] for row in rows)
+                    writer.writerows([as_text(cell) for cell in row] for row in rows)
         except OSError as error:
             raise InputError(
                 f"{error.filename or folder}: cannot be written ({error.strerror}). "
@@ -97,6 +97,6 @@ def _columns(rows: sqlite3.Cursor) -> list[str]:
     return [column[0] for column in rows.description]
 
 
-def _as_text(cell: object) -> object:
+def as_text(cell: object) -> object:
     """Keep a spreadsheet from running a user's text as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell

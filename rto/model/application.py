@@ -4,13 +4,16 @@ import copy
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import getitem
 from pathlib import Path
 from typing import Any, cast
 
 from rto.errors import InputError, raise_mistakes
+from rto.model.control_problem import ControlProblem
 from rto.model.declarations import declarations_of
+from rto.model.dynamic_checks import needs_of_a_horizon
+from rto.model.dynamic_model import DynamicModel
 from rto.model.files import Source, read_file, read_tables
 from rto.model.model import Model
 from rto.model.schema import FORMAT_VERSION, ApplicationFile, Mode, Setpoint
@@ -63,17 +66,34 @@ class Compiled:
         self.origins = source.origins
         self.warnings = source.warnings
         self.tables: Mapping[str, Any] = {"format": FORMAT_VERSION, **source.tables}
-        if "horizon" in self.tables:
-            raise InputError(
-                f"{self.origins.locate(('horizon',))}: this release optimises steady states only. "
-                "Remove the table to find the best steady state of the same model."
-            )
         self.file = validate(ApplicationFile, self.tables, self.origins)
         self.connector_kind: str = self.file.connector.kind
         self.name = self.file.name or Path(source.main).stem
-        self.model = Model(declarations_of(self.file), self.origins)
-        self.wiring = Wiring(self.file.connector, self.model)
-        raise_mistakes(self._missing_tables() + self.wiring.mistakes())
+        self.declarations = declarations_of(self.file)
+        self._dynamic: DynamicModel | None = None
+        if self.file.horizon is None:
+            raise_mistakes(list(needs_of_a_horizon(self.declarations, self.origins)))
+            raise_mistakes(self._missing_tables() + self.wiring.mistakes())
+        else:
+            self._dynamic = DynamicModel(self.declarations, self.file.horizon, self.origins)
+
+    @property
+    def problem(self) -> ControlProblem | None:
+        """If the application has a horizon."""
+        return self._dynamic.problem if self._dynamic else None
+
+    @cached_property
+    def model(self) -> Model:
+        """With a horizon, it is the model as it stands when that begins."""
+        return Model(self._dynamic.without_horizon() if self._dynamic else self.declarations, self.origins)
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        return Wiring(self.file.connector, self.model)
+
+    @property
+    def objective_unit(self) -> str:
+        return self._dynamic.objective_unit if self._dynamic else self.model.objective_unit
 
     def on_custom_connector(self) -> "Compiled":
         """The same application, for a plant that the caller connects to."""
@@ -97,6 +117,14 @@ class Compiled:
         other = Compiled(replace(self._source, tables=tables))
         other.path, other.connector_kind = self.path, self.connector_kind
         return other
+
+    def require_steady(self) -> None:
+        """For the jobs that move a plant."""
+        if self.problem:
+            raise InputError(
+                f"{self.origins.locate(('horizon',))}: this release plans a trajectory, but does not run one "
+                "on a plant. Use `rto solve`, or remove [horizon] to seek the best steady state."
+            )
 
     @property
     def simulated(self) -> bool:

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rto.model.schema import ApplicationFile, Entry, Unit
-from rto.model.tables import Key
+from rto.model.schema import ApplicationFile, Unit
+from rto.model.tables import Entry, Key
 
-VARIABLE_TABLES = ("setpoints", "parameters", "disturbances", "equations", "states", "algebraics")
-NAMED_TABLES = (*VARIABLE_TABLES, "measurements", "constraints", "balances")
+_UNIT_VARIABLES = ("setpoints", "parameters", "disturbances", "equations", "states", "algebraics")
+MODE_TABLES = ("stages", "switches")
+VARIABLE_TABLES = (*_UNIT_VARIABLES, *MODE_TABLES)
+NAMED_TABLES = (*_UNIT_VARIABLES, "measurements", "constraints", "balances")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ def declarations_of(file: ApplicationFile) -> list[Declaration]:
     found = list(_in_unit(file, (), ""))
     for name, unit in file.subsystems.items():
         found += _in_unit(unit, ("subsystems", name), name)
+    for table in MODE_TABLES:
+        found += [Declaration(table, n, entry, (table, n), "") for n, entry in getattr(file, table).items()]
     return found
 
 

@@ -2,6 +2,7 @@
 
 import tomllib
 from pathlib import Path
+from typing import Any
 
 from rto.errors import InputError, excerpt, suggestion
 
@@ -22,7 +23,21 @@ def example_file(name: str) -> Path:
     return files[name]
 
 
-def example_descriptions() -> dict[str, str]:
-    return {
-        name: tomllib.loads(path.read_text("utf-8"))["description"] for name, path in example_files().items()
-    }
+def command_for(name: str) -> str:
+    tables = _tables(name)
+    has_horizon = "horizon" in tables or any(
+        command_for(each) == "solve" for each in tables.get("include", [])
+    )
+    return "solve" if has_horizon else "run"
+
+
+def describe_examples() -> list[dict[str, str]]:
+    rows = [
+        {"name": n, "command": command_for(n), "description": _tables(n)["description"]}
+        for n in example_files()
+    ]
+    return sorted(rows, key=lambda row: row["command"])
+
+
+def _tables(name: str) -> dict[str, Any]:
+    return tomllib.loads(example_file(name).read_text("utf-8"))

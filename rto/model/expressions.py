@@ -5,8 +5,8 @@ import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, field
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import casadi
@@ -43,7 +43,7 @@ _ARGUMENTS: dict[str, tuple[int, float]] = {
     "if_else": (3, 3),
 }
 _COMPARISONS = ("<=", "<", ">=", ">", "==")
-_TRAJECTORY_FUNCTIONS = ("final", "integral", "at")
+_TERMS = ("final", "integral", "at")
 RESERVED = frozenset([*_ARGUMENTS, "pi", TIME])
 
 NAME = re.compile(r"[^\W\d]\w*")
@@ -64,6 +64,7 @@ _SPELLINGS = {
 
 
 Absolute = Callable[[casadi.SX], casadi.SX]
+Below = Callable[[casadi.SX], casadi.SX | None]
 
 
 def _corners_from(absolute: Absolute) -> dict[str, Callable[..., Any]]:
@@ -72,6 +73,14 @@ def _corners_from(absolute: Absolute) -> dict[str, Callable[..., Any]]:
         "min": lambda *values: reduce(lambda a, b: (a + b - absolute(a - b)) / 2, values),
         "max": lambda *values: reduce(lambda a, b: (a + b + absolute(a - b)) / 2, values),
     }
+
+
+def _comparisons_from(below: Below) -> dict[str, Callable[..., Any]]:
+    def compare(sign: str, left: casadi.SX, right: casadi.SX) -> casadi.SX:
+        answer = below(left - right if sign[0] == "<" else right - left)
+        return _OPERATIONS[sign](left, right) if answer is None else answer
+
+    return {sign: partial(compare, sign) for sign in _COMPARISONS if sign != "=="}
 
 
 class ExpressionError(ValueError):
@@ -84,31 +93,55 @@ class _Apply(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Term:
+    """One number taken from a trajectory: final(x), integral(x) or at(x, time)."""
+
+    kind: str
+    of: "Expression"
+    time: float | None = None
+    stage: str | None = None
+
+
+Step = float | str | _Apply | Term
+
+
+@dataclass(frozen=True)
 class Expression:
     """Numbers, names and operations in postfix order, so that evaluation needs no recursion."""
 
-    text: str
-    steps: tuple[float | str | _Apply, ...]
+    text: str = field(compare=False)
+    steps: tuple[Step, ...]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
+        """Those outside the terms."""
         return tuple(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(dict.fromkeys(step for step in self.steps if isinstance(step, Term)))
 
     @property
     def has_corners(self) -> bool:
-        return any(
-            isinstance(step, _Apply) and step.operation in ("abs", "min", "max") for step in self.steps
-        )
+        operations = {step.operation for step in self.steps if isinstance(step, _Apply)}
+        return bool(operations & {"abs", "min", "max"}) or any(term.of.has_corners for term in self.terms)
 
-    def evaluate(self, values: Mapping[str, casadi.SX], absolute: Absolute | None = None) -> casadi.SX:
-        """`absolute` takes the place of the sharp corner in abs, min and max."""
+    def evaluate(
+        self, values: Mapping[Any, casadi.SX], absolute: Absolute | None = None, below: Below | None = None
+    ) -> casadi.SX:
+        """`values` holds the names and the terms.
+
+        `absolute` takes the place of the sharp corner in abs, min and max. `below` may give
+        a stand-in for "this difference is below zero", which is what each comparison asks.
+        """
         operations = _OPERATIONS if absolute is None else _OPERATIONS | _corners_from(absolute)
+        operations = operations if below is None else operations | _comparisons_from(below)
         stack: list[casadi.SX] = []
         for step in self.steps:
             if isinstance(step, _Apply):
                 stack[-step.arguments :] = [operations[step.operation](*stack[-step.arguments :])]
             else:
-                stack.append(values[step] if isinstance(step, str) else casadi.SX(step))
+                stack.append(casadi.SX(step) if isinstance(step, float) else values[step])
         return stack[0]
 
 
@@ -168,7 +201,7 @@ class _Parser:
         self._tokens.append(_Token("end", "", len(text)))
         self._index = 0
         self._depth = 0
-        self._steps: list[float | str | _Apply] = []
+        self._steps: list[Step] = []
 
     def side(self) -> Expression:
         self._steps = []
@@ -237,11 +270,9 @@ class _Parser:
             self._steps.append(math.pi if token.text == "pi" else token.text)
 
     def _call(self, function: str) -> None:
-        if function in _TRAJECTORY_FUNCTIONS:
-            raise ExpressionError(
-                f"{function}() describes a trajectory, and this release optimises steady states only. "
-                "Use the variable itself, which stands for its steady value."
-            )
+        if function in _TERMS:
+            self._term(function)
+            return
         if function not in _ARGUMENTS:
             hint = f"The functions are {', '.join(_ARGUMENTS)}. To multiply, put * before the bracket."
             hint = suggestion("log" if function == "ln" else function, _ARGUMENTS, hint)
@@ -261,6 +292,32 @@ class _Parser:
             wanted = f"{least} or more" if most > least else least
             raise ExpressionError(f"{function}() has {count} argument(s). Give it {wanted}.")
         self._steps.append(_Apply(function, count))
+
+    def _term(self, kind: str) -> None:
+        outer = self._steps
+        with self._nested():
+            inner, place = self.side(), None
+            if self.take(","):
+                place = self.side()
+        if kind == "at" and self._next.kind == "name":
+            raise ExpressionError(
+                "the time in at() is a bare number, in the horizon's unit. Write at(x, 0.5)."
+            )
+        self._close()
+        self._steps = outer
+        if inner.terms:
+            raise ExpressionError(f"{kind}() holds a final(), integral() or at(). Write them side by side.")
+        if kind == "at":
+            time = math.nan if place is None or place.names or place.terms else float(place.evaluate({}))
+            if not 0 <= time < math.inf:
+                raise ExpressionError("at() needs a time, as a number of zero or more. Write at(x, 0.5).")
+            outer.append(Term(kind, inner, time=time))
+        elif place is None or place.steps == place.names[:1]:
+            outer.append(Term(kind, inner, stage=place.names[0] if place else None))
+        else:
+            raise ExpressionError(
+                f"the second argument of {kind}() is the name of a stage. For a time, write at(x, 0.5)."
+            )
 
     def _close(self) -> None:
         if not self.take(")"):

@@ -1,6 +1,6 @@
 """Parse the declarations' expressions, and check that their names fit together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from rto.errors import excerpt, raise_mistakes, suggestion
@@ -16,7 +16,8 @@ from rto.model.expressions import (
 )
 from rto.model.tables import Key, Origins, dotted
 
-_FORMULA_KEYS = ("expression", "rate", "residual", "minimize", "maximize")
+_FORMULA_KEYS = ("expression", "rate", "residual", "minimize", "maximize", "law", "on", "off")
+_FORMULA_TABLES = ("rates", "jumps", "jumps_on", "jumps_off")
 _MEASURABLE = ("equations", "states", "algebraics")
 _LONGEST_NAME = 200
 _MOST_MISTAKES = 50  # suggestions are slow in a large model, and nobody reads more
@@ -32,7 +33,9 @@ class Formula:
     is_equality: bool = False
 
 
-def parse_formulas(declarations: Sequence[Declaration], origins: Origins) -> list[Formula]:
+def parse_formulas(
+    declarations: Sequence[Declaration], origins: Origins, has_horizon: bool = False
+) -> list[Formula]:
     """Raises InputError for bad, doubled and unknown names, and for text that does not parse."""
     mistakes = _naming_mistakes(declarations, origins)
     tables = {d.name: d.table for d in declarations if d.table in VARIABLE_TABLES}
@@ -42,18 +45,17 @@ def parse_formulas(declarations: Sequence[Declaration], origins: Origins) -> lis
             break
         if declaration.table == "measurements" and tables.get(declaration.name) not in _MEASURABLE:
             mistakes.append(f"{origins.locate(declaration.key)}: {_unmeasurable(declaration.name, tables)}")
-        for field in _FORMULA_KEYS:
-            text = getattr(declaration.entry, field, None)
-            if text is None:
-                continue
-            key = declaration.key if field == "expression" else (*declaration.key, field)
+        for key, text in _texts(declaration):
             try:
                 parsed = _parse(declaration, key, text)
+                if not has_horizon:
+                    _refuse_terms(parsed)
             except ExpressionError as error:
                 mistakes.append(f'{origins.locate(key)}: in "{excerpt(text)}", {error}')
                 continue
             formulas += parsed
-            unknown = [n for f in parsed for n in f.expression.names if n not in tables and n != TIME]
+            parts = [part for f in parsed for part in (f.expression, *(t.of for t in f.expression.terms))]
+            unknown = [name for part in parts for name in part.names if name not in tables and name != TIME]
             for name in unknown[:5]:
                 remedy = suggestion(name, tables, "Give it an equation, or add it to [parameters].")
                 mistakes.append(f"{origins.locate(key)}: unknown name '{excerpt(name)}'. {remedy}")
@@ -61,7 +63,31 @@ def parse_formulas(declarations: Sequence[Declaration], origins: Origins) -> lis
     return formulas
 
 
+def _texts(declaration: Declaration) -> Iterator[tuple[Key, str]]:
+    entry = vars(declaration.entry)
+    for field in _FORMULA_KEYS:
+        if entry.get(field) is not None:
+            yield declaration.key if field == "expression" else (*declaration.key, field), entry[field]
+    for table in _FORMULA_TABLES:
+        for name, text in entry.get(table, {}).items():
+            yield (*declaration.key, table, name), text
+
+
+def _refuse_terms(formulas: list[Formula]) -> None:
+    for formula in formulas:
+        for term in formula.expression.terms:
+            raise ExpressionError(
+                f"{term.kind}() describes a trajectory. Add a [horizon] table, "
+                "or use the variable itself, which stands for its steady value."
+            )
+
+
 def _parse(owner: Declaration, key: Key, text: str) -> list[Formula]:
+    if owner.table == "switches" and len(key) == len(owner.key) + 1:
+        comparison, *more = parse_constraint(text)
+        if more or comparison.is_equality:
+            raise ExpressionError('a switch turns on one inequality. Write one such as "level >= 2".')
+        return [Formula(owner, key, comparison.excess)]
     if owner.table == "balances" and (text.count("==") != 1 or not parse_constraint(text)[0][1]):
         raise ExpressionError('a balance is one equality. Write one such as "feed == top + bottom".')
     if owner.table in ("constraints", "balances"):

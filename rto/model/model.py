@@ -60,7 +60,7 @@ class Model:
         self.constraints = [f for f in self.formulas if f.owner.table == "constraints"]
         self.balances = [f for f in self.formulas if f.owner.table == "balances"]
         # The objective is this times the cost, which is always minimised.
-        self.sense = _sense(self.objectives[0]) if self.objectives else 1.0
+        self.sense = sense_of(self.objectives[0]) if self.objectives else 1.0
         self.has_corners = any(formula.expression.has_corners for formula in self.formulas)
         self.is_timeless = not any(TIME in formula.expression.names for formula in self.formulas)
         priorities = {name: entry.priority for name, entry in self._entries("constraints").items()}
@@ -119,7 +119,7 @@ class Model:
         """
         given = self.by_name(inputs) | {name: measured[i] for i, name in enumerate(self.measurements)}
         values = self._with_equations(given, absolute)
-        costs = (_sense(f) * f.expression.evaluate(values, absolute) for f in self.objectives)
+        costs = (sense_of(f) * f.expression.evaluate(values, absolute) for f in self.objectives)
         rows = [
             sum(costs, casadi.SX(0)),
             *(f.expression.evaluate(values, absolute) for f in self.constraints),
@@ -221,5 +221,5 @@ class Model:
         )
 
 
-def _sense(objective: Formula) -> float:
+def sense_of(objective: Formula) -> float:
     return -1.0 if objective.key[-1] == "maximize" else 1.0

@@ -14,6 +14,7 @@ from rto.model.model import Model
 from rto.model.tables import (
     Bound,
     Duration,
+    Entry,
     Key,
     NonNegative,
     Number,
@@ -121,7 +122,7 @@ class PlantTables(PlantUnit):
     takeovers: list[Takeover] = Field(default_factory=list)
 
 
-_ENTRY_TYPES: dict[str, type[schema.Entry]] = {
+_ENTRY_TYPES: dict[str, type[Entry]] = {
     "setpoints": Loop,
     "parameters": VaryingParameter,
     "disturbances": VaryingDisturbance,
@@ -152,7 +153,7 @@ def plant_of(application: Compiled) -> Plant:
     for prefix, subsystem, unit in units:
         for table in _ENTRY_TYPES:
             for name, given in getattr(unit, table).items():
-                place = Declaration(table, name, schema.Entry(), (*prefix, table, name), subsystem)
+                place = Declaration(table, name, Entry(), (*prefix, table, name), subsystem)
                 try:
                     overrides.append(_override(place, given, modelled.get(place.identity), application))
                 except InputError as error:

@@ -6,15 +6,18 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, model_validator
 
 from rto.model.connection import Connection
+from rto.model.horizon import Horizon, Stage, Switch
 from rto.model.tables import (
     Bound,
     Duration,
+    Entry,
     Formula,
     Label,
     NonNegative,
     Number,
     Period,
     Positive,
+    Speed,
     Table,
     mistake_in_table,
 )
@@ -22,12 +25,7 @@ from rto.model.tables import (
 FORMAT_VERSION = 1
 
 Mode = Literal["closed-loop", "advisory", "off"]
-
-
-class Entry(Table):
-    """One named entry of a model table."""
-
-    unit: Label = ""
+ProfileName = Literal["constant", "linear", "quadratic", "cubic", "blended", "collocated", "invariant"]
 
 
 class Bounded(Entry):
@@ -54,6 +52,10 @@ class Setpoint(Bounded):
     max_move: Positive | None = None
     min_move: NonNegative = 0.0
     resolution: NonNegative = 0.0
+    profile: ProfileName | None = None
+    continuous: StrictBool = False
+    max_rate: Speed | None = None
+    law: Formula | None = None
 
     @property
     def least_move(self) -> float:
@@ -110,6 +112,7 @@ class State(Bounded):
 
     start: Number
     rate: Formula
+    free_start: StrictBool = False
 
 
 class Algebraic(Bounded):
@@ -134,6 +137,8 @@ class Constraint(Entry):
     shorthand = "expression"
     expression: Formula
     priority: Number = 0.0
+    during: str | None = None
+    sampled: StrictBool = False
 
 
 class Balance(Entry):
@@ -216,6 +221,9 @@ class ApplicationFile(Unit):
     description: Label = ""
     include: list[str] = Field(default_factory=list)
     subsystems: dict[str, Unit] = Field(default_factory=dict)
+    horizon: Horizon | None = None
+    stages: dict[str, Stage] = Field(default_factory=dict)
+    switches: dict[str, Switch] = Field(default_factory=dict)
     optimizer: Optimizer = Field(default_factory=Optimizer)
     schedule: Schedule = Field(default_factory=Schedule)
     connector: Connection = Field(default_factory=Connection)

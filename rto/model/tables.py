@@ -58,6 +58,17 @@ def _number(value: object) -> float:
     return number
 
 
+def _time(value: object) -> object:
+    seconds = math.inf if value == math.inf else parse_duration(value)
+    return value if isinstance(value, str) else seconds
+
+
+def _speed(value: object) -> object:
+    if (rate := parse_rate(value)) <= 0:
+        raise ValueError("is not above zero. Give the greatest change in a unit of time, up or down.")
+    return value if isinstance(value, str) else rate
+
+
 def _formula(value: object) -> object:
     return repr(_number(value)) if isinstance(value, int | float) else value
 
@@ -76,6 +87,9 @@ Duration = Annotated[float, BeforeValidator(parse_duration), _NUMBER_OR_TEXT]
 Period = Annotated[float, Field(gt=0), BeforeValidator(parse_duration), _NUMBER_OR_TEXT]
 Rate = Annotated[float, BeforeValidator(parse_rate), _NUMBER_OR_TEXT]
 PositiveRate = Annotated[float, Field(gt=0), BeforeValidator(parse_rate), _NUMBER_OR_TEXT]
+# In a horizon, a bare number is in the horizon's unit of time, so text is kept until that is known.
+Time = Annotated[float | str, BeforeValidator(_time), _NUMBER_OR_TEXT]
+Speed = Annotated[float | str, BeforeValidator(_speed), _NUMBER_OR_TEXT]
 Formula = Annotated[str, BeforeValidator(_formula), _NUMBER_OR_TEXT]
 Label = Annotated[str, Field(max_length=200), BeforeValidator(_one_line)]
 
@@ -114,9 +128,15 @@ class Table(BaseModel):
             table["type"] = [
                 "object",
                 "number",
-                *(["string"] if cls.shorthand in ("expression", "read") else []),
+                *(["string"] if cls.shorthand in ("expression", "read", "exactly") else []),
             ]
         return schema
+
+
+class Entry(Table):
+    """One named entry of a model table."""
+
+    unit: Label = ""
 
 
 TableT = TypeVar("TableT", bound=Table)

@@ -14,6 +14,7 @@ Vector = Annotated[
     PlainSerializer(lambda array: array.tolist()),
 ]
 Matrix = Vector
+Indices = NDArray[np.intp]
 
 
 class Data(BaseModel):

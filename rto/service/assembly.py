@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from rto.journal.records import LimitStatus
 from rto.model.application import Compiled
+from rto.service.methods import refuse_dynamic_method
 from rto.service.results import ConstraintStatus
 from rto.service.revision import changes_the_sampling, moves_the_optimum
 from rto.solve.steady_model import SteadyModel
@@ -18,6 +19,8 @@ class Optimiser:
     """The model, the method and the timing. The [plant] tables go into none of them."""
 
     def __init__(self, application: Compiled, method: str | None) -> None:
+        application.require_steady()
+        refuse_dynamic_method(application, method)
         self.application = application
         self.steady = SteadyModel(application.model)
         self.method_name, self.method = build_method(application, self.steady, method)

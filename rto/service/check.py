@@ -1,8 +1,11 @@
 """Check an application without writing to anything."""
 
+import math
+
 from connectors import ConnectorError
 from rto.errors import RtoError, listed
 from rto.model.application import ApplicationLike, Compiled, compiled
+from rto.model.schema import Setpoint
 from rto.model.vectors import named
 from rto.service.advice import warnings_about
 from rto.service.assembly import Optimiser, of_kind
@@ -18,6 +21,8 @@ def check(application: ApplicationLike) -> CheckResult:
     Raises InputError for a mistake in the application, and RtoError for a fault at the plant.
     """
     app = compiled(application)
+    if app.problem:
+        return _check_with_horizon(app)
     optimiser = Optimiser(app, None)
     steady, timing = optimiser.steady, optimiser.timing
     warnings = warnings_about(app, optimiser)
@@ -42,6 +47,25 @@ def check(application: ApplicationLike) -> CheckResult:
             "optimize": timing.cycle,
         },
         warnings=warnings,
+    )
+
+
+def _check_with_horizon(app: Compiled) -> CheckResult:
+    """The method is built, and the model is simulated with every set point at its start value."""
+    from rto.service.planner import Planning  # slow to import
+
+    start = Planning(app, None).at_the_start_values()
+    return CheckResult(
+        status="ok",
+        name=app.name,
+        method=start.method,
+        mode=app.mode,
+        connector=app.connector_kind,
+        objective=math.nan if start.objective is None else start.objective,
+        setpoints={d.name: d.entry.start for d in app.declarations if isinstance(d.entry, Setpoint)},
+        constraints=start.constraints,
+        schedule={},
+        warnings=start.warnings,
     )
 
 

@@ -1,14 +1,16 @@
 """One optimisation of the model as it stands."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from rto.errors import SolveError
-from rto.model.application import ApplicationLike, compiled
+from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.model.vectors import flat, named
 from rto.service.assembly import Optimiser, of_kind
 from rto.service.results import Solution
+from rto.service.trajectory_files import TrajectoryFiles
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import UnboundedError, describe_conflict
 from rto.solve.formulation import Correction, Request
@@ -16,9 +18,29 @@ from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.supervisor.limits import limit_statuses
 
 
-def optimize(application: ApplicationLike, *, method: str | None = None) -> Solution:
-    """The model's best steady state: a local optimum, sought from the start values. No plant is involved."""
-    app = compiled(application)
+def optimize(
+    application: ApplicationLike,
+    *,
+    method: str | None = None,
+    plot: str | Path | None = None,
+    csv: str | Path | None = None,
+) -> Solution:
+    """The model's best steady state, or with [horizon] its best Trajectory. No plant is involved.
+
+    Either is a local optimum, sought from the start values. `plot` and `csv` are files for a trajectory.
+    """
+    app, files = compiled(application), TrajectoryFiles(plot, csv)
+    if app.problem is None:
+        files.refuse(app)
+        return _best_steady_state(app, method)
+    from rto.service.planner import Planning  # slow to import
+
+    trajectory = Planning(app, method).solve(None, None)
+    files.write(trajectory, app)
+    return trajectory
+
+
+def _best_steady_state(app: Compiled, method: str | None) -> Solution:
     steady, model = Optimiser(app, method).steady, app.model
     problem, deadline = SetpointProblem(steady), Deadline(app.file.schedule.deadline)
     request = Request(

@@ -1,6 +1,7 @@
 """What the jobs return. Each field has the same name in the command's --json output."""
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,13 +68,55 @@ class Solution:
     status: str
     message: str
     objective: float | None
-    setpoints: dict[str, float]
+    setpoints: dict[str, Any]  # a number each, or in a Trajectory a list over time
     parameters: dict[str, float]
-    variables: dict[str, float]
+    variables: dict[str, Any]
     constraints: dict[str, ConstraintStatus]
     bounds: dict[str, ConstraintStatus]
     conflict: list[str]
     warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Visit:
+    """One pass through a stage."""
+
+    name: str
+    start: float
+    end: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Changeover:
+    """Of a switch, or of an if_else on the state."""
+
+    time: float
+    name: str
+    on: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trajectory(Solution):
+    """A plan as an adaptive integrator carries it out. Only `predicted_objective` is the method's own word.
+
+    The lists run over `time`, which holds a moment twice where something steps.
+    """
+
+    method: str
+    predicted_objective: float | None
+    worst_violation: float | None
+    worst_limit: str | None
+    worst_time: float | None
+    time: list[float]
+    states: dict[str, list[float]]
+    costates: dict[str, list[float]]
+    knots: list[float]
+    stages: list[Visit]
+    switches: list[Changeover]
+    elements: int
+    iterations: int
+    feedback: dict[str, Any] | None
+    progress: list[dict[str, float]]
 
 
 @dataclass(frozen=True, kw_only=True)

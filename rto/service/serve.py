@@ -22,6 +22,7 @@ class Serving:
     def __init__(
         self, application: Compiled, address: str, speed: float, seed: int, watchdog: str, auto_return: bool
     ) -> None:
+        application.require_steady()
         match = _HOST_AND_PORT.fullmatch(address.strip())
         if not match or int(match["port"]) > 65535:
             raise InputError(

@@ -54,9 +54,9 @@ def find_conflict(
     return suspects
 
 
-def describe_conflict(names: list[str]) -> str:
+def describe_conflict(names: list[str], none_meet: str = "No set points were found that meet") -> str:
     if len(names) == 1:
-        return f"No set points were found that meet {names[0]}. Ease it, or check its equations."
+        return f"{none_meet} {names[0]}. Ease it, or check its equations."
     return f"The limits {listed(names)} cannot all be met. Ease one of them."
 
 

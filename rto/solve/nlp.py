@@ -1,8 +1,10 @@
 """IPOPT, with a warm start, a cold retry and a deadline."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
+from functools import cache
+from typing import Any, Protocol
 
 import casadi
 import numpy as np
@@ -52,6 +54,19 @@ _WARM = _COLD | {
 }
 
 
+@dataclass(frozen=True)
+class Tuning:
+    """A solver, and its options for each kind of start. `near` is for a guess that is almost the answer."""
+
+    solver: str
+    cold: Mapping[str, Any]
+    warm: Mapping[str, Any]
+    near: Mapping[str, Any] | None = None
+
+
+SMALL = Tuning("ipopt", _COLD, _WARM)
+
+
 class Iterate(Data):
     """A primal and dual point. The caller keeps it, so a solve depends on its arguments alone."""
 
@@ -78,15 +93,78 @@ class Outcome:
     solver_says: str
 
 
+class Solves(Protocol):
+    """An Nlp, or what stands in for one."""
+
+    def prepare(self, start: str, seconds: float) -> Any: ...
+
+    def solve(
+        self,
+        guess: Vector,
+        givens: Vector,
+        bounds: Bounds,
+        deadline: Deadline,
+        warm: Iterate | None,
+        is_near: bool,
+    ) -> Outcome: ...
+
+
+class Either:
+    """The first solver, and the second for when that one breaks down."""
+
+    def __init__(self, first: Solves, second: Callable[[], Solves]) -> None:
+        self._first, self._second = first, cache(second)
+
+    def prepare(self, start: str, seconds: float) -> None:
+        self._first.prepare(start, seconds)
+
+    def solve(
+        self,
+        guess: Vector,
+        givens: Vector,
+        bounds: Bounds,
+        deadline: Deadline,
+        warm: Iterate | None,
+        is_near: bool,
+    ) -> Outcome:
+        outcome = self._first.solve(guess, givens, bounds, deadline, warm, is_near)
+        if outcome.status in (Status.FAILED, Status.UNDEFINED):
+            return self._second().solve(guess, givens, bounds, deadline, None, False)
+        return outcome
+
+
 class Nlp:
     """Minimise `cost` over `variables` with `rows` inside their bounds. Built once, solved often."""
 
-    def __init__(self, variables: casadi.SX, givens: casadi.SX, cost: casadi.SX, rows: casadi.SX) -> None:
+    def __init__(
+        self,
+        variables: casadi.SX,
+        givens: casadi.SX,
+        cost: casadi.SX,
+        rows: casadi.SX,
+        tuning: Tuning = SMALL,
+        derivatives: Mapping[str, casadi.Function] | None = None,
+    ) -> None:
+        """`derivatives` replace those that CasADi would work out, under the names of its options."""
         self._problem = {"x": variables, "p": givens, "f": casadi.densify(cost), "g": casadi.densify(rows)}
-        self._solvers: dict[tuple[bool, float], Any] = {}
+        self._tuning = tuning
+        self._derivatives = dict(derivatives or {})
+        self._solvers: dict[tuple[str, float], Any] = {}
+
+    def prepare(self, start: str, seconds: float) -> Any:
+        """The solver for that kind of start and that deadline."""
+        if (start, seconds) not in self._solvers:
+            self._solvers[start, seconds] = self._build(start, seconds)
+        return self._solvers[start, seconds]
 
     def solve(
-        self, guess: Vector, givens: Vector, bounds: Bounds, deadline: Deadline, warm: Iterate | None = None
+        self,
+        guess: Vector,
+        givens: Vector,
+        bounds: Bounds,
+        deadline: Deadline,
+        warm: Iterate | None = None,
+        is_near: bool = False,
     ) -> Outcome:
         """Try from `warm`, and from `guess` if there is none or it fails. Raises DeadlineError."""
         arguments = {
@@ -98,23 +176,27 @@ class Nlp:
         }
         if warm is not None:
             start = {"x0": warm.variables, "lam_x0": warm.bound_multipliers, "lam_g0": warm.row_multipliers}
-            outcome = self._attempt(True, arguments | start, deadline)
+            outcome = self._attempt("warm", arguments | start, deadline)
             if outcome.status is Status.OPTIMAL:
                 return outcome
-        return self._attempt(False, arguments | {"x0": guess}, deadline)
+        if is_near and self._tuning.near:
+            outcome = self._attempt("near", arguments | {"x0": guess}, deadline)
+            if outcome.status is Status.OPTIMAL:
+                return outcome
+        return self._attempt("cold", arguments | {"x0": guess}, deadline)
 
-    def _attempt(self, warm: bool, arguments: dict[str, Vector], deadline: Deadline) -> Outcome:
+    def _attempt(self, start: str, arguments: dict[str, Vector], deadline: Deadline) -> Outcome:
         deadline.check()
-        key = (warm, deadline.seconds)
-        if key not in self._solvers:
-            self._solvers[key] = self._build(*key)
-        solver = self._solvers[key]
+        solver = self.prepare(start, deadline.seconds)
         try:
             result = deadline.run(lambda: solver(**arguments))
         except DeadlineError:
-            del self._solvers[key]  # the abandoned thread still uses it
+            del self._solvers[start, deadline.seconds]  # the abandoned thread still uses it
             raise
-        statistics = solver.stats()
+        try:
+            statistics = solver.stats()
+        except RuntimeError:  # CasADi's SQP sets no status when it meets a NaN
+            statistics = {"return_status": "Invalid_Number_Detected"}
         solver_says = statistics["return_status"]
         if solver_says == "Maximum_WallTime_Exceeded":
             raise deadline.missed()
@@ -126,16 +208,19 @@ class Nlp:
         status, cost = _STATUSES.get(solver_says, Status.FAILED), float(result["f"])
         if status is Status.OPTIMAL and not np.isfinite([cost, *iterate.variables, *flat(result["g"])]).all():
             status = Status.UNDEFINED
-        return Outcome(status, iterate, cost, statistics.get("iter_count", 0), warm, solver_says)
+        return Outcome(status, iterate, cost, statistics.get("iter_count", 0), start == "warm", solver_says)
 
-    def _build(self, warm: bool, seconds: float) -> Any:
-        options = {
+    def _build(self, start: str, seconds: float) -> Any:
+        options = dict(getattr(self._tuning, start))
+        if self._tuning.solver == "ipopt":
             # IPOPT's own limit ends a solve that has been abandoned.
-            "ipopt": (_WARM if warm else _COLD) | {"max_wall_time": seconds},
+            options = {"ipopt": options | {"max_wall_time": seconds}}
+        options |= {
             "print_time": False,
             "show_eval_warnings": False,
             "calc_lam_p": False,
+            "no_nlp_grad": True,
             "inputs_check": False,
             "error_on_fail": False,
         }
-        return casadi.nlpsol("nlp", "ipopt", self._problem, options)
+        return casadi.nlpsol("nlp", self._tuning.solver, self._problem, options | self._derivatives)

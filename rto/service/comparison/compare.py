@@ -9,13 +9,14 @@ from rto.errors import InputError, RtoError, excerpt
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.model.durations import parse_duration
 from rto.service.comparison.cluster import Cluster
-from rto.service.comparison.plot import check_plot_path, write_plot
+from rto.service.comparison.plot import write_plot
 from rto.service.comparison.processes import LocalProcesses, usable_cores
 from rto.service.comparison.results import CompareResult
 from rto.service.comparison.scores import Yardstick, has_failed, least_gap_scale
 from rto.service.comparison.trial import ERROR, Trial, describe, run_trial
 from rto.service.comparison.truth import SteadyTruth, Truth
 from rto.service.comparison.variants import choose_variants, on_the_simulator
+from rto.service.pages import check_plot_path
 from rto.service.plants import build_simulator
 
 _USUAL_SEEDS = 10

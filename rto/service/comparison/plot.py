@@ -1,52 +1,32 @@
 """A comparison as one HTML page that needs no network."""
 
 import html
-import json
-import os
 from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from pathlib import Path
-from string import Template
 from typing import Any, Literal
 
 import numpy as np
 
-from rto.errors import InputError, RtoError, excerpt
 from rto.model.vectors import Matrix
 from rto.service.comparison.results import LEVELS, CompareResult, RunScore
+from rto.service.pages import COLOURS, label, write_page
 
 Trace = dict[str, Any]
 
-# After Okabe and Ito, so that they differ to every eye.
-_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31"]
 _DASHES = ["solid", "dash", "dot"]
 _LEAST_GAP = 1e-3  # percent; a log axis has no zero
 _GUIDE = {"color": "#777", "width": 1, "dash": "dot"}
 
 
-def check_plot_path(path: Path) -> Path:
-    """Before the runs, so that a slip does not cost them."""
-    if path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"plot: '{excerpt(str(path))}' is not a web page. Give a name such as compare.html.")
-    try:
-        usable = not path.is_dir() and path.parent.is_dir()
-        usable = usable and os.access(path if path.exists() else path.parent, os.W_OK)
-    except (OSError, ValueError):
-        usable = False
-    if not usable:
-        raise InputError(
-            f"plot: '{excerpt(str(path), 200)}' cannot be written. Name a file in a folder that exists."
-        )
-    return path
-
-
 def write_plot(result: CompareResult, unit: str, path: Path) -> None:
-    from plotly.offline import get_plotlyjs
-
     failed = sum(method.failed for method in result.methods)
     remarks = [f"{failed} run(s) failed."] if failed else []
     remarks += ["It was stopped before all runs had finished."] if result.status == "stopped" else []
-    page = Template(files(__package__).joinpath("plot.html").read_text("utf-8")).substitute(
+    write_page(
+        path,
+        files(__package__).joinpath("plot.html"),
+        _Figures(result, unit).by_name(),
         name=html.escape(result.name),
         optimum=html.escape(f"{result.optimum:.6g} {unit}".strip()),
         gap_scale=f"{result.gap_scale:.6g}",
@@ -55,13 +35,7 @@ def write_plot(result: CompareResult, unit: str, path: Path) -> None:
         tolerance=f"{result.tolerance:g}",
         horizon=result.horizon,
         least_gap=f"{_LEAST_GAP:g}",
-        plotly=get_plotlyjs(),
-        figures=json.dumps(_Figures(result, unit).by_name()).replace("<", "\\u003c"),
     )
-    try:
-        path.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise RtoError(f"{path}: cannot be written ({error.strerror}). Give the plot another name.") from None
 
 
 class _Figures:
@@ -140,7 +114,7 @@ class _Figures:
         traces = [
             _style(index, method.method)
             | bar
-            | {"x": [100 * method.share_over_limit], "y": [_text(method.method)]}
+            | {"x": [100 * method.share_over_limit], "y": [label(method.method)]}
             | {"text": [f"{method.share_over_limit:.1%}"], "hoverinfo": "name+text"}
             for index, method in enumerate(self._result.methods)
         ]
@@ -158,20 +132,15 @@ class _Figures:
         return rows
 
 
-def _text(words: str) -> str:
-    """Plotly reads tags and links in every label."""
-    return html.escape(words, quote=False)
-
-
 def _titled(title: str) -> Trace:
-    return {"title": {"text": _text(title)}, "automargin": True}
+    return {"title": {"text": label(title)}, "automargin": True}
 
 
 def _style(index: int, method: str) -> Trace:
-    turn, place = divmod(index, len(_COLOURS))
-    line = {"color": _COLOURS[place], "dash": _DASHES[turn % len(_DASHES)]}
-    marker = {"color": _COLOURS[place], "size": 5}
-    return {"name": _text(method), "legendgroup": str(index), "line": line, "marker": marker}
+    turn, place = divmod(index, len(COLOURS))
+    line = {"color": COLOURS[place], "dash": _DASHES[turn % len(_DASHES)]}
+    marker = {"color": COLOURS[place], "size": 5}
+    return {"name": label(method), "legendgroup": str(index), "line": line, "marker": marker}
 
 
 def _guide(height: float) -> Trace:

@@ -1,0 +1,95 @@
+"""Control vector iteration (Fikar 2.2.2): sweep forward and back, and correct the whole control."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rto.dynamic.bench import Bench
+from rto.dynamic.descent import Descent
+from rto.dynamic.finding import Costates, Finding
+from rto.dynamic.hamiltonian import Hamiltonian
+from rto.dynamic.options import ControlIterationOptions
+from rto.dynamic.plan import Plan
+from rto.dynamic.sweeps import Sweeps
+from rto.model.control_problem import ControlProblem
+from rto.model.profiles import Profile
+from rto.model.vectors import Vector
+from rto.solve.deadline import Deadline
+
+_MOST_INTERVALS = 700
+UNSEEN_LIMITS = "This method does not see limits on the states along the way. Use collocation."
+
+
+def with_profile(problem: ControlProblem, name: str) -> ControlProblem:
+    controls = [
+        replace(control, profile=Profile.named(name), is_continuous=False) for control in problem.controls
+    ]
+    return replace(problem, controls=controls)
+
+
+def concluded(
+    bench: Bench,
+    hamiltonian: Hamiltonian,
+    plan: Plan,
+    cost: float,
+    costates: Costates,
+    multipliers: Vector,
+    deadline: Deadline,
+) -> Finding:
+    """Try an indirect method's plan on the problem as it was given."""
+    real = hamiltonian.in_real_time(plan)
+    return replace(
+        bench.finding(bench.tried_alone(real, deadline), cost, UNSEEN_LIMITS),
+        costates=Costates(costates.times * hamiltonian.stretch(plan), costates.values),
+        multipliers={
+            limit.name: float(value) for limit, value in zip(bench.problem.totals, multipliers, strict=True)
+        },
+    )
+
+
+class ControlIteration:
+    """It keeps the file's intervals and profiles. Without intervals, it refines linear pieces."""
+
+    def __init__(self, problem: ControlProblem, options: ControlIterationOptions, *_: object) -> None:
+        self._refines = problem.stages[0].shares is None
+        self._is_reshaped = any(c.is_continuous or c.profile.kind != "bernstein" for c in problem.controls)
+        self.problem = with_profile(problem, "linear") if self._refines or self._is_reshaped else problem
+        self._options = options
+        self._hamiltonian = Hamiltonian(self.problem, "control-iteration")
+        self._sweeps = Sweeps(self._hamiltonian, options.tolerance)
+        self._bench = Bench(self.problem, options.tolerance)
+
+    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> Finding:
+        options, sweeps = self._options, self._sweeps
+        plan, cost = sweeps.first_plan(parameters, start, deadline), np.inf
+        descent = Descent(sweeps, options.tolerance, options.step)
+        while is_at_rest := descent.run(plan, options.max_iterations, deadline):
+            plan, change = descent.forward.trace.plan, abs(descent.forward.overall[0] - cost)
+            cost = descent.forward.overall[0]
+            if (
+                not self._refines
+                or change <= options.tolerance * abs(cost)
+                or 2 * len(plan.visits) > _MOST_INTERVALS
+            ):
+                break
+            plan = plan.split(sweeps.problem, np.full(len(plan.visits), 2))
+        last = (
+            descent.forward.trace.plan,
+            descent.forward.overall[0],
+            descent.backward.costates,
+            descent.multipliers,
+        )
+        finding = replace(
+            concluded(self._bench, self._hamiltonian, *last, deadline), iterations=descent.iterations
+        )
+        if self._is_reshaped:
+            finding.warnings.append(
+                "control-iteration takes linear pieces, which may step, in place of this file's profiles."
+            )
+        if is_at_rest:
+            return finding
+        message = (
+            f"The controls still moved after {descent.iterations} iterations, as they do on a singular arc. "
+            "Raise optimizer.max_iterations, or use collocation."
+        )
+        return replace(finding, status="not-converged", message=message)

@@ -1,0 +1,89 @@
+"""Find and name a DAE whose index is above 1 (Fikar 12.1.4)."""
+
+import casadi
+import numpy as np
+
+from rto.errors import InputError, listed
+from rto.model.control_problem import ControlProblem, Instant, starts
+from rto.model.vectors import Matrix
+
+_SINGULAR = 1e-11
+_MOST_DENSE = 1500
+
+
+def start_instant(problem: ControlProblem, stage: int = 0) -> Instant:
+    controls = np.array([control.held.get(stage, control.start) for control in problem.controls])
+    modes = np.append(np.eye(len(problem.stages))[stage], [switch.start for switch in problem.switches])
+    groups = problem.states, problem.algebraics, problem.invariants, problem.parameters
+    states, algebraics, invariants, parameters = map(starts, groups)
+    return Instant(states, algebraics, controls, invariants, parameters, modes, np.zeros(1))
+
+
+def beside(instant: Instant, distance: float) -> Instant:
+    """A point at which nothing is zero by chance."""
+    moved = [
+        v + distance * (np.abs(v) + (v == 0)) * (1.2 + np.sin(1 + np.arange(len(v)))) for v in instant[:4]
+    ]
+    return Instant(*moved, *instant[4:6], instant.time + distance)  # type: ignore[call-arg]
+
+
+def require_index_one(problem: ControlProblem) -> None:
+    """The residuals must fix the algebraics by themselves, in every stage. Raises InputError."""
+    count, instant = len(problem.states), problem.instant
+    if not 0 < len(problem.algebraics) <= _MOST_DENSE:
+        return
+    unknowns = casadi.vertcat(instant.states, instant.algebraics)
+    jacobian = problem.function(casadi.jacobian(casadi.vertcat(problem.rates, problem.residuals), unknowns))
+    for stage in range(len(problem.stages)):
+        singular = None
+        for distance in (0.013, 0.11, -0.017):
+            slopes = jacobian(*beside(start_instant(problem, stage), distance)).full()
+            if np.isfinite(slopes[count:, count:]).all():
+                left, values, right = np.linalg.svd(_balanced(slopes[count:, count:]))
+                if values[-1] > _SINGULAR:
+                    break
+                singular = slopes, left[:, values <= _SINGULAR].T, right[values <= _SINGULAR]
+        else:
+            if singular:
+                raise InputError(_explained(problem, stage, *singular))
+
+
+def _explained(problem: ControlProblem, stage: int, slopes: Matrix, left: Matrix, right: Matrix) -> str:
+    names = [algebraic.name for algebraic in problem.algebraics]
+    equations, variables = (
+        [names[i] for i in np.flatnonzero(np.abs(n).max(axis=0) > 1e-6)] for n in (left, right)
+    )
+    during = f" during {problem.stages[stage].name}" if problem.stages[stage].name else ""
+    where = (
+        f"{problem.origins.main}: the residual of {listed(equations)} does not fix "
+        f"{listed(variables)}{during}"
+    )
+    index = _index(np.nan_to_num(slopes), len(problem.states))
+    if index is None:
+        return f"{where}, and no derivative of it does: an equation is missing or is given twice. Correct it."
+    times = "once" if index == 2 else f"{index - 1} times"
+    return (
+        f"{where}, but ties the states to each other. The model has index {index}, and it must be 1. "
+        f"Replace that residual by its time derivative, taken {times}, or make a tied state an equation."
+    )
+
+
+def _index(slopes: Matrix, states: int) -> int | None:
+    """Of the linearisation, by Luenberger's shuffle: differentiate the algebraic rows until none is left."""
+    slopes = _balanced(slopes)
+    mass = np.diag(np.arange(len(slopes)) < states).astype(float)
+    for index in range(min(states, 8) + 2):
+        left, values, _ = np.linalg.svd(mass)
+        is_algebraic = values < 1e-9
+        if not is_algebraic.any():
+            return index
+        mass, slopes = left.T @ mass, left.T @ slopes
+        mass[is_algebraic], slopes[is_algebraic] = slopes[is_algebraic], 0.0
+    return None
+
+
+def _balanced(matrix: Matrix) -> Matrix:
+    for axis in (1, 0):
+        largest = np.abs(matrix).max(axis=axis, keepdims=True)
+        matrix = matrix / np.where(largest > 0, largest, 1.0)
+    return matrix

@@ -1,0 +1,192 @@
+"""The ways of imposing a path limit (Fikar 5.2.1 and 6.2), each as a rewriting of the problem.
+
+The limit itself stays in the problem, so that the simulation checks it whatever the solver was given.
+"""
+
+import math
+from dataclasses import replace
+
+import casadi
+import numpy as np
+
+from rto.dynamic.index import beside, start_instant
+from rto.dynamic.options import DirectOptions
+from rto.errors import InputError
+from rto.model.control_problem import Algebraic, Control, ControlProblem, Limit, State, Term
+from rto.model.vectors import flat, symbols
+
+_HIGHEST_ORDER = 6
+_ALLOWANCE = ".allowance"
+
+
+def with_path_form(problem: ControlProblem, options: DirectOptions) -> ControlProblem:
+    form, paths = options.path_constraints, []
+    for limit in problem.paths:
+        if limit.imposed != "points":
+            paths.append(limit)
+            continue
+        if form.startswith("integral"):
+            problem = _as_an_integral(problem, limit, options)
+        elif form == "slack" or (form == "points" and limit.is_equality):
+            problem = _kept_by_a_control(problem, limit)
+        if form.endswith("ends"):
+            paths.append(replace(limit, imposed="knots"))
+        else:
+            paths.append(
+                limit if form == "points" and not limit.is_equality else replace(limit, imposed="never")
+            )
+    return replace(problem, paths=paths)
+
+
+def with_points_for_integrals(problem: ControlProblem) -> ControlProblem:
+    """Undoes the integral form of each inequality."""
+    totals = {limit.name for limit in problem.totals}
+    undone = [limit for limit in problem.paths if not limit.is_equality and limit.name + _ALLOWANCE in totals]
+    if not undone:
+        return problem
+    dropped = {limit.name + _ALLOWANCE for limit in undone}
+    return replace(
+        problem,
+        paths=[replace(limit, imposed="points") if limit in undone else limit for limit in problem.paths],
+        totals=[limit for limit in problem.totals if limit.name not in dropped],
+    )
+
+
+def _as_an_integral(problem: ControlProblem, limit: Limit, options: DirectOptions) -> ControlProblem:
+    """Equations 5.2.5, 6.2.2 and 6.2.3."""
+    excess, width = limit.excess, options.smoothing
+    if limit.is_equality:
+        penalty = excess**2
+    elif options.penalty == "smoothed":
+        penalty = casadi.if_else(excess > width, excess, casadi.fmax(excess + width, 0) ** 2 / (4 * width))
+    else:
+        penalty = casadi.fmax(excess, 0) ** (2 if options.penalty == "squared" else 1)
+    if limit.stage is not None:
+        penalty *= problem.stages[limit.stage].symbol
+    term = Term(kind="integral", symbol=symbols(1), value=penalty)
+    # Its root grows in step with the violation, which suits Newton's method better than a square does.
+    excess = (
+        2 * casadi.sqrt(2 * options.allowance * (term.symbol + options.allowance)) - 4 * options.allowance
+    )
+    total = Limit(name=limit.name + _ALLOWANCE, excess=excess, is_bound=True)
+    return replace(problem, terms=[*problem.terms, term], totals=[*problem.totals, total])
+
+
+def _kept_by_a_control(problem: ControlProblem, limit: Limit) -> ControlProblem:
+    """Differentiate the limit until a control appears, and solve that equation for the control.
+
+    An inequality first becomes `excess + slack^2/2 = 0` (Jacobson and Lele; Fikar 6.2.5).
+    The slack's highest derivative then takes the control's place.
+    """
+    slacks = [] if limit.is_equality else [symbols(1)]
+    equations = [limit.excess + sum(slack**2 / 2 for slack in slacks)]
+    while (control := _strongest_control(problem, equations[-1], limit.stage)) is None:
+        if len(equations) > _HIGHEST_ORDER or limit.stage is not None:
+            raise _no_control(problem, limit)
+        derivative = _time_derivative(problem, equations[-1])
+        if slacks:
+            slacks.append(symbols(1))
+            derivative += casadi.jtimes(
+                equations[-1], casadi.vertcat(*slacks[:-1]), casadi.vertcat(*slacks[1:])
+            )
+        equations.append(derivative)
+    if slacks and limit.stage is not None:
+        raise _no_control(problem, limit)
+
+    residual, controls = equations[-1], [other for other in problem.controls if other is not control]
+    states, values = list(problem.states), _slack_starts(problem, limit, equations, slacks)
+    for order, slack in enumerate(slacks[:-1]):
+        name = f"{limit.name}.slack" + "'" * order
+        states.append(
+            State(name=name, symbol=slack, start=values[order], rate=slacks[order + 1], is_free=True)
+        )
+    if slacks:
+        name, profile, is_continuous = f"{limit.name}.slack_rate", control.profile, control.is_continuous
+        controls.append(
+            Control(
+                name=name, symbol=slacks[-1], start=values[-1], profile=profile, is_continuous=is_continuous
+            )
+        )
+    elif limit.stage is not None:  # in the other stages the control stays free
+        free = replace(
+            control, name=f"{control.name}.free", symbol=symbols(1), held={limit.stage: control.start}
+        )
+        residual += (1 - problem.stages[limit.stage].symbol) * (control.symbol - free.symbol)
+        controls.append(free)
+    solved = Algebraic(
+        name=control.name,
+        symbol=control.symbol,
+        start=control.start,
+        lower=control.lower,
+        upper=control.upper,
+        residual=residual,
+    )
+    # A derivative that stays zero keeps the equation only if that holds at the start.
+    can_choose = any(state.is_free for state in states)
+    terms = [
+        Term(kind="at", symbol=symbols(1), value=each, time=0.0) for each in equations[:-1] if can_choose
+    ]
+    totals = [
+        Limit(name=f"{limit.name}.start", excess=t.symbol, is_equality=True, is_bound=True) for t in terms
+    ]
+    return replace(
+        problem,
+        states=states,
+        controls=controls,
+        algebraics=[*problem.algebraics, solved],
+        terms=[*problem.terms, *terms],
+        totals=[*problem.totals, *totals],
+    )
+
+
+def _through_algebraics(problem: ControlProblem, expression: casadi.SX, variables: casadi.SX) -> casadi.SX:
+    """The slopes of an expression when the algebraics follow the variables."""
+    algebraics, slopes = problem.instant.algebraics, casadi.jacobian(expression, variables)
+    if not problem.algebraics or not casadi.depends_on(expression, algebraics):
+        return slopes
+    residuals = problem.residuals
+    following = casadi.solve(casadi.jacobian(residuals, algebraics), casadi.jacobian(residuals, variables))
+    return slopes - casadi.jacobian(expression, algebraics) @ following
+
+
+def _time_derivative(problem: ControlProblem, expression: casadi.SX) -> casadi.SX:
+    moving = casadi.vertcat(problem.instant.states, problem.time)
+    return _through_algebraics(problem, expression, moving) @ casadi.vertcat(problem.rates, 1)
+
+
+def _strongest_control(problem: ControlProblem, expression: casadi.SX, stage: int | None) -> Control | None:
+    """Of those that the expression depends on and that are free to follow it."""
+    if not problem.controls:
+        return None
+    slopes = _through_algebraics(problem, expression, problem.instant.controls)
+    at = beside(start_instant(problem, stage or 0), 0.013)
+    strengths = np.nan_to_num(np.abs(flat(problem.function(slopes)(*at))))
+    for index, control in enumerate(problem.controls):
+        is_tied = control.held or min(control.max_rate, control.max_move) < math.inf
+        strengths[index] *= (
+            0 if is_tied else min(control.upper - control.lower, 1e6 * (1 + abs(control.start)))
+        )
+    return problem.controls[int(strengths.argmax())] if strengths.any() else None
+
+
+def _slack_starts(
+    problem: ControlProblem, limit: Limit, equations: list[casadi.SX], slacks: list[casadi.SX]
+) -> list[float]:
+    if not slacks:
+        return []
+    function = casadi.Function(
+        "equations", [*problem.instant, casadi.vertcat(*slacks)], [casadi.vertcat(*equations)]
+    )
+    at, values = start_instant(problem), np.zeros(len(slacks))
+    values[0] = math.sqrt(max(-2 * float(function(*at, values)[0]), 1e-8))
+    for order in range(1, len(slacks) - 1):  # each equation is linear in its highest derivative
+        values[order] = -float(function(*at, values)[order]) / values[0]
+    return list(values)
+
+
+def _no_control(problem: ControlProblem, limit: Limit) -> InputError:
+    return InputError(
+        f"{problem.where('constraints', limit.name)}: no set point can be given over to keeping this. "
+        "That takes one which acts on it and has no hold, max_rate or max_move. "
+        'Add sampled = true, or set path_constraints = "integral" under [optimizer].'
+    )

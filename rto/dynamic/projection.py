@@ -1,0 +1,114 @@
+"""A trajectory of a linear model that keeps its limits, by alternating projections (Owens and Jones)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rto.dynamic.alternation import Alternation
+from rto.dynamic.bench import Bench
+from rto.dynamic.control_iteration import with_profile
+from rto.dynamic.finding import Finding
+from rto.dynamic.options import ProjectionOptions
+from rto.dynamic.plan import Plan
+from rto.dynamic.scope import refuse
+from rto.dynamic.two_sets import Box, TwoSets
+from rto.errors import InputError, excerpt, listed, suggestion
+from rto.model.control_problem import ControlProblem, bounds
+from rto.model.vectors import Matrix, Vector
+from rto.solve.deadline import Deadline
+
+_MOST_INTERVALS = 700
+_BETWEEN_KNOTS = (
+    "projection keeps a limit only at the knots. Add intervals or sampled = true, or use collocation."
+)
+
+
+class Projection:
+    def __init__(self, problem: ControlProblem, options: ProjectionOptions, *_: object) -> None:
+        unfit = (
+            "stages",
+            "switches",
+            "a free length",
+            "an endless horizon",
+            "a free start",
+            "invariant set points",
+        )
+        refuse(problem, "projection", *unfit, "rate limits", "no set point that changes over time")
+        self.problem = problem = with_profile(problem, "constant")
+        self._options, self._bench = options, Bench(problem, options.tolerance)
+        self._sets = TwoSets(problem)
+        self._check_weights()
+
+    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> Finding:
+        problem, bench = self.problem, self._bench
+        first = bench.first_plan(parameters, start)
+        if doomed := bench.doomed(bench.survey(first, deadline)[0]):
+            return doomed
+        sizes = bench.sizes
+        while True:
+            finding = self._on(first, deadline)
+            can_refine = problem.stages[0].shares is None and 2 * len(first.visits) <= _MOST_INTERVALS
+            if finding.status != "outside-limits" or not can_refine:
+                break
+            first = first.split(problem, np.full(len(first.visits), 2))
+            bench.adopt(sizes)
+        if problem.cost is not None:
+            finding.warnings.append(
+                "projection finds a plan that keeps the limits, and does not optimise the objective."
+            )
+        return finding
+
+    def _on(self, first: Plan, deadline: Deadline) -> Finding:
+        problem, options, bench = self.problem, self._options, self._bench
+        knots = np.union1d(first.knots, problem.marks)
+        trajectories, box = self._sets.on(knots, first, bench.sizes, options.weights)
+        weights, allowed = np.tile(box.weights, (len(knots), 1)), options.tolerance * box.sizes / 10
+        alternation = Alternation(trajectories.nearest, box.lower, box.upper, weights, allowed)
+        point, outcome = alternation.run(options, deadline)
+        # The last knot has controls of its own, as in the paper. They make an interval of no length.
+        controls = np.clip(
+            point[:, len(problem.states) :][:, : len(problem.controls)], *bounds(problem.controls)
+        )
+        plan = replace(
+            first,
+            visits=np.zeros(len(knots), np.intp),
+            knots=np.append(knots, knots[-1]),
+            coefficients=controls,
+        )
+        steps = zip(alternation.distances, alternation.factors, strict=True)
+        finding = replace(
+            bench.finding(bench.tried(plan, deadline), None, _BETWEEN_KNOTS),
+            iterations=len(alternation.distances),
+            details={"progress": [{"distance": distance, "factor": factor} for distance, factor in steps]},
+        )
+        if outcome == "inside":
+            return finding
+        conflict = _in_the_way(alternation.outside(point), box)
+        apart = f"{alternation.distances[-1]:.4g}, from {listed(conflict)}"
+        if outcome == "unfinished":
+            message = f"The distance is still {apart}. Raise optimizer.max_iterations."
+            return replace(finding, status="not-converged", message=message)
+        message = f"No trajectory keeps the limits. The least distance is {apart}. Ease one of them."
+        return replace(finding, status="infeasible", message=message, conflict=conflict)
+
+    def _check_weights(self) -> None:
+        problem = self.problem
+        names = [variable.name for variable in self._sets.variables]
+        for name, weight in self._options.weights.items():
+            where = problem.where("optimizer", "weights", name)
+            if name not in names:
+                raise InputError(
+                    f"{where}: '{excerpt(name)}' is not a state, set point or algebraic. "
+                    f"{suggestion(name, names, 'Name one that is.')}"
+                )
+            variable = self._sets.variables[names.index(name)]
+            if not weight and (
+                variable not in problem.states or np.isfinite([variable.lower, variable.upper]).any()
+            ):
+                raise InputError(f"{where}: only a state without min and max may weigh 0. Give it more.")
+
+
+def _in_the_way(outside: Matrix, box: Box) -> list[str]:
+    shares = np.sqrt(box.weights) * np.abs(outside) * box.sizes
+    places = np.argwhere((shares > 1e-3 * shares.max()) & (np.abs(outside) > 1))
+    return list(dict.fromkeys(box.names[column][int(outside[knot, column] > 0)] for knot, column in places))

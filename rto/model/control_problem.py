@@ -1,0 +1,264 @@
+"""An optimal control problem in symbols. Every dynamic method starts from this, and none reads the file."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import casadi
+import numpy as np
+
+from rto.model.profiles import Profile
+from rto.model.tables import Origins
+from rto.model.vectors import Vector, column
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Variable:
+    name: str
+    symbol: casadi.SX
+    start: float
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class State(Variable):
+    rate: casadi.SX
+    is_free: bool = False  # at the start
+    is_periodic: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Algebraic(Variable):
+    residual: casadi.SX
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Control(Variable):
+    """A set point that changes over the horizon. Its rate and move limits count from `start`."""
+
+    profile: Profile
+    is_continuous: bool = False
+    max_rate: float = math.inf
+    max_move: float = math.inf
+    held: Mapping[int, float] = field(default_factory=dict)  # by stage
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Term:
+    """One number taken from the trajectory of `value`. An integral over one stage is zero in the others."""
+
+    kind: str
+    symbol: casadi.SX
+    value: casadi.SX
+    time: float | None = None
+    stage: int | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Limit:
+    """Its excess must be at most zero, or exactly zero.
+
+    `imposed` says where a solver sees a path limit. It is checked at all times whatever that is,
+    unless it is sampled, when it holds only at the ends of the intervals.
+    """
+
+    name: str
+    excess: casadi.SX
+    is_equality: bool = False
+    is_bound: bool = False
+    is_sampled: bool = False
+    stage: int | None = None
+    imposed: Literal["points", "knots", "never"] = "points"
+
+
+class Span(NamedTuple):
+    """A length of time."""
+
+    start: float
+    lower: float
+    upper: float
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.lower == self.upper
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stage:
+    name: str  # empty when the horizon has no stages
+    symbol: casadi.SX
+    length: Span
+    shares: tuple[float, ...] | None  # the intervals' relative lengths, if the user gave them
+    interval_length: Span | None  # if those are free
+    jump: casadi.SX | None  # the states just after it begins
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Switch:
+    """It changes over when `guard` falls below zero. The guard and the jump depend on how it stands."""
+
+    name: str
+    symbol: casadi.SX
+    guard: casadi.SX
+    start: bool
+    jump: casadi.SX | None = None
+
+
+class Instant(NamedTuple):
+    """All that a time-varying expression depends on, as symbols or as values."""
+
+    states: Any
+    algebraics: Any
+    controls: Any
+    invariants: Any
+    parameters: Any
+    modes: Any  # 1 or 0 for each stage, and then for each switch
+    time: Any
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ControlProblem:
+    """The cost and the `totals` depend on the terms, the invariants and the parameters alone."""
+
+    origins: Origins
+    time: casadi.SX
+    states: Sequence[State]
+    algebraics: Sequence[Algebraic]
+    controls: Sequence[Control]
+    invariants: Sequence[Variable]  # set points that keep one value throughout
+    parameters: Sequence[Variable]  # with the disturbances
+    stages: Sequence[Stage]
+    switches: Sequence[Switch]
+    cycles: int
+    length: Span
+    terms: Sequence[Term]
+    cost: casadi.SX | None
+    sense: float  # the objective is this times the cost
+    totals: Sequence[Limit]
+    paths: Sequence[Limit]
+    outputs: Mapping[str, casadi.SX]  # the file's time-varying names, but for the states
+    summaries: Mapping[str, casadi.SX]  # and the equations that hold terms
+    # If it has an abs, min or max: the same problem with each rounded off, over that share of its range.
+    rounded: "Callable[[float], ControlProblem] | None" = None
+
+    @cached_property
+    def instant(self) -> Instant:
+        groups = self.states, self.algebraics, self.controls, self.invariants, self.parameters
+        return Instant(*map(stacked, groups), stacked([*self.stages, *self.switches]), self.time)  # type: ignore[call-arg]
+
+    @cached_property
+    def rates(self) -> casadi.SX:
+        return column(state.rate for state in self.states)
+
+    @cached_property
+    def residuals(self) -> casadi.SX:
+        return column(algebraic.residual for algebraic in self.algebraics)
+
+    @cached_property
+    def integrals(self) -> list[Term]:
+        return [term for term in self.terms if term.kind == "integral"]
+
+    @cached_property
+    def overall(self) -> casadi.Function:
+        """From the terms, invariants and parameters to the cost, the totals' excesses and the summaries."""
+        rows = [0 if self.cost is None else self.cost, *(limit.excess for limit in self.totals)]
+        inputs = [stacked(self.terms), self.instant.invariants, self.instant.parameters]
+        return casadi.Function("overall", inputs, [column(rows), column(self.summaries.values())])
+
+    @cached_property
+    def jumps(self) -> list[casadi.SX]:
+        jumps = [stage.jump for stage in self.stages] + [switch.jump for switch in self.switches]
+        return [jump for jump in jumps if jump is not None]
+
+    @cached_property
+    def marks(self) -> list[float]:
+        """The times after the start that at() asks for."""
+        return sorted({term.time for term in self.terms if term.time})
+
+    @cached_property
+    def has_fixed_times(self) -> bool:
+        return all(stage.length.is_fixed and stage.interval_length is None for stage in self.stages)
+
+    @cached_property
+    def coefficient_slices(self) -> list[slice]:
+        """Where each control stands among the coefficients of an interval."""
+        ends = np.cumsum([0, *(control.profile.size for control in self.controls)]).tolist()
+        return [slice(ends[i], ends[i + 1]) for i in range(len(self.controls))]
+
+    @property
+    def width(self) -> int:
+        return len(self.states) + len(self.algebraics)
+
+    @property
+    def coefficient_count(self) -> int:
+        return sum(control.profile.size for control in self.controls)
+
+    def controls_at(self, coefficients: casadi.SX, fraction: casadi.SX) -> casadi.SX:
+        return column(
+            casadi.dot(coefficients[place], column(control.profile.weights(fraction)))
+            for control, place in zip(self.controls, self.coefficient_slices, strict=True)
+        )
+
+    def function(self, *outputs: casadi.SX) -> casadi.Function:
+        """Of the parts of an instant."""
+        return casadi.Function("instant", list(self.instant), list(outputs))
+
+    def substituted(self, old: casadi.SX, new: casadi.SX) -> "ControlProblem":
+        """With `new` in the place of the symbols `old`, in every time-varying expression."""
+
+        def each(parts: Sequence[Any], *fields: str) -> list[Any]:
+            return [replace(part, **{name: put(getattr(part, name)) for name in fields}) for part in parts]
+
+        def put(expression: casadi.SX | None) -> Any:
+            return None if expression is None else casadi.substitute(expression, old, new)
+
+        return replace(
+            self,
+            states=each(self.states, "rate"),
+            algebraics=each(self.algebraics, "residual"),
+            stages=each(self.stages, "jump"),
+            switches=each(self.switches, "guard", "jump"),
+            terms=each(self.terms, "value"),
+            paths=each(self.paths, "excess"),
+            outputs={name: put(value) for name, value in self.outputs.items()},
+        )
+
+    def rewritten(self, rewrite: "Callable[[ControlProblem], ControlProblem]") -> "ControlProblem":
+        """Its rounded forms are rewritten alike."""
+        rounded = self.rounded
+        return replace(rewrite(self), rounded=rounded and (lambda share: rewrite(rounded(share))))
+
+    def is_held(self, stage: int) -> bool:
+        return all(stage in control.held for control in self.controls)
+
+    def where(self, *key: str) -> str:
+        return self.origins.locate(key)
+
+
+def stacked(items: Iterable[Any]) -> casadi.SX:
+    return column(item.symbol for item in items)
+
+
+def starts(variables: Iterable[Variable]) -> Vector:
+    return np.array([variable.start for variable in variables], dtype=float)
+
+
+def bounds(variables: Sequence[Variable]) -> tuple[Vector, Vector]:
+    return np.array([v.lower for v in variables], float), np.array([v.upper for v in variables], float)
+
+
+def bound_limits(variables: Iterable[Variable]) -> list[Limit]:
+    """Each finite min and max as a limit."""
+    return [
+        Limit(name=f"{variable.name}.{side}", excess=sign * (variable.symbol - bound), is_bound=True)
+        for variable in variables
+        for side, sign, bound in (("min", -1, variable.lower), ("max", 1, variable.upper))
+        if math.isfinite(bound)
+    ]
+
+
+def depends(expression: casadi.SX, *groups: casadi.SX) -> bool:
+    return any(group.numel() and casadi.depends_on(expression, group) for group in groups)

@@ -1,0 +1,72 @@
+"""Mistakes in how a file uses the keys of a dynamic problem."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+
+from rto.errors import excerpt, listed, suggestion
+from rto.model.declarations import MODE_TABLES, Declaration
+from rto.model.formulas import Formula
+from rto.model.horizon import Horizon, Stage, Switch
+from rto.model.schema import Constraint, Setpoint
+from rto.model.tables import Key, Origins
+
+_DYNAMIC_KEYS = ("profile", "continuous", "max_rate", "law", "free_start", "during", "sampled")
+
+
+def needs_of_a_horizon(declarations: Sequence[Declaration], origins: Origins) -> Iterator[str]:
+    """For a file that has none. To ignore a key such as max_rate would be unsafe."""
+    for declaration in declarations:
+        keys = [(*declaration.key, key) for key in _DYNAMIC_KEYS if vars(declaration.entry).get(key)]
+        for key in [declaration.key] if declaration.table in MODE_TABLES else keys:
+            yield f"{origins.locate(key)}: this describes a trajectory. Add a [horizon] table, or remove it."
+
+
+def reference_mistakes(
+    declarations: Sequence[Declaration], formulas: Sequence[Formula], horizon: Horizon, origins: Origins
+) -> Iterator[str]:
+    """Names that are not of the kind which their place needs, and keys that exclude each other."""
+    states, stages = ([d.name for d in declarations if d.table == table] for table in ("states", "stages"))
+    setpoints = {d.name: d.entry for d in declarations if isinstance(d.entry, Setpoint)}
+    holdable = [name for name, entry in setpoints.items() if is_control(entry)]
+
+    def strangers(names: Iterable[str | None], known: Collection[str], kind: str, key: Key) -> Iterator[str]:
+        for name in names:
+            if name is not None and name not in known:
+                remedy = suggestion(name, known, "Name one that is.")
+                yield f"{origins.locate(key)}: '{excerpt(name)}' is not {kind}. {remedy}"
+
+    if not states:
+        yield f"{origins.locate(('horizon',))}: nothing changes over time. Add [states], or remove [horizon]."
+    if isinstance(horizon.periodic, list):
+        yield from strangers(horizon.periodic, states, "a state", ("horizon", "periodic"))
+    for formula in formulas:
+        yield from strangers(
+            (term.stage for term in formula.expression.terms), stages, "a stage", formula.key
+        )
+    for declaration in declarations:
+        entry, key = declaration.entry, declaration.key
+        if isinstance(entry, Stage | Switch):
+            for table in ("rates", "jumps", "jumps_on", "jumps_off"):
+                yield from strangers(getattr(entry, table, ()), states, "a state", (*key, table))
+        if isinstance(entry, Stage):
+            yield from strangers(entry.hold, holdable, "a set point that changes over time", (*key, "hold"))
+            for name, value in entry.hold.items():
+                if name in holdable and not setpoints[name].min <= value <= setpoints[name].max:
+                    where = origins.locate((*key, "hold", name))
+                    yield f"{where}: {value:g} is outside the set point's min and max. Correct one of them."
+        if isinstance(entry, Constraint):
+            yield from strangers([entry.during], stages, "a stage", (*key, "during"))
+        if isinstance(entry, Setpoint) and (clash := _clash(entry)):
+            yield f"{origins.locate(key)}: {listed(clash)} exclude each other. Remove one."
+
+
+def is_control(entry: Setpoint) -> bool:
+    return entry.law is None and entry.profile != "invariant"
+
+
+def _clash(entry: Setpoint) -> list[str]:
+    given = [key for key in ("continuous", "max_rate") if getattr(entry, key)]
+    if entry.law is not None:
+        return ["law", *given, "profile"][:2] if given or entry.profile else []
+    if entry.profile in ("invariant", "collocated") and given:
+        return [f'profile = "{entry.profile}"', given[0]]
+    return ['profile = "constant"', "continuous"] if entry.profile == "constant" and entry.continuous else []

@@ -1,0 +1,319 @@
+"""From the tables of a file with [horizon] to its control problem."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import casadi
+import numpy as np
+
+from rto.errors import InputError, listed, raise_mistakes
+from rto.model import control_problem as parts
+from rto.model import schema
+from rto.model.control_problem import ControlProblem, Limit, Variable, bound_limits
+from rto.model.declarations import MODE_TABLES, Declaration
+from rto.model.dynamic_checks import is_control, reference_mistakes
+from rto.model.expressions import TIME, Expression, Term
+from rto.model.formulas import Formula, parse_formulas
+from rto.model.horizon import Horizon, Stage, Switch
+from rto.model.kinds import Kinds
+from rto.model.model import sense_of
+from rto.model.profiles import Profile
+from rto.model.tables import Key, Origins
+from rto.model.timeline import Timeline
+from rto.model.vectors import column, flat, symbols
+
+
+class DynamicModel:
+    """Raises InputError for a mistake in the tables. `rounding` takes the corners off abs, min and max."""
+
+    def __init__(
+        self, declarations: Sequence[Declaration], horizon: Horizon, origins: Origins, rounding: float = 0.0
+    ) -> None:
+        self._horizon, self._origins, self._all = horizon, origins, declarations
+        self._absolute = partial(self._rounded_off, rounding) if rounding else None
+        self._declarations = {d.name: d for d in declarations if d.identity[0] == "variables"}
+        formulas = parse_formulas(declarations, origins, has_horizon=True)
+        raise_mistakes(list(reference_mistakes(declarations, formulas, horizon, origins)))
+        self._expressions = {formula.key: formula.expression for formula in formulas}
+        self._kinds = kinds = Kinds(declarations, formulas, origins)
+        self._stages: dict[str, Stage] = self._entries("stages")
+        self._timeline = Timeline(horizon, self._stages, origins)
+
+        computed = {*kinds.explicit, *kinds.summaries}
+        self._values: dict[Any, casadi.SX] = {
+            name: symbols(1) for name in (*self._declarations, TIME) if name not in computed
+        }
+        self._jumping = casadi.vertcat(
+            *(self._values[name] for name in kinds.jumping if name in self._values)
+        )
+        self._moving = column(
+            self._values[name] for name in (*self._entries("states"), *kinds.implicit, TIME)
+        )
+        self._conditions: list[tuple[casadi.SX, parts.Switch]] = []
+        for name, expression in kinds.explicit.items():
+            self._values[name] = self._evaluate(expression, name in kinds.driving)
+        outputs = {name: self._values[name] for name, d in self._declarations.items() if self._is_output(d)}
+        terms = [self._term(term) for term in kinds.terms]
+        for name, expression in kinds.summaries.items():
+            self._values[name] = self._evaluate(expression, False)
+
+        switches, clocks = self._switches()
+        states, algebraics = [*self._states(), *clocks], list(self._algebraics())
+        setpoints: dict[str, schema.Setpoint] = self._entries("setpoints")
+        laws = [Variable(**self._variable(n)) for n, entry in setpoints.items() if entry.law is not None]
+        paths = [self._limit(formula) for formula in kinds.paths] + bound_limits(laws)
+        objectives = [formula for formula in formulas if formula.owner.table == "objective"]
+        costs = [sense_of(formula) * self._evaluate(formula.expression, False) for formula in objectives]
+        has_corners = not rounding and any(formula.expression.has_corners for formula in formulas)
+        self.problem = ControlProblem(
+            origins=origins,
+            time=self._values[TIME],
+            states=states,
+            algebraics=algebraics,
+            controls=[self._control(name, entry) for name, entry in setpoints.items() if is_control(entry)],
+            invariants=[
+                Variable(**self._variable(n)) for n, e in setpoints.items() if e.profile == "invariant"
+            ],
+            parameters=[
+                Variable(name=name, symbol=self._values[name], start=entry.value)
+                for name, entry in (self._entries("parameters") | self._entries("disturbances")).items()
+            ],
+            stages=list(self._timed_stages(states)),
+            switches=[
+                *(replace(switch, jump=self._switch_jump(switch, states)) for switch in switches),
+                *(switch for _, switch in self._conditions),
+            ],
+            cycles=horizon.cycles,
+            length=self._timeline.total,
+            terms=terms,
+            cost=sum(costs[1:], costs[0]) if costs else None,
+            sense=sense_of(objectives[0]) if objectives else 1.0,
+            totals=[self._limit(formula) for formula in kinds.totals],
+            paths=paths,
+            outputs=outputs,
+            summaries={name: self._values[name] for name in kinds.summaries},
+            rounded=(lambda share: DynamicModel(declarations, horizon, origins, share).problem)
+            if has_corners
+            else None,
+        )
+        self.objective_unit = objectives[0].owner.entry.unit if objectives else ""
+        self._check_marks()
+
+    def _entries(self, table: str) -> dict[str, Any]:
+        return {name: d.entry for name, d in self._declarations.items() if d.table == table}
+
+    def _is_output(self, declaration: Declaration) -> bool:
+        if isinstance(declaration.entry, schema.Setpoint):
+            return declaration.entry.profile != "invariant"
+        is_summary = declaration.name in self._kinds.summaries
+        return declaration.table in ("equations", "algebraics", "switches") and not is_summary
+
+    def without_horizon(self) -> list[Declaration]:
+        """A law becomes an equation, and a stage or a switch a parameter. What holds a term is left out."""
+        return list(self._at_an_instant())
+
+    def _at_an_instant(self) -> Iterator[Declaration]:
+        first_stage = next(iter(self._stages), None)
+        dropped = {formula.owner.key for formula in self._kinds.totals}
+        dropped |= {self._declarations[name].key for name in self._kinds.summaries}
+        for declaration in self._all:
+            entry, name = declaration.entry, declaration.name
+            if declaration.table in MODE_TABLES:
+                is_on = entry.start if isinstance(entry, Switch) else name == first_stage
+                yield replace(declaration, table="parameters", entry=schema.Parameter(value=float(is_on)))
+            elif isinstance(entry, schema.Setpoint) and entry.law is not None:
+                law = schema.Equation(expression=entry.law, start=entry.start, unit=entry.unit)
+                yield replace(declaration, table="equations", entry=law, key=(*declaration.key, "law"))
+            elif declaration.table != "objective" and declaration.key not in dropped:
+                yield declaration
+
+    def _evaluate(self, expression: Expression, with_switches: bool = True) -> casadi.SX:
+        return expression.evaluate(self._values, self._absolute, self._switch_for if with_switches else None)
+
+    def _rounded_off(self, share: float, argument: casadi.SX) -> casadi.SX:
+        """A corner is as wide as that share of what its variables' ranges make of its argument."""
+        inputs = casadi.symvar(argument)
+        entries = {
+            v.element_hash(): vars(self._declarations[n].entry)
+            for n, v in self._values.items()
+            if n in self._declarations and v.is_symbolic()
+        }
+        values, sizes = [], []
+        for entry in (entries.get(symbol.element_hash(), {}) for symbol in inputs):
+            values.append(entry.get("value", entry.get("start") or 0.0))
+            reach = entry.get("max", math.inf) - entry.get("min", -math.inf)
+            sizes.append(0.0 if "value" in entry else reach if reach < 1e5 else abs(values[-1]) or 1.0)
+        if not any(sizes):
+            return casadi.fabs(argument)
+        slopes = casadi.Function("slopes", [column(inputs)], [casadi.gradient(argument, column(inputs))])
+        width = share * (np.nan_to_num(np.abs(flat(slopes(values))), posinf=0) @ sizes or 1.0)
+        # What a logarithmic barrier makes of a corner. Newton's method overshoots on the root alone.
+        root = casadi.sqrt(argument**2 + width**2)
+        return root - width * (1 + casadi.log((width + root) / (2 * width)))
+
+    def _at(self, *key: str | int) -> casadi.SX:
+        return self._evaluate(self._expressions[key])
+
+    def _switch_for(self, difference: casadi.SX) -> casadi.SX | None:
+        """An if_else on the state or the time becomes a switch, so that its moment is found exactly."""
+        if parts.depends(difference, self._jumping) or not parts.depends(difference, self._moving):
+            return None
+        for known, switch in self._conditions:
+            if casadi.is_equal(known, difference, 8):
+                return switch.symbol
+        symbol = symbols(1)
+        names = [name for name, value in self._values.items() if _is_named_in(name, value, difference)]
+        name = f"the if_else on {listed(names, 3)}"
+        guard = (1 - 2 * symbol) * difference
+        self._conditions.append(
+            (difference, parts.Switch(name=name, symbol=symbol, guard=guard, start=False))
+        )
+        return symbol
+
+    def _variable(self, name: str) -> dict[str, Any]:
+        entry = vars(self._declarations[name].entry)
+        start = 1.0 if entry["start"] is None else entry["start"]
+        limits = {"lower": entry.get("min", -math.inf), "upper": entry.get("max", math.inf)}
+        return {"name": name, "symbol": self._values[name], "start": start, **limits}
+
+    def _states(self) -> Iterator[parts.State]:
+        periodic = self._horizon.periodic
+        for name, entry in self._entries("states").items():
+            rate = self._at(*self._declarations[name].key, "rate")
+            for stage in (stage for stage, table in self._stages.items() if name in table.rates):
+                rate = casadi.if_else(self._values[stage], self._at("stages", stage, "rates", name), rate)
+            is_periodic = periodic if isinstance(periodic, bool) else name in periodic
+            yield parts.State(
+                **self._variable(name),
+                rate=rate,
+                is_free=entry.free_start or is_periodic,
+                is_periodic=is_periodic,
+            )
+
+    def _algebraics(self) -> Iterator[parts.Algebraic]:
+        for name, expression in self._kinds.implicit.items():
+            value, variable = self._evaluate(expression), self._variable(name)
+            if (
+                self._declarations[name].table != "algebraics"
+            ):  # the bounds of a law are among the path limits
+                value, variable = (
+                    self._values[name] - value,
+                    variable | {"lower": -math.inf, "upper": math.inf},
+                )
+            yield parts.Algebraic(**variable, residual=value)
+
+    def _control(self, name: str, entry: schema.Setpoint) -> parts.Control:
+        profile = Profile.named(
+            entry.profile or ("linear" if entry.continuous or entry.max_rate else "constant")
+        )
+        has_grid = all(self._timeline.shares)
+        return parts.Control(
+            **self._variable(name),
+            profile=profile,
+            is_continuous=profile.size > 1
+            and bool(entry.continuous or entry.max_rate or profile.kind == "blended"),
+            max_rate=self._timeline.rate(entry.max_rate or math.inf),
+            max_move=(has_grid and entry.max_move) or math.inf,
+            held={i: stage.hold[name] for i, stage in enumerate(self._stages.values()) if name in stage.hold},
+        )
+
+    def _term(self, term: Term) -> parts.Term:
+        value = self._evaluate(term.of, with_switches=term.kind == "integral")
+        if term.stage and term.kind == "integral":
+            value = casadi.if_else(self._values[term.stage], value, 0)
+        self._values[term] = symbol = symbols(1)
+        return parts.Term(
+            kind=term.kind, symbol=symbol, value=value, time=term.time, stage=self._index(term.stage)
+        )
+
+    def _index(self, stage: str | None) -> int | None:
+        return None if stage is None else list(self._stages).index(stage)
+
+    def _limit(self, formula: Formula) -> Limit:
+        entry = formula.owner.entry
+        assert isinstance(entry, schema.Constraint)
+        excess = self._evaluate(formula.expression, with_switches=formula not in self._kinds.totals)
+        return Limit(
+            name=formula.owner.name,
+            excess=casadi.if_else(self._values[entry.during], excess, 0) if entry.during else excess,
+            is_equality=formula.is_equality,
+            is_sampled=entry.sampled,
+            stage=self._index(entry.during),
+            imposed="knots" if entry.sampled else "points",
+        )
+
+    def _jump(self, key: Key, states: Sequence[parts.State]) -> casadi.SX:
+        given = (self._expressions.get((*key, state.name)) for state in states)
+        return column(
+            state.symbol if expression is None else self._evaluate(expression, with_switches=False)
+            for state, expression in zip(states, given, strict=True)
+        )
+
+    def _timed_stages(self, states: Sequence[parts.State]) -> Iterator[parts.Stage]:
+        timeline = self._timeline
+        for index, name in enumerate(self._stages or [""]):
+            yield parts.Stage(
+                name=name,
+                symbol=self._values[name] if name else symbols(1),
+                length=timeline.lengths[index],
+                shares=timeline.shares[index],
+                interval_length=timeline.interval_lengths[index],
+                jump=self._jump(("stages", name, "jumps"), states)
+                if name and self._stages[name].jumps
+                else None,
+            )
+
+    def _switches(self) -> tuple[list[parts.Switch], list[parts.State]]:
+        """A switch with a least or greatest time gets a clock, which is a state."""
+        switches, clocks = [], []
+        for name, entry in self._entries("switches").items():
+            turns_on = self._at("switches", name, "on")
+            turns_off = -turns_on if entry.off is None else self._at("switches", name, "off")
+            guard = casadi.if_else(self._values[name], turns_off, turns_on)
+            if entry.min_time is not None or entry.max_time is not None:
+                least, most = (
+                    self._timeline.time(t) for t in (entry.min_time or 0, entry.max_time or math.inf)
+                )
+                if least > most or least == math.inf:
+                    where = self._origins.locate(("switches", name))
+                    raise InputError(f"{where}: min_time is above max_time. Swap or correct them.")
+                clock = parts.State(name=f"{name}.time", symbol=symbols(1), start=0.0, rate=casadi.SX(1))
+                guard = casadi.fmax(guard, least - clock.symbol)
+                guard = casadi.fmin(guard, most - clock.symbol) if most < math.inf else guard
+                clocks.append(clock)
+            switches.append(
+                parts.Switch(name=name, symbol=self._values[name], guard=guard, start=entry.start)
+            )
+        return switches, clocks
+
+    def _switch_jump(self, switch: parts.Switch, states: Sequence[parts.State]) -> casadi.SX | None:
+        key = ("switches", switch.name)
+        off, on = (self._jump((*key, table), states) for table in ("jumps_off", "jumps_on"))
+        jump = column(
+            0 if state.name == f"{switch.name}.time" else casadi.if_else(switch.symbol, off[i], on[i])
+            for i, state in enumerate(states)
+        )
+        entry = self._entries("switches")[switch.name]
+        has_clock = any(state.name == f"{switch.name}.time" for state in states)
+        return jump if has_clock or entry.jumps_on or entry.jumps_off else None
+
+    def _check_marks(self) -> None:
+        longest = self.problem.length.upper
+        longest = min(longest, self._horizon.cycles * sum(s.length.upper for s in self.problem.stages))
+        for key, expression in self._expressions.items():
+            for term in expression.terms:
+                if (term.time or 0) > min(longest, self.problem.length.start) * (1 + 1e-12):
+                    remedy = (
+                        "Lengthen the horizon" if (term.time or 0) > longest else "Raise the length's start"
+                    )
+                    raise InputError(
+                        f"{self._origins.locate(key)}: the time {term.time:g} is after the horizon's end "
+                        f"({self.problem.length.start:g}). {remedy}, or correct the time."
+                    )
+
+
+def _is_named_in(name: object, value: casadi.SX, expression: casadi.SX) -> bool:
+    return isinstance(name, str) and value.is_symbolic() and bool(casadi.depends_on(expression, value))

@@ -1,0 +1,123 @@
+"""The lengths of a horizon and its stages, in the horizon's unit of time."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from rto.errors import InputError
+from rto.model.control_problem import Span
+from rto.model.durations import parse_duration, parse_rate
+from rto.model.horizon import MOST_INTERVALS, Divided, Horizon, Length, Range, Stage
+from rto.model.tables import Key, Origins
+
+_FREE = Length()
+
+
+class Timeline:
+    """`lengths`, `shares` and `interval_lengths` have an entry for each stage. No stages count as one."""
+
+    def __init__(self, horizon: Horizon, stages: Mapping[str, Stage], origins: Origins) -> None:
+        self._origins = origins
+        self._seconds = parse_duration(f"1{horizon.time_unit}")
+        parts: dict[Key, Divided] = {("stages", name): stage for name, stage in stages.items()}
+        parts = parts or {("horizon",): horizon}
+        self.shares = [part.intervals or horizon.intervals for part in parts.values()]
+        if horizon.cycles * sum(len(shares or [1]) for shares in self.shares) > MOST_INTERVALS:
+            raise self._mistake(
+                ("horizon",), f"it has more than {MOST_INTERVALS:,} intervals. Use fewer intervals or cycles."
+            )
+        if horizon.cycles > 1 and not stages:
+            raise self._mistake(
+                ("horizon", "cycles"), "there are no [stages] to repeat. Add some, or remove it."
+            )
+        if horizon.length is None and not all(part.length for part in parts.values()):
+            remedy = "Add one such as length = 10" + (", or give every stage one." if stages else ".")
+            raise self._mistake(("horizon",), f"the key 'length' is missing. {remedy}")
+        total = self._span(horizon.length or _FREE, ("horizon", "length"))
+        if total.lower == math.inf and stages:
+            raise self._mistake(("horizon", "length"), "an endless horizon has no stages. Give it a length.")
+        self.interval_lengths = [
+            self._interval_length(part.interval_length or horizon.interval_length, shares, key)
+            for (key, part), shares in zip(parts.items(), self.shares, strict=True)
+        ]
+        lengths = [
+            self._within_intervals(self._span(part.length or _FREE, (*key, "length")), index, key)
+            for index, (key, part) in enumerate(parts.items())
+        ]
+        self.lengths = self._fitted(lengths, total, horizon.cycles)
+        self.total = total._replace(start=horizon.cycles * sum(length.start for length in self.lengths))
+
+    def time(self, value: float | str) -> float:
+        return parse_duration(value) / self._seconds if isinstance(value, str) else value
+
+    def rate(self, value: float | str) -> float:
+        return parse_rate(value) * self._seconds if isinstance(value, str) else value
+
+    def _span(self, given: Range, key: Key) -> Span:
+        """Its start is NaN if the file gives none."""
+        exactly, start = getattr(given, "exactly", None), getattr(given, "start", None)
+        if exactly is not None:
+            if not self.time(exactly):
+                raise self._mistake(key, "it is zero. Give a length above zero.")
+            return Span(*[self.time(exactly)] * 3)
+        lower, upper = self.time(given.min or 0.0), math.inf if given.max is None else self.time(given.max)
+        span = Span(math.nan if start is None else self.time(start), lower, upper)
+        if lower > upper or lower == math.inf or not upper:
+            raise self._mistake(key, f"no length lies between {lower:g} and {upper:g}. Correct min or max.")
+        if start is not None and not (lower <= span.start <= upper and 0 < span.start < math.inf):
+            raise self._mistake(key, f"start ({span.start:g}) is zero or outside min and max. Correct it.")
+        return span
+
+    def _interval_length(
+        self, given: Range | None, shares: tuple[float, ...] | None, key: Key
+    ) -> Span | None:
+        if given is not None and shares is None:
+            raise self._mistake(key, "interval_length frees the lengths of the intervals. Add their number.")
+        return None if given is None else self._span(given, (*key, "interval_length"))
+
+    def _within_intervals(self, length: Span, stage: int, key: Key) -> Span:
+        """Free intervals bound their stage, which matters for the first guess."""
+        each, count = self.interval_lengths[stage], len(self.shares[stage] or ())
+        if each is None:
+            return length
+        lower, upper = max(length.lower, count * each.lower), min(length.upper, count * each.upper)
+        if lower > upper * (1 + 1e-12):
+            raise self._mistake(
+                key, f"{count} intervals within interval_length cannot make its length. Change one of them."
+            )
+        return length._replace(start=float(np.clip(_guess(length), lower, upper)))
+
+    def _fitted(self, lengths: list[Span], total: Span, cycles: int) -> list[Span]:
+        """With start values that add up to a length which the horizon allows."""
+        if total.lower == math.inf:
+            return lengths
+        start, lower, upper = np.array(lengths).T
+        if cycles * lower.sum() > total.upper * (1 + 1e-9) or cycles * upper.sum() < total.lower * (1 - 1e-9):
+            raise self._mistake(
+                ("horizon", "length"),
+                f"the stages last from {cycles * lower.sum():g} to {cycles * upper.sum():g} in all, "
+                "which this does not allow. Correct it, or remove it.",
+            )
+        if len(lengths) == 1 and cycles == 1:
+            lower, upper = np.maximum(lower, total.lower), np.minimum(upper, total.upper)
+        is_bounded = math.isfinite(total.upper) or not math.isnan(total.start)
+        even = _guess(total) / cycles / len(lengths)
+        guesses = [even if is_bounded else _guess(length) for length in lengths]
+        start = np.clip(np.where(np.isnan(start), guesses, start), lower, upper)
+        wanted = total.start / cycles if not math.isnan(total.start) else start.sum()
+        wanted = np.clip(wanted, total.lower / cycles, total.upper / cycles)
+        for _ in range(len(lengths) + 1):  # a pass that falls short has taken one more stage to a bound
+            movable = start < upper if wanted > start.sum() else start > lower
+            change = (wanted - start.sum()) * movable * start / (start[movable].sum() or 1)
+            start = np.clip(start + change, lower, upper)
+        return [Span(*map(float, each)) for each in zip(start, lower, upper, strict=True)]
+
+    def _mistake(self, key: Key, message: str) -> InputError:
+        return InputError(f"{self._origins.locate(key)}: {message}")
+
+
+def _guess(span: Span) -> float:
+    if not math.isnan(span.start):
+        return span.start
+    return (span.lower + span.upper) / 2 if math.isfinite(span.upper) else max(2 * span.lower, 1.0)

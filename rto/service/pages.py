@@ -1,0 +1,50 @@
+"""HTML pages of Plotly charts that need no network."""
+
+import html
+import json
+import os
+from importlib.resources.abc import Traversable
+from pathlib import Path
+from string import Template
+
+from rto.errors import InputError, RtoError, excerpt
+
+# After Okabe and Ito, so that they differ to every eye.
+COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31"]
+
+
+def check_plot_path(path: Path) -> Path:
+    """Before the work, so that a slip does not cost it."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"plot: '{excerpt(str(path))}' is not a web page. Give a name such as plot.html.")
+    return check_writable(path, "plot")
+
+
+def check_writable(path: Path, argument: str) -> Path:
+    try:
+        usable = not path.is_dir() and path.parent.is_dir()
+        usable = usable and os.access(path if path.exists() else path.parent, os.W_OK)
+    except (OSError, ValueError):
+        usable = False
+    if not usable:
+        raise InputError(
+            f"{argument}: '{excerpt(str(path), 200)}' cannot be written. Name a file in a folder that exists."
+        )
+    return path
+
+
+def write_page(path: Path, template: Traversable, figures: object, **fields: object) -> None:
+    """The caller escapes the `fields`."""
+    from plotly.offline import get_plotlyjs
+
+    data = json.dumps(figures).replace("<", "\\u003c")
+    page = Template(template.read_text("utf-8")).substitute(fields, plotly=get_plotlyjs(), figures=data)
+    try:
+        path.write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise RtoError(f"{path}: cannot be written ({error.strerror}). Give the plot another name.") from None
+
+
+def label(words: str) -> str:
+    """Plotly reads tags and links in every label."""
+    return html.escape(words, quote=False)

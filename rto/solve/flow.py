@@ -1,0 +1,138 @@
+"""Integrate a control problem over a row of elements, with error control."""
+
+import contextlib
+import io
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import casadi
+import numpy as np
+
+from rto.errors import SolveError
+from rto.model.control_problem import ControlProblem
+from rto.model.vectors import Matrix, Vector, symbols
+from rto.solve.elements import Element, element_of
+from rto.solve.native import Native
+
+PROGRESS = np.linspace(0, 1, 9)  # where each element is sampled
+_ONE_STEP = ("rosenbrock", "erk")  # which lose nothing by a restart
+_MOST_EXPLICIT = 20  # states. A larger model is nearly always stiff
+
+
+def _equations(problem: ControlProblem, element: Element, scale: casadi.SX) -> dict[str, casadi.SX]:
+    """For CasADi's integrators, in the element's progress. `scale` has the states, integrals and algebraics.
+
+    The integrals are states too, so that their error is controlled.
+    """
+    instant, count = problem.instant, len(problem.states) + len(problem.integrals)
+    scaled = symbols(scale.numel())
+    values = scaled * scale
+    slopes = element.rewritten(
+        [problem.rates, *(term.value for term in problem.integrals), problem.residuals]
+    )
+    slopes = casadi.substitute(
+        slopes,
+        casadi.vertcat(instant.states, instant.algebraics),
+        casadi.vertcat(values[: len(problem.states)], values[count:, 0]),
+    )
+    ode = element.length * slopes[:count] / scale[:count]
+    return {"x": scaled[:count], "z": scaled[count:, 0], "ode": ode, "alg": slopes[count:, 0]}
+
+
+def stepper(problem: ControlProblem, accuracy: float) -> casadi.Function:
+    """One element, by a Rosenbrock method whose sensitivities and adjoints are exact for its steps.
+
+    Its parameters are the element's inputs, what is shared, and the scale.
+    """
+    element = element_of(problem)
+    scale = symbols(len(problem.states) + len(problem.integrals) + len(problem.algebraics))
+    dae = _equations(problem, element, scale)
+    dae |= {"t": element.progress, "p": casadi.vertcat(element.inputs, element.shared, scale)}
+    return casadi.integrator("step", "rosenbrock", dae, 0, 1, _options("rosenbrock", accuracy))
+
+
+class Flow:
+    """`apart_from_shooting` keeps it from the integrator of `stepper`, so that it can check that one."""
+
+    def __init__(self, problem: ControlProblem, accuracy: float, apart_from_shooting: bool = False) -> None:
+        element = element_of(problem)
+        self._accuracy = accuracy
+        self._integrated = len(problem.states) + len(problem.integrals)
+        scale, clock, first = symbols(self._integrated + len(problem.algebraics)), symbols(1), symbols(1)
+        self._dae = _equations(problem, element, scale)
+        for key in ("ode", "alg"):
+            self._dae[key] = casadi.substitute(self._dae[key], element.progress, clock - first)
+        self._dae |= {
+            "t": clock,
+            "u": casadi.vertcat(element.inputs, first),
+            "p": casadi.vertcat(element.shared, scale),
+        }
+        # The next one takes over where the model is stiff, or where its Jacobian is infinite.
+        kinds = ["rosenbrock", "idas"] if problem.algebraics else ["erk", "rosenbrock", "cvodes"]
+        if len(problem.states) > _MOST_EXPLICIT and not problem.algebraics:
+            kinds = ["rosenbrock", "cvodes"]
+        self._kinds = [kind for kind in kinds if kind != "rosenbrock" or not apart_from_shooting]
+        self._integrator = lru_cache(8)(self._build)
+
+    def run(self, start: Vector, inputs: Matrix, shared: Vector, scale: Vector) -> Matrix:
+        """The states, integrals and algebraics, by element and sample. Raises SolveError.
+
+        `start` holds the three too, its algebraics being a guess. `inputs` has a row for each element.
+        """
+        count, scaled = len(inputs), start / scale
+        inputs = np.column_stack([inputs, np.arange(count)])
+        for kind in self._kinds:
+            held = inputs if kind in _ONE_STEP else np.repeat(inputs, len(PROGRESS), axis=0)
+            # CasADi prints the integrators' complaints through sys.stderr.
+            with contextlib.suppress(SolveError), contextlib.redirect_stderr(io.StringIO()):
+                parts = self._integrator(kind, count)(
+                    scaled[: self._integrated], scaled[self._integrated :], np.append(shared, scale), held
+                )
+                shape = (count, len(PROGRESS), -1)
+                values: Matrix = np.concatenate([part.reshape(shape) for part in parts[:2]], axis=2) * scale
+                if np.isfinite(values).all():
+                    return values
+        raise SolveError(
+            "The model could not be integrated: a state runs away, or leaves the range of a log, root or "
+            "division. Give the set points other start values, or shorten the horizon."
+        )
+
+    def _build(self, kind: str, count: int) -> Native:
+        grid = (np.arange(count)[:, None] + PROGRESS).ravel().tolist()
+        options = _options(kind, self._accuracy)
+        if kind in _ONE_STEP:
+            options["control_group_size"] = [len(PROGRESS)] * count
+        return Native(casadi.integrator("flow", kind, self._dae, 0, grid, options))
+
+
+class Sampler:
+    """Evaluates expressions at the samples of a row of elements."""
+
+    def __init__(self, problem: ControlProblem, expressions: Sequence[casadi.SX]) -> None:
+        element, instant = element_of(problem), problem.instant
+        inputs = [instant.states, instant.algebraics, element.progress, element.inputs, element.shared]
+        self._function = casadi.Function("sample", inputs, [element.rewritten(expressions)])
+        self._mapped = lru_cache(8)(self._build)
+
+    def __call__(
+        self, states: Matrix, algebraics: Matrix, inputs: Matrix, shared: Vector, progress: Vector = PROGRESS
+    ) -> Matrix:
+        """By element, sample and expression."""
+        (values,) = self._mapped(len(progress), len(inputs))(states, algebraics, progress, inputs, shared)
+        return values.reshape(len(inputs), len(progress), self._function.nnz_out(0))
+
+    def _build(self, samples: int, count: int) -> Native:
+        one_element = self._function.map(samples, [False, False, False, True, True], [False])
+        return Native(one_element.map(count, [False, False, True, False, True], [False]))
+
+
+def _options(kind: str, accuracy: float) -> dict[str, Any]:
+    options: dict[str, Any] = {"reltol": accuracy, "abstol": accuracy, "show_eval_warnings": False}
+    if kind == "rosenbrock":
+        return options | {"init_max_iter": 100, "init_tol": 0.1, "step0": 0.5}
+    if kind == "erk":
+        return options | {"max_num_steps": 60, "step0": 1.0}
+    # A multistep method gathers more error than it is asked to.
+    options |= {"reltol": accuracy / 300, "abstol": accuracy / 1000, "disable_internal_warnings": True}
+    return options | ({"suppress_algebraic": True} if kind == "idas" else {})
