@@ -85,14 +85,16 @@ def has_changed(path):
 
 
 def test_a_hundred_random_kills_change_nothing():
-    chance, cycles = random.Random(0), []
+    chance, cycles, longest = random.Random(0), [], 0.12
     save(RESTLESS)
     for kill in range(100):
         # One in five falls while the journal is being opened, and the others after the run's first commit.
         watched = Path("run.sqlite-wal" if kill % 5 else "run.sqlite-lock")
-        assert kill_a_run("app.toml", has_changed(watched), chance.uniform(0, 0.12), until="300d")
+        assert kill_a_run("app.toml", has_changed(watched), chance.uniform(0, longest), until="300d")
         earlier, cycles = cycles, committed()
         assert cycles[: len(earlier)] == earlier
+        # On any machine, about one run in five lives to make a decision.
+        longest = min(longest * (0.77 if len(cycles) > len(earlier) else 1.07), 2.0)
     until = max(sql("run.sqlite", "SELECT max(time) FROM samples")[0][0] + 600, 12 * 3600)
     _, killed = recorded("app.toml", until=until)
     rto.run("app.toml", until=until, journal="whole.sqlite")
