@@ -65,8 +65,7 @@ def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
 
 
 def _time_unit(application: Compiled) -> str:
-    horizon = application.file.horizon
-    return f" {horizon.time_unit}" if horizon and "time_unit" in horizon.model_fields_set else ""
+    return f" {application.time_unit}".rstrip()
 
 
 def _facts(result: Trajectory, application: Compiled) -> Iterator[str]:

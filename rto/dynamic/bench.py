@@ -40,10 +40,7 @@ class Bench:
         self._switching = Switching(self.simulator)
 
     def first_plan(self, parameters: Vector, start: Vector) -> Plan:
-        """`start` may lack the states that a rewriting of the problem has added."""
-        return Plan.first(
-            self.problem, parameters, np.append(start, starts(self.problem.states[len(start) :]))
-        )
+        return Plan.first(self.problem, parameters, self.problem.whole_start(start))
 
     def survey(self, plan: Plan, deadline: Deadline) -> list[Trace]:
         """Rough simulations of a first plan and of one with other set points, which give the first sizes."""

@@ -82,7 +82,7 @@ class BoundaryIteration:
             unknowns, rounding, guess = found, shot.rounding, shot.algebraics
             shot.algebraics = trace.algebraics[0, 0]
             # What the rounding costs goes with its square.
-            size = max(abs(cost), 0.03 * self._sweeps.bench.sizes.cost)
+            size = self._sweeps.bench.sizes.of_cost(cost)
             left = abs(cost - earlier) / size * factor**2 / (1 - factor**2) if is_bounded else 0.0
         finding = self._concluded(
             replace(shot, rounding=rounding or 0.0, algebraics=guess), unknowns, deadline

@@ -47,7 +47,7 @@ class DirectMethod:
 
     def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> Finding:
         first = self._trace.plan
-        givens = replace(first, parameters=parameters, start=np.append(start, first.start[len(start) :]))
+        givens = replace(first, parameters=parameters, start=self.problem.whole_start(start))
         if (
             self._last
             and _is_of_like_size(givens, self._last)

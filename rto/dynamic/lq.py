@@ -29,7 +29,6 @@ from rto.model.control_problem import (
     ControlProblem,
     bound_limits,
     depends,
-    starts,
 )
 from rto.model.scaling import magnitudes
 from rto.model.vectors import Matrix, Vector, named
@@ -95,7 +94,7 @@ class Lq:
         self._bench = Bench(self.problem, options.tolerance)
 
     def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> Finding:
-        start = np.append(start, starts(self._open.states[len(start) :]))
+        start = self._open.whole_start(start)
         point = self._operating_point(parameters, start)
 
         def matrices(time: float) -> tuple[Matrix, Matrix]:

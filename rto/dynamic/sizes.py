@@ -14,6 +14,7 @@ from rto.solve.flow import Sampler
 from rto.solve.native import Native
 
 _MOST_SAMPLES = 40
+_SMALL_COST = 0.03  # of its parts
 _SHRINKAGE, _GROWTH = 1e-4, 30
 
 
@@ -33,6 +34,10 @@ class Sizes:
     @property
     def cost(self) -> float:
         return float(self.overall[0])
+
+    def of_cost(self, value: float) -> float:
+        """What an error in that cost is a share of. A cost near zero is not judged against itself."""
+        return max(abs(value), _SMALL_COST * self.cost)
 
     def integrated(self, problem: ControlProblem) -> Vector:
         """As a simulator's scale."""

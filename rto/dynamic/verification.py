@@ -16,8 +16,6 @@ from rto.model.vectors import Indices, Matrix, Vector
 from rto.solve.flow import PROGRESS, Sampler
 from rto.solve.native import Native
 
-_SMALL_COST = 0.03  # of its parts: a cost near zero is not judged against itself
-
 
 class Excess(NamedTuple):
     """The worst of one limit, in its own units."""
@@ -96,7 +94,7 @@ class Judge:
         ]
         excesses += self._of_the_plan(trace, sizes, linear)
         by_element = np.max(peaks / sizes.paths, axis=1, where=self._is_imposed, initial=0.0)
-        cost_size = max(abs(overall[0]), _SMALL_COST * sizes.cost)
+        cost_size = sizes.of_cost(overall[0])
         return Verdict(trace, float(overall[0]), cost_size, summaries, excesses, by_element)
 
     def broken_at_the_start(self, trace: Trace, sizes: Sizes, tolerance: float) -> list[str]:

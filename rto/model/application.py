@@ -92,6 +92,12 @@ class Compiled:
         return Wiring(self.file.connector, self.model)
 
     @property
+    def time_unit(self) -> str:
+        """Empty unless the horizon names one, since a bare number may be in any unit."""
+        horizon = self.file.horizon
+        return horizon.time_unit if horizon and "time_unit" in horizon.model_fields_set else ""
+
+    @property
     def objective_unit(self) -> str:
         return self._dynamic.objective_unit if self._dynamic else self.model.objective_unit
 

@@ -231,6 +231,10 @@ class ControlProblem:
         rounded = self.rounded
         return replace(rewrite(self), rounded=rounded and (lambda share: rewrite(rounded(share))))
 
+    def whole_start(self, start: Vector) -> Vector:
+        """`start`, and then the states that a rewriting of the problem has added."""
+        return np.append(start, starts(self.states[len(start) :]))
+
     def is_held(self, stage: int) -> bool:
         return all(stage in control.held for control in self.controls)
 

@@ -112,8 +112,8 @@ def first_states(application: Compiled) -> Vector:
     if found is None:
         raise InputError(
             f"{problem.where('horizon', 'from_steady_state')}: the model has no steady state at the set "
-            "points' "
-            "start values. Change those, give the states start values nearer to one, or remove this key."
+            "points' start values. Change those, give the states start values nearer to one, "
+            "or remove this key."
         )
     return found[: len(start)]
 

@@ -51,10 +51,8 @@ def write_plot(trajectory: Trajectory, application: Compiled, path: Path) -> Non
 class _Charts:
     def __init__(self, trajectory: Trajectory, application: Compiled) -> None:
         self._trajectory, model = trajectory, application.model
-        self._units, horizon = model.units, application.file.horizon
-        self._time = (
-            f"Time ({horizon.time_unit})" if horizon and "time_unit" in horizon.model_fields_set else "Time"
-        )
+        self._units = model.units
+        self._time = f"Time ({application.time_unit})" if application.time_unit else "Time"
         self._limits = {
             d.name: [vars(d.entry).get(key, math.inf) for key in ("min", "max")]
             for d in application.declarations
