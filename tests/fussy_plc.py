@@ -32,11 +32,14 @@ import tempfile
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric import rsa
 
 import connectors
+from connectors.opcua.certificates import key_as_pem
 
 SOURCE = Path(__file__).parent / "plc"
 NAMESPACE = "urn:fussy:plant"
@@ -99,6 +102,12 @@ def unused_port():
             return probe.getsockname()[1]
 
 
+@cache
+def _private_key():
+    """Left to itself, each server would spend a quarter of its start on making two."""
+    return key_as_pem(rsa.generate_private_key(65537, 2048))
+
+
 class FussyPlc:
     """Takes the keys of DEFAULTS. Without Node it skips the test, or fails it if REQUIRE_PLC is set.
 
@@ -116,6 +125,10 @@ class FussyPlc:
         self._folder = Path(self._scratch.name)
         self._log = self._folder / "writes.jsonl"
         self._log.touch()
+        for store in ("pki", "user-pki"):
+            private = self._folder / store / "own" / "private"
+            private.mkdir(parents=True)
+            (private / "private_key.pem").write_bytes(_private_key())
         self._process = None
         self._paused = False
 

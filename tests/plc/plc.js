@@ -7,6 +7,11 @@ console.log = console.info = console.warn = console.error; // node-opcua logs to
 
 const path = require("node:path");
 const readline = require("node:readline");
+
+// On Node 20, importing node-opcua makes a 4096-bit key, which takes seconds, only to print a warning.
+const secureChannel = path.dirname(require.resolve("node-opcua-secure-channel"));
+require(path.join(secureChannel, "verify_pcks1.js")).testRSAPKCS1V15_EncryptDecrypt = () => {};
+
 const opcua = require("node-opcua");
 const { addNodes } = require("./nodes");
 const { makeTags } = require("./tags");
