@@ -1,12 +1,47 @@
-"""Real runs in real processes that start in milliseconds, so that many can be killed."""
+"""Real runs in real processes that start in milliseconds, so that many can be made and killed."""
 
 import multiprocessing
+import os
 import signal
+import subprocess
+import sys
+import tempfile
 import time
 from pathlib import Path
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["rto.service.run", "scipy.special", "connectors.opcua.connector", "killing"])
+_FORKS.set_forkserver_preload(
+    ["rto.service.run", "rto.cli.main", "rto.cli.progress", "scipy.special", "connectors.opcua.connector"]
+)
+
+
+def _command(arguments, environment, outputs):
+    from rto.cli.main import main
+
+    os.environ.clear()
+    os.environ.update(environment)
+    for descriptor, path in enumerate(outputs, 1):
+        with path.open("wb") as file:
+            os.dup2(file.fileno(), descriptor)
+    sys.argv = ["rto", *arguments]
+    main()
+
+
+def forked_command(arguments, timeout):
+    """As `subprocess.run` of the command, but in a process that has its libraries loaded already."""
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = [Path(folder, "stdout"), Path(folder, "stderr")]
+        process = _FORKS.Process(target=_command, args=(arguments, dict(os.environ), outputs))
+        process.start()
+        try:
+            process.join(timeout)
+            if process.is_alive():
+                raise subprocess.TimeoutExpired(arguments, timeout)
+        finally:
+            process.kill()
+            process.join()
+        texts = (path.read_text("utf-8") for path in outputs)
+        return subprocess.CompletedProcess(arguments, process.exitcode, *texts)
 
 
 def _run(folder, application, options):

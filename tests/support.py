@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
+from killing import forked_command
 from scipy.optimize import fsolve
 
 import rto
@@ -139,12 +140,16 @@ def williams_otto(F_B, T, F_A=1.8275, activity=1.0):
     return 1043.38 * P * F + 20.92 * E * F - 79.23 * F_A - 118.34 * F_B, A, G
 
 
-def command(*arguments):
-    return subprocess.run([*RTO, *map(str, arguments)], capture_output=True, encoding="utf-8", timeout=300)
+def command(*arguments, fresh=False):
+    """`fresh` starts a new interpreter, for a test of what happens as Python and the libraries load."""
+    arguments = list(map(str, arguments))
+    if fresh:
+        return subprocess.run([*RTO, *arguments], capture_output=True, encoding="utf-8", timeout=300)
+    return forked_command(arguments, timeout=300)
 
 
-def command_json(*arguments, code=0):
-    done = command(*arguments, "--json")
+def command_json(*arguments, code=0, fresh=False):
+    done = command(*arguments, "--json", fresh=fresh)
     assert done.returncode == code, done.stderr
     assert "Traceback" not in done.stderr
     return json.loads(done.stdout)

@@ -123,6 +123,6 @@ def test_users_text_is_not_markup_and_survives_a_poor_console(monkeypatch):
     text += '[constraints]\n"[/x]" = "c1 <= 0.1"'
     Path("app.toml").write_text(text, encoding="utf-8")
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
-    done = command("run", "app.toml")
+    done = command("run", "app.toml", fresh=True)
     assert done.returncode == 0
     assert "[/bold] :smile:  [2J ?: converged" in done.stdout and "[/x]" in done.stdout

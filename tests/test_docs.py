@@ -51,7 +51,7 @@ def test_file_examples(block):
 
 def test_the_readmes_commands():
     lines = re.findall(r"^rto (.*)", PAGES[ROOT / "README.md"], re.MULTILINE)
-    assert [command(*shlex.split(line, comments=True)).returncode for line in lines] == [0] * 7
+    assert [command(*shlex.split(line, comments=True), fresh=True).returncode for line in lines] == [0] * 7
 
 
 def test_links_lead_somewhere():

@@ -157,4 +157,4 @@ def test_advice_improves_as_the_operators_move():
 def test_a_replay_allows_for_another_processor(monkeypatch):
     rto.run("augmented-nonconvex", journal="run.sqlite")
     monkeypatch.setenv("OPENBLAS_CORETYPE", "Nehalem")  # its oldest routines, which round differently
-    assert command_json("replay", "run.sqlite")["identical"]
+    assert command_json("replay", "run.sqlite", fresh=True)["identical"]
