@@ -1,3 +1,5 @@
+import gc
+import os
 from collections import Counter
 
 import pytest
@@ -6,6 +8,34 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker takes all the tests of OPC UA, so that each shared server starts only once."""
+    for item in items:
+        if item.path.name.startswith("test_opcua") or {"shared_plc", "start_plc"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group("real-time"))
+
+
+def pytest_collection_finish():
+    """The libraries' objects never become garbage, so the collector need not keep looking at them."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+def pytest_runtest_setup(item):
+    """Tests that run against the wall's clock are in groups, which xdist hands out first.
+
+    They mostly wait, so there are more workers than cores. A worker that has got to the other tests
+    lowers its priority, so that it only takes the time that the groups leave.
+    """
+    if (
+        hasattr(item.config, "workerinput")
+        and hasattr(os, "nice")
+        and not item.get_closest_marker("xdist_group")
+    ):
+        os.nice(max(10 - os.nice(0), 0))
 
 
 @pytest.fixture(autouse=True)
