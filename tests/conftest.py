@@ -12,10 +12,12 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One worker takes all the tests of OPC UA, so that each shared server starts only once."""
+    """The tests of OPC UA stay together, so that their shared servers are not started by every worker."""
     for item in items:
-        if item.path.name.startswith("test_opcua") or {"shared_plc", "start_plc"} & set(item.fixturenames):
-            item.add_marker(pytest.mark.xdist_group("real-time"))
+        if item.path.name.startswith("test_opcua"):
+            item.add_marker(pytest.mark.xdist_group("opcua"))
+        elif {"shared_plc", "start_plc"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group("live-plant"))
 
 
 def pytest_collection_finish():
