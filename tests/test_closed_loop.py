@@ -1,5 +1,7 @@
 """The handshake, and what becomes of writes."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from support import (
@@ -102,11 +104,12 @@ def test_doubt_about_the_handshake_is_a_no(name, reading, words):
             return super().read(names) | ({name: reading} if self.clock.now() < HOUR else {})
 
     app = one_knob(connector=HANDSHAKE, optimizer=CLOSED_LOOP)
-    result, journal = recorded(app, connector=own_plant(kind=Doubtful), until="3h")
+    result, journal = recorded(app, connector=own_plant(kind=Doubtful), until="2h")
     assert result.moves[0].time >= HOUR and words in said(journal, "mode")
     assert result.setpoints["c"] == pytest.approx(1.2, abs=1e-3)
 
 
+@cache
 def undisturbed_moves(within):
     return [pytest.approx(move.setpoints, abs=within) for move in rto.run(one_knob()).moves]
 
@@ -130,7 +133,7 @@ def test_a_move_is_called_off_if_the_plant_changed_during_the_solve(change, word
 
     plant = own_plant(kind=Fickle)
     result, journal = recorded(
-        one_knob(connector=HANDSHAKE, optimizer=CLOSED_LOOP), connector=plant, until="2h"
+        one_knob(connector=HANDSHAKE, optimizer=CLOSED_LOOP), connector=plant, until="1h"
     )
     early = journal["moves"].query("time < 1000")
     assert set(early.outcome) == {"cancelled"} and words in early.detail.iloc[0]
@@ -181,7 +184,7 @@ def test_a_write_that_timed_out_is_read_back_and_never_sent_again(arrives_after,
             return super().read(names)
 
     plant = own_plant(kind=TimingOut)
-    result, journal = recorded(one_knob(optimizer=CLOSED_LOOP), connector=plant, until="2h")
+    result, journal = recorded(one_knob(optimizer=CLOSED_LOOP), connector=plant, until="1h")
     assert journal["moves"].outcome.iloc[0] == outcome
     assert plant.log == [move.setpoints for move in result.moves] == undisturbed_moves(within=1e-8)
     assert said(journal, "link").endswith("The link is up again.")

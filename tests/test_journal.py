@@ -109,16 +109,23 @@ def test_limits_count_from_the_journals_beginning():
     assert result.elapsed == 7200 and rto.replay("run.sqlite").identical
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
-def test_a_signalled_run_is_resumed(number):
-    with background("run", "williams-otto", "--journal", "run.sqlite", "--until", "300d") as process:
+@pytest.mark.parametrize(
+    ("number", "example", "optimum"),
+    [
+        (signal.SIGKILL, "williams-otto", 75.82),
+        (signal.SIGTERM, "two-unit-convex", -0.068863),
+        (signal.SIGINT, "two-unit-convex", -0.068863),
+    ],
+)
+def test_a_signalled_run_is_resumed(number, example, optimum):
+    with background("run", example, "--journal", "run.sqlite", "--until", "300d") as process:
         next(line for line in process.stdout if "Move" in line)
         process.send_signal(number)
         rest = process.stdout.read()
         assert process.wait() == (-number if number == signal.SIGKILL else 0)
     assert ("stopped" in rest) == (number != signal.SIGKILL)
-    assert command_json("run", "williams-otto", "--journal", "run.sqlite")["objective"] == pytest.approx(
-        75.82, rel=0.02
+    assert command_json("run", example, "--journal", "run.sqlite")["objective"] == pytest.approx(
+        optimum, rel=0.02
     )
     assert rto.replay("run.sqlite").identical
 

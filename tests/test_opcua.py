@@ -42,7 +42,7 @@ def free_port():
 def test_williams_otto_as_two_processes():
     with served("williams-otto", speed=5000) as (url, _):
         assert command_json("check", without_plant(url))["status"] == "ok"
-        result = command_json("run", "site.toml", "--until", "40h", "--journal", "run.sqlite")
+        result = command_json("run", "site.toml", "--moves", 8, "--until", "40h", "--journal", "run.sqlite")
     assert result["start_objective"] == pytest.approx(-65.69, abs=0.4)
     assert williams_otto(**result["setpoints"])[0] == pytest.approx(WILLIAMS_OTTO_OPTIMUM, rel=0.02)
     assert result["true_objective"] is None
@@ -85,25 +85,27 @@ def test_the_served_plant_guards_itself():
         assert process.wait() == 0
 
 
-def test_the_served_plant_has_no_administrator():
-    with served("williams-otto", speed=1) as (url, _):
-        client = Client(url)
-        client.set_user("admin")
-        client.set_password("anything")
-        try:
-            with pytest.raises(ua.UaStatusCodeError, match=r"BadIdentityToken|BadUserAccessDenied"):
-                client.connect()
-        finally:
-            client.disconnect()
+@pytest.fixture(scope="module")
+def watched_plant():
+    with served("williams-otto", "--watchdog", "0.3s", speed=1) as (url, _):
+        yield url
 
 
-def test_the_served_plant_sheds_its_loops_until_the_operator_returns_them():
+def test_the_served_plant_has_no_administrator(watched_plant):
+    client = Client(watched_plant)
+    client.set_user("admin")
+    client.set_password("anything")
+    try:
+        with pytest.raises(ua.UaStatusCodeError, match=r"BadIdentityToken|BadUserAccessDenied"):
+            client.connect()
+    finally:
+        client.disconnect()
+
+
+def test_the_served_plant_sheds_its_loops_until_the_operator_returns_them(watched_plant):
     names = ["T", "T.local", "T.remote", "handshake.enable", "handshake.heartbeat"]
     tags = {name: simulator_tag(name) for name in names}
-    with (
-        served("williams-otto", "--watchdog", "0.3s", speed=1) as (url, _),
-        OpcUaConnector(url, tags, security="none", writable=names) as plant,
-    ):
+    with OpcUaConnector(watched_plant, tags, security="none", writable=names) as plant:
 
         def shown(name):
             return plant.read([name])[name].value

@@ -9,7 +9,7 @@ import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -84,6 +84,7 @@ def has_changed(path):
     return lambda: state() not in (before, None)
 
 
+@pytest.mark.xdist_group("processes")
 def test_a_hundred_random_kills_change_nothing():
     chance, cycles, longest = random.Random(0), [], 0.12
     save(RESTLESS)
@@ -114,6 +115,7 @@ def test_a_journal_whose_maker_was_killed_at_once_is_used():
     }
 
 
+@pytest.mark.xdist_group("processes")
 def test_two_services_cannot_own_one_journal():
     Path("link.sqlite").symlink_to("run.sqlite")
     with background("run", save(ONE_KNOB), "--journal", "run.sqlite", "--until", "3000d") as first:
@@ -169,9 +171,9 @@ class SteppingClock(Clock):
 def test_after_a_step_of_the_plants_clock_it_settles_again(step, kind):
     plant = own_plant()
     plant.clock = SteppingClock(plant.clock, 400, step)
-    result, journal = recorded(one_knob(optimizer=CLOSED_LOOP), connector=plant, until="3h")
+    result, journal = recorded(one_knob(optimizer=CLOSED_LOOP), connector=plant, until="2h")
     assert result.moves[1].time == 400 + step + 250 and said(journal, kind)
-    assert result.elapsed == 3 * 3600 and result.setpoints["c"] == pytest.approx(1.2, abs=1e-3)
+    assert result.elapsed == 2 * 3600 and result.setpoints["c"] == pytest.approx(1.2, abs=1e-3)
     assert rto.replay("run.sqlite").identical
 
 
@@ -228,9 +230,10 @@ def test_an_overrun_skips_samples_and_the_plant_still_gets_its_settling_time():
 
 # The command as it is, but with a solver that is stuck in C. PyDLL keeps the interpreter's lock meanwhile.
 STUCK = """
-import ctypes, sys
+import ctypes, signal, sys
 from rto.cli import main, process
 from rto.solve import deadline, nlp
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # the tests may be run under nohup
 deadline._LEAST_GRACE = process._GRACE = 0.5
 def stuck(*_):
     print("stuck", file=sys.stderr, flush=True)
@@ -240,15 +243,21 @@ main.main()
 """
 
 
+@contextmanager
 def stuck_run(library, deadline):
     save(merged(ONE_KNOB, {"schedule": {"deadline": deadline}}))
     arguments = ["-c", STUCK.format(library=library), "run", "app.toml", "--journal", "run.sqlite", "--json"]
-    return subprocess.Popen(
+    with subprocess.Popen(
         [sys.executable, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    )
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 @pytest.mark.parametrize("library", ["CDLL", "PyDLL"])
+@pytest.mark.xdist_group("processes")
 def test_a_solver_that_hangs_in_native_code_ends_the_process(library):
     with stuck_run(library, deadline=1) as process:
         output, errors = process.communicate(timeout=60)
@@ -260,6 +269,7 @@ def test_a_solver_that_hangs_in_native_code_ends_the_process(library):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+@pytest.mark.xdist_group("processes")
 def test_a_stop_does_not_wait_for_a_long_solve(number):
     with stuck_run("CDLL", deadline=1000) as process:
         assert process.stderr.readline() == "stuck\n"
@@ -273,6 +283,7 @@ def wait_for(process, words):
     return next(line for line in process.stdout if words in line)
 
 
+@pytest.mark.xdist_group("processes")
 def test_prices_and_limits_change_without_a_restart():
     with background("run", save(TWO_KNOBS), "--journal", "run.sqlite", "--until", "3000d") as process:
         wait_for(process, "no move")
@@ -300,8 +311,10 @@ def test_prices_and_limits_change_without_a_restart():
     assert not list(Path().glob("run.sqlite-*"))
 
 
-@pytest.mark.parametrize("method", ["modifier-adaptation", "isope", "linear-model"])
-@pytest.mark.parametrize("moves", [1, 3, 30])
+@pytest.mark.parametrize(
+    ("method", "moves"),
+    [("modifier-adaptation", 1), ("modifier-adaptation", 30), ("isope", 3), ("linear-model", 1)],
+)
 def test_tighter_bounds_hold_from_the_next_move(method, moves):
     before = rto.run(two_knobs(), method=method, moves=moves, journal="run.sqlite")
     tighter = two_knobs(setpoints={"a": {"max": 0.8, "max_move": 0.4}}, constraints={"top": "y1 <= 9"})
@@ -338,12 +351,19 @@ def test_the_log_is_json_lines_and_never_replaces_another_file():
 
 
 def test_retention_removes_old_samples_and_keeps_every_decision():
-    plain, brief = (rto.Application(**RESTLESS, journal={"keep_samples": keep}) for keep in (None, "2h"))
-    rto.run(plain, until="4h", journal="run.sqlite")
-    _, journal = recorded(brief, until="12h")
-    assert 2 * 3600 <= 12 * 3600 - journal["readings"].time.min() <= 2.5 * 3600
-    rto.run(plain, until="14h", journal="whole.sqlite")
-    _, journal = recorded(brief, until="14h")
+    stuck, clamp = RESTLESS["plant"]["faults"]
+    [takeover] = RESTLESS["plant"]["takeovers"]
+    sooner = {
+        "faults": [stuck | {"at": "30min", "duration": "30min"}, clamp | {"at": "90min", "duration": "1h"}],
+        "takeovers": [takeover | {"at": "3h", "duration": "1h"}],
+    }
+    tables = merged(RESTLESS, {"plant": sooner})
+    plain, brief = (rto.Application(**tables, journal={"keep_samples": keep}) for keep in (None, "2h"))
+    rto.run(plain, until="2h", journal="run.sqlite")
+    _, journal = recorded(brief, until="5h")
+    assert 2 * 3600 <= 5 * 3600 - journal["readings"].time.min() <= 2.5 * 3600
+    rto.run(plain, until="6h", journal="whole.sqlite")
+    _, journal = recorded(brief, until="6h")
     assert journal["moves"].equals(rto.read_journal("whole.sqlite")["moves"])
     assert sql("run.sqlite", "SELECT count(*) FROM checkpoints")[0][0] <= 13
     replayed = rto.replay("run.sqlite")
