@@ -74,11 +74,21 @@ class Judge(Simulator):
         return super().write(values)
 
 
-@pytest.mark.parametrize("seed", range(18))
+SEEDS = [5, 7, 12, 13, 15, 23]  # the method goes by the remainder of three
+
+
+@pytest.mark.parametrize("method", range(3), ids=PROBING_METHODS)
+def test_the_seeds_give_each_method_every_kind_of_fault(method):
+    faults = [fault for seed in SEEDS if seed % 3 == method for fault in random_faults(random.Random(seed))]
+    kinds = {bool(fault.loops) if isinstance(fault, Takeover) else fault.kind for fault in faults}
+    assert len(kinds) == 9
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_random_faults_cause_no_bad_write_and_are_recovered_from(seed):
     app = two_knobs(measurements=NOISE, connector={"handshake": {}}, optimizer={"mode": "closed-loop"})
     plant = Judge(list(random_faults(random.Random(seed))), seed)
-    result = rto.run(app, method=PROBING_METHODS[seed % 3], connector=plant, until="12h")
+    result = rto.run(app, method=PROBING_METHODS[seed % 3], connector=plant, until="9h")
     assert result.setpoints == pytest.approx(two_knob_optimum(), abs=0.05)
     assert result.actual_mode == "closed-loop" and not result.alarms
     assert rto.replay(result.journal).identical

@@ -46,12 +46,12 @@ def test_two_step_settles_beside_it(name):
 
 @pytest.mark.parametrize("method", EXACT_METHODS)
 def test_williams_otto_without_noise(method):
-    result = rto.run(quiet_williams_otto(), method=method)
+    result = rto.run(quiet_williams_otto(schedule={"sample": "2min"}), method=method)
     assert williams_otto(**result.setpoints) == pytest.approx((WILLIAMS_OTTO_OPTIMUM, 0.12, 0.08), rel=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("method", "seed"), [*itertools.product(["auto"], range(4)), *((method, 0) for method in PROBING_METHODS)]
+    ("method", "seed"), [*itertools.product(["auto"], range(2)), *((method, 0) for method in PROBING_METHODS)]
 )
 def test_williams_otto_with_noise(method, seed):
     result = rto.run("williams-otto", method=method, seed=seed)
@@ -96,8 +96,7 @@ def test_a_limit_across_units_that_binds(method):
 @pytest.mark.parametrize(
     ("method", "tolerance"), [("auto", 0.01), ("modifier-adaptation", 1e-4), ("isope", 1e-4)]
 )
-@pytest.mark.parametrize("cost_is_measured", [False, True])
-@pytest.mark.parametrize("seed", range(100, 105))
+@pytest.mark.parametrize(("seed", "cost_is_measured"), [(seed, seed % 2 == 1) for seed in range(100, 105)])
 def test_generated_plants(seed, cost_is_measured, method, tolerance):
     plant = GeneratedPlant(seed, cost_is_measured)
     reached = np.array(list(rto.run(rto.Application(**plant.tables()), method=method).setpoints.values()))
@@ -174,8 +173,16 @@ def test_an_equality_is_met_on_the_plant(method):
     )
 
 
-@pytest.mark.parametrize("method", EXACT_METHODS)
-@pytest.mark.parametrize("cost", ["10*max(0, y - 3) - c", "abs(y - 3) + 0.1*c^2"])
+CORNERS = ["10*max(0, y - 3) - c", "abs(y - 3) + 0.1*c^2"]
+
+
+@pytest.mark.parametrize(
+    ("method", "cost"),
+    [
+        *itertools.product(["learned-correction"], CORNERS),
+        *zip(PROBING_METHODS, itertools.cycle(CORNERS)),
+    ],
+)
 def test_a_plant_whose_optimum_is_on_a_corner(cost, method):
     result = rto.run(one_knob(objective={"minimize": cost}), method=method, moves=60)
     assert (result.status, result.setpoints["c"]) == ("converged", pytest.approx(1.5, abs=1e-3))

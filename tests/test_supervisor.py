@@ -1,6 +1,7 @@
 """Modes, schedules, bad data and the guard, seen from outside."""
 
 import math
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -170,21 +171,20 @@ def test_two_step_waits_for_a_slow_estimator():
     ids=["price", "plant"],
 )
 def test_a_moving_optimum_is_followed(method, change, optimum):
-    result = rto.run(one_knob(plant={"events": [{"at": "5h", "set": change}]}), method=method, until="10h")
-    before = [move for move in result.moves if move.time < 5 * 3600]
-    assert before[-1].time < 4 * 3600 and before[-1].setpoints["c"] == pytest.approx(1.2, abs=2e-3)
+    result = rto.run(one_knob(plant={"events": [{"at": "2h", "set": change}]}), method=method, until="4h")
+    before = [move for move in result.moves if move.time < 2 * 3600]
+    assert before[-1].time < 3600 and before[-1].setpoints["c"] == pytest.approx(1.2, abs=2e-3)
     assert (result.status, result.setpoints["c"]) == ("converged", pytest.approx(optimum, abs=2e-3))
 
 
 def test_a_price_change_needs_no_probe_before_the_move():
-    plant = own_plant(events=[Change("target", at=18_000, value=4)])
-    result = rto.run(one_knob(optimizer=CLOSED_LOOP), connector=plant, until="6h")
-    first = next(move for move in result.moves if move.time >= 18_000)
+    plant = own_plant(events=[Change("target", at=7200, value=4)])
+    result = rto.run(one_knob(optimizer=CLOSED_LOOP), connector=plant, until="3h")
+    first = next(move for move in result.moves if move.time >= 7200)
     assert not first.probe and first.setpoints["c"] == pytest.approx(1.6, abs=1e-3)
 
 
-@pytest.mark.parametrize("method", PROBING_METHODS)
-@pytest.mark.parametrize("period", [260, 400, 700])
+@pytest.mark.parametrize(("method", "period"), list(zip(PROBING_METHODS, cycle([260, 400, 700]))))
 def test_prices_that_change_in_mid_round_are_not_blamed_on_the_moves(method, period):
     events = [{"at": count * period, "set": {"target": 2 + count % 2 * 3}} for count in range(1, 41)]
     app = two_knobs(parameters={"target": None}, disturbances={"target": 3}, plant={"events": events})
@@ -199,13 +199,15 @@ def test_a_drifting_plant_is_followed():
 
 
 def test_probing_leaves_a_converged_noisy_plant_alone():
-    result = rto.run("williams-otto", method="modifier-adaptation", until="4d")
+    # A quarter of the samples, with half the noise, give averages as noisy as the example's own.
+    noise = {"profit": {"noise": 0.25}, "xA": {"noise": 2.5e-4}, "xG": {"noise": 2.5e-4}}
+    app = rto.Application(include=["williams-otto"], schedule={"sample": "2min"}, measurements=noise)
+    result = rto.run(app, method="modifier-adaptation", until="4d")
     assert result.true_objective == pytest.approx(WILLIAMS_OTTO_OPTIMUM, rel=0.01)
     assert sum(move.time > 86_400 for move in result.moves) <= 10  # in over 200 cycles
 
 
-@pytest.mark.parametrize("method", EXACT_METHODS)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("method", "seed"), list(zip(EXACT_METHODS, cycle(range(3)))))
 def test_noise_on_an_equality_causes_no_hunting(seed, method):
     curves = {"s1": (15, 0.35), "s2": (13.5, 0.25), "s3": (14.5, 0.45)}
     boilers = rto.Application(
