@@ -194,8 +194,8 @@ def test_prices_that_change_in_mid_round_are_not_blamed_on_the_moves(method, per
 
 
 def test_a_drifting_plant_is_followed():
-    app = one_knob(plant={"parameters": {"gain": {"value": 2, "drift": "-1/d"}}})
-    assert rto.run(app, until="1d").true_objective == pytest.approx(4.5, rel=0.01)  # 9/(gain^2 + 1)
+    app = one_knob(plant={"parameters": {"gain": {"value": 1.5, "drift": "-1/d"}}})
+    assert rto.run(app, until="12h").true_objective == pytest.approx(4.5, rel=0.01)  # 9/(gain^2 + 1)
 
 
 def test_probing_leaves_a_converged_noisy_plant_alone():
