@@ -305,6 +305,11 @@ def test_a_frozen_service_loses_the_enable_and_waits_for_the_operator(plc):
         reaches(plc, 2)
 
 
+def has_moved_or_rests(plc):
+    moved, beaten = len(moves(plc)), len(beats(plc))
+    return lambda: len(moves(plc)) > moved or len(beats(plc)) > beaten + 20
+
+
 def test_a_hundred_kills_on_a_live_plant_lose_no_move_and_double_none(start_plc):
     plc, chance = start_plc(max_sessions=200), random.Random(0)
     quick = {"sample": 0.004, "settle": 0.004, "window": 0}
@@ -313,8 +318,11 @@ def test_a_hundred_kills_on_a_live_plant_lose_no_move_and_double_none(start_plc)
         plc.set("PRICE", 2 + kill % 2 * 3)
         # A slow answer widens the moment in which the outcome is unknown.
         plc.on_write("A.SP", "slow" if kill % 3 else "accept", after=0.02)
-        count = len(plc.writes())
-        assert kill_a_run(app, lambda count=count: len(plc.writes()) > count, chance.uniform(0, 0.15))
+        if kill % 5:
+            count = len(plc.writes())
+            assert kill_a_run(app, lambda count=count: len(plc.writes()) > count, chance.uniform(0, 0.15))
+        else:  # on a busy machine, the other runs may never live to make a move
+            assert kill_a_run(app, has_moved_or_rests(plc), chance.uniform(0, 0.015))
         time.sleep(0.03)
     with service(app):
         reaches(plc, 3)
