@@ -1,6 +1,7 @@
 """Expected failures. Their messages are written for the user and need no traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -24,6 +25,21 @@ class HungError(DeadlineError):
     """A solve that missed its deadline has not given up either."""
 
 
+class DualityGapError(SolveError):
+    """No prices balance the streams between a plant's units, and this method cannot mend that."""
+
+
+@contextmanager
+def unless_it_fails() -> Iterator[None]:
+    """Go on past a solve that fails, unless another try would be no use."""
+    try:
+        yield
+    except (DeadlineError, DualityGapError):
+        raise
+    except SolveError:
+        pass
+
+
 _MOST_LISTED = 20
 
 
@@ -36,6 +52,16 @@ def raise_mistakes(mistakes: list[str]) -> None:
     if len(distinct) > _MOST_LISTED:
         lines.append(f"... and {len(distinct) - _MOST_LISTED} more.")
     raise InputError("\n".join(lines))
+
+
+def checked_count(name: str, value: int | None, most: int) -> int | None:
+    if value is None:
+        return None
+    if not hasattr(value, "__index__") or not 1 <= value <= most:
+        raise InputError(
+            f"{name}: {excerpt(repr(value))} is not a whole number from 1 to {most:,}. Give one."
+        )
+    return int(value)
 
 
 def suggestion(word: str, known: Iterable[str], otherwise: str) -> str:

@@ -18,6 +18,11 @@ from rto.model.files import read_file
 RTO = [sys.executable, "-m", "rto"]
 PROBING_METHODS = ["isope", "linear-model", "modifier-adaptation"]
 EXACT_METHODS = ["learned-correction", *PROBING_METHODS]  # that find the plant's own optimum
+PRICE_METHODS = ["price", "price-feedback", "price-shift-balance", "price-shift-output"]
+AUGMENTED_PRICE_METHODS = ["augmented-price-feedback", "augmented-price-shift"]
+HIERARCHICAL_ISOPE = ["isope-single-loop", "isope-double-loop", "isope-linear-double-loop"]
+AUGMENTED_ISOPE = ["isope-augmented", "isope-augmented-relaxed"]
+HIERARCHICAL_METHODS = [*PRICE_METHODS, *AUGMENTED_PRICE_METHODS, *HIERARCHICAL_ISOPE, *AUGMENTED_ISOPE]
 DIRECT_METHODS = ["collocation", "multiple-shooting", "single-shooting"]
 INDIRECT_METHODS = ["control-iteration", "boundary-iteration"]
 WILLIAMS_OTTO_OPTIMUM = 75.82
@@ -37,7 +42,7 @@ PUBLISHED = {
     "augmented-convex": (0.380656, 0.38822),
     "augmented-nonconvex": (0.101572, 0.18822),
 }
-STEADY_EXAMPLES = {*PUBLISHED, "williams-otto", "williams-otto-published"}
+STEADY_EXAMPLES = {*PUBLISHED, "steam-site", "williams-otto", "williams-otto-published"}
 
 # The plant is y = 2c, so the cost (2c - target)^2 + c^2 is least at c = 0.4*target.
 # The model has half the gain, so two-step settles where 2c - target + c = 0.

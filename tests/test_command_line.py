@@ -6,6 +6,7 @@ import pytest
 from book_problems import DYNAMIC_EXAMPLES
 from support import (
     DIRECT_METHODS,
+    HIERARCHICAL_METHODS,
     INDIRECT_METHODS,
     PROBING_METHODS,
     STEADY_EXAMPLES,
@@ -80,6 +81,7 @@ def test_lists():
         "learned-correction",
         "two-step",
         *PROBING_METHODS,
+        *HIERARCHICAL_METHODS,
         *DIRECT_METHODS,
         *INDIRECT_METHODS,
         "lq",

@@ -8,14 +8,14 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+from processes import is_gone, running, start_scheduler, start_worker, wait_until
 from rich.console import Console
 from scipy.optimize import fsolve, minimize_scalar
 from support import ONE_KNOB, RTO, command, merged, one_knob, save, williams_otto
@@ -23,14 +23,14 @@ from support import ONE_KNOB, RTO, command, merged, one_knob, save, williams_ott
 import rto
 from rto.cli.compare_display import summary
 from rto.model.application import compiled
-from rto.service.comparison import cluster
 from rto.service.comparison.compare import Comparison
 from rto.service.comparison.plot import write_plot
-from rto.service.comparison.processes import LocalProcesses
 from rto.service.comparison.scores import Yardstick
 from rto.service.comparison.trial import Trial, Visit, run_trial
 from rto.service.comparison.truth import SteadyTruth, Truth
 from rto.service.comparison.variants import choose_variants, on_the_simulator
+from rto.service.workers import cluster
+from rto.service.workers.processes import LocalProcesses
 from rto.steady.catalogue import METHODS
 
 NOISY = {"measurements": {"y": {"noise": 0.01}}}
@@ -43,21 +43,6 @@ def cost(c, gain=2):
 
 def planned(application, methods=None, seeds=None, moves=None, until=None):
     return Comparison(compiled(application), methods, seeds, moves, until, 1e-3)
-
-
-def wait_until(condition):
-    for _ in range(2400):
-        if found := condition():
-            return found
-        time.sleep(0.05)
-    raise AssertionError("it never happened")
-
-
-def is_gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 @pytest.fixture(scope="module")
@@ -300,15 +285,6 @@ def test_a_plant_without_an_optimum():
         rto.compare(one_knob(constraints={"out_of_reach": "y >= 9"}), methods="isope")
 
 
-@contextmanager
-def running(*arguments, **options):
-    with subprocess.Popen(arguments, text=True, **options) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
 @pytest.mark.skipif(os.name != "posix", reason="it sends signals")
 def test_ctrl_c_leaves_no_worker():
     endless = ["compare", save(ONE_KNOB), "--method", "isope", "--until", "9999d", "--json"]
@@ -323,7 +299,7 @@ def test_ctrl_c_leaves_no_worker():
 def test_a_busy_worker_ends_with_a_parent_that_is_killed():
     script = (
         "import os, time\n"
-        "from rto.service.comparison.processes import LocalProcesses\n"
+        "from rto.service.workers.processes import LocalProcesses\n"
         "workers = LocalProcesses(1)\n"
         "print(workers.submit(os.getpid).result(), flush=True)\n"
         "workers.submit(time.sleep, 600).result()\n"
@@ -345,13 +321,7 @@ def test_a_missing_extra_and_an_absent_scheduler(monkeypatch):
             cluster.Cluster(address)
 
 
-def test_a_real_dask_cluster(noisy_result, monkeypatch, tmp_path):
-    def start(role, *arguments, folder):
-        (tmp_path / folder).mkdir(exist_ok=True)
-        loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        module = [sys.executable, "-m", f"distributed.cli.dask_{role}"]
-        return processes.enter_context(running(*module, *loopback, *arguments, cwd=tmp_path / folder))
-
+def test_a_real_dask_cluster(noisy_result, monkeypatch):
     def refusal():
         try:
             cluster.Cluster(address).shutdown()
@@ -360,15 +330,13 @@ def test_a_real_dask_cluster(noisy_result, monkeypatch, tmp_path):
         return ""
 
     with ExitStack() as processes:
-        start("scheduler", "--port", "0", "--scheduler-file", "../found.json", folder="scheduler")
-        wait_until(lambda: Path("found.json").exists() and Path("found.json").read_text().endswith("}"))
-        address = json.loads(Path("found.json").read_text())["address"]
+        address = start_scheduler(processes)
         with monkeypatch.context() as patch:
             patch.setattr(cluster, "PATIENCE", 0.3)
             wait_until(lambda: "no workers" in refusal())
         monkeypatch.setattr(cluster, "PATIENCE", 120)
 
-        worker = start("worker", address, "--no-nanny", "--nthreads", "2", folder="worker")
+        worker = start_worker(processes, address, "worker")
         save(merged(ONE_KNOB, NOISY), "model.toml")
         save({"name": noisy_result.name, "include": ["model.toml"]})
         assert rto.compare("app.toml", methods="isope", seeds=2, moves=3, scheduler=address) == noisy_result
@@ -381,5 +349,5 @@ def test_a_real_dask_cluster(noisy_result, monkeypatch, tmp_path):
         # In this folder, a stranger's module hides plant-rto.
         Path("stranger").mkdir()
         Path("stranger/rto.py").touch()
-        start("worker", address, "--no-nanny", "--nthreads", "1", folder="stranger")
+        start_worker(processes, address, "stranger")
         assert "is not installed on tcp://127.0.0.1" in wait_until(refusal)

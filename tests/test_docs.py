@@ -19,7 +19,7 @@ from rto.model import connection, horizon, plant, schema
 from rto.model.tables import Table
 from rto.service.opcua_browse import BrowseResult
 from rto.service.opcua_certificates import CertificateResult
-from rto.steady.options import LearningOptions, ProbeOptions
+from rto.steady import options as steady_options
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -68,8 +68,7 @@ def test_nothing_public_is_undocumented():
         *vars(options).values(),
         *vars(plant).values(),
         *vars(connection).values(),
-        ProbeOptions,
-        LearningOptions,
+        *vars(steady_options).values(),
     ]
     names = {
         key

@@ -1,6 +1,5 @@
 """The command that compares methods on the simulator."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -56,8 +55,7 @@ def compare(
 
         if plot is not None:
             check_plot_path(plot)
-        if scheduler is not None:
-            logging.disable()  # Dask logs tracebacks for a lost scheduler, which the result reports in words
+        console.quieten_dask(scheduler)
         comparison = Comparison(compiled(application), method or None, seeds, moves, until, tolerance)
         console.warn(comparison.warnings)
         with console.stop_on_signal() as should_stop, counting_runs(comparison.run_count) as on_progress:

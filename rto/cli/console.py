@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import json
+import logging
 import math
 import signal
 import sys
@@ -63,6 +64,12 @@ def working(activity: str, quiet: bool) -> Iterator[None]:
     finally:
         print(f"{' ' * len(activity)}   \r" * is_shown, end="", file=sys.stderr, flush=True)
         signal.signal(signal.SIGINT, earlier)
+
+
+def quieten_dask(scheduler: str | None) -> None:
+    """It logs tracebacks for a lost scheduler, which the commands report in words."""
+    if scheduler is not None:
+        logging.disable()
 
 
 def warn(warnings: Iterable[str]) -> None:

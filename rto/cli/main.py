@@ -76,6 +76,12 @@ def run(
         Path | None,
         typer.Option(metavar="FILE", help="Add a line of JSON for each decision and event. - is stderr."),
     ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Solve a hierarchical method's units in N processes.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Solve them on this Dask cluster instead.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Optimise the plant, simulated or real.
@@ -93,7 +99,10 @@ def run(
         from rto.service.lifecycle import serve
 
         loaded = compiled(application)
-        job = Job(loaded, method, seed, moves, until, journal or new_journal_path(loaded))
+        console.quieten_dask(scheduler)
+        job = Job(
+            loaded, method, seed, moves, until, journal or new_journal_path(loaded), None, workers, scheduler
+        )
         logs = [] if log is None else [JsonLog(log, job.path)]
         console.warn(job.warnings)
         with console.stop_on_signal() as should_stop, progress.RunProgress(job, quiet=json) as shown:

@@ -6,7 +6,7 @@ from rto.cli.console import table
 from rto.errors import listed
 from rto.model.application import Compiled
 from rto.model.durations import format_duration
-from rto.service.results import CheckResult, ConstraintStatus, ReplayResult, RunResult, Solution
+from rto.service.results import CheckResult, ConstraintStatus, Price, ReplayResult, RunResult, Solution
 
 MOST_ROWS = 30
 
@@ -23,7 +23,10 @@ def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
     yield ""
     yield f"{application.name}: {result.status}. {result.message}"
     changes = f"{count_of(result.setpoint_changes, 'set-point change')} ({count_of(probes, 'probe')})"
-    yield f"{changes} in {format_duration(result.elapsed)} of plant time."
+    rounds = f", and {count_of(result.coordination_rounds, 'coordination round')}" * bool(
+        result.coordination_rounds
+    )
+    yield f"{changes} in {format_duration(result.elapsed)} of plant time{rounds}."
     advice = result.advice or {}
     rows = [
         [
@@ -50,6 +53,7 @@ def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
         if result.true_objective is not None:
             yield f"Its true value in the simulator is now {number(result.true_objective)}."
     yield from of_limits(result.constraints | result.bounds, application)
+    yield from of_prices(result.prices, application)
     if alarms := [alarm.message for alarm in result.alarms if alarm.kind not in ("limit", "solve")]:
         yield ""
         yield from (f"Alarm: {message}" for message in alarms if message not in result.message)
@@ -77,6 +81,7 @@ def of_solution(result: Solution, application: Compiled) -> Iterator[object]:
         numeric=(1, 2),
     )
     yield from of_limits(result.constraints | result.bounds, application)
+    yield from of_prices(result.prices, application)
 
 
 def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
@@ -146,6 +151,29 @@ def of_limits(limits: Mapping[str, ConstraintStatus], application: Compiled) -> 
             "==" in vars(d.entry)["expression"] for d in application.declarations if d.table == "constraints"
         ):
             yield "For a == b, that is each unit added to b."
+
+
+def of_prices(prices: list[Price], application: Compiled) -> Iterator[object]:
+    if not prices:
+        return
+    model, rows = application.model, []
+    for each in prices[:MOST_ROWS]:
+        money, per = model.objective_unit, model.units[each.name]
+        unit = f"{money} per {per}".strip() if per else ""
+        rows.append(
+            [
+                each.name,
+                each.seller or "(top level)",
+                each.buyer or "(top level)",
+                number(each.price, 4),
+                unit,
+            ]
+        )
+    yield ""
+    yield table(["Stream", "From", "To", "Price", "Unit"], rows, numeric=(3,))
+    if len(prices) > MOST_ROWS:
+        yield f"--json lists all {len(prices)} streams."
+    yield "Price is what one more unit of the stream is worth to the unit that takes it."
 
 
 def count_of(count: int, noun: str) -> str:

@@ -28,6 +28,9 @@ _QUERIES = {
     "estimates": _DETAILS.format("estimates", "value, std, estimates.status"),
     "correlations": _DETAILS.format("correlations", "other, value"),
     "constraints": _DETAILS.format("constraints", "kind, margin, constraints.status, multiplier"),
+    "prices": _DETAILS.format("prices", "seller, buyer, price"),
+    "coordination": """
+        SELECT cycle, time, rounds, imbalance FROM coordination JOIN cycles USING (cycle) ORDER BY cycle""",
     "readings": "SELECT time, name, value, quality, source_time FROM readings ORDER BY rowid",
     "runs": """
         SELECT run, started, source, method, mode, connector, seed, move_limit, versions

@@ -24,6 +24,7 @@ from rto.journal.records import (
     Sample,
     Write,
 )
+from rto.steady.method import Coordination, StreamPrice
 
 _QUALITIES = {quality.value: quality for quality in Quality}
 
@@ -115,6 +116,7 @@ class JournalReader:
             },
             objective=objective,
             predicted_gain=gain,
+            coordination=self._coordination(number),
         )
 
     def last_cycle(self, other_than: Action) -> int | None:
@@ -148,6 +150,15 @@ class JournalReader:
     def latest_estimates(self) -> dict[str, Estimate]:
         return self._estimates(self._query("SELECT coalesce(max(cycle), 0) FROM estimates").fetchone()[0])
 
+    def latest_prices(self) -> tuple[StreamPrice, ...]:
+        latest = self._coordination(
+            self._query("SELECT coalesce(max(cycle), 0) FROM coordination").fetchone()[0]
+        )
+        return latest.prices if latest else ()
+
+    def coordination_rounds(self) -> int:
+        return int(self._query("SELECT coalesce(sum(rounds), 0) FROM coordination").fetchone()[0])
+
     def changes(self) -> Iterator[tuple[Cycle, dict[str, Write]]]:
         """Each change that reached the plant, or may have, with those of its writes that did."""
         for (number,) in self._query("SELECT DISTINCT cycle FROM writes ORDER BY cycle").fetchall():
@@ -156,6 +167,15 @@ class JournalReader:
 
     def writes(self, cycle: int) -> dict[str, Write]:
         return {name: Write(*row) for name, row in self._details("writes", cycle).items()}
+
+    def _coordination(self, cycle: int) -> Coordination | None:
+        row = self._query("SELECT rounds, imbalance FROM coordination WHERE cycle = ?", (cycle,)).fetchone()
+        if row is None:
+            return None
+        prices = self._query(
+            "SELECT name, seller, buyer, price FROM prices WHERE cycle = ? ORDER BY rowid", (cycle,)
+        )
+        return Coordination(row[0], row[1], tuple(StreamPrice(*price) for price in prices))
 
     def _estimates(self, cycle: int) -> dict[str, Estimate]:
         return {name: Estimate(*row) for name, row in self._details("estimates", cycle).items()}

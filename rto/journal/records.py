@@ -8,6 +8,7 @@ from rto.estimation.parameters import Estimate
 from rto.estimation.reconciliation import Adjustment
 from rto.estimation.signals import Level
 from rto.model.schema import Mode
+from rto.steady.method import Coordination
 
 # `move` and `probe` are written. `advise` and `refuse` are proposals that the guard kept back.
 Action = Literal["move", "probe", "advise", "refuse", "hold", "estimate", "wait"]
@@ -64,6 +65,7 @@ class Cycle:
     constraints: dict[str, LimitStatus] = field(default_factory=dict)
     objective: float | None = None
     predicted_gain: float | None = None
+    coordination: Coordination | None = None
 
     @property
     def writes(self) -> bool:

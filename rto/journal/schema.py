@@ -65,6 +65,11 @@ CREATE TABLE checkpoints (
     elapsed REAL NOT NULL, is_anchor INTEGER NOT NULL, state TEXT NOT NULL
 );
 """
+# A journal that lacks these gets them when it is opened: for good by a writer, and for the while by a reader.
+_COORDINATION = {
+    "coordination": "cycle INTEGER PRIMARY KEY, rounds INTEGER NOT NULL, imbalance REAL",
+    "prices": "cycle INTEGER NOT NULL, name TEXT NOT NULL, seller TEXT, buyer TEXT, price REAL",
+}
 _BY_CYCLE = ("setpoints", "measurements", "reconciled", "estimates", "correlations", "constraints", "writes")
 _INDEXES = "".join(f"CREATE INDEX {table}_by_cycle ON {table} (cycle);" for table in _BY_CYCLE)
 _DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
@@ -84,6 +89,7 @@ def open_for_writing(path: Path | None, *, survives_power_loss: bool) -> sqlite3
                     f"PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
                 )
             _check_format(connection, path)
+            _complete(connection, "main")
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute(f"PRAGMA synchronous = {'FULL' if survives_power_loss else 'NORMAL'}")
         except BaseException:
@@ -100,10 +106,11 @@ def open_for_reading(path: Path, *, may_be_blank: bool = False) -> sqlite3.Conne
         # Not mode=ro, which would leave -wal and -shm files behind.
         connection = sqlite3.connect(f"{path.resolve().as_uri()}?mode=rw", uri=True)
         try:
-            connection.execute("PRAGMA query_only = ON")
-            connection.execute("BEGIN")
             if not (may_be_blank and is_blank(connection)):
                 _check_format(connection, path)
+                _complete(connection, "temp")
+            connection.execute("PRAGMA query_only = ON")
+            connection.execute("BEGIN")
         except BaseException:
             connection.close()
             raise
@@ -144,6 +151,16 @@ def opening(path: Path | None, remedy: str) -> Iterator[None]:
         raise InputError(
             f"{path}: this is not a journal, or it is damaged ({error}). Check the path."
         ) from None
+
+
+def _complete(connection: sqlite3.Connection, where: str) -> None:
+    if not connection.execute("SELECT count(*) FROM sqlite_master WHERE name = 'prices'").fetchone()[0]:
+        tables = "".join(
+            f"CREATE TABLE {where}.{name} ({columns});" for name, columns in _COORDINATION.items()
+        )
+        connection.executescript(
+            f"BEGIN; {tables} CREATE INDEX {where}.prices_by_cycle ON prices (cycle); COMMIT;"
+        )
 
 
 def _check_format(connection: sqlite3.Connection, path: Path | None) -> None:

@@ -100,6 +100,9 @@ class JournalWriter:
         for table, rows in details.items():
             self._insert_all(table, [(number, name, *row) for name, row in rows.items()])
         self._insert_all("correlations", [(number, *pair, r) for pair, r in cycle.correlations.items()])
+        if coordination := cycle.coordination:
+            self._insert("coordination", (number, coordination.rounds, coordination.imbalance))
+            self._insert_all("prices", [(number, *price) for price in coordination.prices])
         self._store(checkpoint)
         self._retention.prune(self._sample, self._elapsed)
         self.commit()

@@ -117,14 +117,20 @@ class Model:
         They take the measured variables as an argument, so that one function judges
         the model's prediction, a corrected prediction and the plant's own readings.
         """
-        given = self.by_name(inputs) | {name: measured[i] for i, name in enumerate(self.measurements)}
-        values = self._with_equations(given, absolute)
+        values = self.as_measured(inputs, measured, absolute)
         costs = (sense_of(f) * f.expression.evaluate(values, absolute) for f in self.objectives)
         rows = [
             sum(costs, casadi.SX(0)),
             *(f.expression.evaluate(values, absolute) for f in self.constraints),
         ]
         return column([*rows, *(sign * (values[name] - bound) for name, sign, bound in self._bounds)])
+
+    def as_measured(
+        self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None
+    ) -> dict[str, casadi.SX]:
+        """Every variable, with the equations worked out from these measured ones."""
+        given = self.by_name(inputs) | {name: measured[i] for i, name in enumerate(self.measurements)}
+        return self._with_equations(given, absolute)
 
     @property
     def _bounds(self) -> list[tuple[str, int, float]]:

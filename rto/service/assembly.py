@@ -1,6 +1,7 @@
 """Put together the optimiser's side of an application."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from rto.journal.records import LimitStatus
 from rto.model.application import Compiled
@@ -8,22 +9,26 @@ from rto.service.methods import refuse_dynamic_method
 from rto.service.results import ConstraintStatus
 from rto.service.revision import changes_the_sampling, moves_the_optimum
 from rto.solve.steady_model import SteadyModel
-from rto.steady.catalogue import build_method
+from rto.steady.catalogue import build_method, choose_method
 from rto.supervisor.decider import Decider
 from rto.supervisor.modes import Modes
 from rto.supervisor.supervisor import Supervisor
 from rto.supervisor.timing import Timing
 
+if TYPE_CHECKING:
+    from rto.steady.coordination.team import Hiring
+
 
 class Optimiser:
     """The model, the method and the timing. The [plant] tables go into none of them."""
 
-    def __init__(self, application: Compiled, method: str | None) -> None:
+    def __init__(self, application: Compiled, method: str | None, hire: "Hiring | None" = None) -> None:
         application.require_steady()
         refuse_dynamic_method(application, method)
-        self.application = application
+        self.application, self.hire = application, hire
         self.steady = SteadyModel(application.model)
-        self.method_name, self.method = build_method(application, self.steady, method)
+        self.method_name, self.options = choose_method(application, method)
+        self.method = build_method(self.method_name, self.options, self.steady, hire)
         self.timing = Timing.of(application, self.steady.time_constant)
 
     def supervisor(self, move_limit: int | None) -> Supervisor:

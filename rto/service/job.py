@@ -5,7 +5,9 @@ import re
 import secrets
 from contextlib import closing
 from datetime import datetime
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from connectors import Connector
 from rto.errors import InputError, excerpt
@@ -19,6 +21,11 @@ from rto.service.assembly import Optimiser
 from rto.service.opcua_link import build_opcua
 from rto.service.plants import build_simulator, checked_seed
 from rto.service.resume import application_of, obstacles
+from rto.steady.catalogue import METHODS
+
+if TYPE_CHECKING:
+    from rto.service.workers.pool import Pool
+    from rto.steady.coordination.team import Hiring
 
 
 def new_journal_path(application: Compiled) -> Path:
@@ -37,6 +44,8 @@ class Job:
         until: float | str | None,
         journal: Path | None,
         connector: Connector | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
     ) -> None:
         self.application = application = (
             application if connector is None else application.on_custom_connector()
@@ -54,7 +63,13 @@ class Job:
         self.earlier_runs = runs = _runs_in(self.path)
         last = runs[-1] if runs else None
         self.seed = checked_seed(seed if seed is not None else last.seed if last else 0)
+        self.pool, self._hire = _pool(workers, scheduler)
         self.optimiser = self._optimiser(application, last.method if last else None)
+        if self.pool and not METHODS[name := self.optimiser.method_name].is_hierarchical:
+            raise InputError(
+                f"{'scheduler' if workers is None else 'workers'}: {name} has no units to share out. "
+                "Leave this out, or choose a hierarchical method such as isope-augmented."
+            )
         self.predecessor = None  # the optimiser of the journal's last run
         if last:
             is_same = json.dumps(last.application) == json.dumps(application.tables)
@@ -104,7 +119,17 @@ class Job:
     def _optimiser(self, application: Compiled, method_so_far: str | None) -> Optimiser:
         # A journal keeps its method, whatever `auto` would pick today.
         is_auto = (self._method or application.file.optimizer.method) == "auto"
-        return Optimiser(application, (is_auto and method_so_far) or self._method)
+        return Optimiser(application, (is_auto and method_so_far) or self._method, self._hire)
+
+
+def _pool(workers: int | None, scheduler: str | None) -> "tuple[Pool | None, Hiring | None]":
+    if workers is None and scheduler is None:
+        return None, None
+    from rto.service.workers.pool import Pool  # slow to import
+    from rto.service.workers.team import RemoteTeam
+
+    pool = Pool(workers, scheduler)
+    return pool, partial(RemoteTeam, pool)
 
 
 def _runs_in(path: Path | None) -> list[Run]:

@@ -42,6 +42,9 @@ def serve(job: Job, watcher: Watcher) -> RunResult:
         has_journal = job.path is not None and job.path.exists()
         if job.path is not None and has_journal:
             cleanup.enter_context(owning(job.path))
+        if job.pool is not None:
+            cleanup.callback(job.pool.close)
+            job.pool.open(len(job.application.file.subsystems) + 1)
         cleanup.callback(job.connector.close)
         optimiser = _connect(job.connector, job.optimiser)
         if job.path is not None and not has_journal:
@@ -66,7 +69,9 @@ def _connect(connector: Connector, optimiser: Optimiser) -> Optimiser:
 def _suited(optimiser: Optimiser, whole_numbers: Collection[str]) -> Optimiser:
     application = optimiser.application.with_whole_setpoints(whole_numbers)
     return (
-        optimiser if application is optimiser.application else Optimiser(application, optimiser.method_name)
+        optimiser
+        if application is optimiser.application
+        else Optimiser(application, optimiser.method_name, optimiser.hire)
     )
 
 
@@ -108,6 +113,7 @@ class _Service:
     def run(self) -> RunResult:
         job, loop = self._job, self._loop
         ending = loop.run(self._between_samples)
+        self._pass_on_news()
         level: Severity = "error" if ending.status in FAILURES else "info"
         loop.reporter.note(level, "end", f"{ending.status}: {ending.message}")
         loop.journal.commit()
@@ -149,10 +155,15 @@ class _Service:
         return describe_changes(was.tables, application.tables)
 
     def _between_samples(self) -> None:
+        self._pass_on_news()
         if self._requests.take():
             self._reload()
         if wall.monotonic() >= self._certificates_seen + _SECONDS_BETWEEN_CERTIFICATE_CHECKS:
             self._check_certificates()
+
+    def _pass_on_news(self) -> None:
+        while (pool := self._job.pool) and not pool.news.empty():
+            self._loop.reporter.note("warning", "workers", pool.news.get())
 
     def _check_certificates(self) -> None:
         """One that expires in mid-run would otherwise show only when the link next fails to open."""

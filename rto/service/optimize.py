@@ -9,12 +9,14 @@ from rto.errors import SolveError
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.model.vectors import flat, named
 from rto.service.assembly import Optimiser, of_kind
-from rto.service.results import Solution
+from rto.service.results import Price, Solution
 from rto.service.trajectory_files import TrajectoryFiles
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import UnboundedError, describe_conflict
 from rto.solve.formulation import Correction, Request
 from rto.solve.setpoint_problem import Optimum, SetpointProblem
+from rto.steady.catalogue import METHODS
+from rto.steady.coordination.recipes import Recipe
 from rto.supervisor.limits import limit_statuses
 
 
@@ -41,14 +43,15 @@ def optimize(
 
 
 def _best_steady_state(app: Compiled, method: str | None) -> Solution:
-    steady, model = Optimiser(app, method).steady, app.model
+    optimiser = Optimiser(app, method)
+    steady, model = optimiser.steady, app.model
     problem, deadline = SetpointProblem(steady), Deadline(app.file.schedule.deadline)
     request = Request(
         steady.start, steady.space.lower, steady.space.upper, Correction(anchor=steady.start.setpoints)
     )
     parameters = named(model.parameters, steady.start.parameters)
     try:
-        optimum = _off_any_saddle(problem, request, problem.solve(request, deadline), deadline)
+        optimum, prices = _solved(optimiser.method_name, problem, request, deadline)
         conflict = [] if optimum.feasible else problem.conflict(request, optimum, deadline)
         point = steady.settle(optimum.point)
         outputs = steady.outputs(point)
@@ -83,8 +86,20 @@ def _best_steady_state(app: Compiled, method: str | None) -> Solution:
         constraints=of_kind("constraint", limits),
         bounds=of_kind("bound", limits),
         conflict=conflict,
+        prices=prices,
         warnings=app.warnings,
     )
+
+
+def _solved(
+    method: str, problem: SetpointProblem, request: Request, deadline: Deadline
+) -> tuple[Optimum, list[Price]]:
+    if not isinstance(recipe := METHODS[method].build, Recipe):
+        return _off_any_saddle(problem, request, problem.solve(request, deadline), deadline), []
+    from rto.steady.coordination.method import coordinated_optimum  # slow to import
+
+    optimum, report = coordinated_optimum(recipe, problem.steady, request, deadline)
+    return optimum, [Price(**each._asdict()) for each in (report.prices if report else ())]
 
 
 def _off_any_saddle(

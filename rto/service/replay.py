@@ -165,7 +165,11 @@ class _Replayer:
             after |= {f"writes.{name}": value for name, value in supervisor.to_write(replayed).items()}
         slack = _slack(supervisor.decider.steady)
         for field in before | after:
-            if not _same(before.get(field), after.get(field), slack.get(field, 1e-12)):
+            if not _same(
+                before.get(field),
+                after.get(field),
+                slack.get(field, slack.get(field.rpartition(".")[0], 1e-12)),
+            ):
                 return Difference(
                     cycle=number,
                     time=sample.time,
@@ -187,6 +191,8 @@ def _fields(cycle: Cycle | None) -> Iterator[tuple[str, float | str | None]]:
     for table in ("measurements", "reconciled", "constraints", "estimates"):
         for name, record in getattr(cycle, table).items():
             yield from ((f"{table}.{name}.{key}", value) for key, value in record._asdict().items())
+    for each in cycle.coordination.prices if cycle.coordination else ():
+        yield f"prices.{each.name}.{each.buyer}", each.price
     yield from (("objective", cycle.objective), ("predicted_gain", cycle.predicted_gain))
     yield "readings.checksum", str(cycle.checksum)
 
@@ -199,6 +205,8 @@ def _slack(steady: SteadyModel) -> dict[str, float]:
         sizes |= {f"constraints.{name}.{side}.multiplier": scales.cost / scale for side in ("min", "max")}
     for limit, scale in zip(steady.model.limits, scales.limits, strict=True):
         sizes[f"constraints.{limit.name}.multiplier"] = scales.cost / scale
+    for name, scale in zip(steady.model.variable_names, scales.variables, strict=True):
+        sizes[f"prices.{name}"] = scales.cost / scale
     return {field: _SOLVED_TOLERANCE * size for field, size in sizes.items()}
 
 

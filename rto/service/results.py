@@ -1,6 +1,6 @@
 """What the jobs return. Each field has the same name in the command's --json output."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -24,6 +24,16 @@ class Move:
     setpoints: dict[str, float]
     reason: str
     probe: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Price:
+    """What one more unit of the stream `name` is worth to its buyer, in the objective's units."""
+
+    name: str
+    seller: str
+    buyer: str
+    price: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +63,8 @@ class RunResult:
     bounds: dict[str, ConstraintStatus]
     parameters: dict[str, float]
     parameter_std: dict[str, float]
+    prices: list[Price]
+    coordination_rounds: int
     advice: dict[str, float] | None
     moves: list[Move]
     alarms: list[Alarm]
@@ -74,6 +86,7 @@ class Solution:
     constraints: dict[str, ConstraintStatus]
     bounds: dict[str, ConstraintStatus]
     conflict: list[str]
+    prices: list[Price] = field(default_factory=list)
     warnings: list[str]
 
 

@@ -19,6 +19,8 @@ def run(
     until: float | str | None = None,
     journal: str | Path | None = None,
     connector: Connector | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> RunResult:
     """Drive the plant to its optimum.
 
@@ -28,6 +30,11 @@ def run(
 
     `connector` replaces the application's own. It counts as a real plant, so nothing is written
     to it unless the application says `mode = "closed-loop"`.
+
+    A hierarchical method solves its local problems in that many `workers`, or on the Dask cluster
+    at `scheduler`, or else in line. The moves are the same.
     """
     path = None if journal is None else Path(journal)
-    return serve(Job(compiled(application), method, seed, moves, until, path, connector), Watcher())
+    return serve(
+        Job(compiled(application), method, seed, moves, until, path, connector, workers, scheduler), Watcher()
+    )

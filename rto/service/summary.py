@@ -4,7 +4,7 @@ from rto.journal.reader import JournalReader
 from rto.service.assembly import of_kind
 from rto.service.ending import Ending
 from rto.service.loop import Loop
-from rto.service.results import Alarm, Move, RunResult
+from rto.service.results import Alarm, Move, Price, RunResult
 from rto.supervisor.limits import unknown_statuses
 
 
@@ -51,6 +51,8 @@ def summarise(
         parameters={name: entry.value for name, entry in application.model.parameters.items()}
         | {name: estimate.value for name, estimate in estimates.items()},
         parameter_std={name: estimate.std for name, estimate in estimates.items()},
+        prices=[Price(**price._asdict()) for price in journal.latest_prices()],
+        coordination_rounds=journal.coordination_rounds(),
         advice=last.proposal if last and last.proposal and last.mode == "advisory" else None,
         moves=moves,
         alarms=[

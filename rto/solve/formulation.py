@@ -22,6 +22,7 @@ class Correction(Data):
     output_offset: Vector | None = None
     # The measured variables become `output_offset + output_slopes @ step`, without the model.
     output_slopes: Matrix | None = None
+    error_slopes: Matrix | None = None  # or else these are added to the model's
     cost_slopes: Vector | None = None
     limit_slopes: Matrix | None = None
     cost_curvature: Matrix | None = None
@@ -29,6 +30,27 @@ class Correction(Data):
     @property
     def terms(self) -> dict[str, Vector]:
         return {name: value for name, value in self if value is not None and value.size}
+
+    def outputs(self, steady: SteadyModel, point: Point) -> Vector:
+        """The measured variables, as corrected."""
+        step, terms = point.setpoints - self.anchor, self.terms
+        outputs = steady.outputs(point) if self.output_slopes is None else self.output_slopes @ step
+        if self.error_slopes is not None:
+            outputs = outputs + self.error_slopes @ step
+        return outputs + terms.get("output_offset", 0.0)
+
+    def gains(self, steady: SteadyModel, point: Point) -> Matrix:
+        """Their slopes."""
+        gains = steady.output_slopes(point) if self.output_slopes is None else self.output_slopes
+        return gains + self.terms.get("error_slopes", 0.0)
+
+    def economics_slopes(self, steady: SteadyModel, point: Point, outputs: Vector, gains: Matrix) -> Matrix:
+        slopes, terms = steady.economics_slopes(point, outputs, gains), self.terms
+        slopes[0] += terms.get("cost_slopes", 0.0)
+        slopes[1:] += terms.get("limit_slopes", 0.0)
+        if self.cost_curvature is not None:
+            slopes[0] += self.cost_curvature @ (point.setpoints - self.anchor)
+        return slopes
 
 
 @dataclass(frozen=True)
@@ -44,6 +66,13 @@ class Request:
     cost_weight: float = 1.0
     binding: tuple[int, ...] = ()  # the limits to be met exactly, back-off included
     priority: float | None = None  # when limits conflict, only the violations of this priority count
+
+    def snapped(self, setpoints: Vector, scale: Vector) -> Vector:
+        """Inside the box, and on any side that they touch: an interior-point answer stops just short."""
+        setpoints = np.clip(setpoints, self.lower, self.upper)
+        for bound in (self.lower, self.upper):
+            setpoints = np.where(np.abs(setpoints - bound) < 1e-8 * scale, bound, setpoints)
+        return setpoints
 
 
 class Formulation:
@@ -114,9 +143,7 @@ class Formulation:
     def point(self, request: Request, outcome: Outcome) -> Point:
         scaled, unknowns, _ = np.split(outcome.iterate.variables, self._offsets)
         scale = self.steady.space.scale
-        setpoints = np.clip(self.steady.start.setpoints + scaled * scale, request.lower, request.upper)
-        for bound in (request.lower, request.upper):  # an interior-point answer stops just short
-            setpoints = np.where(np.abs(setpoints - bound) < 1e-8 * scale, bound, setpoints)
+        setpoints = request.snapped(self.steady.start.setpoints + scaled * scale, scale)
         return request.point.but(setpoints=setpoints, unknowns=unknowns * self.steady.scales.unknowns)
 
     def multipliers(self, iterate: Iterate) -> tuple[Vector, Vector]:
@@ -169,6 +196,8 @@ class Formulation:
         model = self._model
         step = inputs[0] - terms["anchor"]
         outputs = terms["output_slopes"] @ step if "output_slopes" in terms else model.outputs(*inputs)
+        if "error_slopes" in terms:
+            outputs += terms["error_slopes"] @ step
         economics = model.economics(*inputs, outputs + terms.get("output_offset", 0))
         if "cost_slopes" in terms:
             economics[0] += casadi.dot(terms["cost_slopes"], step)

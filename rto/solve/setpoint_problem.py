@@ -1,5 +1,6 @@
 """The best steady set points of a model, with or without a correction from the plant."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,7 +26,11 @@ class Optimum:
     cost: float
     multipliers: Vector  # cost saved for each unit by which a limit is eased
     bound_multipliers: Vector  # the same for the box: above zero at its upper side
-    iterate: Iterate
+    iterate: Iterate | None  # None if the units found it between them
+
+
+# Another way to the answer of `SetpointProblem.solve`.
+Search = Callable[["SetpointProblem", Request, Deadline, Iterate | None], Optimum]
 
 
 class SetpointProblem:
@@ -76,23 +81,12 @@ class SetpointProblem:
         return found
 
     def conflict(self, request: Request, least: Optimum, deadline: Deadline) -> list[str]:
+        assert least.iterate is not None
         return find_conflict(self._exact, request, least.iterate, deadline)
 
     @cached_property
     def _rounded(self) -> dict[float, Formulation]:
-        steady, start = self.steady, self.steady.start
-        at = [*start.arguments, steady.outputs(start)]
-        spans = [
-            steady.space.scale,
-            steady.scales.unknowns,
-            0 * start.parameters,
-            0 * start.conditions,
-            steady.scales.outputs,
-        ]
-        return {
-            width: Formulation(steady, steady.model.rounded(at, [width * span for span in spans]))
-            for width in _CORNER_WIDTHS
-        }
+        return {width: Formulation(self.steady, self.steady.rounded(width)) for width in _CORNER_WIDTHS}
 
 
 def _best_or_least_violation(

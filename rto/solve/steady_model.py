@@ -39,6 +39,7 @@ class Scales:
 
     unknowns: Vector
     outputs: Vector
+    variables: Vector
     economics: Vector
 
     @property
@@ -106,6 +107,10 @@ class SteadyModel:
         """The cost and the limits' excesses if the measured variables were `outputs`."""
         return self._finite(flat(self.model.economics(*point.arguments, outputs)), point, outputs)
 
+    def cost_size(self, cost: float) -> float:
+        """What a share of the cost is taken of, even where that is near zero or has a large constant."""
+        return float(np.clip(abs(cost), 1e-3 * self.scales.cost, self.scales.cost))
+
     def violations(self, excesses: Vector) -> Vector:
         """Above zero where a limit is broken."""
         return np.where(self.is_equality, np.abs(excesses), excesses)
@@ -124,16 +129,14 @@ class SteadyModel:
             m.full() for m in self._economics_jacobians(*point.arguments, outputs)
         )
         slopes = _finite_part(by_setpoints) + _finite_part(by_outputs) @ output_slopes
-        return slopes + _finite_part(by_unknowns) @ _finite_part(self._slopes(point, by=0)[0])
+        return slopes + _finite_part(by_unknowns) @ self.unknown_slopes(point)
 
     def lagrangian_curvature(
         self, point: Point, outputs: Vector, output_slopes: Matrix, multipliers: Vector
     ) -> Matrix:
         """The second derivatives by the set points, if all variables moved along their slopes."""
         hessian = self._lagrangian_hessian(*point.arguments, outputs, np.append(1.0, multipliers)).full()
-        tangents = np.vstack(
-            [np.eye(len(point.setpoints)), _finite_part(self._slopes(point, by=0)[0]), output_slopes]
-        )
+        tangents = np.vstack([np.eye(len(point.setpoints)), self.unknown_slopes(point), output_slopes])
         curvature: Matrix = tangents.T @ _finite_part(hessian) @ tangents
         return curvature
 
@@ -145,6 +148,25 @@ class SteadyModel:
             inside = np.clip(point.setpoints, self.space.lower + inset, self.space.upper - inset)
             slopes = self._slopes(self.settle(point.but(setpoints=inside)), by=0)[1]
         return _finite_part(slopes)
+
+    def unknown_slopes(self, point: Point) -> Matrix:
+        return (
+            _finite_part(self._slopes(point, by=0)[0])
+            if len(point.unknowns)
+            else np.zeros((0, len(point.setpoints)))
+        )
+
+    def rounded(self, width: float) -> Model:
+        """The model with its corners rounded off, over that share of its variables' scales."""
+        start, scales = self.start, self.scales
+        spans = [
+            self.space.scale,
+            scales.unknowns,
+            0 * start.parameters,
+            0 * start.conditions,
+            scales.outputs,
+        ]
+        return self.model.rounded([*start.arguments, self.outputs(start)], [width * span for span in spans])
 
     def parameter_slopes(self, point: Point) -> Matrix:
         return _finite_part(self._slopes(point, by=2)[1])
@@ -293,11 +315,12 @@ class SteadyModel:
         sizes = np.abs(changes or [0 * at_start])
         sizes[sizes < 1e-9 * np.abs(at_start)] = 0
         scales = magnitudes(4 * np.median(sizes, axis=0), sizes.max(axis=0), at_start)
-        return Scales(*np.split(scales, np.cumsum([len(self.model.unknowns), len(self.model.measurements)])))
+        counts = map(len, (self.model.unknowns, self.model.measurements, self.model.variable_names))
+        return Scales(*np.split(scales, np.cumsum(list(counts))))
 
     def _responses(self, point: Point) -> Vector:
-        outputs = self.outputs(point)
-        return np.concatenate([point.unknowns, outputs, self.economics(point, outputs)])
+        outputs, variables = self.outputs(point), _finite_part(flat(self.model.variables(*point.arguments)))
+        return np.concatenate([point.unknowns, outputs, variables, self.economics(point, outputs)])
 
 
 def _finite_part(matrix: Matrix) -> Matrix:

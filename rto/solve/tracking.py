@@ -6,6 +6,7 @@ Each step is one sparse Cholesky factorisation, which succeeds only where the po
 
 from contextlib import suppress
 from functools import cached_property
+from typing import Protocol
 
 import casadi
 import numpy as np
@@ -15,18 +16,30 @@ from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
 from rto.solve.native import Native
 from rto.solve.nlp import Bounds, Iterate, Outcome, Solves, Status
-from rto.solve.separable import Separable
 
 _STIFFNESS = 1e8  # with which a limit that binds is held. The multipliers make up for what it gives
 _MOST_STEPS = 15
 _MOST_FILL = 40  # a row over the whole horizon would make the matrix dense
 
 
+class Derivatives(Protocol):
+    """Of the cost and then the rows. `second_order` also takes a weight for each, and gives their sum's."""
+
+    variables: casadi.MX
+    givens: casadi.MX
+
+    @property
+    def first_order(self) -> casadi.Function: ...
+
+    @property
+    def second_order(self) -> casadi.Function: ...
+
+
 class Tracking:
     """A warm start goes to Newton's method. Any other, and any that it cannot finish, goes to `nlp`."""
 
-    def __init__(self, separable: Separable, nlp: Solves, tolerance: float) -> None:
-        self._separable, self._nlp, self._tolerance = separable, nlp, tolerance
+    def __init__(self, problem: Derivatives, nlp: Solves, tolerance: float) -> None:
+        self._problem, self._nlp, self._tolerance = problem, nlp, tolerance
 
     def prepare(self, start: str, seconds: float) -> None:
         self._nlp.prepare(start, seconds)
@@ -74,24 +87,26 @@ class Tracking:
 
     @cached_property
     def _functions(self) -> tuple[Native, Native] | None:
-        separable = self._separable
-        point, givens = separable.variables, separable.givens
-        pattern, size = separable.first_order.sparsity_out(1), point.numel()
+        problem = self._problem
+        point, givens = problem.variables, problem.givens
+        pattern, size = problem.first_order.sparsity_out(1), point.numel()
         lengths = np.bincount(pattern.row(), minlength=pattern.size1())[1:]
         if lengths @ lengths > _MOST_FILL * pattern.nnz():
             return None
         multipliers, binds, gaps = (casadi.MX.sym("s", len(lengths) + size) for _ in range(3))
-        weights = casadi.vertcat(1, multipliers[: len(lengths)])
-        values, slopes = separable.first_order(point, givens)
-        residual = casadi.densify((weights.T @ slopes).T + multipliers[len(lengths) :])
-        outputs = [values[0], casadi.vertcat(values[1:], point), slopes, residual]
+        of_rows, of_bounds = casadi.vertsplit(multipliers, [0, len(lengths), len(lengths) + size])
+        weights = casadi.vertcat(1, of_rows)
+        values, slopes = problem.first_order(point, givens)
+        residual = casadi.densify((weights.T @ slopes).T + of_bounds)
+        cost, rows = casadi.vertsplit(values, [0, 1, values.numel()])
+        outputs = [cost, casadi.vertcat(rows, point), slopes, residual]
         evaluate = casadi.Function("evaluate", [point, givens, multipliers], outputs)
 
         slopes = casadi.MX.sym("slopes", pattern)
         gradient, jacobian = casadi.vertsplit(slopes, [0, 1, pattern.size1()])
         jacobian = casadi.vertcat(jacobian, casadi.MX.eye(size))
         held = casadi.diag(_STIFFNESS * binds) @ jacobian
-        matrix = separable.second_order(point, givens, weights) + jacobian.T @ held
+        matrix = problem.second_order(point, givens, weights) + jacobian.T @ held
         pull = multipliers + _STIFFNESS * gaps
         order = matrix.sparsity().amd()  # the factorisation does not reorder by itself
         downhill = -casadi.densify(gradient + pull.T @ jacobian).T

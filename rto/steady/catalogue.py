@@ -3,18 +3,22 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rto.model.application import Compiled
 from rto.model.method_choice import AUTO, known_method, options_of
 from rto.model.tables import Table
 from rto.solve.steady_model import SteadyModel
-from rto.steady import corrections
+from rto.steady import corrections, options
+from rto.steady.coordination import recipes
+from rto.steady.coordination.recipes import Recipe
 from rto.steady.learned.method import learned_correction
 from rto.steady.method import Method
-from rto.steady.options import LearningOptions, ProbeOptions, StepOptions
 from rto.steady.probing import ProbingMethod
 from rto.steady.two_step import TwoStep
+
+if TYPE_CHECKING:
+    from rto.steady.coordination.team import Hiring
 
 # The first of these that has all the options in the file, so that such a file outlives a change of the first.
 _AUTO_PICKS = ("learned-correction", "modifier-adaptation")
@@ -25,57 +29,135 @@ class Listing:
     summary: str
     source: str
     options: type[Table]
-    build: Callable[[SteadyModel, Any], Method]
+    build: Callable[[SteadyModel, Any], Method] | Recipe  # a hierarchical method has a recipe
+
+    @property
+    def is_hierarchical(self) -> bool:
+        return isinstance(self.build, Recipe)
 
 
 METHODS = {
     "learned-correction": Listing(
         "Learns each unit's error from all the steady states so far, and explores only where it pays",
         "ISOPE's condition, met by Gaussian processes",
-        LearningOptions,
+        options.LearningOptions,
         learned_correction,
     ),
     "two-step": Listing(
         "Fits the parameters, then optimises the model. No probes, but a wrong model misses the optimum",
         "Hendawy 6.2.1",
-        StepOptions,
+        options.StepOptions,
         TwoStep,
     ),
     "isope": Listing(
         "The modified two-step method: probes give one modifier, on the cost",
         "Hendawy 6.2.2",
-        ProbeOptions,
+        options.ProbeOptions,
         partial(ProbingMethod, corrections.ISOPE),
     ),
     "linear-model": Listing(
         "Replaces the measured variables by the plant's probed tangent plane",
         "Hendawy 6.2.3",
-        ProbeOptions,
+        options.ProbeOptions,
         partial(ProbingMethod, corrections.LINEAR_MODEL),
     ),
     "modifier-adaptation": Listing(
         "Gives the cost and each constraint the plant's value and probed slopes",
         "Zeroth- and first-order modifiers",
-        ProbeOptions,
+        options.ProbeOptions,
         partial(ProbingMethod, corrections.MODIFIER_ADAPTATION),
+    ),
+    "price": Listing(
+        "The units find the model's optimum by pricing their streams. No feedback",
+        "Hendawy 4.2",
+        options.PriceOptions,
+        recipes.PRICE,
+    ),
+    "price-feedback": Listing(
+        "Corrects the prices at each steady state, until the units' plans match the plant",
+        "Hendawy 4.3",
+        options.PriceOptions,
+        recipes.PRICE_FEEDBACK,
+    ),
+    "price-shift-balance": Listing(
+        "Shifts each stream's balance by the plant's error, and prices it on the model",
+        "Hendawy 4.4.1",
+        options.ShiftOptions,
+        recipes.SHIFTED_BALANCE,
+    ),
+    "price-shift-output": Listing(
+        "Shifts each unit's outputs by the plant's error, and prices them on the model",
+        "Hendawy 4.4.3",
+        options.ShiftOptions,
+        recipes.SHIFTED_OUTPUTS,
+    ),
+    "augmented-price-feedback": Listing(
+        "price-feedback for non-convex units",
+        "Hendawy 4.5",
+        options.AugmentedPriceOptions,
+        recipes.AUGMENTED_FEEDBACK,
+    ),
+    "augmented-price-shift": Listing(
+        "price-shift-output for non-convex units",
+        "Hendawy 5.2",
+        options.AugmentedShiftOptions,
+        recipes.AUGMENTED_SHIFT,
+    ),
+    "isope-single-loop": Listing(
+        "Hierarchical ISOPE that updates prices, multipliers and set points together",
+        "Hendawy 6.3.2 and 7",
+        options.IsopeOptions,
+        recipes.SINGLE_LOOP,
+    ),
+    "isope-double-loop": Listing(
+        "Hierarchical ISOPE that balances the streams on the model before each move",
+        "Hendawy 6.3.3",
+        options.IsopeOptions,
+        recipes.DOUBLE_LOOP,
+    ),
+    "isope-linear-double-loop": Listing(
+        "The double loop on the plant's tangent plane, with priced limits",
+        "Hendawy 8",
+        options.AugmentedIsopeOptions,
+        recipes.LINEAR_DOUBLE_LOOP,
+    ),
+    "isope-augmented": Listing(
+        "The double loop for non-convex units",
+        "The augmented paper, AMDIS1",
+        options.AugmentedIsopeOptions,
+        recipes.AUGMENTED,
+    ),
+    "isope-augmented-relaxed": Listing(
+        "isope-augmented with the modifiers held during the inner loop",
+        "The augmented paper, AMDIS2",
+        options.AugmentedIsopeOptions,
+        recipes.AUGMENTED_RELAXED,
     ),
 }
 
 
-def build_method(application: Compiled, steady: SteadyModel, name: str | None = None) -> tuple[str, Method]:
-    """The file's method, or `name` in its place. `auto` is resolved to the method that it picks."""
+def choose_method(application: Compiled, name: str | None = None) -> tuple[str, Any]:
+    """The file's method, or `name` in its place, and its options. `auto` gives the method that it picks."""
     settings, origins = application.file.optimizer, application.origins
     given = settings.model_extra or {}
     in_file = _resolve(settings.method, origins.locate(("optimizer", "method")), given)
     chosen = in_file if name is None else _resolve(name, "method", {})
-    near = ProbeOptions.model_fields if settings.method == AUTO else ()
-    options = options_of(
-        application, {key: each.options for key, each in METHODS.items()}, in_file, chosen, near
-    )
-    return chosen, METHODS[chosen].build(steady, options)
+    near = options.ProbeOptions.model_fields if settings.method == AUTO else ()
+    tables = {key: each.options for key, each in METHODS.items()}
+    return chosen, options_of(application, tables, in_file, chosen, near)
 
 
-def _resolve(name: str, where: str, options: Collection[str]) -> str:
+def build_method(name: str, given: Any, steady: SteadyModel, hire: "Hiring | None" = None) -> Method:
+    """`hire` says where a hierarchical method solves its local problems."""
+    build = METHODS[name].build
+    if not isinstance(build, Recipe):
+        return build(steady, given)
+    from rto.steady.coordination.method import Hierarchical  # slow to import
+
+    return Hierarchical(build, steady, given, hire)
+
+
+def _resolve(name: str, where: str, keys: Collection[str]) -> str:
     if name == AUTO:
-        return max(_AUTO_PICKS, key=lambda pick: len(METHODS[pick].options.model_fields.keys() & options))
+        return max(_AUTO_PICKS, key=lambda pick: len(METHODS[pick].options.model_fields.keys() & keys))
     return known_method(name, where, METHODS)

@@ -47,7 +47,7 @@ class CorrectedSteps:
         faithful = correct(MODIFIER_ADAPTATION, multipliers)
         request = stepper.request(base, now, faithful, memory.control)
         request, optimum = solve_corrected(
-            stepper.problem, request, partial(correct, self._variant), multipliers, deadline, memory.warm
+            stepper, request, partial(correct, self._variant), multipliers, deadline, memory.warm
         )
         if not self._variant.corrects_limits and misjudges_limits(stepper.problem, base, optimum, faithful):
             request = replace(request, correction=faithful)

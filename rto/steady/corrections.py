@@ -1,4 +1,4 @@
-"""Three ways to make the model's optimum the plant's, given the plant's values and slopes."""
+"""Ways to make the model's optimum the plant's, given the plant's values and slopes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation
 from rto.steady.step_control import StepControl
+from rto.steady.stepper import Stepper
 
 NOTABLE_VIOLATION = 0.01  # of a limit's scale
 _MULTIPLIER_ROUNDS = 30
@@ -26,6 +27,7 @@ class Mismatch:
     outputs: Vector
     output_error: Vector
     plant_slopes: Matrix
+    error_slopes: Matrix
     modifiers: Matrix  # the plant's slopes less the model's: of the cost, then of each limit
     # The curvature that the Lagrangian lacks because the model's gains are wrong. With it in the
     # convexifying term, the steps are Newton's; without it they zigzag.
@@ -38,14 +40,13 @@ class Mismatch:
         """Without `multipliers` the curvature is left out."""
         point, outputs = base.point, base.outputs
         model_slopes = steady.output_slopes(point)
-        modifiers = steady.economics_by_outputs(point, outputs) @ (plant_slopes - model_slopes)
+        error, error_slopes = outputs - steady.outputs(point), plant_slopes - model_slopes
+        modifiers = steady.economics_by_outputs(point, outputs) @ error_slopes
         curvature = None
         if multipliers is not None:
             curvature = steady.lagrangian_curvature(point, outputs, plant_slopes, multipliers)
             curvature -= steady.lagrangian_curvature(point, outputs, model_slopes, multipliers)
-        return cls(
-            point.setpoints, outputs, outputs - steady.outputs(point), plant_slopes, modifiers, curvature
-        )
+        return cls(point.setpoints, outputs, error, plant_slopes, error_slopes, modifiers, curvature)
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,14 @@ def modifier_adaptation(mismatch: Mismatch, multipliers: Vector) -> Correction:
     )
 
 
+def corrected_outputs(mismatch: Mismatch, multipliers: Vector) -> Correction:
+    """Give each measured variable the plant's value and slopes, and keep the model's curvature."""
+    return Correction(
+        anchor=mismatch.setpoints, output_offset=mismatch.output_error, error_slopes=mismatch.error_slopes
+    )
+
+
+CORRECTED_OUTPUTS = Variant(corrected_outputs)
 ISOPE = Variant(isope, corrects_limits=False)
 LINEAR_MODEL = Variant(linear_model, keeps_model=False)
 MODIFIER_ADAPTATION = Variant(modifier_adaptation)
@@ -118,7 +127,7 @@ def misjudges_limits(
 
 
 def solve_corrected(
-    problem: SetpointProblem,
+    stepper: Stepper,
     request: Request,
     correct: Callable[[Vector], Correction],
     multipliers: Vector,
@@ -130,11 +139,11 @@ def solve_corrected(
     The thesis spends a plant iteration on each update. Here they run on the model, at no cost in moves.
     A correction that ignores the multipliers is solved once.
     """
-    steady = problem.steady
+    steady = stepper.steady
     relaxation = StepControl()
     for _ in range(_MULTIPLIER_ROUNDS):
         request = replace(request, correction=correct(multipliers))
-        optimum = problem.solve(request, deadline, warm)
+        optimum = stepper.search(request, deadline, warm)
         used, implied = request.correction.cost_slopes, correct(optimum.multipliers).cost_slopes
         if used is None or implied is None or not optimum.feasible:
             break

@@ -1,7 +1,7 @@
 """What every set-point method is given, and what it gives back."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 from pydantic import Field
 
@@ -42,6 +42,23 @@ class Observation(Data):
         return self.model_copy(update={"point": point, "outputs": outputs})
 
 
+class StreamPrice(NamedTuple):
+    """What the buyer pays the seller for each unit of the stream, in the objective's units."""
+
+    name: str
+    seller: str
+    buyer: str
+    price: float
+
+
+class Coordination(NamedTuple):
+    """How the units came to agree. In a round, each unit answers one set of prices."""
+
+    rounds: int
+    imbalance: float  # the largest that is left, as a share of its stream's scale
+    prices: tuple[StreamPrice, ...]
+
+
 @dataclass(frozen=True)
 class Proposal:
     """New set points, or none, and why. The supervisor decides whether they are written."""
@@ -54,6 +71,7 @@ class Proposal:
     # By constraint or bound: the objective gained for each unit by which it is eased.
     multipliers: dict[str, float] | None = None
     keeps_state: bool = False  # whether the new state stands even if the set points are not written
+    coordination: Coordination | None = None
 
 
 class Method(Protocol):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rto.solve.deadline import Deadline
+from rto.solve.setpoint_problem import Search, SetpointProblem
 from rto.solve.steady_model import SteadyModel
 from rto.steady.corrected_steps import CorrectedSteps
 from rto.steady.corrections import Variant
@@ -27,10 +28,16 @@ _MOST_RETRIES = 2  # after that, the plant has more likely changed than the step
 class ProbingMethod:
     """Measures the plant's slopes by probes, and steps to the optimum of a model corrected to match them."""
 
-    def __init__(self, variant: Variant, steady: SteadyModel, options: ProbeOptions) -> None:
+    def __init__(
+        self,
+        variant: Variant,
+        steady: SteadyModel,
+        options: ProbeOptions,
+        search: Search = SetpointProblem.solve,
+    ) -> None:
         self._steady = steady
         self._options = options
-        self._stepper = Stepper(steady, options)
+        self._stepper = Stepper(steady, options, search)
         self._steps = CorrectedSteps(variant, self._stepper, options)
         self._keeper = SlopeKeeper(self._stepper, options, variant.keeps_model)
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import describe_conflict
 from rto.solve.formulation import Correction, Request
-from rto.solve.setpoint_problem import Optimum, SetpointProblem
+from rto.solve.setpoint_problem import Optimum, Search, SetpointProblem
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation, Proposal
 from rto.steady.options import StepOptions
@@ -34,9 +35,14 @@ class Step:
 
 
 class Stepper:
-    def __init__(self, steady: SteadyModel, options: StepOptions) -> None:
+    """`search` finds the best set points. Steps that only serve the limits are left to the whole model."""
+
+    def __init__(
+        self, steady: SteadyModel, options: StepOptions, search: Search = SetpointProblem.solve
+    ) -> None:
         self.steady = steady
         self.problem = SetpointProblem(steady)
+        self.search = partial(search, self.problem)
         self._options = options
 
     def request(
@@ -145,11 +151,8 @@ class Stepper:
     def _room_for_rounding(self, base: Observation, space: SetpointSpace, correction: Correction) -> Vector:
         """How far each limit may shift when the step is put on the plant's grid."""
         steady = self.steady
-        gains = (
-            steady.output_slopes(base.point) if correction.output_slopes is None else correction.output_slopes
-        )
-        slopes = steady.economics_slopes(base.point, base.outputs, gains)[1:]
-        slopes += 0.0 if correction.limit_slopes is None else correction.limit_slopes
+        gains = correction.gains(steady, base.point)
+        slopes = correction.economics_slopes(steady, base.point, base.outputs, gains)[1:]
         return np.abs(slopes) @ (space.coarseness * (space.upper > space.lower))
 
     def _fit_doubt(self, now: Observation, request: Request, optimum: Optimum, target: Vector) -> float:

@@ -51,7 +51,7 @@ def worth_of(
     before, _, after = path
     scales, strictness = steady.scales, 3.0 if standard.at_rest else 1.0
     std = steady.economics_std(base.point, base.outputs, base.std)
-    size = np.clip(abs(before[0]), 1e-3 * scales.cost, scales.cost)
+    size = steady.cost_size(before[0])
     least_gain = max(strictness**2 * standard.tolerance * size, standard.least_gain)
 
     # An equality has no back-off to stand between it and the noise.

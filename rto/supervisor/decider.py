@@ -193,7 +193,11 @@ class Decider:
         if proposal.multipliers is not None:
             memory.multipliers = proposal.multipliers
         cycle = replace(
-            cycle, status=proposal.status, reason=proposal.reason, predicted_gain=proposal.predicted_gain
+            cycle,
+            status=proposal.status,
+            reason=proposal.reason,
+            predicted_gain=proposal.predicted_gain,
+            coordination=proposal.coordination,
         )
         if proposal.setpoints is None:
             memory.method, memory.is_probing = state, False

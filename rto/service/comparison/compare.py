@@ -5,12 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from pathlib import Path
 
-from rto.errors import InputError, RtoError, excerpt
+from rto.errors import InputError, RtoError, checked_count, excerpt
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.model.durations import parse_duration
-from rto.service.comparison.cluster import Cluster
 from rto.service.comparison.plot import write_plot
-from rto.service.comparison.processes import LocalProcesses, usable_cores
 from rto.service.comparison.results import CompareResult
 from rto.service.comparison.scores import Yardstick, has_failed, least_gap_scale
 from rto.service.comparison.trial import ERROR, Trial, describe, run_trial
@@ -18,6 +16,9 @@ from rto.service.comparison.truth import SteadyTruth, Truth
 from rto.service.comparison.variants import choose_variants, on_the_simulator
 from rto.service.pages import check_plot_path
 from rto.service.plants import build_simulator
+from rto.service.workers.choice import checked_workers
+from rto.service.workers.cluster import Cluster
+from rto.service.workers.processes import LocalProcesses, usable_cores
 
 _USUAL_SEEDS = 10
 _MOST_SEEDS = 10_000
@@ -62,7 +63,7 @@ class Comparison:
         until: float | str | None,
         tolerance: float,
     ) -> None:
-        seeds, self._moves = _count("seeds", seeds, _MOST_SEEDS), _count("moves", moves, 10**9)
+        seeds, self._moves = checked_count("seeds", seeds, _MOST_SEEDS), checked_count("moves", moves, 10**9)
         try:
             self._until = None if until is None else parse_duration(until)
         except ValueError as error:
@@ -94,7 +95,7 @@ class Comparison:
         should_stop: Callable[[], bool] = lambda: False,
     ) -> CompareResult:
         """After a stop, the result holds the runs that had finished."""
-        executor = self._executor(_count("workers", workers, 10**4), scheduler)
+        executor = self._executor(checked_workers(workers, scheduler), scheduler)
         trials: dict[tuple[str, int], Trial] = {}
         try:
             # Seed by seed, so that a stop leaves the methods level.
@@ -112,11 +113,7 @@ class Comparison:
         return self._score(trials)
 
     def _executor(self, workers: int | None, scheduler: str | None) -> Executor:
-        if scheduler is None:
-            return LocalProcesses(workers or usable_cores())
-        if workers is not None:
-            raise InputError("workers: a cluster has its own. Give either workers or a scheduler.")
-        return Cluster(scheduler)
+        return LocalProcesses(workers or usable_cores()) if scheduler is None else Cluster(scheduler)
 
     def _score(self, trials: dict[tuple[str, int], Trial]) -> CompareResult:
         truth, labels = self._truth, [variant.label for variant in self._variants]
@@ -167,16 +164,6 @@ class Comparison:
                 "and the time between changes is not charged."
                 + ("" if self._until or self._moves else " Give --until to run past the first convergence.")
             )
-
-
-def _count(name: str, value: int | None, most: int) -> int | None:
-    if value is None:
-        return None
-    if not hasattr(value, "__index__") or not 1 <= value <= most:
-        raise InputError(
-            f"{name}: {excerpt(repr(value))} is not a whole number from 1 to {most:,}. Give one."
-        )
-    return int(value)
 
 
 def _outcome(future: "Future[Trial]") -> Trial:

@@ -11,7 +11,7 @@ from rto.model.files import Source
 from rto.model.tables import Origins, validate
 from rto.service.advice import warnings_about
 from rto.service.assembly import Optimiser
-from rto.steady.catalogue import METHODS, build_method
+from rto.steady.catalogue import METHODS, choose_method
 
 _FORM = "Write a name from `rto methods`, then any options, as in isope:gradient=central,gain=0.5."
 
@@ -34,10 +34,11 @@ def on_the_simulator(application: Compiled) -> Source:
 
 
 def choose_variants(source: Source, wanted: Iterable[str] | None) -> tuple[list[Variant], list[str]]:
-    """Those that are wanted, or else every method that suits the application; and the warnings about them."""
+    """Those that are wanted, or else each central method that suits the application; and any warnings."""
     as_filed = Optimiser(Compiled(source), None)
     variants, warnings = [], []
-    for label in METHODS if wanted is None else _labels(wanted):
+    usual = [name for name, listing in METHODS.items() if not listing.is_hierarchical]
+    for label in usual if wanted is None else _labels(wanted):
         try:
             variant = _variant(label, source, as_filed)
             optimiser = Optimiser(Compiled(variant.source), None)
@@ -67,7 +68,7 @@ def _labels(wanted: Iterable[str]) -> list[str]:
 
 def _variant(label: str, source: Source, as_filed: Optimiser) -> Variant:
     name, given = _parse(label)
-    method, _ = build_method(as_filed.application, as_filed.steady, name)
+    method, _ = choose_method(as_filed.application, name)
     options = METHODS[method].options
     # As for `rto run --method`, the file's options hold for every method that has them.
     kept = {key: value for key, value in source.tables["optimizer"].items() if key in options.model_fields}

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from rto.errors import DeadlineError, SolveError
+from rto.errors import SolveError, unless_it_fails
 from rto.model.vectors import Data, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import Correction
+from rto.solve.setpoint_problem import Search, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.learned.choice import Bar, Choice, choose
 from rto.steady.learned.history import Visit
@@ -54,8 +55,10 @@ class LearnedCorrection:
     and slopes there. Its doubt sets the back-off from limits, what to explore, and when to stop.
     """
 
-    def __init__(self, steady: SteadyModel, options: LearningOptions) -> None:
-        self._steady, self._options = steady, options
+    def __init__(
+        self, steady: SteadyModel, options: LearningOptions, search: Search = SetpointProblem.solve
+    ) -> None:
+        self._steady, self._options, self._search = steady, options, search
         self._learner = Learner(steady)
         self._frame: Frame | None = None
         self._least_std = LEAST_NOISE * steady.scales.outputs
@@ -80,12 +83,8 @@ class LearnedCorrection:
         self._note_sway(memory, observation.point)
         self._remember(memory, visit)
         for feedback in _FEEDBACKS[:-1]:
-            try:
+            with unless_it_fails():
                 return self._outcome(memory.model_copy(deep=True), observation, feedback, deadline)
-            except DeadlineError:
-                raise
-            except SolveError:
-                continue
         return self._outcome(memory, observation, _FEEDBACKS[-1], deadline)
 
     def carry_over(self, state: State) -> State:
@@ -125,13 +124,12 @@ class LearnedCorrection:
             knowledge.is_wide, progress.fruitless = True, 0
         lesson = self._learner.learn(memory.knowledge, feedback, deadline)
         if self._frame is None or self._frame.slots != lesson.layout.slots:
-            self._frame = Frame(steady, self._learner.interactions, lesson.layout)
+            self._frame = Frame(steady, self._learner.interactions, lesson.layout, self._search)
         surrogate = Surrogate(self._frame, lesson)
         point = observation.point
         present = surrogate.forecast(point.but(unknowns=np.append(point.unknowns, observation.outputs)))
 
-        size = np.clip(abs(present.economics[0]), 1e-3 * steady.scales.cost, steady.scales.cost)
-        least_gain = max(options.tolerance * float(size), options.min_gain)
+        least_gain = max(options.tolerance * steady.cost_size(present.economics[0]), options.min_gain)
         progress.arrive(present, steady, least_gain, lesson.has_changed)
         bar = Bar(
             least_gain * progress.impatience(lesson.layout.index.shape[1]),

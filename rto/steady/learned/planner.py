@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rto.errors import DeadlineError, SolveError
+from rto.errors import unless_it_fails
 from rto.model.scaling import SetpointSpace
 from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
@@ -58,12 +58,9 @@ class Planner:
     def best(self) -> Plan:
         """The learned model may be undefined far from its data, so a failure narrows the box."""
         for _ in range(_RETRIES):
-            try:
+            with unless_it_fails():
                 return self._best()
-            except DeadlineError:
-                raise
-            except SolveError:
-                self._narrow()
+            self._narrow()
         return self._best()
 
     def curious(self, best: Plan, stakes: Vector, towards: Matrix) -> Plan | None:
@@ -71,13 +68,10 @@ class Planner:
 
         There are many such optima. The search sets out for the one near the inputs `towards`.
         """
-        try:
-            plans = [plan for plan in self._search(best, stakes, towards) if plan.optimum.feasible]
-            return self._secured(plans[-1]) if plans else None
-        except DeadlineError:
-            raise
-        except SolveError:
-            return None
+        with unless_it_fails():
+            if plans := [plan for plan in self._search(best, stakes, towards) if plan.optimum.feasible]:
+                return self._secured(plans[-1])
+        return None
 
     def writable(self, target: Vector) -> Vector:
         """Rounding can carry a point on the way to a bound just past it, where the guard would refuse it."""
@@ -136,8 +130,10 @@ class Planner:
     def _descent(self, request: Request, at: Forecast, warm: Iterate | None, stakes: Vector | None) -> Plan:
         """The expansion holds only near `at`, so an answer that is worse than `at` narrows the box."""
         surrogate, space, plan = self.surrogate, self._steady.space, None
+        stepper = surrogate.frame.stepper
+        search = stepper.search if stakes is None else stepper.problem.solve
         for _ in range(_RETRIES):
-            optimum = surrogate.frame.stepper.problem.solve(request, self._deadline, warm)
+            optimum = search(request, self._deadline, warm)
             if plan is not None and not optimum.feasible:
                 break
             goal = surrogate.forecast(optimum.point)

@@ -10,6 +10,7 @@ from rto.model.interactions import Interactions
 from rto.model.model import Model
 from rto.model.unit_models import CorrectedModel
 from rto.model.vectors import Matrix, Vector
+from rto.solve.setpoint_problem import Search, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.learned.layout import Layout
 from rto.steady.learned.learner import Lesson
@@ -24,7 +25,13 @@ _SETTLED = 3e-4  # of an output's scale. The error left is about the cube of thi
 class Frame:
     """All that depends on the layout alone, and is costly to build."""
 
-    def __init__(self, plain: SteadyModel, interactions: Interactions, layout: Layout) -> None:
+    def __init__(
+        self,
+        plain: SteadyModel,
+        interactions: Interactions,
+        layout: Layout,
+        search: Search = SetpointProblem.solve,
+    ) -> None:
         self.slots = layout.slots
         self.model = model = CorrectedModel(interactions, layout.slots, _MOST_CURVED)
         outputs = plain.outputs(plain.start)
@@ -35,7 +42,7 @@ class Frame:
         sizes = np.append(plain.scales.unknowns, np.maximum(plain.scales.outputs, np.abs(outputs)))
         self.steady = plain.variant(model, start, sizes)
         # The faint convexifying term keeps in place a set point that makes no difference.
-        self.stepper = Stepper(self.steady, StepOptions(convexification=1e-6))
+        self.stepper = Stepper(self.steady, StepOptions(convexification=1e-6), search)
         inputs = model.new_symbols()
         functions = (model.residuals(*inputs), model.economics(*inputs, model.outputs(*inputs)))
         self._jacobians = casadi.Function(

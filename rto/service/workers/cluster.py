@@ -4,10 +4,11 @@ import pkgutil
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, wait
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from rto.errors import InputError, RtoError, excerpt, listed
-from rto.service.comparison.processes import LocalProcesses
+from rto.service.workers.processes import LocalProcesses
 from rto.version import __version__
 
 Result = TypeVar("Result")
@@ -36,6 +37,17 @@ class Cluster(Executor):
 
     def submit(self, function: Callable[..., Result], /, *args: Any, **kwargs: Any) -> "Future[Result]":
         return self._executor.submit(_in_own_process, _Call(function, args, kwargs))
+
+    def desks(self) -> dict[str, Executor]:
+        """An executor for each worker, whose tasks run in that worker's own process while it lives."""
+        addresses = []
+        if self._client.status == "running":
+            with suppress(OSError):
+                addresses = sorted(self._client.nthreads())
+        return {
+            address: self._client.get_executor(pure=False, workers=[address], allow_other_workers=True)
+            for address in addresses
+        }
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """The cluster itself is left running."""

@@ -1,0 +1,165 @@
+"""How a coordination round grows with the plant, and at what size workers pay.
+
+Each figure is from one decision at the start of a generated network, with its solvers already built.
+ISOPE is handed the slopes that probes would measure.
+"""
+
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from generated_networks import GeneratedNetwork
+from tables import heading, row
+
+import rto
+from rto.model.application import compiled
+from rto.service.workers.pool import Pool
+from rto.service.workers.team import RemoteTeam
+from rto.solve.deadline import Deadline
+from rto.solve.formulation import Correction, Request
+from rto.solve.setpoint_problem import SetpointProblem
+from rto.solve.steady_model import SteadyModel
+from rto.solve.threads import one_thread
+from rto.steady.catalogue import METHODS
+from rto.steady.coordination import coordinator as inner_loop
+from rto.steady.coordination.adaptive import AdaptiveSearch
+from rto.steady.coordination.coordinator import Coordinator
+from rto.steady.coordination.fixed_model import PriceMethod
+from rto.steady.coordination.team import Hiring, InLine
+
+REPEATS = 5
+PATIENCE = 600.0
+
+
+class Decision:
+    def __init__(self, network: GeneratedNetwork, method: str, hire: Hiring = InLine) -> None:
+        steady = SteadyModel(compiled(rto.Application(**network.tables())).model)
+        recipe, options, start = METHODS[method].build, METHODS[method].options(), steady.start
+        self.coordinator, self.problem = (
+            Coordinator(steady, recipe, options.gains, hire),
+            SetpointProblem(steady),
+        )
+        correction = Correction(anchor=start.setpoints)
+        if recipe.is_adaptive:
+            gains = network.outputs(start.setpoints + 1e-20j * np.eye(len(start.setpoints))).imag.T * 1e20
+            correction.error_slopes = gains - steady.output_slopes(start)
+            self._search = partial(AdaptiveSearch(self.coordinator, options), self.problem, warm=None)
+        else:
+            self._search = PriceMethod(self.coordinator, options).model_optimum
+        self.request = Request(start, steady.space.lower, steady.space.upper, correction)
+        self.cost = self.coordinated()
+        self.rounds = self.coordinator.report.rounds
+
+    def coordinated(self) -> float:
+        self.coordinator.resume(None)
+        return decided(partial(self._search, self.request)).cost
+
+    def central(self) -> float:
+        """Of the uncorrected model: with dense slopes, IPOPT's second derivatives take minutes to build."""
+        plain = replace(self.request, correction=Correction(anchor=self.request.correction.anchor))
+        return decided(partial(self.problem.solve, plain)).cost
+
+
+def decided(search: Callable[[Deadline], object]):
+    deadline = Deadline(PATIENCE)
+    with one_thread():
+        return deadline.run(lambda: search(deadline))
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def best_of(*works: Callable[[], object]) -> list[float]:
+    """In turns, so that a change in the machine's speed falls on all alike."""
+    return np.min([[seconds(work) for work in works] for _ in range(REPEATS)], axis=0).tolist()
+
+
+def round_memory(decision: Decision) -> int:
+    """The most that Python and NumPy allocate from one accepted set of prices to the next."""
+    peaks, by_newton = [], inner_loop.by_newton
+
+    def watched(*arguments: object) -> Iterator[object]:
+        rounds = by_newton(*arguments)
+        while True:
+            tracemalloc.start()
+            found = next(rounds, None)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+            if found is None:
+                return
+            yield found
+
+    inner_loop.by_newton = watched
+    try:
+        decision.coordinated()
+    finally:
+        inner_loop.by_newton = by_newton
+    return max(peaks)
+
+
+def growth() -> None:
+    heading("Method", "Units", "Rounds", "Round, ms", "Round, kB", "Decision, over one central solve")
+    for method in (
+        "price-shift-output",
+        "isope-double-loop",
+        "isope-linear-double-loop",
+        "isope-augmented-relaxed",
+    ):
+        small, large = decisions = [Decision(GeneratedNetwork(0, units), method) for units in (20, 200)]
+        for each in decisions:
+            central = each.central()
+            assert each.coordinator.recipe.is_adaptive or abs(each.cost / central - 1) < 1e-5
+        times = best_of(small.coordinated, large.coordinated, small.central, large.central)
+        figures = np.array(
+            [[1e3 * t / d.rounds, round_memory(d) / 1e3] for t, d in zip(times, decisions, strict=False)]
+        )
+        for index, each in enumerate(decisions):
+            per_round = (f"{value:.0f}" for value in figures[index])
+            row(
+                method,
+                len(each.coordinator.network.units),
+                each.rounds,
+                *per_round,
+                f"{times[index] / times[index + 2]:.1f}",
+            )
+        row("", "ratio", "", *(f"{ratio:.1f}" for ratio in figures[1] / figures[0]), "")
+
+
+@contextmanager
+def pools() -> Iterator[list[Pool]]:
+    from distributed import LocalCluster
+
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        both = [Pool(2, None), Pool(None, cluster.scheduler_address)]
+        try:
+            for pool in both:
+                pool.open(2)
+            yield both
+        finally:
+            for pool in both:
+                pool.close()
+
+
+def executors() -> None:
+    heading("Units", "Set points in each", "Round in line, ms", "Speed-up: 2 processes", "2 Dask workers")
+    with pools() as both:
+        for units, size in ((4, 3), (20, 3), (200, 3), (4, 30), (20, 30), (4, 100), (20, 100)):
+            hires = [InLine, *(partial(RemoteTeam, pool) for pool in both)]
+            decisions = [Decision(GeneratedNetwork(0, units, size), "price", hire) for hire in hires]
+            assert len({each.cost for each in decisions}) == 1
+            alone, *shared = best_of(*(each.coordinated for each in decisions))
+            row(
+                units, size, f"{1e3 * alone / decisions[0].rounds:.0f}", *(f"{alone / t:.2f}" for t in shared)
+            )
+
+
+if __name__ == "__main__":
+    growth()
+    executors()

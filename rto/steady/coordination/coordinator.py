@@ -1,0 +1,258 @@
+"""The inner loop: change the prices until the units' answers fit together."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rto.errors import DeadlineError, DualityGapError, SolveError, listed
+from rto.model.vectors import Data, Vector
+from rto.solve.deadline import Deadline
+from rto.solve.formulation import Request
+from rto.solve.setpoint_problem import Optimum, SetpointProblem
+from rto.solve.steady_model import Point, SteadyModel
+from rto.steady.coordination.augmentation import FAINT, Augmentation, crosswise
+from rto.steady.coordination.market import Market, Round
+from rto.steady.coordination.network import Network
+from rto.steady.coordination.price_updates import HIGHEST_PRICE, by_fixed_gains, by_newton
+from rto.steady.coordination.recipes import Recipe
+from rto.steady.coordination.scene import Anchor, Frame, Scene
+from rto.steady.coordination.signals import REACH, Signals
+from rto.steady.coordination.team import Hiring
+from rto.steady.method import Coordination, StreamPrice
+from rto.steady.options import Gains
+
+_MOST_ATTEMPTS = 8
+_HEAVIEST_HELP = 1.0  # the penalty up to which a convex problem's stall is met with more
+_ROUGHLY_BALANCED = 1e-6
+_PRESSED = 1e-8
+
+
+class Ledger(Data):
+    """What the coordinator keeps between steady states. All is scaled."""
+
+    prices: Vector
+    multipliers: Vector  # of every limit, priced or not
+    penalties: Vector
+    modifiers: Vector | None = None
+    ports: Vector | None = None
+
+
+@dataclass(frozen=True)
+class Deal:
+    ports: Vector
+    setpoints: Vector  # scaled
+    multipliers: Vector
+    bound_multipliers: Vector
+    is_balanced: bool
+
+
+class Coordinator:
+    """Its ledger and its count of rounds belong to one decision, from `resume` on."""
+
+    def __init__(self, steady: SteadyModel, recipe: Recipe, gains: Gains, hire: Hiring) -> None:
+        self.network = network = Network(steady)
+        self.recipe, self._gains = recipe, gains
+        self._team = hire([unit.brief for unit in network.surveyed])
+        self._signals = Signals(network, recipe, recipe.prices_limits and gains.price_gain is not None)
+        self._augmentation = Augmentation(network, recipe, gains.penalty)
+        self.resume(None)
+
+    def resume(self, ledger: Ledger | None) -> None:
+        self.ledger = ledger or Ledger(
+            prices=0 * self._signals.row_scales,
+            multipliers=np.zeros(len(self.network.limit_ports)),
+            penalties=np.full(len(self.network.units), FAINT),
+        )
+        self._rounds, self._imbalance = 0, 0.0
+
+    @property
+    def report(self) -> Coordination | None:
+        """None if the units have not been asked."""
+        prices = self.ledger.prices * self.network.cost_scale / self._signals.row_scales
+        named = (
+            StreamPrice(*stream, float(p)) for stream, p in zip(self.network.streams, prices, strict=False)
+        )
+        return Coordination(self._rounds, self._imbalance, tuple(named)) if self._rounds else None
+
+    def survey(self, point: Point, values: Vector, deadline: Deadline) -> Anchor:
+        return Anchor.at(self.network, self._team, point, values, deadline)
+
+    def frame(self, request: Request, anchor: Anchor, excesses: Vector) -> Frame:
+        """For a plant that stands at the anchor, and has these excesses of its limits."""
+        network, ports, steady = self.network, anchor.ports, self.network.steady
+        backoff = request.backoff / steady.scales.limits + self._gains.balance_tolerance
+        room = -excesses / steady.scales.limits - np.where(steady.is_equality, 0.0, backoff)
+        return Frame(
+            request.lower / steady.space.scale,
+            request.upper / steady.space.scale,
+            ports[network.limit_ports] + room,
+            ports[network.buyers] - ports[network.sellers],
+        )
+
+    def clear(
+        self,
+        scene: Scene,
+        deadline: Deadline,
+        will_do: Callable[[Round], bool] | None = None,
+        *,
+        accelerated: bool = False,
+        modifier_gain: float = 1.0,
+    ) -> Deal:
+        """Balance the streams, or stop at the first update that `will_do`. Raises SolveError.
+
+        It is `accelerated` anyway unless the file gives a price gain.
+        """
+        network, ledger = self.network, self.ledger
+        accelerated |= self._gains.price_gain is None
+        balances, guess, modifiers = self._signals.priced(scene, ledger.multipliers)
+        if ledger.modifiers is not None:
+            modifiers += (1 - modifier_gain) * (ledger.modifiers - modifiers)
+        on_ports, curvature = np.zeros((2, len(balances.anchor)))
+        on_ports[network.setpoint_ports] = modifiers
+        curvature[network.setpoint_ports] = scene.plant.curvature if scene.plant else 0.0
+        market = Market(
+            network, self._team, self._signals.terms(scene), balances, on_ports, curvature, deadline
+        )
+        penalties = ledger.penalties
+        for _ in range(_MOST_ATTEMPTS):
+            market.weights = curvature + self._augmentation.weights(penalties)
+            rounds = by_newton(market, guess) if accelerated else self._by_gains(market, scene)
+            last, is_done = self._followed(rounds, market, penalties, will_do)
+            concavity = _concavity(last)
+            if is_done:
+                break
+            penalties = self._heavier(penalties, concavity, last, accelerated)
+        else:
+            raise self._failure(last, penalties, accelerated)
+        self._rounds, self._imbalance = self._rounds + market.rounds, last.error
+        deal = self._deal(last)
+        self.ledger = Ledger(
+            prices=last.prices,
+            multipliers=deal.multipliers,
+            penalties=np.maximum(
+                np.maximum(penalties / 10, FAINT), 2 * concavity * self._augmentation.adapts
+            ),
+            modifiers=modifiers,
+            ports=last.ports,
+        )
+        return deal
+
+    def optimum(self, deal: Deal, point: Point, cost: float) -> Optimum:
+        """In the plant's units."""
+        network, steady = self.network, self.network.steady
+        rows, box = (
+            np.where(np.abs(each) > _PRESSED, each, 0.0) * network.cost_scale
+            for each in (deal.multipliers, deal.bound_multipliers)
+        )
+        return Optimum(point, True, cost, rows / steady.scales.limits, box / steady.space.scale, None)
+
+    def _by_gains(self, market: Market, scene: Scene) -> Iterator[Round]:
+        network, given, ledger = self.network, self._gains, self.ledger
+        assert given.price_gain is not None
+        gains = np.full(len(ledger.prices), given.multiplier_gain or given.price_gain)
+        gains[: len(network.streams)] = given.price_gain
+        respond: Callable[[Vector, Round | None], Round] = market.round
+        if self.recipe.augments == "streams" and given.penalty is not None:
+            gains[: len(network.streams)] *= given.penalty
+            shifts = np.zeros(len(network.port_scales))
+            shifts[network.measured_ports] = scene.shift * (not self.recipe.cost_sees_shift)
+            gaps = scene.frame.stream_offsets - shifts[network.sellers]
+            start = scene.anchor.ports if ledger.ports is None else ledger.ports
+            respond = crosswise(market, gaps, start, given.balance_tolerance)
+        return by_fixed_gains(
+            respond, market, ledger.prices, gains * self._signals.row_scales**2 / network.cost_scale
+        )
+
+    def _followed(
+        self,
+        rounds: Iterator[Round],
+        market: Market,
+        penalties: Vector,
+        will_do: Callable[[Round], bool] | None,
+    ) -> tuple[Round, bool]:
+        """The last round, and whether it stands."""
+        buyers, anchor = self.network.buyers, market.balances.anchor
+        try:
+            for updates, now in enumerate(rounds):
+                is_concave = _concavity(now) > penalties
+                runs_off = self.network.owners[buyers][np.abs(now.ports - anchor)[buyers] > 0.999 * REACH]
+                if (is_concave if self._augmentation.adapts else is_concave[runs_off]).any():
+                    return now, False
+                if now.error <= self._gains.balance_tolerance or (updates and will_do and will_do(now)):
+                    return now, True
+        except DeadlineError:
+            raise
+        except SolveError as error:
+            raise self._error(f"at the coordinator's prices {error}", "Use the method auto.") from None
+        return now, now.error <= _ROUGHLY_BALANCED
+
+    def _heavier(self, penalties: Vector, concavity: Vector, last: Round, accelerated: bool) -> Vector:
+        """Raises SolveError if a heavier penalty is not this method's to give, or would not help."""
+        is_concave = (concavity > penalties).any()
+        if is_concave and self._augmentation.adapts:
+            return np.maximum(penalties, 2 * concavity)
+        is_conflict = np.abs(last.prices).max(initial=0.0) >= HIGHEST_PRICE
+        if is_concave or is_conflict or not accelerated or penalties.min() >= _HEAVIEST_HELP:
+            raise self._failure(last, penalties, accelerated)
+        return 30 * penalties
+
+    def _failure(self, last: Round, penalties: Vector, accelerated: bool) -> SolveError:
+        network, recipe = self.network, self.recipe
+        concave = np.flatnonzero(_concavity(last) > penalties)
+        if len(concave) and not self._augmentation.adapts:
+            names = listed(network.units[unit].brief.subsystem.title for unit in concave)
+            remedy = (
+                "Raise penalty, or remove it."
+                if recipe.closes_gaps
+                else f"Use the method {recipe.augmented_kin}."
+            )
+            return DualityGapError(
+                f"{network.steady.model.origins.main}: there is a duality gap. The problem of {names} "
+                f"is not convex, so no prices balance the streams. {remedy}"
+            )
+        worst = int(np.argmax(np.abs(last.imbalance) * (last.prices != 0)))
+        rows = [name for name, _, _ in network.streams]
+        rows += [
+            limit.name
+            for limit, p in zip(network.steady.model.limits, self._signals.is_priced, strict=True)
+            if p
+        ]
+        if not accelerated:
+            return self._error(
+                f"the prices are diverging, and {rows[worst]} stays out of balance",
+                "Lower price_gain, or remove it so that the method picks its own.",
+            )
+        return self._error(f"no prices were found that balance {rows[worst]}", "Use the method auto.")
+
+    def _error(self, cause: str, remedy: str) -> SolveError:
+        return SolveError(f"{self.network.steady.model.origins.main}: {cause}. {remedy}")
+
+    def _deal(self, last: Round) -> Deal:
+        network, pushes = self.network, np.zeros(len(last.ports))
+        for unit, answer in zip(network.units, last.answers, strict=True):
+            pushes[unit.ports][: len(answer.multipliers)] = answer.multipliers
+        multipliers = pushes[network.limit_ports]
+        multipliers[self._signals.is_priced] = last.prices[len(network.streams) :]
+        at = network.setpoint_ports
+        is_balanced = last.error <= max(self._gains.balance_tolerance, _ROUGHLY_BALANCED)
+        return Deal(last.ports, last.ports[at], multipliers, pushes[at], is_balanced)
+
+
+def or_least_violation(
+    best: Callable[[], Optimum], problem: SetpointProblem, request: Request, deadline: Deadline
+) -> Optimum:
+    """No prices balance limits that conflict. Only the whole model can weigh those by their priorities."""
+    try:
+        return best()
+    except DeadlineError:
+        raise
+    except SolveError:
+        least = problem.solve(request, deadline)
+        if least.feasible:
+            raise
+        return least
+
+
+def _concavity(of: Round) -> Vector:
+    return np.array([answer.concavity for answer in of.answers])

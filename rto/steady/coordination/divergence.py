@@ -1,0 +1,32 @@
+"""Tell moves that diverge from moves that follow a changing plant."""
+
+import math
+
+import numpy as np
+
+from rto.model.vectors import Data, Vector
+
+_MOST_STRIKES = 4
+_GROWTH, _SWING = 1.2, 0.95  # of the move before
+_NOTABLE = 1e-3  # of a set point's scale
+_SAME_DISTURBANCE = 0.01
+
+
+class Swings(Data):
+    """A strike is a move that outgrows the one before, or goes all the way back."""
+
+    last: Vector | None = None
+    disturbances: Vector | None = None
+    strikes: int = 0
+
+    @property
+    def is_diverging(self) -> bool:
+        return self.strikes >= _MOST_STRIKES
+
+    def after(self, move: Vector, disturbances: Vector) -> "Swings":
+        is_strike = False
+        if self.last is not None and self.disturbances is not None:
+            least = _SWING if move @ self.last < 0 else _GROWTH
+            is_calm = np.allclose(disturbances, self.disturbances, rtol=_SAME_DISTURBANCE, atol=0)
+            is_strike = is_calm and math.hypot(*move) > max(least * math.hypot(*self.last), _NOTABLE)
+        return Swings(last=move, disturbances=disturbances, strikes=self.strikes + 1 if is_strike else 0)

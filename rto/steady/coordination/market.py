@@ -1,0 +1,79 @@
+"""One exchange between the coordinator and the units: prices go out, and their answers come back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from rto.model.vectors import Vector
+from rto.solve.deadline import Deadline
+from rto.solve.local_problem import Answer, Offer, Terms
+from rto.steady.coordination.network import Network
+from rto.steady.coordination.team import Team
+
+
+@dataclass(frozen=True)
+class Balances:
+    """`level + rows @ (ports - anchor)` must be zero, or for an inequality at most zero.
+
+    The streams come first, then the limits that are priced. Each row has a price.
+    """
+
+    rows: sparse.csr_array
+    level: Vector
+    anchor: Vector
+    is_inequality: NDArray[np.bool_]
+
+    def projected(self, prices: Vector) -> Vector:
+        """Nobody is paid for keeping a limit (Hendawy 7.31 to 7.35)."""
+        return np.where(self.is_inequality, np.maximum(prices, 0.0), prices)
+
+
+@dataclass(frozen=True)
+class Round:
+    prices: Vector
+    answers: list[Answer]
+    ports: Vector
+    imbalance: Vector
+    error: float  # the largest imbalance, but for the limits that have room and no price
+    value: float  # of the dual function, whose slopes are the imbalances
+
+
+@dataclass
+class Market:
+    network: Network
+    team: Team
+    terms: list[Terms]
+    balances: Balances
+    modifiers: Vector  # prices on the ports that no round changes
+    weights: Vector  # of the convexifying term
+    deadline: Deadline
+    rounds: int = 0
+
+    def __post_init__(self) -> None:
+        self._to_ports = self.balances.rows.T.tocsr()
+
+    def round(self, prices: Vector, last: Round | None, centres: Vector | None = None) -> Round:
+        """Raises SolveError if a unit has no answer."""
+        balances, units = self.balances, self.network.units
+        on_ports = self._to_ports @ prices + self.modifiers
+        centres = balances.anchor if centres is None else centres
+        offers = {}
+        for position, (unit, terms) in enumerate(zip(units, self.terms, strict=True)):
+            warm, own = last.answers[position].iterate if last else None, unit.ports
+            offers[position] = (Offer(terms, on_ports[own], self.weights[own], centres[own], warm),)
+        self.rounds += 1
+        answers: list[Answer] = self.team.ask("answer", offers, self.deadline)
+        ports = np.concatenate([*(a.ports for a in answers), balances.anchor[units[-1].ports.stop :]])
+        imbalance = balances.level + balances.rows @ (ports - balances.anchor)
+        is_idle = balances.is_inequality & (prices <= 0) & (imbalance < 0)
+        error = float(np.abs(imbalance[~is_idle]).max(initial=0.0))
+        value = sum(answer.value for answer in answers) + float(prices @ balances.level)
+        return Round(prices, answers, ports, imbalance, error, value)
+
+    def elasticity(self, at: Round) -> sparse.csr_array:
+        """How much each imbalance falls as each price rises, by the units' own account."""
+        ports = sparse.block_diag([answer.elasticity for answer in at.answers], format="csr")
+        ports.resize(len(at.ports), len(at.ports))
+        return sparse.csr_array(self.balances.rows @ ports @ self._to_ports)

@@ -1,0 +1,176 @@
+"""The units and their streams, with every unit's ports in one vector."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import casadi
+import numpy as np
+
+from rto.model.subsystems import Partition, Subsystem, SubsystemModel
+from rto.model.vectors import Indices, Matrix, Vector, column, flat, named
+from rto.solve.local_problem import Brief
+from rto.solve.steady_model import Point, SteadyModel
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Where a unit's quantities stand among those of the whole model."""
+
+    brief: Brief
+    ports: slice
+    setpoints: Indices
+    inputs: Indices  # among the variables, as are the unknowns and the outputs
+    unknowns: Indices
+    outputs: Indices
+    parameters: Indices
+    conditions: Indices
+    limits: Indices
+    measurements: Indices
+    limits_on_outputs: Indices  # those of its limits that depend on what it measures
+
+    @property
+    def input_ports(self) -> Indices:
+        return self._numbers[: len(self.inputs)]
+
+    @property
+    def limit_ports(self) -> Indices:
+        return self._numbers[len(self.inputs) :][: len(self.limits)]
+
+    @property
+    def output_ports(self) -> Indices:
+        return self._numbers[len(self.inputs) + len(self.limits) :]
+
+    @property
+    def _numbers(self) -> Indices:
+        return np.arange(self.ports.start, self.ports.stop)
+
+    def point(self, values: Vector, whole: Point) -> Point:
+        return Point(
+            setpoints=values[self.inputs],
+            unknowns=values[self.unknowns],
+            parameters=whole.parameters[self.parameters],
+            conditions=whole.conditions[self.conditions],
+        )
+
+
+class Network:
+    """A stream is one unit's use of another's variable. It has a seller's port and a buyer's.
+
+    `units` make decisions. The passive ones follow them in `surveyed`, and only report.
+    """
+
+    def __init__(self, steady: SteadyModel) -> None:
+        self.steady = steady
+        model = steady.model
+        start = named(model.variable_names, flat(model.variables(*steady.start.arguments)))
+        partition = Partition.of(model, start)
+        self.cost_scale = steady.scales.cost / len(partition.units)
+        self._variables = {name: position for position, name in enumerate(model.variable_names)}
+        self.variable_scales = steady.scales.variables.copy()
+        self.variable_scales[_positions(self._variables, model.setpoints)] = steady.space.scale
+        self.variable_scales[_positions(self._variables, model.measurements)] = steady.scales.outputs
+        self.surveyed = self._placed(partition.units + partition.passive)
+        self.units = self.surveyed[: len(partition.units)]
+        self.port_scales = np.concatenate([unit.brief.port_scales for unit in self.surveyed])
+
+        self.setpoint_ports = np.zeros(len(model.setpoints), dtype=np.intp)
+        self.measured_ports = np.zeros(len(model.measurements), dtype=np.intp)
+        self.limit_ports = np.zeros(len(model.limits), dtype=np.intp)
+        self.rests_on_outputs = np.zeros(len(model.limits), dtype=bool)
+        self.seller_of = np.zeros(len(self._variables), dtype=np.intp)
+        for unit in self.surveyed:
+            self.setpoint_ports[unit.setpoints] = unit.input_ports[: len(unit.setpoints)]
+            self.measured_ports[unit.measurements] = unit.output_ports[: len(unit.measurements)]
+            self.limit_ports[unit.limits] = unit.limit_ports
+            self.rests_on_outputs[unit.limits_on_outputs] = True
+            self.seller_of[unit.outputs] = unit.output_ports
+        self.owners = np.repeat(range(len(self.surveyed)), [len(u.brief.port_scales) for u in self.surveyed])
+        self.streams = [
+            (name, partition.suppliers[name], unit.name)
+            for unit in partition.units
+            for name in unit.interaction_inputs
+        ]
+        self.stream_variables = _positions(self._variables, (name for name, _, _ in self.streams))
+        self.buyers = np.concatenate([unit.input_ports[len(unit.setpoints) :] for unit in self.units])
+        self.sellers = self.seller_of[self.stream_variables]
+        self._build_gauges()
+
+    def values(self, point: Point, outputs: Vector) -> Vector:
+        """Every variable of the plant, if it reads `outputs`."""
+        return flat(self._values(*self._plain(point), outputs))
+
+    def with_ports(self, values: Vector, ports: Vector) -> Vector:
+        """Scaled variables, brought to where these ports have them."""
+        values = values.copy()
+        for unit in self.units:
+            values[unit.outputs] = ports[unit.output_ports]
+        for unit in self.units:
+            values[unit.inputs] = ports[unit.input_ports]
+        return values
+
+    def stream_gains(self, steady: SteadyModel, point: Point, outputs: Vector, gains: Matrix) -> Matrix:
+        """The streams' scaled slopes by the set points, if the measured variables have these `gains`."""
+        by_setpoints, by_unknowns, by_outputs = (
+            matrix.sparse() for matrix in self._slopes(*self._plain(point), outputs)
+        )
+        slopes = by_setpoints.toarray() + by_outputs @ gains
+        if by_unknowns.nnz:
+            slopes += by_unknowns @ steady.unknown_slopes(point)[: by_unknowns.shape[1]]
+        scaled: Matrix = slopes * steady.space.scale / self.port_scales[self.buyers, None]
+        return np.nan_to_num(scaled, posinf=0, neginf=0)
+
+    def _plain(self, point: Point) -> list[Vector]:
+        """A model with a learned error has further unknowns and parameters, after those of this one."""
+        return [
+            given[: len(own)] for given, own in zip(point.arguments, self.steady.start.arguments, strict=True)
+        ]
+
+    def _build_gauges(self) -> None:
+        model = self.steady.model
+        *inputs, measured = everything = model.economics_symbols()
+        values = model.as_measured(inputs, measured, None)
+        streams = column(values[name] for name, _, _ in self.streams)
+        self._values = casadi.Function("values", everything, [column(values[n] for n in self._variables)])
+        self._slopes = casadi.Function(
+            "slopes", everything, [casadi.jacobian(streams, everything[i]) for i in (0, 1, 4)]
+        )
+
+    def _placed(self, subsystems: list[Subsystem]) -> list[Unit]:
+        steady, model, variables = self.steady, self.steady.model, self._variables
+        setpoints, parameters, disturbances, measurements = (
+            {name: position for position, name in enumerate(table)}
+            for table in (model.setpoints, model.parameters, model.disturbances, model.measurements)
+        )
+        rows = defaultdict(list)
+        for row, limit in enumerate(model.limits):
+            rows[limit].append(row)
+        units, first = [], 0
+        for subsystem in subsystems:
+            own = SubsystemModel(subsystem, model.origins)
+            inputs, outputs = (
+                _positions(variables, names) for names in (subsystem.inputs, subsystem.outputs)
+            )
+            limits = np.array([rows[limit].pop(0) for limit in own.limits], dtype=np.intp)
+            scales = np.concatenate(
+                [self.variable_scales[inputs], steady.scales.limits[limits], self.variable_scales[outputs]]
+            )
+            unit = Unit(
+                Brief(subsystem, model.origins, scales, self.cost_scale),
+                slice(first, first := first + len(scales)),
+                _positions(setpoints, subsystem.setpoints),
+                inputs,
+                _positions(variables, own.unknowns),
+                outputs,
+                _positions(parameters, own.parameters),
+                np.append(_positions(disturbances, own.disturbances), len(disturbances)),
+                limits,
+                _positions(measurements, own.measurements),
+                limits[own.limits_on_measurements],
+            )
+            units.append(unit)
+        return units
+
+
+def _positions(numbers: Mapping[str, int], names: Iterable[str]) -> Indices:
+    return np.array([numbers[name] for name in names], dtype=np.intp)

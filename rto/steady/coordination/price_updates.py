@@ -1,0 +1,114 @@
+"""Two ways from one set of prices to the next. Each yields its rounds, and ends when it gets no further."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from rto.errors import unless_it_fails
+from rto.model.vectors import Vector
+from rto.steady.coordination.market import Market, Round
+
+HIGHEST_PRICE = 1e7  # scaled. Only limits that cannot be met drive a price there
+_MOST_NEWTON_ROUNDS = 150
+_MOST_TRIALS = 12
+_MOST_GUESSES = 5  # of which limits lose their price
+_PATIENCE = 500  # updates without a new least imbalance
+_MOST_UPDATES = 10_000
+
+
+def by_fixed_gains(
+    respond: Callable[[Vector, Round | None], Round], market: Market, prices: Vector, gains: Vector
+) -> Iterator[Round]:
+    """Each price rises in proportion to its imbalance (Hendawy 4.7, 5.18, 7.28 and 7.29)."""
+    yield (now := respond(prices, None))
+    first, least, waited = now.error, now.error, 0
+    for _ in range(_MOST_UPDATES):
+        yield (now := respond(market.balances.projected(now.prices + gains * now.imbalance), now))
+        least, waited = min(least, now.error), 0 if now.error < 0.999 * least else waited + 1
+        if waited > _PATIENCE or now.error > max(1e3 * first, 10.0):
+            return
+
+
+def by_newton(market: Market, prices: Vector) -> Iterator[Round]:
+    """Newton's method on the dual function, with the elasticities that the units report.
+
+    Those jump where a limit starts or ceases to bind, so each step is searched along.
+    """
+    yield (now := market.round(prices, None))
+    radius, last = 10 * max(np.abs(prices).max(initial=0.0), 1.0), market.rounds + _MOST_NEWTON_ROUNDS
+    while market.rounds < last and np.abs(now.prices).max() < HIGHEST_PRICE:
+        elasticity = market.elasticity(now)
+        step = _step(market, now, elasticity, 1e-4 * now.error / radius)
+        if not np.abs(step).max() <= radius:  # as where neither buyer nor seller can give way
+            step = _step(market, now, elasticity, now.error / radius)
+        found = _search(market, now, step)
+        if found.round is None:
+            return
+        length = found.share * float(np.abs(step).max())
+        radius = max(radius, 8 * length) if found.share == 1 else max(2 * length, radius / 30)
+        yield (now := found.round)
+
+
+def _step(market: Market, now: Round, elasticity: sparse.csr_array, damping: float) -> Vector:
+    """It takes no limit's price below zero."""
+    balances, prices, imbalance = market.balances, now.prices, now.imbalance
+    matrix = sparse.csr_array(elasticity + damping * sparse.eye_array(len(prices)))
+    is_free = ~balances.is_inequality | (prices > 0) | (imbalance > 0)
+    for _ in range(_MOST_GUESSES):
+        step = np.where(is_free, 0.0, -prices)
+        if is_free.any():
+            part = matrix if is_free.all() else matrix[is_free][:, is_free]
+            step[is_free] = spsolve(part, (imbalance - matrix @ step)[is_free])
+        if not (overshoots := balances.is_inequality & (prices + step < 0)).any():
+            break
+        is_free &= ~overshoots
+    step = balances.projected(prices + step) - prices
+    if step @ imbalance > 0:
+        return step
+    return balances.projected(prices + imbalance / matrix.diagonal()) - prices
+
+
+class _Trial(NamedTuple):
+    share: float
+    round: Round | None = None
+    value: float = -np.inf
+    slope: float = -np.inf
+
+
+def _search(market: Market, now: Round, step: Vector) -> _Trial:
+    """For a share of the step that meets Wolfe's conditions, or else the longest that is known to help."""
+    short = start = _Trial(0.0, None, now.value, float(now.imbalance @ step))
+    long, share = None, 1.0
+    for _ in range(_MOST_TRIALS):
+        tried = None
+        with unless_it_fails():
+            tried = market.round(market.balances.projected(now.prices + share * step), now)
+        if tried is None:
+            long, share = _Trial(share), short.share + (share - short.share) / 4
+            continue
+        trial = _Trial(share, tried, tried.value, float(tried.imbalance @ step))
+        rise, rounding = trial.value - start.value, 1e-9 * (1 + abs(start.value))
+        helps = rise > 0.01 * share * start.slope + rounding or (
+            rise > -rounding and trial.slope > -0.8 * start.slope
+        )
+        if helps and (long is None or trial.slope < 0.9 * start.slope):
+            return trial
+        short, long = (trial, long) if helps else (short, trial)
+        assert long is not None
+        curvature = float(step @ (market.elasticity(tried) @ step))
+        share = _between(short, long, share + trial.slope / max(curvature, 1e-300))
+    return short
+
+
+def _between(short: _Trial, long: _Trial, newton: float) -> float:
+    """Newton's share if it lies between, and else where the tangents cross, as they do at a kink."""
+    width = long.share - short.share
+    if short.share + 1e-6 * width < newton < long.share - 1e-6 * width:
+        return newton
+    share = width / 2
+    if long.round is not None and long.slope < short.slope:
+        share = (long.value - short.value - long.slope * width) / (short.slope - long.slope)
+    return short.share + float(np.clip(share, 1e-3 * width, 0.9 * width))
