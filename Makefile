@@ -5,7 +5,7 @@ WORKERS ?= $(shell $(PYTHON) -c "import os; print(os.cpu_count() + 1)")
 PLC := tests/plc/node_modules/installed
 METHODS := auto,isope,linear-model,modifier-adaptation,two-step,modifier-adaptation:gradient=broyden,modifier-adaptation:gradient=dual
 
-.PHONY: demo test lint benchmarks plc
+.PHONY: demo test lint benchmarks thesis plc
 
 demo: .venv/installed
 	$(BIN)/rto run williams-otto
@@ -20,13 +20,17 @@ lint: .venv/installed
 	$(BIN)/lint-imports
 
 # The runs are spread over processes, which threads of their own would only slow down.
-benchmarks: export OMP_NUM_THREADS = 1
-benchmarks: .venv/installed plc
+benchmarks thesis: export OMP_NUM_THREADS = 1
+thesis: .venv/installed
+	PYTHONPATH=tests $(BIN)/python benchmarks/thesis_tables.py
+
+benchmarks: .venv/installed plc thesis
 	$(BIN)/python benchmarks/speed.py
 	for plant in williams-otto-published williams-otto; do \
 	  $(BIN)/rto compare $$plant --seeds 30 --moves 20 --method $(METHODS) || exit; done
 	PYTHONPATH=tests $(BIN)/python benchmarks/moves.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/learning.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/coordination_speed.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/gross_errors.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/opcua_read.py
 	$(BIN)/python benchmarks/endurance.py

@@ -17,12 +17,15 @@ from rto.model.application import compiled
 from rto.solve.steady_model import SteadyModel
 
 
-def ours(printed: Printed, options: dict[str, float]) -> list[object]:
+def ours(printed: Printed, with_gains: bool) -> list[object]:
     """The real cost, plant iterations to the printed tolerance, inner iterations, and changes in all."""
-    application = printed.application()
+    application, options = printed.application(), printed.gains if with_gains else {}
     if options:
         widest = SteadyModel(compiled(application).model).scales.outputs.max()
-        application = printed.application(**options, balance_tolerance=printed.inner_tolerance / widest)
+        tolerances = {"balance_tolerance": printed.inner_tolerance / widest}
+        if "isope" not in printed.method:
+            tolerances["tolerance"] = printed.tolerance / widest
+        application = printed.application(**options, **tolerances)
     with tempfile.TemporaryDirectory() as folder:
         result = rto.run(application, journal=Path(folder, "run.sqlite"))
         journal = rto.read_journal(result.journal)
@@ -44,7 +47,7 @@ def ours(printed: Printed, options: dict[str, float]) -> list[object]:
 
 
 def both(printed: Printed) -> tuple[list[object], list[object]]:
-    return ours(printed, printed.gains) if printed.gains else [""] * 4, ours(printed, {})
+    return ours(printed, True) if printed.gains else [""] * 4, ours(printed, False)
 
 
 def main() -> int:

@@ -80,9 +80,9 @@ def test_an_answer_and_its_elasticity_are_the_closed_forms(first_unit, buying, s
 
 def test_the_rehearsal_finds_a_fixed_point_that_plain_steps_overshoot_and_shuns_a_saddle():
     swing = np.array([[-1.5, 0.4], [0.2, 0.9]])
-    place, is_settled = settle(np.zeros(2), lambda x: swing @ x + 1)
+    place, is_settled = settle(np.zeros(2), lambda x: swing @ x + 1, 1e-9)
     assert is_settled and place == pytest.approx(np.linalg.solve(np.eye(2) - swing, [1, 1]))
-    assert abs(settle(np.array([0.1]), lambda x: np.clip(1.5 * x, -1, 1)).place) == pytest.approx([1])
+    assert abs(settle(np.array([0.1]), lambda x: np.clip(1.5 * x, -1, 1), 1e-9).place) == pytest.approx([1])
 
 
 def test_a_worker_builds_each_problem_once(first_unit, monkeypatch):

@@ -191,7 +191,7 @@ class ProbingMethod:
         if step.worthwhile:
             memory.control, memory.at_rest = step.control, False
             if close:
-                memory.control = memory.control.trimmed(step.gain)
+                memory.control = memory.control.trimmed(step.gain, self._options.gain or 1.0)
             if step.optimum.feasible:
                 memory.promise = Promise(
                     correction=step.request.correction, multipliers=step.optimum.multipliers, gain=step.gain

@@ -39,9 +39,12 @@ class StepControl(Data):
             gain /= max(1 - ratio, 0.25)
         return self.model_copy(update={"gain": float(np.clip(gain, _LEAST_GAIN, 1.0)), "heading": heading})
 
-    def trimmed(self, gain: float) -> "StepControl":
-        """Note a short move that promised `gain`. A run of them is hunting, as around a corner."""
-        control = self.disbelieving(gain) if self.trims >= _MOST_TRIMS else self
+    def trimmed(self, gain: float, share: float) -> "StepControl":
+        """Note a short move that promised `gain`. A run of them is hunting, as around a corner.
+
+        Moves that take only a fixed `share` of each step are short by design, so they get a longer run.
+        """
+        control = self.disbelieving(gain) if self.trims >= _MOST_TRIMS / share else self
         return control.model_copy(update={"trims": self.trims + 1})
 
     def disbelieving(self, gain: float) -> "StepControl":

@@ -20,6 +20,7 @@ from rto.steady.options import IsopeOptions
 
 _WEAKEST_EXCITATION = 0.02  # the scaled gain from other units' set points that shows an input's effect
 _NEARLY_BALANCED = 0.1  # of the step
+_SHORTEST_UNSETTLED = 0.01  # of a set point's scale
 _CLEAR_GAIN = 30  # in least gains
 
 
@@ -57,54 +58,60 @@ class _Search:
         self._cost_scale = self.coordinator.network.cost_scale
 
     def best(self) -> Optimum:
-        place = self._by_held_modifiers() if self.coordinator.recipe.holds_modifiers else None
-        if place is None:
-            is_hasty = self.coordinator.recipe.is_single_loop or self.options.gain is not None
-            place, is_settled = descend(
-                self._start,
-                self._choose,
-                self._within,
-                self._merit,
-                lambda at: is_hasty and self._gains_clearly(at),
-            )
-            if not is_settled and not self._gains_clearly(place) and self._promises_more(place):
-                raise SolveError(
-                    f"{self._steady.model.origins.main}: the units' choices are diverging "
-                    "instead of settling. Use the method auto."
-                )
+        place = self._first_step()
+        if place is None and self.coordinator.recipe.holds_modifiers:
+            place = self._rehearsed_with_held_modifiers()
+        point, economics = self._forecast(self._rehearsed() if place is None else place)
         assert self.deal is not None
-        point, economics = self._forecast(place)
         return self.coordinator.optimum(self.deal, point, float(economics[0]))
 
-    def _choose(self, place: Vector) -> Vector:
-        is_single = self.coordinator.recipe.is_single_loop and self.deal is None
-        scene = self._scene(place, localised=True)
-        self.deal = self.coordinator.clear(scene, self.deadline, self._will_do if is_single else None)
-        return self._within(self.deal.setpoints)
+    def _first_step(self) -> Vector | None:
+        """As published, a single loop or a given gain moves the plant on the units' first choice."""
+        recipe, gain = self.coordinator.recipe, self.options.gain
+        if not recipe.is_single_loop and gain is None:
+            return None
+        self.deal = self.coordinator.clear(
+            self._scene(self._start, localised=not recipe.holds_modifiers),
+            self.deadline,
+            self._will_do if recipe.is_single_loop else None,
+            modifier_gain=(recipe.holds_modifiers and gain) or 1.0,
+        )
+        place = self._within(self.deal.setpoints)
+        return place if self._is_worth_taking(place) else None
 
-    def _by_held_modifiers(self) -> Vector | None:
+    def _rehearsed(self) -> Vector:
+        def choose(place: Vector) -> Vector:
+            self.deal = self.coordinator.clear(self._scene(place, localised=True), self.deadline)
+            return self._within(self.deal.setpoints)
+
+        place, is_settled = descend(self._start, choose, self._within, self._merit, self.coordinator.blur)
+        if not is_settled and not self._gains_clearly(place) and self._promises_more(place):
+            raise SolveError(
+                f"{self._steady.model.origins.main}: the units' choices are diverging "
+                "instead of settling. Use the method auto."
+            )
+        return place
+
+    def _rehearsed_with_held_modifiers(self) -> Vector | None:
         """AMDIS2, whose inner loop balances the uncorrected model (equations 17 to 21).
 
         It converges under narrower conditions than AMDIS1, so None leaves the step to that.
         """
         coordinator, count, ledger = self.coordinator, len(self._start), self.coordinator.ledger
 
-        def choose(state: Vector, gain: float = 1.0) -> Vector:
+        def choose(state: Vector) -> Vector:
             coordinator.ledger = coordinator.ledger.model_copy(update={"multipliers": state[count:]})
-            self.deal = coordinator.clear(
-                self._scene(state[:count], localised=False), self.deadline, modifier_gain=gain
-            )
+            self.deal = coordinator.clear(self._scene(state[:count], localised=False), self.deadline)
             return within(np.append(self.deal.setpoints, self.deal.multipliers))
 
         def within(state: Vector) -> Vector:
             least = np.where(self._steady.is_equality, -np.inf, 0.0)
             return np.append(self._within(state[:count]), np.maximum(state[count:], least))
 
-        start = np.append(self._start, ledger.multipliers)
         with unless_it_fails():
-            if self.options.gain and self._gains_clearly(place := choose(start, self.options.gain)[:count]):
-                return place
-            state, is_settled = settle(start, choose, within)
+            state, is_settled = settle(
+                np.append(self._start, ledger.multipliers), choose, coordinator.blur, within
+            )
             if is_settled and self._merit(state[:count]) <= self._merit(self._start) + self._least_gain():
                 return state[:count]
         coordinator.ledger = ledger
@@ -138,7 +145,13 @@ class _Search:
         """Whether a single loop may move the plant on these answers, although they are out of balance."""
         place = self._within(now.ports[self.coordinator.network.setpoint_ports])
         is_near = now.error <= _NEARLY_BALANCED * np.abs(place - self._start).max()
-        return (is_near or self.options.price_gain is not None) and self._gains_clearly(place)
+        return bool(is_near or self.options.price_gain) and self._is_worth_taking(place)
+
+    def _is_worth_taking(self, place: Vector) -> bool:
+        """Of a step that the units have not settled on. A short one could pass for convergence."""
+        step = place - self._start
+        is_long = np.abs(step).max() > _SHORTEST_UNSETTLED
+        return bool(is_long) and self._gains_clearly(self._start + (self.options.gain or 1.0) * step)
 
     def _gains_clearly(self, place: Vector) -> bool:
         return self._merit(self._start) - self._merit(place) > _CLEAR_GAIN * self._least_gain()
@@ -161,12 +174,17 @@ class _Search:
         if forecast is None or np.abs(self._within(place) - place).max() > 1e-9:
             return np.inf
         point, economics = forecast
-        excesses = economics[1:] + np.where(steady.is_equality, 0.0, request.backoff)
-        violation = np.maximum(steady.violations(excesses), 0) @ (1 / steady.scales.limits)
-        charge = 0.1 + 2 * np.abs(self.coordinator.ledger.multipliers).max(initial=0.0)
+        excesses = (economics[1:] + np.where(steady.is_equality, 0.0, request.backoff)) / steady.scales.limits
+        multipliers, blur = self.coordinator.ledger.multipliers, self.coordinator.blur
+        charge = 0.1 + 2 * np.abs(multipliers).max(initial=0.0)
+        # Within the inner loop's blur a limit costs just its worth, so that chance there gains nothing.
+        penalty = (
+            multipliers @ np.clip(excesses, -blur, blur)
+            + charge * np.maximum(steady.violations(excesses) - blur, 0).sum()
+        )
         step = (point.setpoints - request.correction.anchor) / self._scale
         convexifier = request.curvature / 2 * (step @ step) * steady.scales.cost
-        return float(economics[0] + convexifier + charge * self._cost_scale * violation)
+        return float(economics[0] + convexifier + self._cost_scale * penalty)
 
     def _forecast(self, place: Vector) -> tuple[Point, Vector]:
         if (key := place.tobytes()) not in self._forecasts:

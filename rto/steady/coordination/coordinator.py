@@ -53,6 +53,7 @@ class Coordinator:
     def __init__(self, steady: SteadyModel, recipe: Recipe, gains: Gains, hire: Hiring) -> None:
         self.network = network = Network(steady)
         self.recipe, self._gains = recipe, gains
+        self.blur = 10 * gains.balance_tolerance  # what the imbalance that is left may do to a scaled answer
         self._team = hire([unit.brief for unit in network.surveyed])
         self._signals = Signals(network, recipe, recipe.prices_limits and gains.price_gain is not None)
         self._augmentation = Augmentation(network, recipe, gains.penalty)

@@ -142,7 +142,9 @@ class PriceMethod:
 
         first = choose(start)
         with unless_it_fails():
-            if settle(start, lambda place: first if place is start else choose(place)).is_settled:
+            if settle(
+                start, lambda place: first if place is start else choose(place), coordinator.blur
+            ).is_settled:
                 return anchor, deals[-1]
         return anchor, replace(deals[0], is_balanced=not is_open)
 
@@ -173,7 +175,7 @@ class PriceMethod:
         network, steady, options = self._network, self._steady, self._options
         assert memory.shift is not None
         # Or else the plant would be sent after what the inner loop left unbalanced.
-        tolerance = max(options.tolerance, 5 * options.balance_tolerance)
+        tolerance = max(options.tolerance, self._coordinator.blur / 2)
         lag = np.abs(anchor.errors - memory.shift).max(initial=0.0)
         if deal.is_balanced and lag <= tolerance and not step.room.differ(step.target, seen.point.setpoints):
             return False

@@ -12,7 +12,6 @@ from rto.model.vectors import Vector
 
 _MOST_STEPS = 40
 _REMEMBERED = 8
-_SETTLED = 1e-7  # of a scale
 _SETTLED_SHARE = 1e-4  # of the whole way
 _HALVINGS = 5
 _SETBACK = 2.0
@@ -26,11 +25,7 @@ class Outcome(NamedTuple):
 
 
 def descend(
-    start: Vector,
-    choose: Map,
-    within: Map,
-    merit: Callable[[Vector], float],
-    will_do: Callable[[Vector], bool],
+    start: Vector, choose: Map, within: Map, merit: Callable[[Vector], float], blur: float
 ) -> Outcome:
     """Seek the optimum at which the units, anchored there, `choose` to stay.
 
@@ -39,15 +34,13 @@ def descend(
     history, place, last_length, has_stood_still = _History(), start, 0.0, False
     for _ in range(_MOST_STEPS):
         choice = choose(place)
-        if _has_settled(start, place, choice):
+        if _has_settled(start, place, choice, blur):
             return Outcome(choice, True)
         best, length = min(within(history.leap(place, choice)), choice, key=merit), math.dist(place, choice)
         halves = (within(place + (choice - place) / 2**power) for power in range(1, _HALVINGS + 1))
         better = next((each for each in chain([best], halves) if merit(each) < merit(place)), None)
         if length <= last_length / 2 and np.isfinite(merit(best)):
             better = best
-        if better is not None and will_do(better):
-            return Outcome(better, True)
         if better is None:  # the multipliers have moved on, so one more try from here may do better
             if has_stood_still:
                 break
@@ -56,7 +49,7 @@ def descend(
     return Outcome(place, False)
 
 
-def settle(start: Vector, choose: Map, within: Map = lambda place: place) -> Outcome:
+def settle(start: Vector, choose: Map, blur: float, within: Map = lambda place: place) -> Outcome:
     """Seek any place at which the units, anchored there, `choose` to stay. Raises SolveError.
 
     A leap after which they would move much further than before is taken back.
@@ -64,7 +57,7 @@ def settle(start: Vector, choose: Map, within: Map = lambda place: place) -> Out
     history, place, last_length, plain = _History(), start, np.inf, None
     for _ in range(_MOST_STEPS):
         choice = choose(place)
-        if _has_settled(start, place, choice):
+        if _has_settled(start, place, choice, blur):
             return Outcome(choice, True)
         length = math.dist(place, choice)
         if plain is not None and length > _SETBACK * last_length:
@@ -75,8 +68,8 @@ def settle(start: Vector, choose: Map, within: Map = lambda place: place) -> Out
     return Outcome(place, False)
 
 
-def _has_settled(start: Vector, place: Vector, choice: Vector) -> bool:
-    return bool(np.abs(choice - place).max() <= max(_SETTLED, _SETTLED_SHARE * np.abs(choice - start).max()))
+def _has_settled(start: Vector, place: Vector, choice: Vector, blur: float) -> bool:
+    return bool(np.abs(choice - place).max() <= max(blur, _SETTLED_SHARE * np.abs(choice - start).max()))
 
 
 @dataclass
