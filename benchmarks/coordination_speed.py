@@ -4,15 +4,20 @@ Each figure is from one decision at the start of a generated network, with its s
 ISOPE is handed the slopes that probes would measure.
 """
 
+import tempfile
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from concurrent.futures import ProcessPoolExecutor, wait
+from contextlib import ExitStack, chdir, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from distributed import Client
 from generated_networks import GeneratedNetwork
+from processes import start_scheduler, start_worker
 from tables import heading, row
 
 import rto
@@ -31,12 +36,37 @@ from rto.steady.coordination.coordinator import Coordinator
 from rto.steady.coordination.fixed_model import PriceMethod
 from rto.steady.coordination.team import Hiring, InLine
 
-REPEATS = 5
+REPEATS = 3
 PATIENCE = 600.0
 
 
+@dataclass
+class ReactorTrain:
+    """Units in series, each of which is many stirred tanks at one temperature."""
+
+    units: int
+    tanks: int
+
+    def tables(self) -> dict[str, object]:
+        subsystems, feed = {}, "1"
+        for unit in range(self.units):
+            heat, states = f"T{unit}", {}
+            for tank in range(self.tanks):
+                here = f"a{unit}_{tank}"
+                reaction = f"(({heat} - 300)/100 + 0.1*{here}^2)/{self.units * self.tanks}"
+                states[here], feed = {"start": 0.5, "rate": f"{feed} - {here} - {reaction}"}, here
+            subsystems[f"unit{unit}"] = {
+                "setpoints": {heat: {"start": 330, "min": 300, "max": 380}},
+                "states": states,
+                "objective": {"minimize": f"0.002*({heat} - 300)^2 + 10*{feed}^2"},
+            }
+        return {"subsystems": subsystems}
+
+
 class Decision:
-    def __init__(self, network: GeneratedNetwork, method: str, hire: Hiring = InLine) -> None:
+    def __init__(
+        self, network: "GeneratedNetwork | ReactorTrain", method: str, hire: Hiring = InLine
+    ) -> None:
         steady = SteadyModel(compiled(rto.Application(**network.tables())).model)
         recipe, options, start = METHODS[method].build, METHODS[method].options(), steady.start
         self.coordinator, self.problem = (
@@ -134,10 +164,13 @@ def growth() -> None:
 
 @contextmanager
 def pools() -> Iterator[list[Pool]]:
-    from distributed import LocalCluster
-
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
-        both = [Pool(2, None), Pool(None, cluster.scheduler_address)]
+    with tempfile.TemporaryDirectory() as folder, chdir(folder), ExitStack() as cluster:
+        address = start_scheduler(cluster)
+        for name in ("first", "second"):
+            start_worker(cluster, address, name)
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2)
+        both = [Pool(2, None), Pool(None, address)]
         try:
             for pool in both:
                 pool.open(2)
@@ -147,16 +180,30 @@ def pools() -> Iterator[list[Pool]]:
                 pool.close()
 
 
+def ceiling() -> float:
+    """What two processes gain on this machine when they exchange nothing."""
+    work = partial(timeit.timeit, "sum(i*i for i in range(10**6))", number=5)
+    with ProcessPoolExecutor(2) as pool:
+        alone, both = best_of(work, lambda: wait([pool.submit(work), pool.submit(work)]))
+    return 2 * alone / both
+
+
 def executors() -> None:
-    heading("Units", "Set points in each", "Round in line, ms", "Speed-up: 2 processes", "2 Dask workers")
+    print(f"\nTwo processes that exchange nothing gain {ceiling():.2f}.")
+    heading("Units", "States in each", "Round in line, ms", "Speed-up: 2 processes", "2 Dask workers")
     with pools() as both:
-        for units, size in ((4, 3), (20, 3), (200, 3), (4, 30), (20, 30), (4, 100), (20, 100)):
+        for units, tanks in ((4, 1), (20, 1), (200, 1), (4, 50), (20, 50), (4, 300)):
             hires = [InLine, *(partial(RemoteTeam, pool) for pool in both)]
-            decisions = [Decision(GeneratedNetwork(0, units, size), "price", hire) for hire in hires]
+            decisions = [
+                Decision(ReactorTrain(units, tanks), "augmented-price-shift", hire) for hire in hires
+            ]
             assert len({each.cost for each in decisions}) == 1
             alone, *shared = best_of(*(each.coordinated for each in decisions))
             row(
-                units, size, f"{1e3 * alone / decisions[0].rounds:.0f}", *(f"{alone / t:.2f}" for t in shared)
+                units,
+                tanks,
+                f"{1e3 * alone / decisions[0].rounds:.1f}",
+                *(f"{alone / t:.2f}" for t in shared),
             )
 
 

@@ -17,7 +17,7 @@ _MOST_EXCHANGES = 2000
 
 
 class Augmentation:
-    """Each unit has a penalty of its own, unless the file gives one for all."""
+    """Each unit has a penalty of its own on its inputs. One from the file acts where the recipe says."""
 
     def __init__(self, network: Network, recipe: Recipe, penalty: float | None) -> None:
         self._network = network
@@ -30,11 +30,11 @@ class Augmentation:
             self._given = penalty * places * network.port_scales**2 / network.cost_scale
         else:
             self._given = _SLACK_WEIGHT * places * (recipe.augments == "slack")
-        self._inputs, self._adapted = inputs, places if self.adapts else inputs
+        self._inputs = inputs
 
     def weights(self, penalties: Vector) -> Vector:
         of_ports = np.pad(penalties, (0, len(self._network.surveyed) - len(penalties)))[self._network.owners]
-        weights: Vector = self._given + np.maximum(FAINT * self._inputs, of_ports * self._adapted)
+        weights: Vector = self._given + of_ports * self._inputs
         return weights
 
 

@@ -45,6 +45,7 @@ class Deal:
     multipliers: Vector
     bound_multipliers: Vector
     is_balanced: bool
+    is_settled: bool = True  # false if the units would choose otherwise once they were there
 
 
 class Coordinator:
@@ -123,7 +124,8 @@ class Coordinator:
             concavity = _concavity(last)
             if is_done:
                 break
-            penalties = self._heavier(penalties, concavity, last, accelerated)
+            worst = market.concavity if self._augmentation.adapts else concavity
+            penalties = self._heavier(penalties, worst, last, accelerated)
         else:
             raise self._failure(last, penalties, accelerated)
         self._rounds, self._imbalance = self._rounds + market.rounds, last.error
@@ -176,9 +178,13 @@ class Coordinator:
         buyers, anchor = self.network.buyers, market.balances.anchor
         try:
             for updates, now in enumerate(rounds):
-                is_concave = _concavity(now) > penalties
                 runs_off = self.network.owners[buyers][np.abs(now.ports - anchor)[buyers] > 0.999 * REACH]
-                if (is_concave if self._augmentation.adapts else is_concave[runs_off]).any():
+                too_light = (
+                    market.concavity > penalties
+                    if self._augmentation.adapts
+                    else (_concavity(now) > penalties)[runs_off]
+                )
+                if too_light.any():
                     return now, False
                 if now.error <= self._gains.balance_tolerance or (updates and will_do and will_do(now)):
                     return now, True

@@ -1,5 +1,6 @@
 """The price methods, which shift the model by what the plant shows and never refit it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -95,7 +96,7 @@ class PriceMethod:
 
         def best() -> Optimum:
             _, deal = self._deal(_Memory(), seen, request, True, deadline)
-            if not deal.is_balanced:
+            if not deal.is_settled:
                 raise SolveError(
                     f"{self._steady.model.origins.main}: the units do not settle. Use the method auto."
                 )
@@ -128,25 +129,24 @@ class PriceMethod:
         latest = Sighting(values=start, errors=anchor.errors, noise=seen.std / steady.scales.outputs)
         earlier = [] if is_open or seen.interrupted else memory.sightings
         memory.sightings = [] if is_open else [*earlier, latest][-REMEMBERED:]
-        secants, deals = Secants(network, latest, earlier), []
+        secants, tried = Secants(network, latest, earlier), list[tuple[float, Deal]]()
 
         def choose(place: Vector) -> Vector:
-            at = (
-                anchor
-                if place is start
-                else coordinator.survey(point, place * network.variable_scales, deadline)
+            at = coordinator.survey(point, place * network.variable_scales, deadline) if tried else anchor
+            deal = coordinator.clear(
+                Scene(at, frame, secants.errors(place)), deadline, accelerated=self._recipe.has_feedback
             )
-            scene = Scene(at, frame, secants.errors(place))
-            deals.append(coordinator.clear(scene, deadline, accelerated=self._recipe.has_feedback))
-            return network.with_ports(start, deals[-1].ports)
+            choice = network.with_ports(start, deal.ports)
+            tried.append((math.dist(place, choice), deal))
+            return choice
 
         first = choose(start)
         with unless_it_fails():
             if settle(
                 start, lambda place: first if place is start else choose(place), coordinator.blur
             ).is_settled:
-                return anchor, deals[-1]
-        return anchor, replace(deals[0], is_balanced=not is_open)
+                return anchor, tried[-1][1]
+        return anchor, replace(min(tried, key=lambda each: each[0])[1], is_settled=False)
 
     def _stays_single(self) -> bool:
         """The augmented single loop has an inner loop for its penalty, which can carry the prices too."""

@@ -53,6 +53,7 @@ class Market:
 
     def __post_init__(self) -> None:
         self._to_ports = self.balances.rows.T.tocsr()
+        self.concavity = np.zeros(len(self.network.units))  # the worst that each unit has reported
 
     def round(self, prices: Vector, last: Round | None, centres: Vector | None = None) -> Round:
         """Raises SolveError if a unit has no answer."""
@@ -65,6 +66,7 @@ class Market:
             offers[position] = (Offer(terms, on_ports[own], self.weights[own], centres[own], warm),)
         self.rounds += 1
         answers: list[Answer] = self.team.ask("answer", offers, self.deadline)
+        self.concavity = np.maximum(self.concavity, [answer.concavity for answer in answers])
         ports = np.concatenate([*(a.ports for a in answers), balances.anchor[units[-1].ports.stop :]])
         imbalance = balances.level + balances.rows @ (ports - balances.anchor)
         is_idle = balances.is_inequality & (prices <= 0) & (imbalance < 0)

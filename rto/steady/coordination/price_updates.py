@@ -96,7 +96,7 @@ def _search(market: Market, now: Round, step: Vector) -> _Trial:
         )
         if helps and (long is None or trial.slope < 0.9 * start.slope):
             return trial
-        short, long = (trial, long) if helps else (short, trial)
+        short, long = (trial, long) if helps else (short, trial._replace(round=None))
         assert long is not None
         curvature = float(step @ (market.elasticity(tried) @ step))
         share = _between(short, long, share + trial.slope / max(curvature, 1e-300))
@@ -109,6 +109,6 @@ def _between(short: _Trial, long: _Trial, newton: float) -> float:
     if short.share + 1e-6 * width < newton < long.share - 1e-6 * width:
         return newton
     share = width / 2
-    if long.round is not None and long.slope < short.slope:
+    if -np.inf < long.slope < short.slope:
         share = (long.value - short.value - long.slope * width) / (short.slope - long.slope)
     return short.share + float(np.clip(share, 1e-3 * width, 0.9 * width))

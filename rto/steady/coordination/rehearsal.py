@@ -10,8 +10,8 @@ import numpy as np
 
 from rto.model.vectors import Vector
 
-_MOST_STEPS = 40
-_REMEMBERED = 8
+_MOST_STEPS = 80
+_REMEMBERED = 12
 _SETTLED_SHARE = 1e-4  # of the whole way
 _HALVINGS = 5
 _SETBACK = 2.0
