@@ -170,13 +170,13 @@ def pools() -> Iterator[list[Pool]]:
             start_worker(cluster, address, name)
         with Client(address, set_as_default=False) as client:
             client.wait_for_workers(2)
-        both = [Pool(2, None), Pool(None, address)]
+        kinds = [Pool(1, None), Pool(2, None), Pool(None, address)]
         try:
-            for pool in both:
+            for pool in kinds:
                 pool.open(2)
-            yield both
+            yield kinds
         finally:
-            for pool in both:
+            for pool in kinds:
                 pool.close()
 
 
@@ -190,20 +190,17 @@ def ceiling() -> float:
 
 def executors() -> None:
     print(f"\nTwo processes that exchange nothing gain {ceiling():.2f}.")
-    heading("Units", "States in each", "Round in line, ms", "Speed-up: 2 processes", "2 Dask workers")
-    with pools() as both:
-        for units, tanks in ((4, 1), (20, 1), (200, 1), (4, 50), (20, 50), (4, 300)):
-            hires = [InLine, *(partial(RemoteTeam, pool) for pool in both)]
+    heading("Units", "States in each", "In line", "1 process", "2 processes", "2 Dask workers")
+    with pools() as kinds:
+        for units, tanks in ((4, 1), (20, 1), (200, 1), (4, 300), (2, 1000)):
+            hires = [InLine, *(partial(RemoteTeam, pool) for pool in kinds)]
             decisions = [
                 Decision(ReactorTrain(units, tanks), "augmented-price-shift", hire) for hire in hires
             ]
             assert len({each.cost for each in decisions}) == 1
-            alone, *shared = best_of(*(each.coordinated for each in decisions))
+            times = best_of(*(each.coordinated for each in decisions))
             row(
-                units,
-                tanks,
-                f"{1e3 * alone / decisions[0].rounds:.1f}",
-                *(f"{alone / t:.2f}" for t in shared),
+                units, tanks, *(f"{1e3 * t / decisions[0].rounds:.1f} ms ({times[0] / t:.2f})" for t in times)
             )
 
 

@@ -49,4 +49,4 @@ def _dask(stack, role, *arguments, folder):
     Path(folder).mkdir(exist_ok=True)
     loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     module = [sys.executable, "-m", f"distributed.cli.dask_{role}"]
-    return stack.enter_context(running(*module, *loopback, *arguments, cwd=folder))
+    return stack.enter_context(running(*module, *loopback, *arguments, cwd=folder, stderr=subprocess.DEVNULL))

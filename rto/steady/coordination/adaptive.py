@@ -19,7 +19,6 @@ from rto.steady.coordination.scene import Anchor, PlantSlopes, Scene
 from rto.steady.options import IsopeOptions
 
 _WEAKEST_EXCITATION = 0.02  # the scaled gain from other units' set points that shows an input's effect
-_NEARLY_BALANCED = 0.1  # of the step
 _SHORTEST_UNSETTLED = 0.01  # of a set point's scale
 _CLEAR_GAIN = 30  # in least gains
 
@@ -144,7 +143,7 @@ class _Search:
     def _will_do(self, now: Round) -> bool:
         """Whether a single loop may move the plant on these answers, although they are out of balance."""
         place = self._within(now.ports[self.coordinator.network.setpoint_ports])
-        is_near = now.error <= _NEARLY_BALANCED * np.abs(place - self._start).max()
+        is_near = now.is_nearly_balanced(place - self._start)
         return bool(is_near or self.options.price_gain) and self._is_worth_taking(place)
 
     def _is_worth_taking(self, place: Vector) -> bool:

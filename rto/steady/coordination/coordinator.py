@@ -1,30 +1,30 @@
-"""The inner loop: change the prices until the units' answers fit together."""
+"""The coordinator, which has the units strike a deal at one operating point."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
-from rto.errors import DeadlineError, DualityGapError, SolveError, listed
+from rto.errors import DeadlineError, SolveError
 from rto.model.vectors import Data, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import Request
 from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
-from rto.steady.coordination.augmentation import FAINT, Augmentation, crosswise
+from rto.steady.coordination.augmentation import FAINT, crosswise
+from rto.steady.coordination.inner_loop import ROUGHLY_BALANCED, InnerLoop, WillDo
 from rto.steady.coordination.market import Market, Round
 from rto.steady.coordination.network import Network
-from rto.steady.coordination.price_updates import HIGHEST_PRICE, by_fixed_gains, by_newton
+from rto.steady.coordination.price_updates import by_fixed_gains, by_newton
 from rto.steady.coordination.recipes import Recipe
 from rto.steady.coordination.scene import Anchor, Frame, Scene
-from rto.steady.coordination.signals import REACH, Signals
+from rto.steady.coordination.signals import Signals
 from rto.steady.coordination.team import Hiring
 from rto.steady.method import Coordination, StreamPrice
 from rto.steady.options import Gains
 
-_MOST_ATTEMPTS = 8
-_HEAVIEST_HELP = 1.0  # the penalty up to which a convex problem's stall is met with more
-_ROUGHLY_BALANCED = 1e-6
 _PRESSED = 1e-8
 
 
@@ -57,7 +57,10 @@ class Coordinator:
         self.blur = 10 * gains.balance_tolerance  # what the imbalance that is left may do to a scaled answer
         self._team = hire([unit.brief for unit in network.surveyed])
         self._signals = Signals(network, recipe, recipe.prices_limits and gains.price_gain is not None)
-        self._augmentation = Augmentation(network, recipe, gains.penalty)
+        priced = [limit.name for limit in compress(steady.model.limits, self._signals.is_priced)]
+        self._inner_loop = InnerLoop(
+            network, recipe, gains, [name for name, _, _ in network.streams] + priced
+        )
         self.resume(None)
 
     def resume(self, ledger: Ledger | None) -> None:
@@ -96,7 +99,7 @@ class Coordinator:
         self,
         scene: Scene,
         deadline: Deadline,
-        will_do: Callable[[Round], bool] | None = None,
+        will_do: WillDo | None = None,
         *,
         accelerated: bool = False,
         modifier_gain: float = 1.0,
@@ -116,26 +119,14 @@ class Coordinator:
         market = Market(
             network, self._team, self._signals.terms(scene), balances, on_ports, curvature, deadline
         )
-        penalties = ledger.penalties
-        for _ in range(_MOST_ATTEMPTS):
-            market.weights = curvature + self._augmentation.weights(penalties)
-            rounds = by_newton(market, guess) if accelerated else self._by_gains(market, scene)
-            last, is_done = self._followed(rounds, market, penalties, will_do)
-            concavity = _concavity(last)
-            if is_done:
-                break
-            worst = market.concavity if self._augmentation.adapts else concavity
-            penalties = self._heavier(penalties, worst, last, accelerated)
-        else:
-            raise self._failure(last, penalties, accelerated)
+        updates = partial(by_newton, market, guess) if accelerated else partial(self._by_gains, market, scene)
+        last, penalties = self._inner_loop.run(market, updates, accelerated, ledger.penalties, will_do)
         self._rounds, self._imbalance = self._rounds + market.rounds, last.error
         deal = self._deal(last)
         self.ledger = Ledger(
             prices=last.prices,
             multipliers=deal.multipliers,
-            penalties=np.maximum(
-                np.maximum(penalties / 10, FAINT), 2 * concavity * self._augmentation.adapts
-            ),
+            penalties=penalties,
             modifiers=modifiers,
             ports=last.ports,
         )
@@ -167,74 +158,6 @@ class Coordinator:
             respond, market, ledger.prices, gains * self._signals.row_scales**2 / network.cost_scale
         )
 
-    def _followed(
-        self,
-        rounds: Iterator[Round],
-        market: Market,
-        penalties: Vector,
-        will_do: Callable[[Round], bool] | None,
-    ) -> tuple[Round, bool]:
-        """The last round, and whether it stands."""
-        buyers, anchor = self.network.buyers, market.balances.anchor
-        try:
-            for updates, now in enumerate(rounds):
-                runs_off = self.network.owners[buyers][np.abs(now.ports - anchor)[buyers] > 0.999 * REACH]
-                too_light = (
-                    market.concavity > penalties
-                    if self._augmentation.adapts
-                    else (_concavity(now) > penalties)[runs_off]
-                )
-                if too_light.any():
-                    return now, False
-                if now.error <= self._gains.balance_tolerance or (updates and will_do and will_do(now)):
-                    return now, True
-        except DeadlineError:
-            raise
-        except SolveError as error:
-            raise self._error(f"at the coordinator's prices {error}", "Use the method auto.") from None
-        return now, now.error <= _ROUGHLY_BALANCED
-
-    def _heavier(self, penalties: Vector, concavity: Vector, last: Round, accelerated: bool) -> Vector:
-        """Raises SolveError if a heavier penalty is not this method's to give, or would not help."""
-        is_concave = (concavity > penalties).any()
-        if is_concave and self._augmentation.adapts:
-            return np.maximum(penalties, 2 * concavity)
-        is_conflict = np.abs(last.prices).max(initial=0.0) >= HIGHEST_PRICE
-        if is_concave or is_conflict or not accelerated or penalties.min() >= _HEAVIEST_HELP:
-            raise self._failure(last, penalties, accelerated)
-        return 30 * penalties
-
-    def _failure(self, last: Round, penalties: Vector, accelerated: bool) -> SolveError:
-        network, recipe = self.network, self.recipe
-        concave = np.flatnonzero(_concavity(last) > penalties)
-        if len(concave) and not self._augmentation.adapts:
-            names = listed(network.units[unit].brief.subsystem.title for unit in concave)
-            remedy = (
-                "Raise penalty, or remove it."
-                if recipe.closes_gaps
-                else f"Use the method {recipe.augmented_kin}."
-            )
-            return DualityGapError(
-                f"{network.steady.model.origins.main}: there is a duality gap. The problem of {names} "
-                f"is not convex, so no prices balance the streams. {remedy}"
-            )
-        worst = int(np.argmax(np.abs(last.imbalance) * (last.prices != 0)))
-        rows = [name for name, _, _ in network.streams]
-        rows += [
-            limit.name
-            for limit, p in zip(network.steady.model.limits, self._signals.is_priced, strict=True)
-            if p
-        ]
-        if not accelerated:
-            return self._error(
-                f"the prices are diverging, and {rows[worst]} stays out of balance",
-                "Lower price_gain, or remove it so that the method picks its own.",
-            )
-        return self._error(f"no prices were found that balance {rows[worst]}", "Use the method auto.")
-
-    def _error(self, cause: str, remedy: str) -> SolveError:
-        return SolveError(f"{self.network.steady.model.origins.main}: {cause}. {remedy}")
-
     def _deal(self, last: Round) -> Deal:
         network, pushes = self.network, np.zeros(len(last.ports))
         for unit, answer in zip(network.units, last.answers, strict=True):
@@ -242,7 +165,7 @@ class Coordinator:
         multipliers = pushes[network.limit_ports]
         multipliers[self._signals.is_priced] = last.prices[len(network.streams) :]
         at = network.setpoint_ports
-        is_balanced = last.error <= max(self._gains.balance_tolerance, _ROUGHLY_BALANCED)
+        is_balanced = last.error <= max(self._gains.balance_tolerance, ROUGHLY_BALANCED)
         return Deal(last.ports, last.ports[at], multipliers, pushes[at], is_balanced)
 
 
@@ -259,7 +182,3 @@ def or_least_violation(
         if least.feasible:
             raise
         return least
-
-
-def _concavity(of: Round) -> Vector:
-    return np.array([answer.concavity for answer in of.answers])

@@ -39,6 +39,18 @@ class Round:
     error: float  # the largest imbalance, but for the limits that have room and no price
     value: float  # of the dual function, whose slopes are the imbalances
 
+    @property
+    def concavity(self) -> Vector:
+        return np.array([answer.concavity for answer in self.answers])
+
+    def is_nearly_balanced(self, step: Vector) -> bool:
+        """Beside the step of the set points, so that a single loop may take it."""
+        return bool(self.error <= 0.1 * np.abs(step).max())
+
+    @property
+    def highest_price(self) -> float:
+        return float(np.abs(self.prices).max(initial=0.0))
+
 
 @dataclass
 class Market:
@@ -66,13 +78,14 @@ class Market:
             offers[position] = (Offer(terms, on_ports[own], self.weights[own], centres[own], warm),)
         self.rounds += 1
         answers: list[Answer] = self.team.ask("answer", offers, self.deadline)
-        self.concavity = np.maximum(self.concavity, [answer.concavity for answer in answers])
         ports = np.concatenate([*(a.ports for a in answers), balances.anchor[units[-1].ports.stop :]])
         imbalance = balances.level + balances.rows @ (ports - balances.anchor)
         is_idle = balances.is_inequality & (prices <= 0) & (imbalance < 0)
         error = float(np.abs(imbalance[~is_idle]).max(initial=0.0))
         value = sum(answer.value for answer in answers) + float(prices @ balances.level)
-        return Round(prices, answers, ports, imbalance, error, value)
+        found = Round(prices, answers, ports, imbalance, error, value)
+        self.concavity = np.maximum(self.concavity, found.concavity)
+        return found
 
     def elasticity(self, at: Round) -> sparse.csr_array:
         """How much each imbalance falls as each price rises, by the units' own account."""

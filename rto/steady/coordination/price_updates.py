@@ -38,8 +38,8 @@ def by_newton(market: Market, prices: Vector) -> Iterator[Round]:
     Those jump where a limit starts or ceases to bind, so each step is searched along.
     """
     yield (now := market.round(prices, None))
-    radius, last = 10 * max(np.abs(prices).max(initial=0.0), 1.0), market.rounds + _MOST_NEWTON_ROUNDS
-    while market.rounds < last and np.abs(now.prices).max() < HIGHEST_PRICE:
+    radius, last = 10 * max(now.highest_price, 1.0), market.rounds + _MOST_NEWTON_ROUNDS
+    while market.rounds < last and now.highest_price < HIGHEST_PRICE:
         elasticity = market.elasticity(now)
         step = _step(market, now, elasticity, 1e-4 * now.error / radius)
         if not np.abs(step).max() <= radius:  # as where neither buyer nor seller can give way

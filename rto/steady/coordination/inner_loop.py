@@ -1,0 +1,109 @@
+"""Change the prices until the units' answers fit together, or say why they will not."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from rto.errors import DeadlineError, DualityGapError, SolveError, listed
+from rto.model.vectors import Vector
+from rto.steady.coordination.augmentation import FAINT, Augmentation
+from rto.steady.coordination.market import Market, Round
+from rto.steady.coordination.network import Network
+from rto.steady.coordination.price_updates import HIGHEST_PRICE
+from rto.steady.coordination.recipes import Recipe
+from rto.steady.coordination.signals import REACH
+from rto.steady.options import Gains
+
+ROUGHLY_BALANCED = 1e-6  # which will do if the prices get no further
+_MOST_ATTEMPTS = 8
+_HEAVIEST_HELP = 1.0  # the penalty up to which a convex problem's stall is met with more
+
+WillDo = Callable[[Round], bool]
+
+
+class InnerLoop:
+    """`rows` names the streams, then the limits that are priced."""
+
+    def __init__(self, network: Network, recipe: Recipe, gains: Gains, rows: list[str]) -> None:
+        self._network, self._recipe, self._rows = network, recipe, rows
+        self._tolerance, self._file = gains.balance_tolerance, network.steady.model.origins.main
+        self._augmentation = Augmentation(network, recipe, gains.penalty)
+
+    def run(
+        self,
+        market: Market,
+        updates: Callable[[], Iterator[Round]],
+        is_newton: bool,
+        penalties: Vector,
+        will_do: WillDo | None,
+    ) -> tuple[Round, Vector]:
+        """The round that stands, and the penalties to begin with next time. Raises SolveError."""
+        adapts, curvature = self._augmentation.adapts, market.weights
+        for _ in range(_MOST_ATTEMPTS):
+            market.weights = curvature + self._augmentation.weights(penalties)
+            last, stands = self._followed(updates(), market, penalties, will_do)
+            if stands:
+                return last, np.maximum(np.maximum(penalties / 10, FAINT), 2 * last.concavity * adapts)
+            is_stuck = (
+                not is_newton or last.highest_price >= HIGHEST_PRICE or penalties.min() >= _HEAVIEST_HELP
+            )
+            if adapts and (market.concavity > penalties).any():
+                penalties = np.maximum(penalties, 2 * market.concavity)
+            elif is_stuck or (last.concavity > penalties).any():
+                break
+            else:
+                penalties = 30 * penalties
+        raise self._failure(last, penalties, is_newton)
+
+    def _followed(
+        self, rounds: Iterator[Round], market: Market, penalties: Vector, will_do: WillDo | None
+    ) -> tuple[Round, bool]:
+        """The last round, and whether it stands."""
+        try:
+            for updates, now in enumerate(rounds):
+                if self._is_too_concave(market, now, penalties):
+                    return now, False
+                if now.error <= self._tolerance or (updates and will_do and will_do(now)):
+                    return now, True
+        except DeadlineError:
+            raise
+        except SolveError as error:
+            raise SolveError(
+                f"{self._file}: at the coordinator's prices {error}. Use the method auto."
+            ) from None
+        return now, now.error <= ROUGHLY_BALANCED
+
+    def _is_too_concave(self, market: Market, now: Round, penalties: Vector) -> bool:
+        """Without a penalty to raise, a concave unit is borne with as long as its own limits hold it."""
+        if self._augmentation.adapts:
+            return bool((market.concavity > penalties).any())
+        buyers = self._network.buyers
+        runs_off = self._network.owners[
+            buyers[np.abs(now.ports - market.balances.anchor)[buyers] > 0.999 * REACH]
+        ]
+        return bool((now.concavity > penalties)[runs_off].any())
+
+    def _failure(self, last: Round, penalties: Vector, is_newton: bool) -> SolveError:
+        recipe, concave = self._recipe, np.flatnonzero(last.concavity > penalties)
+        if len(concave) and not self._augmentation.adapts:
+            names = listed(self._network.units[unit].brief.subsystem.title for unit in concave)
+            remedy = (
+                "Raise penalty, or remove it"
+                if recipe.closes_gaps
+                else f"Use the method {recipe.augmented_kin}"
+            )
+            return DualityGapError(
+                f"{self._file}: there is a duality gap. The problem of {names} is not convex, "
+                f"so no prices balance the streams. {remedy}."
+            )
+        if not self._rows:
+            return SolveError(f"{self._file}: no penalty makes the problem convex. Use the method auto.")
+        worst = self._rows[int(np.argmax(np.abs(last.imbalance) * (last.prices != 0)))]
+        if is_newton:
+            return SolveError(
+                f"{self._file}: no prices were found that balance {worst}. Use the method auto."
+            )
+        return SolveError(
+            f"{self._file}: the prices are diverging, and {worst} stays out of balance. "
+            "Lower price_gain, or remove it so that the method picks its own."
+        )

@@ -1,0 +1,99 @@
+"""The deal that the units strike once their fixed models are shifted to what the plant shows."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from pydantic import Field
+
+from rto.errors import unless_it_fails
+from rto.model.vectors import Data, Vector
+from rto.solve.deadline import Deadline
+from rto.solve.formulation import Request
+from rto.steady.coordination.coordinator import Coordinator, Deal
+from rto.steady.coordination.market import Round
+from rto.steady.coordination.rehearsal import settle
+from rto.steady.coordination.scene import Anchor, Scene
+from rto.steady.coordination.secants import REMEMBERED, Secants, Sighting
+from rto.steady.method import Observation
+from rto.steady.options import Gains
+
+
+class Shifts(Data):
+    """Scaled. There is no `latest` before the first steady state."""
+
+    latest: Vector | None = None
+    sightings: list[Sighting] = Field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class ShiftedDeal:
+    deal: Deal
+    shifts: Shifts
+    misses: Vector  # the units' plans less what the plant shows, by port
+    lag: float  # of the shifts behind the model's errors
+
+
+class ShiftedSearch:
+    def __init__(self, coordinator: Coordinator, gains: Gains) -> None:
+        self._coordinator, self._gains, recipe = coordinator, gains, coordinator.recipe
+        self.is_as_published = gains.price_gain is not None or gains.gain is not None
+        # The augmented single loop has an inner loop for its penalty, which can carry the prices too.
+        self._rehearses = not self.is_as_published and (recipe.closes_gaps or not recipe.is_single_loop)
+
+    def deal(
+        self, before: Shifts, seen: Observation, request: Request, is_open: bool, deadline: Deadline
+    ) -> ShiftedDeal:
+        """In an open loop, `seen` is the model's own steady state. Raises SolveError."""
+        coordinator, network = self._coordinator, self._coordinator.network
+        values = network.values(seen.point, seen.outputs)
+        anchor = coordinator.survey(seen.point, values, deadline)
+        frame = coordinator.frame(request, anchor, network.steady.economics(seen.point, seen.outputs)[1:])
+        lag = (
+            0.0
+            if before.latest is None
+            else (1 - (self._gains.gain or 1.0)) * (anchor.errors - before.latest)
+        )
+        scene, sightings = Scene(anchor, frame, anchor.errors - lag), list[Sighting]()
+        if is_open or self._rehearses:
+            noise, earlier = (
+                seen.std / network.steady.scales.outputs,
+                [] if seen.interrupted else before.sightings,
+            )
+            latest = Sighting(values=values / network.variable_scales, errors=anchor.errors, noise=noise)
+            deal = self._rehearsed(scene, seen, Secants(network, latest, earlier), latest.values, deadline)
+            sightings = [] if is_open else [*earlier, latest][-REMEMBERED:]
+        else:
+            will_do = partial(self._will_do, anchor) if coordinator.recipe.is_single_loop else None
+            deal = coordinator.clear(scene, deadline, will_do)
+        shifts = Shifts(latest=scene.shift, sightings=sightings)
+        return ShiftedDeal(deal, shifts, deal.ports - anchor.ports, float(np.abs(lag).max(initial=0.0)))
+
+    def _rehearsed(
+        self, scene: Scene, seen: Observation, secants: Secants, start: Vector, deadline: Deadline
+    ) -> Deal:
+        """Places hold all the variables, scaled. If none is settled on, the nearest to that will do."""
+        coordinator, network, tried = self._coordinator, self._coordinator.network, list[tuple[float, Deal]]()
+
+        def choose(place: Vector) -> Vector:
+            values = place * network.variable_scales
+            anchor = coordinator.survey(seen.point, values, deadline) if tried else scene.anchor
+            there = replace(scene, anchor=anchor, shift=secants.errors(place))
+            deal = coordinator.clear(there, deadline, accelerated=coordinator.recipe.has_feedback)
+            choice = network.with_ports(start, deal.ports)
+            tried.append((math.dist(place, choice), deal))
+            return choice
+
+        first = choose(start)  # without which there is no deal at all
+        with unless_it_fails():
+            outcome = settle(
+                start, lambda place: first if place is start else choose(place), coordinator.blur
+            )
+            if outcome.is_settled:
+                return tried[-1][1]
+        return replace(min(tried, key=lambda each: each[0])[1], is_settled=False)
+
+    def _will_do(self, anchor: Anchor, now: Round) -> bool:
+        step = (now.ports - anchor.ports)[self._coordinator.network.setpoint_ports]
+        return self._gains.price_gain is not None or now.is_nearly_balanced(step)
