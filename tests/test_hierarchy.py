@@ -116,7 +116,7 @@ def tightened():
     ],
 )
 def test_isope_reaches_the_plants_optimum_in_no_more_iterations_than_printed(method, example):
-    result = rto.run(example, method=method)
+    result = rto.run(variant(example, schedule={"settle": 0, "window": 0}), method=method)
     assert_optimal(result, PUBLISHED[example][0])
     assert iterations(result) <= fewest_printed(example, method)
 
@@ -192,7 +192,25 @@ def test_the_published_gains_can_be_given(table, example, method, cost):
 def test_prices_that_diverge_hold_the_plant():
     result = rto.run(variant("three-unit", optimizer={"method": V1, "price_gain": 5}))
     assert (result.status, result.setpoint_changes) == ("failed", 1)
-    assert re.search("prices are diverging.*Lower price_gain, or remove it", result.message)
+    assert re.search("prices are diverging.*Remove price_gain", result.message)
+
+
+def test_a_single_loop_makes_no_move_that_its_prices_would_let_break_a_limit():
+    # Unpriced, the limit is ignored: the cost alone would take c to 1.2, and y to 2.4.
+    optimizer = {"method": SINGLE, "price_gain": 1e-9}
+    result = rto.run(one_knob(constraints={"top": "y <= 1"}, optimizer=optimizer))
+    assert (result.status, iterations(result)) == ("failed", 0)
+    assert "hardly move, and top stays out of balance" in result.message
+
+
+@pytest.mark.parametrize("method", [*PRICE_METHODS[1:], SINGLE])
+def test_a_run_comes_to_rest_on_a_coarse_grid(method):
+    units = {
+        "unit1": {"setpoints": {"c11": {"resolution": 0.1}}},
+        "unit2": {"setpoints": {"c21": {"min_move": 0.05}}},
+    }
+    result = rto.run(variant("five-setpoint", subsystems=units), method=method, until="4h")
+    assert result.status == "converged" and result.moves[-1].time < 3 * 3600
 
 
 def test_moves_that_diverge_are_stopped_unless_the_method_has_its_own_gains():
@@ -318,6 +336,7 @@ def test_a_journal_without_the_tables_of_prices_opens_and_resumes():
         ({"method": V1, "penalty": 3}, "It is an option of augmented-price-feedback"),
         ({"method": SINGLE, "multiplier_gain": 0.5}, "goes with price_gain"),
         ({"method": SINGLE, "gradient": "learned", "probe_size": 0.1}, "probe_size has no effect"),
+        ({"method": V2, "balance_tolerance": 0.5}, r"optimizer\.balance_tolerance"),
         ({"method": V2, "price_gain": -1}, r"optimizer\.price_gain"),
     ],
 )

@@ -143,14 +143,14 @@ def test_local_processes_give_the_same_moves_although_one_dies_and_one_freezes(i
     assert len({each.pid for each in seen}) == 3 and all(map(is_gone, seen))
 
 
-def test_a_dask_cluster_gives_the_same_moves_and_survives_the_loss_of_its_workers(in_line, monkeypatch):
+def test_a_dask_cluster_gives_the_same_moves_and_survives_its_loss(in_line, monkeypatch):
     from distributed import Client
 
-    monkeypatch.setattr(cluster, "PATIENCE", 120)
+    monkeypatch.setattr(cluster, "PATIENCE", 5)
     with ExitStack() as stack:
         address = start_scheduler(stack)
         workers = [start_worker(stack, address, folder) for folder in ("first", "second")]
-        client = stack.enter_context(Client(address, set_as_default=False))
+        client = stack.enter_context(Client(address, set_as_default=False, timeout=5))
         client.wait_for_workers(2, timeout=120)
         kept = []
 
@@ -163,10 +163,13 @@ def test_a_dask_cluster_gives_the_same_moves_and_survives_the_loss_of_its_worker
             kept.append(sorted(client.run(units_held).values()))
             workers.pop().kill()
 
-        result, events = sabotaged(kill_one, lambda: None, kill_one, scheduler=address)
+        def kill_the_scheduler():
+            psutil.Process(client.run_on_scheduler(os.getpid)).kill()
+
+        result, events = sabotaged(kill_one, kill_one, kill_the_scheduler, scheduler=address)
     assert (result.moves, result.prices) == (in_line.moves, in_line.prices)
     assert kept == [[[0, 2], [1]], [[0, 1, 2]]]
-    assert events.count("The worker tcp://127.0.0.1") == 2
+    assert events.count("The worker tcp://127.0.0.1") == 2 and "The scheduler is lost" in events
     assert rto.replay("run.sqlite").identical
 
 

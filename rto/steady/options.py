@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from rto.model.tables import Fraction, NonNegative, Positive, Table, mistake_in_table
 
@@ -44,7 +44,7 @@ class Gains(NamedTuple):
 class _CoordinationOptions(Table):
     price_gain: Positive | None = None
     multiplier_gain: Positive | None = None
-    balance_tolerance: Fraction = 1e-8
+    balance_tolerance: Positive = Field(default=1e-8, le=1e-3)
 
     @property
     def gains(self) -> Gains:

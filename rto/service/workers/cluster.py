@@ -2,9 +2,9 @@
 
 import pkgutil
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, wait
-from contextlib import suppress
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from rto.errors import InputError, RtoError, excerpt, listed
@@ -40,21 +40,33 @@ class Cluster(Executor):
 
     def desks(self) -> dict[str, Executor]:
         """An executor for each worker, whose tasks run in that worker's own process while it lives."""
-        addresses = []
-        if self._client.status == "running":
-            with suppress(OSError):
-                addresses = sorted(self._client.nthreads())
-        return {
-            address: self._client.get_executor(pure=False, workers=[address], allow_other_workers=True)
-            for address in addresses
-        }
+        with self._unless_lost():
+            return {
+                address: self._client.get_executor(pure=False, workers=[address], allow_other_workers=True)
+                for address in sorted(self._client.nthreads() if self.is_connected else ())
+            }
+        return {}
+
+    @property
+    def is_connected(self) -> bool:
+        return bool(self._client.status == "running")
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """The cluster itself is left running."""
         try:
-            self._executor.shutdown(wait=wait and not cancel_futures)
+            with self._unless_lost():
+                self._executor.shutdown(wait=wait and not cancel_futures)
         finally:
             self._client.close()
+
+    @contextmanager
+    def _unless_lost(self) -> Iterator[None]:
+        """Dask reports a lost scheduler by errors of many kinds."""
+        try:
+            yield
+        except Exception as error:
+            if self.is_connected and not isinstance(error, OSError):
+                raise
 
     def _connect(self, address: str) -> Any:
         try:

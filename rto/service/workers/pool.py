@@ -18,6 +18,7 @@ class Pool:
         self._count, self._scheduler = checked_workers(workers, scheduler), scheduler
         self._cluster: Cluster | None = None
         self._dismissed: set[str] = set()
+        self._is_cut_off = False
         self.desks: dict[str, Executor] = {}
         self.news: SimpleQueue[str] = SimpleQueue()
 
@@ -43,6 +44,9 @@ class Pool:
             for name in self.desks.keys() - present.keys():
                 self.news.put(f"The worker {name} has left the cluster. Its units are solved elsewhere.")
             self.desks = present
+            if not self._cluster.is_connected and not self._is_cut_off:
+                self._is_cut_off = True
+                self.news.put("The scheduler is lost, so the units are solved in line until the next start.")
 
     def dismiss(self, name: str, cause: str) -> None:
         """A local process is replaced."""

@@ -41,7 +41,11 @@ class RemoteTeam:
         names, pending = list(pool.desks), dict[Future[bytes], tuple[str, desk.Batch]]()
 
         def send(name: str, batch: desk.Batch) -> None:
-            pending[pool.desks[name].submit(desk.work, pickle.dumps(batch))] = name, batch
+            pickled = pickle.dumps(batch)
+            try:
+                pending[pool.desks[name].submit(desk.work, pickled)] = name, batch
+            except Exception:  # Dask has many kinds for a lost scheduler
+                pool.dismiss(name, "cannot be reached")
 
         for seat, name in enumerate(names):
             if share := {unit: asked for unit, asked in questions.items() if unit % len(names) == seat}:

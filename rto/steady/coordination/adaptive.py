@@ -16,6 +16,7 @@ from rto.steady.coordination.market import Round
 from rto.steady.coordination.network import Network
 from rto.steady.coordination.rehearsal import descend, settle
 from rto.steady.coordination.scene import Anchor, PlantSlopes, Scene
+from rto.steady.corrections import NOTABLE_VIOLATION
 from rto.steady.options import IsopeOptions
 
 _WEAKEST_EXCITATION = 0.02  # the scaled gain from other units' set points that shows an input's effect
@@ -149,8 +150,15 @@ class _Search:
     def _is_worth_taking(self, place: Vector) -> bool:
         """Of a step that the units have not settled on. A short one could pass for convergence."""
         step = place - self._start
-        is_long = np.abs(step).max() > _SHORTEST_UNSETTLED
-        return bool(is_long) and self._gains_clearly(self._start + (self.options.gain or 1.0) * step)
+        end = self._start + (self.options.gain or 1.0) * step
+        if np.abs(step).max() <= _SHORTEST_UNSETTLED or not self._gains_clearly(end):
+            return False
+        # The merit cannot be relied on for this, while a limit has no multiplier yet.
+        before, after = (
+            self._steady.violations(self._forecast(at)[1][1:]) / self._steady.scales.limits
+            for at in (self._start, end)
+        )
+        return bool((after <= np.maximum(before, NOTABLE_VIOLATION)).all())
 
     def _gains_clearly(self, place: Vector) -> bool:
         return self._merit(self._start) - self._merit(place) > _CLEAR_GAIN * self._least_gain()

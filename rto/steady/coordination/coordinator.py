@@ -14,7 +14,7 @@ from rto.solve.formulation import Request
 from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.coordination.augmentation import FAINT, crosswise
-from rto.steady.coordination.inner_loop import ROUGHLY_BALANCED, InnerLoop, WillDo
+from rto.steady.coordination.inner_loop import InnerLoop, WillDo
 from rto.steady.coordination.market import Market, Round
 from rto.steady.coordination.network import Network
 from rto.steady.coordination.price_updates import by_fixed_gains, by_newton
@@ -44,7 +44,6 @@ class Deal:
     setpoints: Vector  # scaled
     multipliers: Vector
     bound_multipliers: Vector
-    is_balanced: bool
     is_settled: bool = True  # false if the units would choose otherwise once they were there
 
 
@@ -165,8 +164,7 @@ class Coordinator:
         multipliers = pushes[network.limit_ports]
         multipliers[self._signals.is_priced] = last.prices[len(network.streams) :]
         at = network.setpoint_ports
-        is_balanced = last.error <= max(self._gains.balance_tolerance, ROUGHLY_BALANCED)
-        return Deal(last.ports, last.ports[at], multipliers, pushes[at], is_balanced)
+        return Deal(last.ports, last.ports[at], multipliers, pushes[at])
 
 
 def or_least_violation(

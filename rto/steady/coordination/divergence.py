@@ -6,7 +6,7 @@ import numpy as np
 
 from rto.model.vectors import Data, Vector
 
-_MOST_STRIKES = 4
+_MOST_STRIKES, _GRACE = 4, 2
 _GROWTH, _SWING = 1.2, 0.95  # of the move before
 _NOTABLE = 1e-3  # of a set point's scale
 _SAME_DISTURBANCE = 0.01
@@ -18,15 +18,15 @@ class Swings(Data):
     last: Vector | None = None
     disturbances: Vector | None = None
     strikes: int = 0
+    is_diverging: bool = False
 
-    @property
-    def is_diverging(self) -> bool:
-        return self.strikes >= _MOST_STRIKES
-
-    def after(self, move: Vector, disturbances: Vector) -> "Swings":
+    def after(self, move: Vector, disturbances: Vector, mends_a_limit: bool) -> "Swings":
+        """The plant will be held where this move starts, so one that mends a limit is given some grace."""
         is_strike = False
         if self.last is not None and self.disturbances is not None:
             least = _SWING if move @ self.last < 0 else _GROWTH
             is_calm = np.allclose(disturbances, self.disturbances, rtol=_SAME_DISTURBANCE, atol=0)
             is_strike = is_calm and math.hypot(*move) > max(least * math.hypot(*self.last), _NOTABLE)
-        return Swings(last=move, disturbances=disturbances, strikes=self.strikes + 1 if is_strike else 0)
+        strikes = self.strikes + 1 if is_strike else 0
+        is_diverging = strikes >= _MOST_STRIKES + _GRACE * mends_a_limit
+        return Swings(last=move, disturbances=disturbances, strikes=strikes, is_diverging=is_diverging)

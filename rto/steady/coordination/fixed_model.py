@@ -73,7 +73,9 @@ class PriceMethod:
             return _Memory(shifts=memory.shifts, at_rest=True).model_dump(), self._hold(step, deadline)
         if observation.may_probe and not is_open:
             memory.swings = memory.swings.after(
-                (step.target - seen.point.setpoints) / self._steady.space.scale, seen.point.conditions[:-1]
+                (step.target - seen.point.setpoints) / self._steady.space.scale,
+                seen.point.conditions[:-1],
+                bool(step.worth.broken),
             )
         if memory.swings.is_diverging:
             return memory.model_dump(), self._diverging()
@@ -118,16 +120,18 @@ class PriceMethod:
         network, steady, options = self._network, self._steady, self._options
         # Or else the plant would be sent after what the inner loop left unbalanced.
         tolerance = max(options.tolerance, self._coordinator.blur / 2)
-        is_still = not step.room.differ(step.target, seen.point.setpoints)
-        if is_still and found.deal.is_balanced and found.lag <= tolerance:
+        present, room = seen.point.setpoints, step.room
+        if not room.differ(step.target, present) and found.lag <= tolerance:
             return False
-        misses, strictness = found.misses, 3.0 if at_rest else 1.0
-        noise = _DEVIATIONS * seen.std / steady.scales.outputs
-        allowed = np.full(len(misses), np.inf)
-        allowed[network.buyers], allowed[network.measured_ports] = noise.max(initial=0.0), noise
-        differs = (np.abs(misses) > strictness * (tolerance + allowed)).any()
-        cost_noise = _DEVIATIONS * steady.economics_std(seen.point, seen.outputs, seen.std)[0]
-        pays = step.gain > strictness * (10 * tolerance * steady.cost_size(step.optimum.cost) + cost_noise)
+        # On a coarse grid, the plant cannot follow the plans any closer than this.
+        gains, coarseness = steady.output_slopes(seen.point), 2 * room.coarseness
+        blur = (_DEVIATIONS * seen.std + np.abs(gains) @ coarseness) / steady.scales.outputs
+        cost_blur = _DEVIATIONS * steady.economics_std(seen.point, seen.outputs, seen.std)[0]
+        cost_blur += np.abs(steady.economics_slopes(seen.point, seen.outputs, gains)[0]) @ coarseness / 2
+        allowed, strictness = np.full(len(found.misses), np.inf), 3.0 if at_rest else 1.0
+        allowed[network.buyers], allowed[network.measured_ports] = blur.max(initial=0.0), blur
+        differs = (np.abs(found.misses) > strictness * (tolerance + allowed)).any()
+        pays = step.gain > strictness * (10 * tolerance * steady.cost_size(step.optimum.cost) + cost_blur)
         return bool(step.worth.broken) or (bool(differs or pays) and abs(step.gain) >= options.min_gain)
 
     def _hold(self, step: Step, deadline: Deadline) -> Proposal:
@@ -140,9 +144,8 @@ class PriceMethod:
         return replace(hold, reason=f"{settled}. The plant's own optimum may lie elsewhere.")
 
     def _diverging(self) -> Proposal:
-        remedy = "Lower or remove the gains, or use" if self._search.is_as_published else "Use"
-        reason = (
-            f"{self._steady.model.origins.main}: the moves are diverging, because the model's gains are "
-            f"too far from the plant's. {remedy} the method isope-augmented."
-        )
-        return Proposal(reason, status="failed")
+        remedy = "The model is too far from the plant for a price method. Use"
+        if self._search.is_as_published:
+            remedy = "Remove gain and price_gain, so that the method picks its own, or use"
+        reason = f"the moves are diverging. {remedy} the method isope-augmented."
+        return Proposal(f"{self._steady.model.origins.main}: {reason}", status="failed")

@@ -14,7 +14,7 @@ from rto.steady.coordination.recipes import Recipe
 from rto.steady.coordination.signals import REACH
 from rto.steady.options import Gains
 
-ROUGHLY_BALANCED = 1e-6  # which will do if the prices get no further
+_ROUGHLY_BALANCED = 1e-6  # which will do if the prices get no further
 _MOST_ATTEMPTS = 8
 _HEAVIEST_HELP = 1.0  # the penalty up to which a convex problem's stall is met with more
 
@@ -27,6 +27,8 @@ class InnerLoop:
     def __init__(self, network: Network, recipe: Recipe, gains: Gains, rows: list[str]) -> None:
         self._network, self._recipe, self._rows = network, recipe, rows
         self._tolerance, self._file = gains.balance_tolerance, network.steady.model.origins.main
+        given = listed(key for key in ("price_gain", "penalty") if getattr(gains, key) is not None)
+        self._remedy = f"Remove {given}, so that the method picks its own" if given else "Use the method auto"
         self._augmentation = Augmentation(network, recipe, gains.penalty)
 
     def run(
@@ -68,10 +70,8 @@ class InnerLoop:
         except DeadlineError:
             raise
         except SolveError as error:
-            raise SolveError(
-                f"{self._file}: at the coordinator's prices {error}. Use the method auto."
-            ) from None
-        return now, now.error <= ROUGHLY_BALANCED
+            raise SolveError(f"{self._file}: at the coordinator's prices {error}. {self._remedy}.") from None
+        return now, now.error <= _ROUGHLY_BALANCED
 
     def _is_too_concave(self, market: Market, now: Round, penalties: Vector) -> bool:
         """Without a penalty to raise, a concave unit is borne with as long as its own limits hold it."""
@@ -100,10 +100,8 @@ class InnerLoop:
             return SolveError(f"{self._file}: no penalty makes the problem convex. Use the method auto.")
         worst = self._rows[int(np.argmax(np.abs(last.imbalance) * (last.prices != 0)))]
         if is_newton:
-            return SolveError(
-                f"{self._file}: no prices were found that balance {worst}. Use the method auto."
-            )
+            return SolveError(f"{self._file}: no prices were found that balance {worst}. {self._remedy}.")
         return SolveError(
-            f"{self._file}: the prices are diverging, and {worst} stays out of balance. "
-            "Lower price_gain, or remove it so that the method picks its own."
+            f"{self._file}: the prices are diverging or hardly move, and {worst} stays out of balance. "
+            f"{self._remedy}."
         )

@@ -14,7 +14,7 @@ from rto.solve.formulation import Request
 from rto.steady.coordination.coordinator import Coordinator, Deal
 from rto.steady.coordination.market import Round
 from rto.steady.coordination.rehearsal import settle
-from rto.steady.coordination.scene import Anchor, Scene
+from rto.steady.coordination.scene import Scene
 from rto.steady.coordination.secants import REMEMBERED, Secants, Sighting
 from rto.steady.method import Observation
 from rto.steady.options import Gains
@@ -65,7 +65,7 @@ class ShiftedSearch:
             deal = self._rehearsed(scene, seen, Secants(network, latest, earlier), latest.values, deadline)
             sightings = [] if is_open else [*earlier, latest][-REMEMBERED:]
         else:
-            will_do = partial(self._will_do, anchor) if coordinator.recipe.is_single_loop else None
+            will_do = partial(self._will_do, seen) if coordinator.recipe.is_single_loop else None
             deal = coordinator.clear(scene, deadline, will_do)
         shifts = Shifts(latest=scene.shift, sightings=sightings)
         return ShiftedDeal(deal, shifts, deal.ports - anchor.ports, float(np.abs(lag).max(initial=0.0)))
@@ -94,6 +94,12 @@ class ShiftedSearch:
                 return tried[-1][1]
         return replace(min(tried, key=lambda each: each[0])[1], is_settled=False)
 
-    def _will_do(self, anchor: Anchor, now: Round) -> bool:
-        step = (now.ports - anchor.ports)[self._coordinator.network.setpoint_ports]
-        return self._gains.price_gain is not None or now.is_nearly_balanced(step)
+    def _will_do(self, seen: Observation, now: Round) -> bool:
+        """Answers that would not move the plant are balanced first, or else the run could never rest."""
+        network, present = self._coordinator.network, seen.point.setpoints
+        room = seen.room(network.steady.space)
+        target = now.ports[network.setpoint_ports] * room.scale
+        is_near = self._gains.price_gain is not None or now.is_nearly_balanced(
+            (target - present) / room.scale
+        )
+        return is_near and bool(room.differ(room.reachable(target, present), present))
