@@ -275,12 +275,20 @@ def test_states_unmeasured_streams_a_fixed_supply_and_top_level_tables():
 
 
 @pytest.mark.parametrize(
-    ("seed", "method"), [(1, "isope-single-loop"), (4, "isope-double-loop"), (8, "isope-augmented-relaxed")]
+    ("seed", "method"),
+    [
+        (1, "isope-single-loop"),
+        (4, "isope-double-loop"),
+        (8, "isope-augmented-relaxed"),
+        (1008, "isope-double-loop"),
+        (1019, "isope-augmented"),
+    ],
 )
 def test_generated_networks_with_wrong_signs_and_missing_couplings(seed, method):
     network = GeneratedNetwork.small_and_flawed(seed)
     result = rto.run(rto.Application(**network.tables()), method=method)
-    assert_optimal(result, network.optimum_near(np.array(list(result.setpoints.values()))))
+    optimum = network.optimum_near(np.array(list(result.setpoints.values())))
+    assert_optimal(result, optimum, rel=1e-2 if network.noise else 1e-4)
 
 
 @pytest.mark.parametrize("method", [V2, "isope-double-loop"])

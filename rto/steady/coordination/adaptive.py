@@ -60,7 +60,8 @@ class _Search:
     def best(self) -> Optimum:
         place = self._first_step()
         if place is None and self.coordinator.recipe.holds_modifiers:
-            place = self._rehearsed_with_held_modifiers()
+            # AMDIS2 converges under narrower conditions than AMDIS1, which takes any step that it cannot.
+            place = self._settled_with_multipliers(self._start, localised=False)
         point, economics = self._forecast(self._rehearsed() if place is None else place)
         assert self.deal is not None
         return self.coordinator.optimum(self.deal, point, float(economics[0]))
@@ -85,23 +86,29 @@ class _Search:
             return self._within(self.deal.setpoints)
 
         place, is_settled = descend(self._start, choose, self._within, self._merit, self.coordinator.blur)
-        if not is_settled and not self._gains_clearly(place) and self._promises_more(place):
+        if is_settled:
+            return place
+        # Where the model lacks a coupling, the units misjudge their limits, and their choice may lead uphill.
+        if (found := self._settled_with_multipliers(place, localised=True)) is not None:
+            return found
+        if not self._gains_clearly(place) and self._promises_more(place):
             raise SolveError(
                 f"{self._steady.model.origins.main}: the units' choices are diverging "
                 "instead of settling. Use the method auto."
             )
         return place
 
-    def _rehearsed_with_held_modifiers(self) -> Vector | None:
-        """AMDIS2, whose inner loop balances the uncorrected model (equations 17 to 21).
+    def _settled_with_multipliers(self, place: Vector, localised: bool) -> Vector | None:
+        """The set points and the multipliers in the modifiers are iterated together, by no merit.
 
-        It converges under narrower conditions than AMDIS1, so None leaves the step to that.
+        Unless `localised`, the inner loop balances the uncorrected model, as in AMDIS2 (equations 17 to 21).
         """
-        coordinator, count, ledger = self.coordinator, len(self._start), self.coordinator.ledger
+        coordinator, count, ledger = self.coordinator, len(place), self.coordinator.ledger
+        deal = self.deal
 
         def choose(state: Vector) -> Vector:
             coordinator.ledger = coordinator.ledger.model_copy(update={"multipliers": state[count:]})
-            self.deal = coordinator.clear(self._scene(state[:count], localised=False), self.deadline)
+            self.deal = coordinator.clear(self._scene(state[:count], localised), self.deadline)
             return within(np.append(self.deal.setpoints, self.deal.multipliers))
 
         def within(state: Vector) -> Vector:
@@ -109,12 +116,10 @@ class _Search:
             return np.append(self._within(state[:count]), np.maximum(state[count:], least))
 
         with unless_it_fails():
-            state, is_settled = settle(
-                np.append(self._start, ledger.multipliers), choose, coordinator.blur, within
-            )
-            if is_settled and self._merit(state[:count]) <= self._merit(self._start) + self._least_gain():
+            state, is_settled = settle(np.append(place, ledger.multipliers), choose, coordinator.blur, within)
+            if is_settled and self._merit(state[:count]) <= self._merit(place) + self._least_gain():
                 return state[:count]
-        coordinator.ledger = ledger
+        coordinator.ledger, self.deal = ledger, deal
         return None
 
     def _scene(self, place: Vector, localised: bool) -> Scene:
