@@ -23,9 +23,8 @@ def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
     yield ""
     yield f"{application.name}: {result.status}. {result.message}"
     changes = f"{count_of(result.setpoint_changes, 'set-point change')} ({count_of(probes, 'probe')})"
-    rounds = f", and {count_of(result.coordination_rounds, 'coordination round')}" * bool(
-        result.coordination_rounds
-    )
+    count = result.coordination_rounds
+    rounds = f", and {count_of(count, 'coordination round')}" if count else ""
     yield f"{changes} in {format_duration(result.elapsed)} of plant time{rounds}."
     advice = result.advice or {}
     rows = [

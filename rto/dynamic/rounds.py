@@ -15,6 +15,7 @@ from rto.dynamic.plan import Plan
 from rto.dynamic.simulation import Trace
 from rto.dynamic.transcription import Draft, Transcription
 from rto.model.control_problem import ControlProblem
+from rto.model.vectors import finite_part
 from rto.solve.nlp import Iterate
 
 _FIRST_ELEMENTS = 20
@@ -59,7 +60,7 @@ class Rounds:
         self, plan: Plan, base: Mesh, trace: Trace, crossings: Sequence[Crossing], is_near: bool = True
     ) -> Round:
         gauge, mesh = self.bench.judge.gauge, base.cut_at(self.problem, trace.mesh.first_switches, crossings)
-        terms = np.nan_to_num(gauge.terms(trace, trace.sampled(gauge.values)), posinf=0.0, neginf=0.0)
+        terms = finite_part(gauge.terms(trace, trace.sampled(gauge.values)))
         draft = Draft(plan, mesh, self.bench.sizes, trace, terms, self.keeps_modes)
         return Round(self.kind.transcription(self._kernels, self.options, draft), base, is_near)
 

@@ -38,5 +38,10 @@ def flat(value: Any) -> Vector:
     return vector
 
 
+def finite_part(matrix: Matrix) -> Matrix:
+    """With zero for whatever is not finite."""
+    return np.where(np.isfinite(matrix), matrix, 0.0)
+
+
 def named(names: Iterable[str], values: Iterable[float]) -> dict[str, float]:
     return {name: float(value) for name, value in zip(names, values, strict=True)}

@@ -27,8 +27,8 @@ class Optimiser:
         refuse_dynamic_method(application, method)
         self.application, self.hire = application, hire
         self.steady = SteadyModel(application.model)
-        self.method_name, self.options = choose_method(application, method)
-        self.method = build_method(self.method_name, self.options, self.steady, hire)
+        self.method_name, options = choose_method(application, method)
+        self.method = build_method(self.method_name, options, self.steady, hire)
         self.timing = Timing.of(application, self.steady.time_constant)
 
     def supervisor(self, move_limit: int | None) -> Supervisor:

@@ -11,6 +11,15 @@ from rto.errors import InputError, RtoError, excerpt
 
 # After Okabe and Ito, so that they differ to every eye.
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31"]
+_HEAD = """\
+<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; \
+img-src data: blob:">"""
 
 
 def check_plot_path(path: Path) -> Path:
@@ -38,7 +47,9 @@ def write_page(path: Path, template: Traversable, figures: object, **fields: obj
     from plotly.offline import get_plotlyjs
 
     data = json.dumps(figures).replace("<", "\\u003c")
-    page = Template(template.read_text("utf-8")).substitute(fields, plotly=get_plotlyjs(), figures=data)
+    page = Template(template.read_text("utf-8")).substitute(
+        fields, head=_HEAD, plotly=get_plotlyjs(), figures=data
+    )
     try:
         path.write_text(page, encoding="utf-8")
     except OSError as error:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rto.errors import SolveError
-from rto.model.vectors import Matrix, Vector
+from rto.model.vectors import Matrix, Vector, finite_part
 from rto.solve.native import Native
 from rto.solve.nlp import Bounds, Iterate
 
@@ -28,7 +28,7 @@ class Sensitivity:
         point, multipliers, free = optimum.variables, optimum.row_multipliers, self._free
         size, fixed = len(point), len(point) - free
         ports, *entries = self._function(point, givens, np.append(1.0, multipliers))
-        hessian, slopes, port_slopes = (np.where(np.isfinite(e), e, 0.0).reshape(-1, size) for e in entries)
+        hessian, slopes, port_slopes = (finite_part(each).reshape(-1, size) for each in entries)
         equations, limits = slopes[1 : 1 + fixed], slopes[1 + fixed :]
         tangents = np.eye(size, free)
         try:

@@ -11,7 +11,7 @@ from rto.errors import InputError, SolveError, listed
 from rto.model.model import Model
 from rto.model.scaling import SetpointSpace, magnitudes
 from rto.model.undefined import explain_undefined
-from rto.model.vectors import Data, Matrix, Vector, flat, symbols
+from rto.model.vectors import Data, Matrix, Vector, finite_part, flat, symbols
 from rto.solve.deadline import Deadline
 from rto.solve.integrator import Integrator
 from rto.solve.roots import LOOP_GUESSES, RootFinder
@@ -116,7 +116,7 @@ class SteadyModel:
         return np.where(self.is_equality, np.abs(excesses), excesses)
 
     def economics_by_outputs(self, point: Point, outputs: Vector) -> Matrix:
-        return _finite_part(self._economics_jacobians(*point.arguments, outputs)[2].full())
+        return finite_part(self._economics_jacobians(*point.arguments, outputs)[2].full())
 
     def economics_std(self, point: Point, outputs: Vector, std: Vector) -> Vector:
         """What the measurements' standard deviations mean for the cost and the limits."""
@@ -128,8 +128,8 @@ class SteadyModel:
         by_setpoints, by_unknowns, by_outputs = (
             m.full() for m in self._economics_jacobians(*point.arguments, outputs)
         )
-        slopes = _finite_part(by_setpoints) + _finite_part(by_outputs) @ output_slopes
-        return slopes + _finite_part(by_unknowns) @ self.unknown_slopes(point)
+        slopes = finite_part(by_setpoints) + finite_part(by_outputs) @ output_slopes
+        return slopes + finite_part(by_unknowns) @ self.unknown_slopes(point)
 
     def lagrangian_curvature(
         self, point: Point, outputs: Vector, output_slopes: Matrix, multipliers: Vector
@@ -137,7 +137,7 @@ class SteadyModel:
         """The second derivatives by the set points, if all variables moved along their slopes."""
         hessian = self._lagrangian_hessian(*point.arguments, outputs, np.append(1.0, multipliers)).full()
         tangents = np.vstack([np.eye(len(point.setpoints)), self.unknown_slopes(point), output_slopes])
-        curvature: Matrix = tangents.T @ _finite_part(hessian) @ tangents
+        curvature: Matrix = tangents.T @ finite_part(hessian) @ tangents
         return curvature
 
     def output_slopes(self, point: Point) -> Matrix:
@@ -147,11 +147,11 @@ class SteadyModel:
             inset = 1e-6 * np.minimum(self.space.scale, self.space.upper - self.space.lower)
             inside = np.clip(point.setpoints, self.space.lower + inset, self.space.upper - inset)
             slopes = self._slopes(self.settle(point.but(setpoints=inside)), by=0)[1]
-        return _finite_part(slopes)
+        return finite_part(slopes)
 
     def unknown_slopes(self, point: Point) -> Matrix:
         return (
-            _finite_part(self._slopes(point, by=0)[0])
+            finite_part(self._slopes(point, by=0)[0])
             if len(point.unknowns)
             else np.zeros((0, len(point.setpoints)))
         )
@@ -169,7 +169,7 @@ class SteadyModel:
         return self.model.rounded([*start.arguments, self.outputs(start)], [width * span for span in spans])
 
     def parameter_slopes(self, point: Point) -> Matrix:
-        return _finite_part(self._slopes(point, by=2)[1])
+        return finite_part(self._slopes(point, by=2)[1])
 
     @cached_property
     def time_constant(self) -> float:
@@ -319,9 +319,5 @@ class SteadyModel:
         return Scales(*np.split(scales, np.cumsum(list(counts))))
 
     def _responses(self, point: Point) -> Vector:
-        outputs, variables = self.outputs(point), _finite_part(flat(self.model.variables(*point.arguments)))
+        outputs, variables = self.outputs(point), finite_part(flat(self.model.variables(*point.arguments)))
         return np.concatenate([point.unknowns, outputs, variables, self.economics(point, outputs)])
-
-
-def _finite_part(matrix: Matrix) -> Matrix:
-    return np.where(np.isfinite(matrix), matrix, 0.0)

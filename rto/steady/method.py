@@ -12,6 +12,8 @@ from rto.solve.steady_model import Point, SteadyModel
 
 State = dict[str, Any]
 
+SAME_DISTURBANCES = 0.01  # the share by which they may differ and still count as the same
+
 
 class Observation(Data):
     """One steady state of the plant."""

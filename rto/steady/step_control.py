@@ -3,10 +3,10 @@
 import numpy as np
 
 from rto.model.vectors import Data, Vector
+from rto.steady.method import SAME_DISTURBANCES
 
 _LEAST_GAIN = 0.05
 _MOST_TRIMS = 4
-_SAME_DISTURBANCE = 0.01
 _WIDEST_RADIUS = 1e3  # matters only for a set point without bounds
 
 
@@ -24,7 +24,7 @@ class StepControl(Data):
         """What was futile at one price says nothing of another."""
         if not self.futile_gain or self.disturbances is None:
             return self.model_copy(update={"disturbances": disturbances})
-        is_same = np.allclose(disturbances, self.disturbances, rtol=_SAME_DISTURBANCE, atol=0)
+        is_same = np.allclose(disturbances, self.disturbances, rtol=SAME_DISTURBANCES, atol=0)
         return self if is_same else StepControl(disturbances=disturbances)
 
     def relaxed(self, heading: Vector) -> "StepControl":

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from rto.model.vectors import Data, Vector
+from rto.steady.method import SAME_DISTURBANCES
 
 _MOST_STRIKES, _GRACE = 4, 2
 _GROWTH, _SWING = 1.2, 0.95  # of the move before
 _NOTABLE = 1e-3  # of a set point's scale
-_SAME_DISTURBANCE = 0.01
 
 
 class Swings(Data):
@@ -25,7 +25,7 @@ class Swings(Data):
         is_strike = False
         if self.last is not None and self.disturbances is not None:
             least = _SWING if move @ self.last < 0 else _GROWTH
-            is_calm = np.allclose(disturbances, self.disturbances, rtol=_SAME_DISTURBANCE, atol=0)
+            is_calm = np.allclose(disturbances, self.disturbances, rtol=SAME_DISTURBANCES, atol=0)
             is_strike = is_calm and math.hypot(*move) > max(least * math.hypot(*self.last), _NOTABLE)
         strikes = self.strikes + 1 if is_strike else 0
         is_diverging = strikes >= _MOST_STRIKES + _GRACE * mends_a_limit

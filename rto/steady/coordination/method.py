@@ -30,15 +30,15 @@ class Hierarchical:
     def __init__(
         self, recipe: Recipe, steady: SteadyModel, options: PriceOptions | IsopeOptions, hire: Hiring | None
     ) -> None:
-        self.coordinator = Coordinator(steady, recipe, options.gains, hire or InLine)
-        self._outer = _outer_loop(self.coordinator, options)
+        self._coordinator = Coordinator(steady, recipe, options.gains, hire or InLine)
+        self._outer = _outer_loop(self._coordinator, options)
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         memory = _Memory.model_validate(state)
-        self.coordinator.resume(memory.ledger)
+        self._coordinator.resume(memory.ledger)
         outer, proposal = self._outer.step(memory.outer, observation, deadline)
-        memory = _Memory(outer=outer, ledger=self.coordinator.ledger)
-        return memory.model_dump(), replace(proposal, coordination=self.coordinator.report)
+        memory = _Memory(outer=outer, ledger=self._coordinator.ledger)
+        return memory.model_dump(), replace(proposal, coordination=self._coordinator.report)
 
     def carry_over(self, state: State) -> State:
         return _Memory(outer=self._outer.carry_over(_Memory.model_validate(state).outer)).model_dump()

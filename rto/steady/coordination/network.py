@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 
 from rto.model.subsystems import Partition, Subsystem, SubsystemModel
-from rto.model.vectors import Indices, Matrix, Vector, column, flat, named
+from rto.model.vectors import Indices, Matrix, Vector, column, finite_part, flat, named
 from rto.solve.local_problem import Brief
 from rto.solve.steady_model import Point, SteadyModel
 
@@ -91,9 +91,8 @@ class Network:
             for unit in partition.units
             for name in unit.interaction_inputs
         ]
-        self.stream_variables = _positions(self._variables, (name for name, _, _ in self.streams))
         self.buyers = np.concatenate([unit.input_ports[len(unit.setpoints) :] for unit in self.units])
-        self.sellers = self.seller_of[self.stream_variables]
+        self.sellers = self.seller_of[_positions(self._variables, (name for name, _, _ in self.streams))]
         self._build_gauges()
 
     def values(self, point: Point, outputs: Vector) -> Vector:
@@ -117,8 +116,7 @@ class Network:
         slopes = by_setpoints.toarray() + by_outputs @ gains
         if by_unknowns.nnz:
             slopes += by_unknowns @ steady.unknown_slopes(point)[: by_unknowns.shape[1]]
-        scaled: Matrix = slopes * steady.space.scale / self.port_scales[self.buyers, None]
-        return np.nan_to_num(scaled, posinf=0, neginf=0)
+        return finite_part(slopes * steady.space.scale / self.port_scales[self.buyers, None])
 
     def _plain(self, point: Point) -> list[Vector]:
         """A model with a learned error has further unknowns and parameters, after those of this one."""

@@ -9,9 +9,9 @@ from rto.model.scaling import SetpointSpace
 from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.steady_model import SteadyModel
 from rto.steady.learned.choice import Choice
-from rto.steady.learned.history import SAME_DISTURBANCES, Visit
+from rto.steady.learned.history import Visit
 from rto.steady.learned.surrogate import Forecast
-from rto.steady.method import Observation, Proposal
+from rto.steady.method import SAME_DISTURBANCES, Observation, Proposal
 
 _CONFIRMATIONS = 3  # decisions in a row that find no move, on a noisy plant
 _FIRST_RADIUS = 0.25  # of a set point's scale

@@ -9,7 +9,7 @@ from rto.errors import SolveError
 from rto.model.interactions import Interactions
 from rto.model.model import Model
 from rto.model.unit_models import CorrectedModel
-from rto.model.vectors import Matrix, Vector
+from rto.model.vectors import Matrix, Vector, finite_part
 from rto.solve.setpoint_problem import Search, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.learned.layout import Layout
@@ -56,8 +56,7 @@ class Frame:
             solved = casadi.solve(residuals, casadi.densify(economics), "csparse")
         except RuntimeError:  # singular or not finite
             raise unsettled(self.model) from None
-        exposure: Matrix = np.nan_to_num(solved[-len(self.slots) :, :].full().T, posinf=0, neginf=0)
-        return exposure
+        return finite_part(solved[-len(self.slots) :, :].full().T)
 
 
 @dataclass(frozen=True)
