@@ -3,7 +3,19 @@
 from typing import TYPE_CHECKING, Any
 
 from plant_sim.inputs import InputPath
-from plant_sim.parts import Actuator, Change, Drift, Dynamics, Fault, Sensor, Takeover, Wander, WriteFault
+from plant_sim.parts import (
+    Actuator,
+    Batches,
+    Change,
+    Drift,
+    Dynamics,
+    Fault,
+    Follow,
+    Sensor,
+    Takeover,
+    Wander,
+    WriteFault,
+)
 from plant_sim.simulator import Simulator
 
 if TYPE_CHECKING:
@@ -11,10 +23,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Actuator",
+    "Batches",
     "Change",
     "Drift",
     "Dynamics",
     "Fault",
+    "Follow",
     "InputPath",
     "Sensor",
     "Simulator",

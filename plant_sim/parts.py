@@ -145,4 +145,34 @@ class Takeover:
     set: Mapping[str, float] = field(default_factory=dict)
 
 
-Event = Change | Drift | Wander | Fault | WriteFault | Takeover
+@dataclass(frozen=True)
+class Follow:
+    """Adds `offset(time)` to an input, anew every `period`."""
+
+    name: str
+    _: KW_ONLY
+    offset: Callable[[float], float]
+    period: float
+
+    def __post_init__(self) -> None:
+        if not self.period > 0:
+            raise ValueError(f"{self} needs a period above zero")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batches:
+    """After each `turnaround` a batch starts from the first state, runs for `length`, and then stands still.
+
+    `start_std` scatters that state, with one value for each of its parts. Sensors sample from each start.
+    """
+
+    length: float
+    turnaround: float
+    start_std: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        if not (self.length > 0 and self.turnaround > 0):
+            raise ValueError(f"{self} needs a length and a turnaround above zero")
+
+
+Event = Change | Drift | Wander | Follow | Fault | WriteFault | Takeover | Batches

@@ -17,7 +17,7 @@ class Process:
         self._environment = environment
         self._dynamics = dynamics
         self._index = {name: index for index, name in enumerate(dynamics.inputs)}
-        self._time = 0.0
+        self._time, self._origin, self._is_stopped = 0.0, 0.0, False
         self._state = np.array(dynamics.start, dtype=float)
         level = np.array(list(dynamics.inputs.values()), dtype=float)
         self._path = InputPath(level, np.zeros_like(level), np.zeros_like(level), np.ones_like(level))
@@ -28,7 +28,7 @@ class Process:
     def outputs(self) -> Vector:
         self._catch_up()
         inputs = self._path.level + self._path.decay
-        return np.asarray(self._dynamics.observe(self._time, self._state, inputs), dtype=float)
+        return np.asarray(self._dynamics.observe(self._time - self._origin, self._state, inputs), dtype=float)
 
     def set_drift(self, name: str, rate: float) -> None:
         self._catch_up()
@@ -36,11 +36,21 @@ class Process:
         self._drift[index] += rate
         self._path.slope[index] += rate
 
-    def set_offset(self, name: str, offset: float) -> None:
+    def shift(self, name: str, change: float) -> None:
+        """Add to an input, whatever else steers it."""
         self._catch_up()
         index = self._index[name]
-        self._path.level[index] += offset - self._offset[index]
-        self._offset[index] = offset
+        self._path.level[index] += change
+        self._offset[index] += change
+
+    def run_from(self, state: Vector) -> None:
+        self._catch_up()
+        self._state, self._is_stopped, self._origin = state, False, self._time
+
+    def stop(self) -> None:
+        """The state and the process's own clock stand still."""
+        self._catch_up()
+        self._is_stopped = True
 
     def steer(
         self,
@@ -74,9 +84,11 @@ class Process:
     def _catch_up(self) -> None:
         duration = self._environment.now - self._time
         if duration > 0:
-            if len(self._state):
+            if self._is_stopped:
+                self._origin += duration
+            elif len(self._state):
                 advance = self._dynamics.advance or self._integrate
-                self._state = advance(self._time, self._state, duration, self._path)
+                self._state = advance(self._time - self._origin, self._state, duration, self._path)
             self._path._shift(duration)
             self._time = self._environment.now
 

@@ -16,7 +16,7 @@ from asyncua.server.user_managers import UserManager
 
 from connectors import ConnectorError, Quality, Reading
 from connectors.addresses import SIMULATOR_NAMESPACE, SIMULATOR_SPEED, SIMULATOR_TIME
-from connectors.handshake import HEARTBEAT, PLANT_HEARTBEAT
+from connectors.handshake import BATCH, HEARTBEAT, PLANT_HEARTBEAT
 from plant_sim.control_system import Watchdog
 from plant_sim.simulator import Simulator
 
@@ -98,6 +98,7 @@ class _Served:
             **dict.fromkeys(self._control.switches, ua.VariantType.Boolean),
             **dict.fromkeys([HEARTBEAT, PLANT_HEARTBEAT], ua.VariantType.Int32),
         }
+        self._batch_signal = [BATCH] if simulator._batches else []
         self._nodes: dict[str, ua.NodeId] = {}
         self._published: dict[str, Reading] = {}
 
@@ -136,6 +137,7 @@ class _Served:
             "Measurements": list(simulator.sensors),
             "Operator": [*self._control.switches, *self._entries],
             "Watchdog": [HEARTBEAT, PLANT_HEARTBEAT],
+            "Batch": self._batch_signal,
             "Clock": [SIMULATOR_TIME, SIMULATOR_SPEED],
         }
 
@@ -194,7 +196,7 @@ class _Served:
 
     async def _publish(self) -> None:
         simulator = self._simulator
-        readings = simulator.read([*simulator.sensors, PLANT_HEARTBEAT])
+        readings = simulator.read([*simulator.sensors, *self._batch_signal, PLANT_HEARTBEAT])
         readings |= {
             SIMULATOR_SPEED: Reading(float(self._speed)),
             SIMULATOR_TIME: Reading(simulator.clock.now()),

@@ -3,20 +3,25 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+import numpy as np
 import simpy
 
 from connectors import Clock, Connector, Reading
+from connectors.handshake import BATCH
 from plant_sim.control_system import ControlSystem
+from plant_sim.inputs import Vector
 from plant_sim.instruments import Instrument, random_stream
 from plant_sim.parts import (
     Actuator,
+    Batches,
     Change,
     Drift,
     Dynamics,
     Event,
     Fault,
+    Follow,
     Sensor,
     Takeover,
     Wander,
@@ -45,7 +50,7 @@ class Simulator(Connector):
         events = list(events)
         faults = [event for event in events if isinstance(event, Fault)]
         write_faults = [event for event in events if isinstance(event, WriteFault)]
-        moved = [event.name for event in events if isinstance(event, Change | Drift | Wander)]
+        moved = [event.name for event in events if isinstance(event, Change | Drift | Wander | Follow)]
         taken = [
             name for event in events if isinstance(event, Takeover) for name in (*event.loops, *event.set)
         ]
@@ -66,6 +71,8 @@ class Simulator(Connector):
             name: Instrument(name, sensor, [fault for fault in faults if fault.name == name], seed)
             for name, sensor in sensors.items()
         }
+        self._batches = next((event for event in events if isinstance(event, Batches)), None)
+        self._batch = Reading(0.0)
         for event in events:
             match event:
                 case Change():
@@ -76,6 +83,12 @@ class Simulator(Connector):
                     self._process.set_drift(event.name, event.rate)
                 case Wander():
                     environment.process(self._wander(event, seed))
+                case Follow():
+                    environment.process(self._follow(event))
+                case Batches():
+                    environment.process(
+                        self._make_batches(event, np.array(dynamics.start, dtype=float), seed)
+                    )
                 case Takeover():
                     environment.process(self._control.take_over(event))
         sampled_together = defaultdict(list)
@@ -89,7 +102,11 @@ class Simulator(Connector):
         """A set point reads as it was last accepted, not as far as its loop has come."""
         now, control = self._environment.now, self._control
         return {
-            name: control.read(name) if name in control.names else self._instruments[name].reading(now)
+            name: self._batch
+            if name == BATCH
+            else control.read(name)
+            if name in control.names
+            else self._instruments[name].reading(now)
             for name in names
         }
 
@@ -103,15 +120,49 @@ class Simulator(Connector):
     def _sample(self, names: list[str], period: float, delay: float) -> Steps:
         environment = self._environment
         instruments = [(self._instruments[name], self._outputs.index(name)) for name in names]
-        for count in itertools.count():
-            time = count * period  # not a running sum, whose rounding would drift
+        for time in self._sampling_times(period):
             yield environment.timeout(max(time - environment.now, 0.0))
+            if self._batches:  # a batch that starts at this very time comes first
+                yield environment.timeout(0.0)
             truths = self._process.outputs().tolist()
             results = [(each, each.sample(truths[position], time)) for each, position in instruments]
             if delay:
                 environment.process(self._show_later(results, delay))
             else:
                 self._show(results)
+
+    def _sampling_times(self, period: float) -> Iterator[float]:
+        """Products, and not running sums, whose rounding would drift."""
+        batches = self._batches
+        if batches is None:
+            yield from (count * period for count in itertools.count())
+            return
+        yield 0.0
+        cycle = batches.length + batches.turnaround
+        for number in itertools.count():
+            counts = range(math.ceil(cycle / period - 1e-9))
+            yield from (batches.turnaround + number * cycle + count * period for count in counts)
+
+    def _make_batches(self, batches: Batches, start: Vector, seed: int) -> Steps:
+        environment, random = self._environment, random_stream(seed, "batches")
+        scatter = np.array(batches.start_std if len(batches.start_std) else 0.0)
+        for number in itertools.count():
+            self._process.stop()
+            self._batch, begins = (
+                Reading(0.0),
+                batches.turnaround + number * (batches.length + batches.turnaround),
+            )
+            yield environment.timeout(max(begins - environment.now, 0.0))
+            self._process.run_from(start + scatter * random.standard_normal(len(start)))
+            self._batch = Reading(number + 1.0)
+            yield environment.timeout(batches.length)
+
+    def _follow(self, follow: Follow) -> Steps:
+        offset = 0.0
+        for count in itertools.count():
+            yield self._environment.timeout(max(count * follow.period - self._environment.now, 0.0))
+            before, offset = offset, follow.offset(count * follow.period)
+            self._process.shift(follow.name, offset - before)
 
     def _show_later(self, results: list[tuple[Instrument, Reading]], delay: float) -> Steps:
         yield self._environment.timeout(delay)
@@ -126,8 +177,9 @@ class Simulator(Connector):
         memory, offset = math.exp(-1 / _WANDER_STEPS), 0.0
         while True:
             yield self._environment.timeout(wander.correlation_time / _WANDER_STEPS)
-            offset = memory * offset + wander.std * math.sqrt(1 - memory**2) * random.standard_normal()
-            self._process.set_offset(wander.name, offset)
+            change = (memory - 1) * offset + wander.std * math.sqrt(1 - memory**2) * random.standard_normal()
+            offset += change
+            self._process.shift(wander.name, change)
 
 
 class _VirtualClock(Clock):

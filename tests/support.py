@@ -43,6 +43,13 @@ PUBLISHED = {
     "augmented-nonconvex": (0.101572, 0.18822),
 }
 STEADY_EXAMPLES = {*PUBLISHED, "steam-site", "williams-otto", "williams-otto-published"}
+LIVE_EXAMPLES = {
+    "williams-otto-transitions",
+    "column-grade",
+    "wastewater-control",
+    "batch-reactor-batches",
+    "photobioreactor",
+}
 
 # The plant is y = 2c, so the cost (2c - target)^2 + c^2 is least at c = 0.4*target.
 # The model has half the gain, so two-step settles where 2c - target + c = 0.

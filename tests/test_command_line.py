@@ -8,6 +8,7 @@ from support import (
     DIRECT_METHODS,
     HIERARCHICAL_METHODS,
     INDIRECT_METHODS,
+    LIVE_EXAMPLES,
     PROBING_METHODS,
     STEADY_EXAMPLES,
     command,
@@ -74,7 +75,9 @@ def test_init_never_overwrites():
 
 
 def test_lists():
-    examples = dict.fromkeys(STEADY_EXAMPLES, "run") | dict.fromkeys(DYNAMIC_EXAMPLES, "solve")
+    examples = dict.fromkeys(STEADY_EXAMPLES | LIVE_EXAMPLES, "run") | dict.fromkeys(
+        DYNAMIC_EXAMPLES, "solve"
+    )
     assert {row["name"]: row["command"] for row in command_json("examples")["examples"]} == examples
     assert {row["name"] for row in command_json("methods")["methods"]} == {
         "auto",
@@ -86,6 +89,8 @@ def test_lists():
         *INDIRECT_METHODS,
         "lq",
         "projection",
+        "receding-horizon",
+        "batch-to-batch",
     }
     assert "max_move" in command_json("schema")["$defs"]["Setpoint"]["properties"]
 

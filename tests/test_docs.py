@@ -15,7 +15,7 @@ import plant_sim
 import rto
 from rto.cli.main import app
 from rto.dynamic import options
-from rto.model import connection, horizon, plant, schema
+from rto.model import connection, horizon, operation, plant, schema
 from rto.model.tables import Table
 from rto.service.opcua_browse import BrowseResult
 from rto.service.opcua_certificates import CertificateResult
@@ -65,6 +65,7 @@ def test_nothing_public_is_undocumented():
     classes = [
         *vars(schema).values(),
         *vars(horizon).values(),
+        *vars(operation).values(),
         *vars(options).values(),
         *vars(plant).values(),
         *vars(connection).values(),

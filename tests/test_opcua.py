@@ -26,10 +26,10 @@ def served(application, *more, speed):
         yield json.loads("".join(lines) + "}")["url"], process
 
 
-def without_plant(url, mode="closed-loop"):
+def without_plant(url, mode="closed-loop", more=""):
     model = example_file("williams-otto").read_text("utf-8").partition("\n[plant")[0]
     link = f'[connector]\nkind = "opcua"\nurl = "{url}"\nsecurity = "none"\n[optimizer]\nmode = "{mode}"\n'
-    Path("site.toml").write_text(f"{model}\n{link}", encoding="utf-8")
+    Path("site.toml").write_text(f"{model}\n{more}\n{link}", encoding="utf-8")
     return "site.toml"
 
 
@@ -40,17 +40,29 @@ def free_port():
 
 
 def test_williams_otto_as_two_processes():
-    with served("williams-otto", speed=5000) as (url, _):
-        assert command_json("check", without_plant(url))["status"] == "ok"
-        result = command_json("run", "site.toml", "--moves", 8, "--until", "40h", "--journal", "run.sqlite")
+    """With the estimator, the steady layer and the plans, each on its own period."""
+    layers = (
+        'estimate = "3min"\nplan = "6min"\noptimize = "65min"\n[transitions]\nlength = "18min"\nintervals = 3'
+    )
+    with served("williams-otto", speed=4000) as (url, _):
+        assert command_json("check", without_plant(url, more=layers))["status"] == "ok"
+        result = command_json("run", "site.toml", "--until", "13h", "--journal", "run.sqlite")
     assert result["start_objective"] == pytest.approx(-65.69, abs=0.4)
-    assert williams_otto(**result["setpoints"])[0] == pytest.approx(WILLIAMS_OTTO_OPTIMUM, rel=0.02)
+    journal = rto.read_journal("run.sqlite")
+    cycles = journal["cycles"].set_index("cycle")
+    last = (
+        journal["setpoints"].query(f"cycle == {cycles.objective.last_valid_index()}").set_index("name").value
+    )
+    assert williams_otto(**last)[0] == pytest.approx(WILLIAMS_OTTO_OPTIMUM, rel=0.02)
+    assert cycles.query("action == 'estimate'").time.diff().median() == pytest.approx(180, abs=90)
+    assert 360 <= cycles.time[journal["plans"].cycle.unique()].diff().median() < 1080
+    assert cycles.dropna(subset="objective").time.diff().min() >= 65 * 60
     assert result["true_objective"] is None
     assert command_json("replay", "run.sqlite")["identical"]
     sql(
         "run.sqlite",
         "UPDATE readings SET value = value + 0.5 WHERE name = 'profit' "
-        "AND sample = (SELECT min(sample) - 1 FROM cycles WHERE action = 'move')",
+        "AND sample = (SELECT min(sample) - 1 FROM cycles WHERE action = 'target')",
     )
     assert not command_json("replay", "run.sqlite", code=1)["identical"]
 

@@ -200,7 +200,10 @@ STAGE = {"stages": {"a": {}}}
         ({"switches": {"s": {"on": "x == 1"}}}, ["switches.s.on", "one inequality"]),
         ({"setpoints": {"u": {"law": "x", "max_rate": 1}}}, ["law and max_rate exclude"]),
         ({"setpoints": {"u": {"profile": "lineal"}}}, ["Did you mean 'linear'"]),
-        ({"optimizer": {"method": "isope"}}, ["optimizer.method", "seeks a steady state"]),
+        (
+            {"optimizer": {"method": "isope"}, "objective": {"minimize": "final(x)"}},
+            ["optimizer.method", "seeks a steady state"],
+        ),
         ({"optimizer": {"gradient": "adjoint"}}, ["option of single-shooting"]),
         (
             {"optimizer": {"method": "lq"}, "objective": {"minimize": "integral(x^2)"}},
@@ -222,9 +225,8 @@ def test_a_mistake_is_named(changes, words):
 
 
 def test_each_job_takes_its_own_kind_of_application():
-    for job in (rto.run, rto.compare):
-        with pytest.raises(rto.InputError, match="Use `rto solve`"):
-            job("lq-free")
+    with pytest.raises(rto.InputError, match="use `rto run`"):
+        rto.compare("lq-free")
     for job in (
         rto.Planner,
         lambda name: rto.optimize(name, method="lq"),

@@ -6,7 +6,7 @@ import casadi
 import numpy as np
 import pytest
 from book_problems import DYNAMIC_EXAMPLES
-from support import PUBLISHED, STEADY_EXAMPLES, WILLIAMS_OTTO_OPTIMUM, one_knob, williams_otto
+from support import LIVE_EXAMPLES, PUBLISHED, STEADY_EXAMPLES, WILLIAMS_OTTO_OPTIMUM, one_knob, williams_otto
 
 import rto
 from rto.errors import DeadlineError
@@ -20,7 +20,7 @@ def solved(setpoints, minimize, **tables):
 
 
 def test_every_shipped_example_has_a_published_answer():
-    assert set(example_files()) == STEADY_EXAMPLES | DYNAMIC_EXAMPLES
+    assert set(example_files()) == STEADY_EXAMPLES | DYNAMIC_EXAMPLES | LIVE_EXAMPLES
 
 
 @pytest.mark.parametrize("name", PUBLISHED)

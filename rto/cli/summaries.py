@@ -6,6 +6,7 @@ from rto.cli.console import table
 from rto.errors import listed
 from rto.model.application import Compiled
 from rto.model.durations import format_duration
+from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.service.results import CheckResult, ConstraintStatus, Price, ReplayResult, RunResult, Solution
 
 MOST_ROWS = 30
@@ -18,14 +19,19 @@ def number(value: float | None, digits: int = 5) -> str:
 
 
 def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
-    model, unit = application.model, application.model.objective_unit
+    model, unit = application.model, application.objective_unit
+    is_steady = result.method not in (RECEDING_HORIZON, BATCH_TO_BATCH)
     probes = sum(move.probe for move in result.moves)
     yield ""
     yield f"{application.name}: {result.status}. {result.message}"
-    changes = f"{count_of(result.setpoint_changes, 'set-point change')} ({count_of(probes, 'probe')})"
+    changes = f"{count_of(result.setpoint_changes, 'set-point change')} "
+    changes += f"({count_of(probes, 'probe')}) " if not application.is_live else ""
+    changes += (
+        f"over {len(result.batches)} batch{'es' * (len(result.batches) != 1)} " if result.batches else ""
+    )
     count = result.coordination_rounds
     rounds = f", and {count_of(count, 'coordination round')}" if count else ""
-    yield f"{changes} in {format_duration(result.elapsed)} of plant time{rounds}."
+    yield f"{changes}in {format_duration(result.elapsed)} of plant time{rounds}."
     advice = result.advice or {}
     rows = [
         [
@@ -38,11 +44,12 @@ def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
         for name, value in result.setpoints.items()
     ]
     if result.objective is not None:
-        rows.append(["Objective", number(result.start_objective), number(result.objective), "", unit])
+        label = "Objective" if is_steady else "Batch's objective" if result.batches else "Plan's objective"
+        rows.append([label, number(result.start_objective), number(result.objective), "", unit])
     if rows:
         yield ""
         yield table(["", "Start", "Now", "Advised", "Unit"], rows, numeric=(1, 2, 3))
-    if result.objective is not None and result.start_objective is not None and result.moves:
+    if is_steady and result.objective is not None and result.start_objective is not None and result.moves:
         gain = model.sense * (result.start_objective - result.objective)
         yield ""
         amount = f"{number(abs(gain))} {unit}".strip()
@@ -84,10 +91,7 @@ def of_solution(result: Solution, application: Compiled) -> Iterator[object]:
 
 
 def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
-    model, schedule = (
-        application.model,
-        {key: format_duration(value) for key, value in result.schedule.items()},
-    )
+    model = application.model
     counts: dict[str, Mapping[str, object]] = {
         "set point": model.setpoints,
         "measurement": model.measurements,
@@ -105,11 +109,21 @@ def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
     real = f"{application.file.connector.url}, where every tag was found"
     yield f"Plant     {simulator if application.simulated else real}"
     yield f"Method    {result.method}, {result.mode}"
-    yield "Schedule  read every {sample}; after a move, wait {settle} and average for {window}".format(
-        **schedule
-    )
+    yield from of_schedule(result)
     yield f"Start     the model's objective is {number(result.objective)} {model.objective_unit}".rstrip()
     yield from of_limits(result.constraints, application)
+
+
+def of_schedule(result: CheckResult) -> Iterator[object]:
+    times = {key: format_duration(value) for key, value in result.schedule.items()}
+    phrases = {
+        "sample": "read every {sample}",
+        "estimate": "estimate every {estimate}",
+        "plan": "plan {horizon} ahead every {plan}",
+        "settle": "after a move, wait {settle} and average for {window}",
+    }
+    if times:
+        yield f"Schedule  {'; '.join(text.format(**times) for key, text in phrases.items() if key in times)}"
 
 
 def of_replay(result: ReplayResult) -> Iterator[object]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from rto.cli.console import table
-from rto.cli.summaries import MOST_ROWS, count_of, number, of_limits
+from rto.cli.summaries import MOST_ROWS, count_of, number, of_limits, of_schedule
 from rto.errors import listed
 from rto.model.application import Compiled
 from rto.service.results import CheckResult, Trajectory
@@ -57,7 +57,8 @@ def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
     yield ""
     yield f"Model     {', '.join(count_of(count, noun) for noun, count in counts.items() if count)}"
     yield f"Horizon   {length}{'' if problem.length.is_fixed else ' at first'}"
-    yield f"Method    {result.method}"
+    yield f"Method    {result.method}{f', {result.mode}' if result.schedule else ''}"
+    yield from of_schedule(result)
     if not math.isnan(result.objective):
         objective = f"{number(result.objective)} {application.objective_unit}".rstrip()
         yield f"Start     with the start values the objective is {objective}"

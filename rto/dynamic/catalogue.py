@@ -27,7 +27,7 @@ from rto.dynamic.simulation_only import SimulationOnly, has_choices
 from rto.errors import InputError, listed
 from rto.model.application import Compiled
 from rto.model.control_problem import ControlProblem
-from rto.model.method_choice import AUTO, known_method, options_of
+from rto.model.method_choice import AUTO, BATCH_TO_BATCH, RECEDING_HORIZON, known_method, options_of
 from rto.steady import catalogue as steady
 
 
@@ -95,6 +95,8 @@ def choose_method(application: Compiled, name: str | None) -> tuple[str, Options
     def resolved(method: str, where: str) -> str:
         if method == AUTO:
             return "lq" if problem.length.lower == math.inf else "collocation"
+        if method in (RECEDING_HORIZON, BATCH_TO_BATCH):
+            raise InputError(f"{where}: {method} drives a plant. Use it with `rto run`, or use auto.")
         if method in steady.METHODS:
             raise InputError(
                 f"{where}: {method} seeks a steady state, and this application has a [horizon]. "
@@ -102,6 +104,12 @@ def choose_method(application: Compiled, name: str | None) -> tuple[str, Options
             )
         return known_method(method, where, METHODS)
 
+    # These are for a run, so a plan in open loop has its defaults.
+    if settings.method in (RECEDING_HORIZON, BATCH_TO_BATCH) or (
+        settings.method in steady.METHODS and application.model.objectives
+    ):
+        chosen = resolved(name or AUTO, "method")
+        return chosen, METHODS[chosen].options()
     in_file = resolved(settings.method, problem.where("optimizer", "method"))
     chosen = in_file if name is None else resolved(name, "method")
     return chosen, options_of(

@@ -13,7 +13,7 @@ from connectors import Reading
 from rto.errors import listed
 from rto.estimation.signals import Doubt, History, Level, Signal
 from rto.estimation.thresholds import deviation_limit
-from rto.estimation.validation import Habits, Screen
+from rto.estimation.validation import Habits, Screen, faults_of
 from rto.model.vectors import Data, Vector
 from rto.solve.steady_model import SteadyModel
 
@@ -21,7 +21,6 @@ _PATIENCE_IN_MOVES = 8
 _LEAST_DEVIATIONS = 3.0
 # A feed is never quite still, and its effect shows in the measurements. Only a step should hold things up.
 _DISTURBANCE_STEADY_WITHIN = 0.01
-_FAILURES_TO_REPORT = 3
 _JUMP_DEVIATIONS, _JUMP = 8.0, 0.05  # of one reading, plus a share of its scale
 
 
@@ -94,12 +93,7 @@ class SteadyStateDetector:
 
     @property
     def faults(self) -> dict[str, str]:
-        """The tags that have given nothing usable for a few samples, and why."""
-        return {
-            signal.name: signal.screen.habits.objection
-            for signal in self._signals
-            if signal.screen.habits.failures >= _FAILURES_TO_REPORT
-        }
+        return faults_of({signal.name: signal.screen for signal in self._signals})
 
     def judge(self, time: float) -> dict[str, Level] | Doubt:
         """Every measurement's and disturbance's steady value, or why there is none yet."""

@@ -1,6 +1,7 @@
 """Screen one tag's readings as they arrive: quality, range, age and frozen values."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from connectors import Quality, Reading
@@ -10,6 +11,7 @@ _FEWEST_CHANGES = 8  # before a signal can count as noisy
 _FEWEST_REPEATS = 6
 _CHANCE_OF_A_FALSE_FREEZE = 1e-8
 _FORGETTING = 0.99
+_FAILURES_TO_REPORT = 3
 
 
 @dataclass
@@ -130,3 +132,8 @@ class Screen:
             return False
         chance_of_a_repeat = 1 - (habits.changes + 1) / (habits.values + 2)
         return bool(chance_of_a_repeat**repeats < _CHANCE_OF_A_FALSE_FREEZE)
+
+
+def faults_of(screens: Mapping[str, Screen]) -> dict[str, str]:
+    """The tags that have given nothing usable for a few samples, and why."""
+    return {n: s.habits.objection for n, s in screens.items() if s.habits.failures >= _FAILURES_TO_REPORT}

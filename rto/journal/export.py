@@ -29,6 +29,11 @@ _QUERIES = {
     "correlations": _DETAILS.format("correlations", "other, value"),
     "constraints": _DETAILS.format("constraints", "kind, margin, constraints.status, multiplier"),
     "prices": _DETAILS.format("prices", "seller, buyer, price"),
+    "states": _DETAILS.format("states", "value, std"),
+    "plans": _DETAILS.format("plans", "start, finish, value"),
+    "batches": """
+        SELECT cycle, time, batch, start, trial, objective
+        FROM batches JOIN cycles USING (cycle) ORDER BY cycle""",
     "coordination": """
         SELECT cycle, time, rounds, imbalance FROM coordination JOIN cycles USING (cycle) ORDER BY cycle""",
     "readings": "SELECT time, name, value, quality, source_time FROM readings ORDER BY rowid",

@@ -15,13 +15,16 @@ from rto.estimation.signals import Level
 from rto.journal.records import (
     NEVER_ARRIVED,
     Action,
+    BatchMark,
     Change,
     Checkpoint,
     Cycle,
     Event,
     LimitStatus,
+    Piece,
     Run,
     Sample,
+    Tracked,
     Write,
 )
 from rto.steady.method import Coordination, StreamPrice
@@ -117,6 +120,12 @@ class JournalReader:
             objective=objective,
             predicted_gain=gain,
             coordination=self._coordination(number),
+            states={name: Tracked(*row) for name, row in self._details("states", number).items()},
+            plan=tuple(Piece(*row) for _, *row in self._rows("plans", number)),
+            batch=next(
+                (BatchMark(n, start, bool(trial)) for _, n, start, trial in self._rows("batches", number)),
+                None,
+            ),
         )
 
     def last_cycle(self, other_than: Action) -> int | None:
@@ -141,7 +150,7 @@ class JournalReader:
         return [Event(*row) for row in rows]
 
     def steady_cycles(self) -> tuple[Cycle, Cycle] | None:
-        """The first and the last cycle that judged a steady state."""
+        """The first and the last cycle with an objective: of a steady state, a plan or a batch."""
         first, last = self._query(
             "SELECT min(cycle), max(cycle) FROM cycles WHERE objective IS NOT NULL"
         ).fetchone()
@@ -149,6 +158,13 @@ class JournalReader:
 
     def latest_estimates(self) -> dict[str, Estimate]:
         return self._estimates(self._query("SELECT coalesce(max(cycle), 0) FROM estimates").fetchone()[0])
+
+    def latest_states(self) -> dict[str, Tracked]:
+        (cycle,) = self._query("SELECT coalesce(max(cycle), 0) FROM states").fetchone()
+        return {name: Tracked(*row) for name, row in self._details("states", cycle).items()}
+
+    def batches(self) -> list[Cycle]:
+        return [self.cycle(n) for (n,) in self._query("SELECT cycle FROM batches ORDER BY cycle").fetchall()]
 
     def latest_prices(self) -> tuple[StreamPrice, ...]:
         latest = self._coordination(
@@ -185,8 +201,10 @@ class JournalReader:
         return Checkpoint(row[0], row[1], _from_json(row[2])) if row else None
 
     def _details(self, table: str, cycle: int) -> dict[str, list[Any]]:
-        rows = self._query(f"SELECT * FROM {table} WHERE cycle = ? ORDER BY rowid", (cycle,))
-        return {name: rest for _, name, *rest in rows}
+        return {name: rest for _, name, *rest in self._rows(table, cycle)}
+
+    def _rows(self, table: str, cycle: int) -> sqlite3.Cursor:
+        return self._query(f"SELECT * FROM {table} WHERE cycle = ? ORDER BY rowid", (cycle,))
 
 
 def _from_json(text: str) -> dict[str, Any]:

@@ -11,7 +11,8 @@ from rto.model.schema import Mode
 from rto.steady.method import Coordination
 
 # `move` and `probe` are written. `advise` and `refuse` are proposals that the guard kept back.
-Action = Literal["move", "probe", "advise", "refuse", "hold", "estimate", "wait"]
+# A `target` is reached by the moves that follow it. `batch` is the report on one that has ended.
+Action = Literal["move", "probe", "advise", "refuse", "hold", "estimate", "wait", "target", "batch"]
 CycleStatus = Literal["searching", "converged", "infeasible", "failed", "late", "unsteady", "bad-data", "off"]
 Outcome = Literal[
     "pending", "sent", "unknown", "confirmed", "differs", "ignored", "refused", "cancelled", "lost"
@@ -27,6 +28,28 @@ class LimitStatus(NamedTuple):
     margin: float | None
     status: Literal["inactive", "active", "violated", "unknown"]
     multiplier: float | None
+
+
+class Tracked(NamedTuple):
+    """A state or a measured variable, as the moving-horizon estimator has it."""
+
+    value: float
+    std: float
+
+
+class Piece(NamedTuple):
+    """Of a plan: a set point's value from `start` to `end`, or a measured variable's at `end`."""
+
+    name: str
+    start: float
+    end: float
+    value: float
+
+
+class BatchMark(NamedTuple):
+    number: int
+    start: float
+    is_trial: bool
 
 
 @dataclass(frozen=True)
@@ -66,6 +89,9 @@ class Cycle:
     objective: float | None = None
     predicted_gain: float | None = None
     coordination: Coordination | None = None
+    states: dict[str, Tracked] = field(default_factory=dict)
+    plan: tuple[Piece, ...] = ()
+    batch: BatchMark | None = None
 
     @property
     def writes(self) -> bool:

@@ -66,9 +66,12 @@ CREATE TABLE checkpoints (
 );
 """
 # A journal that lacks these gets them when it is opened: for good by a writer, and for the while by a reader.
-_COORDINATION = {
+_FURTHER_TABLES = {
     "coordination": "cycle INTEGER PRIMARY KEY, rounds INTEGER NOT NULL, imbalance REAL",
     "prices": "cycle INTEGER NOT NULL, name TEXT NOT NULL, seller TEXT, buyer TEXT, price REAL",
+    "states": "cycle INTEGER NOT NULL, name TEXT NOT NULL, value REAL, std REAL",
+    "plans": "cycle INTEGER NOT NULL, name TEXT NOT NULL, start REAL, finish REAL, value REAL",
+    "batches": "cycle INTEGER PRIMARY KEY, batch INTEGER NOT NULL, start REAL, trial INTEGER NOT NULL",
 }
 _BY_CYCLE = ("setpoints", "measurements", "reconciled", "estimates", "correlations", "constraints", "writes")
 _INDEXES = "".join(f"CREATE INDEX {table}_by_cycle ON {table} (cycle);" for table in _BY_CYCLE)
@@ -154,13 +157,14 @@ def opening(path: Path | None, remedy: str) -> Iterator[None]:
 
 
 def _complete(connection: sqlite3.Connection, where: str) -> None:
-    if not connection.execute("SELECT count(*) FROM sqlite_master WHERE name = 'prices'").fetchone()[0]:
-        tables = "".join(
-            f"CREATE TABLE {where}.{name} ({columns});" for name, columns in _COORDINATION.items()
-        )
-        connection.executescript(
-            f"BEGIN; {tables} CREATE INDEX {where}.prices_by_cycle ON prices (cycle); COMMIT;"
-        )
+    present = {name for (name,) in connection.execute("SELECT name FROM sqlite_master")}
+    script = ""
+    for name, columns in _FURTHER_TABLES.items():
+        if name not in present:
+            script += f"CREATE TABLE {where}.{name} ({columns});"
+            script += f"CREATE INDEX {where}.{name}_by_cycle ON {name} (cycle);" * ("PRIMARY" not in columns)
+    if script:
+        connection.executescript(f"BEGIN; {script} COMMIT;")
 
 
 def _check_format(connection: sqlite3.Connection, path: Path | None) -> None:

@@ -95,11 +95,15 @@ class JournalWriter:
             "reconciled": cycle.reconciled,
             "estimates": cycle.estimates,
             "constraints": cycle.constraints,
+            "states": cycle.states,
             "writes": writes,
         }
         for table, rows in details.items():
             self._insert_all(table, [(number, name, *row) for name, row in rows.items()])
         self._insert_all("correlations", [(number, *pair, r) for pair, r in cycle.correlations.items()])
+        self._insert_all("plans", [(number, *piece) for piece in cycle.plan])
+        if cycle.batch:
+            self._insert("batches", (number, *cycle.batch))
         if coordination := cycle.coordination:
             self._insert("coordination", (number, coordination.rounds, coordination.imbalance))
             self._insert_all("prices", [(number, *price) for price in coordination.prices])

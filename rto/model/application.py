@@ -9,16 +9,19 @@ from operator import getitem
 from pathlib import Path
 from typing import Any, cast
 
-from rto.errors import InputError, raise_mistakes
+from rto.errors import raise_mistakes
 from rto.model.control_problem import ControlProblem
 from rto.model.declarations import declarations_of
-from rto.model.dynamic_checks import needs_of_a_horizon
+from rto.model.dynamic_checks import clashing_tables, needs_of_a_horizon
 from rto.model.dynamic_model import DynamicModel
 from rto.model.files import Source, read_file, read_tables
+from rto.model.forecast import forecasts_of
 from rto.model.model import Model
 from rto.model.schema import FORMAT_VERSION, ApplicationFile, Mode, Setpoint
 from rto.model.tables import validate
 from rto.model.wiring import Wiring
+
+_SAMPLES_TO_AN_INTERVAL = 4
 
 
 class Application:
@@ -70,26 +73,34 @@ class Compiled:
         self.connector_kind: str = self.file.connector.kind
         self.name = self.file.name or Path(source.main).stem
         self.declarations = declarations_of(self.file)
-        self._dynamic: DynamicModel | None = None
+        self.dynamic: DynamicModel | None = None
+        self.forecasts = forecasts_of(self.declarations, self.unit_seconds, self.origins)
+        raise_mistakes(list(clashing_tables(self.file, self.origins)))
         if self.file.horizon is None:
             raise_mistakes(list(needs_of_a_horizon(self.declarations, self.origins)))
             raise_mistakes(self._missing_tables() + self.wiring.mistakes())
         else:
-            self._dynamic = DynamicModel(self.declarations, self.file.horizon, self.origins)
+            self.dynamic = DynamicModel(self.declarations, self.file.horizon, self.origins)
 
     @property
     def problem(self) -> ControlProblem | None:
         """If the application has a horizon."""
-        return self._dynamic.problem if self._dynamic else None
+        return self.dynamic.problem if self.dynamic else None
 
     @cached_property
     def model(self) -> Model:
         """With a horizon, it is the model as it stands when that begins."""
-        return Model(self._dynamic.without_horizon() if self._dynamic else self.declarations, self.origins)
+        declarations = self.dynamic.without_horizon() if self.dynamic else self.declarations
+        return Model(declarations, self.origins, self.unit_seconds)
+
+    @property
+    def unit_seconds(self) -> float:
+        """In the file's unit of time."""
+        return self.file.horizon.unit_seconds if self.file.horizon else 1.0
 
     @cached_property
     def wiring(self) -> Wiring:
-        return Wiring(self.file.connector, self.model)
+        return Wiring(self.file.connector, self.model, self.file.batches)
 
     @property
     def time_unit(self) -> str:
@@ -99,7 +110,7 @@ class Compiled:
 
     @property
     def objective_unit(self) -> str:
-        return self._dynamic.objective_unit if self._dynamic else self.model.objective_unit
+        return self.dynamic.objective_unit if self.dynamic else self.model.objective_unit
 
     def on_custom_connector(self) -> "Compiled":
         """The same application, for a plant that the caller connects to."""
@@ -124,13 +135,17 @@ class Compiled:
         other.path, other.connector_kind = self.path, self.connector_kind
         return other
 
-    def require_steady(self) -> None:
-        """For the jobs that move a plant."""
-        if self.problem:
-            raise InputError(
-                f"{self.origins.locate(('horizon',))}: this release plans a trajectory, but does not run one "
-                "on a plant. Use `rto solve`, or remove [horizon] to seek the best steady state."
-            )
+    @property
+    def is_live(self) -> bool:
+        """Whether a run follows the plant in motion, and not only from one steady state to the next."""
+        return any((self.file.horizon, self.file.transitions, self.file.estimator))
+
+    @cached_property
+    def sample(self) -> float:
+        """A horizon's own is a share of its shortest interval."""
+        if self.problem is None or "sample" in self.file.schedule.model_fields_set:
+            return self.file.schedule.sample
+        return self.unit_seconds * self.problem.shortest_interval / _SAMPLES_TO_AN_INTERVAL
 
     @property
     def simulated(self) -> bool:

@@ -13,6 +13,8 @@ from rto.model.profiles import Profile
 from rto.model.tables import Origins
 from rto.model.vectors import Vector, column
 
+_USUAL_INTERVALS = 20
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Variable:
@@ -234,6 +236,18 @@ class ControlProblem:
     def whole_start(self, start: Vector) -> Vector:
         """`start`, and then the states that a rewriting of the problem has added."""
         return np.append(start, starts(self.states[len(start) :]))
+
+    def shares_in_the_loop(self, stage: int) -> Vector:
+        """Of a stage's length, for each of its intervals. Nothing is refined there."""
+        usual = 1 if self.is_held(stage) else max(_USUAL_INTERVALS // (len(self.stages) * self.cycles), 1)
+        shares = np.array(self.stages[stage].shares or [1.0] * usual)
+        return np.asarray(shares / shares.sum())
+
+    @property
+    def shortest_interval(self) -> float:
+        """In the loop, as far as it is known before a plan is made."""
+        lengths = [(stage.name and stage.length.lower) or stage.length.start for stage in self.stages]
+        return min(float(self.shares_in_the_loop(i).min() * length) for i, length in enumerate(lengths))
 
     def is_held(self, stage: int) -> bool:
         return all(stage in control.held for control in self.controls)

@@ -6,7 +6,7 @@ from rto.errors import excerpt, listed, suggestion
 from rto.model.declarations import MODE_TABLES, Declaration
 from rto.model.formulas import Formula
 from rto.model.horizon import Horizon, Stage, Switch
-from rto.model.schema import Constraint, Setpoint
+from rto.model.schema import ApplicationFile, Constraint, Setpoint
 from rto.model.tables import Key, Origins
 
 _DYNAMIC_KEYS = ("profile", "continuous", "max_rate", "law", "free_start", "during", "sampled")
@@ -18,6 +18,18 @@ def needs_of_a_horizon(declarations: Sequence[Declaration], origins: Origins) ->
         keys = [(*declaration.key, key) for key in _DYNAMIC_KEYS if vars(declaration.entry).get(key)]
         for key in [declaration.key] if declaration.table in MODE_TABLES else keys:
             yield f"{origins.locate(key)}: this describes a trajectory. Add a [horizon] table, or remove it."
+
+
+def clashing_tables(file: ApplicationFile, origins: Origins) -> Iterator[str]:
+    if file.batches and not file.horizon:
+        yield f"{origins.locate(('batches',))}: a batch needs a length. Add a [horizon] table."
+    if file.transitions and file.horizon:
+        yield (
+            f"{origins.locate(('transitions',))}: this is for a steady objective, and [horizon] plans the "
+            "way by itself. Remove one of the two."
+        )
+    if file.schedule.plan and not (file.horizon or file.transitions):
+        yield f"{origins.locate(('schedule', 'plan'))}: nothing is planned. Add [transitions], or remove it."
 
 
 def reference_mistakes(

@@ -16,6 +16,7 @@ from rto.model.control_problem import ControlProblem, Limit, Variable, bound_lim
 from rto.model.declarations import MODE_TABLES, Declaration
 from rto.model.dynamic_checks import is_control, reference_mistakes
 from rto.model.expressions import TIME, Expression, Term
+from rto.model.forecast import as_equations, forecasts_of
 from rto.model.formulas import Formula, parse_formulas
 from rto.model.horizon import Horizon, Stage, Switch
 from rto.model.kinds import Kinds
@@ -33,13 +34,17 @@ class DynamicModel:
         self, declarations: Sequence[Declaration], horizon: Horizon, origins: Origins, rounding: float = 0.0
     ) -> None:
         self._horizon, self._origins, self._all = horizon, origins, declarations
+        self._stages: dict[str, Stage] = {d.name: d.entry for d in declarations if isinstance(d.entry, Stage)}
+        if forecasts := forecasts_of(declarations, horizon.unit_seconds, origins):
+            total = Timeline(horizon, self._stages, origins).total
+            reach = horizon.unit_seconds * (total.upper if total.upper < math.inf else 10 * total.start)
+            declarations = list(as_equations(declarations, forecasts, reach))
         self._absolute = partial(self._rounded_off, rounding) if rounding else None
         self._declarations = {d.name: d for d in declarations if d.identity[0] == "variables"}
         formulas = parse_formulas(declarations, origins, has_horizon=True)
         raise_mistakes(list(reference_mistakes(declarations, formulas, horizon, origins)))
         self._expressions = {formula.key: formula.expression for formula in formulas}
-        self._kinds = kinds = Kinds(declarations, formulas, origins)
-        self._stages: dict[str, Stage] = self._entries("stages")
+        self.kinds = kinds = Kinds(declarations, formulas, origins)
         self._timeline = Timeline(horizon, self._stages, origins)
 
         computed = {*kinds.explicit, *kinds.summaries}
@@ -65,7 +70,7 @@ class DynamicModel:
         setpoints: dict[str, schema.Setpoint] = self._entries("setpoints")
         laws = [Variable(**self._variable(n)) for n, entry in setpoints.items() if entry.law is not None]
         paths = [self._limit(formula) for formula in kinds.paths] + bound_limits(laws)
-        objectives = [formula for formula in formulas if formula.owner.table == "objective"]
+        self.objectives = objectives = [formula for formula in formulas if formula.owner.table == "objective"]
         costs = [sense_of(formula) * self._evaluate(formula.expression, False) for formula in objectives]
         has_corners = not rounding and any(formula.expression.has_corners for formula in formulas)
         self.problem = ControlProblem(
@@ -108,17 +113,32 @@ class DynamicModel:
     def _is_output(self, declaration: Declaration) -> bool:
         if isinstance(declaration.entry, schema.Setpoint):
             return declaration.entry.profile != "invariant"
-        is_summary = declaration.name in self._kinds.summaries
+        is_summary = declaration.name in self.kinds.summaries
         return declaration.table in ("equations", "algebraics", "switches") and not is_summary
 
     def without_horizon(self) -> list[Declaration]:
         """A law becomes an equation, and a stage or a switch a parameter. What holds a term is left out."""
-        return list(self._at_an_instant())
+        return [*self._at_an_instant(), *self._objective_at_rest()]
+
+    def _objective_at_rest(self) -> Iterator[Declaration]:
+        """What an objective that only adds up over time earns at a steady state."""
+        problem, terms = self.problem, self.kinds.terms
+        is_plain = not (self._stages or problem.totals) and problem.length.is_fixed
+        if problem.cost is None or not is_plain or {term.kind for term in terms} != {"integral"}:
+            return
+        slopes = casadi.gradient(problem.sense * problem.cost, parts.stacked(problem.terms))
+        given = [each for each in problem.parameters if each.name in self._entries("parameters")]
+        slopes = casadi.substitute(slopes, parts.stacked(given), casadi.SX(casadi.DM(parts.starts(given))))
+        if slopes.is_constant():
+            weights = flat(casadi.evalf(slopes)).tolist()
+            text = " + ".join(f"{weight!r}*({t.of.text})" for weight, t in zip(weights, terms, strict=True))
+            entry = schema.Objective.model_validate({"minimize" if problem.sense > 0 else "maximize": text})
+            yield replace(self.objectives[0].owner, entry=entry)
 
     def _at_an_instant(self) -> Iterator[Declaration]:
         first_stage = next(iter(self._stages), None)
-        dropped = {formula.owner.key for formula in self._kinds.totals}
-        dropped |= {self._declarations[name].key for name in self._kinds.summaries}
+        dropped = {formula.owner.key for formula in self.kinds.totals}
+        dropped |= {self._declarations[name].key for name in self.kinds.summaries}
         for declaration in self._all:
             entry, name = declaration.entry, declaration.name
             if declaration.table in MODE_TABLES:
@@ -194,7 +214,7 @@ class DynamicModel:
             )
 
     def _algebraics(self) -> Iterator[parts.Algebraic]:
-        for name, expression in self._kinds.implicit.items():
+        for name, expression in self.kinds.implicit.items():
             value, variable = self._evaluate(expression), self._variable(name)
             if (
                 self._declarations[name].table != "algebraics"
@@ -235,7 +255,7 @@ class DynamicModel:
     def _limit(self, formula: Formula) -> Limit:
         entry = formula.owner.entry
         assert isinstance(entry, schema.Constraint)
-        excess = self._evaluate(formula.expression, with_switches=formula not in self._kinds.totals)
+        excess = self._evaluate(formula.expression, with_switches=formula not in self.kinds.totals)
         return Limit(
             name=formula.owner.name,
             excess=casadi.if_else(self._values[entry.during], excess, 0) if entry.during else excess,

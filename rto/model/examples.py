@@ -24,11 +24,9 @@ def example_file(name: str) -> Path:
 
 
 def command_for(name: str) -> str:
-    tables = _tables(name)
-    has_horizon = "horizon" in tables or any(
-        command_for(each) == "solve" for each in tables.get("include", [])
-    )
-    return "solve" if has_horizon else "run"
+    """One with a horizon and no plant of its own is there to be solved."""
+    tables = _table_names(name)
+    return "solve" if "horizon" in tables and "plant" not in tables else "run"
 
 
 def describe_examples() -> list[dict[str, str]]:
@@ -37,6 +35,11 @@ def describe_examples() -> list[dict[str, str]]:
         for n in example_files()
     ]
     return sorted(rows, key=lambda row: row["command"])
+
+
+def _table_names(name: str) -> set[str]:
+    tables = _tables(name)
+    return set(tables).union(*map(_table_names, tables.get("include", [])))
 
 
 def _tables(name: str) -> dict[str, Any]:

@@ -296,7 +296,9 @@ class _Parser:
     def _term(self, kind: str) -> None:
         outer = self._steps
         with self._nested():
-            inner, place = self.side(), None
+            first, place = self._next.position, None
+            steps = self.side().steps
+            inner = Expression(self._text[first : self._next.position], steps)
             if self.take(","):
                 place = self.side()
         if kind == "at" and self._next.kind == "name":

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, WithJsonSchema, model_validator
 
+from rto.model.durations import parse_duration
 from rto.model.tables import Entry, Formula, Number, Table, Time, mistake_in_table
 
 MOST_INTERVALS = 20_000
@@ -67,6 +68,10 @@ class Horizon(Divided):
     cycles: Count = 1
     periodic: Annotated[bool | list[str], BeforeValidator(_periodic)] = False
     from_steady_state: StrictBool = False
+
+    @property
+    def unit_seconds(self) -> float:
+        return parse_duration(f"1{self.time_unit}")
 
 
 class Stage(Divided, Entry):

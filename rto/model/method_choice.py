@@ -7,6 +7,7 @@ from rto.model.application import Compiled
 from rto.model.tables import TableT, validate
 
 AUTO = "auto"
+RECEDING_HORIZON, BATCH_TO_BATCH = "receding-horizon", "batch-to-batch"
 
 
 def known_method(name: str, where: str, methods: Collection[str]) -> str:

@@ -35,10 +35,14 @@ class Model:
 
     Its functions take four vectors: the set points; the unknowns (states, then algebraics,
     then equations that are part of a loop); the parameters; and the conditions
-    (the disturbances, then the time).
+    (the disturbances, then the time). The time and the rates are in seconds, whatever
+    the `time_unit` of the tables is.
     """
 
-    def __init__(self, declarations: Sequence[Declaration], origins: Origins) -> None:
+    time_unit = 1.0
+
+    def __init__(self, declarations: Sequence[Declaration], origins: Origins, time_unit: float = 1.0) -> None:
+        self.time_unit = time_unit
         self.declarations = list(declarations)
         self.origins = origins
         self.formulas = parse_formulas(declarations, origins)
@@ -109,7 +113,8 @@ class Model:
 
     def by_name(self, inputs: list[casadi.SX]) -> dict[str, casadi.SX]:
         groups = zip(self._input_names, inputs, strict=True)
-        return {name: vector[i] for names, vector in groups for i, name in enumerate(names)}
+        values = {name: vector[i] for names, vector in groups for i, name in enumerate(names)}
+        return values | {TIME: values[TIME] / self.time_unit}
 
     def judged(self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None) -> casadi.SX:
         """The cost and the limits' excesses.
@@ -157,6 +162,7 @@ class Model:
         self.outputs = casadi.Function("outputs", inputs, [column(values[n] for n in self.measurements)])
         # A state's residual is its rate, so all are zero at a steady state.
         residuals = {n: self.definitions[n].expression.evaluate(values, absolute) for n in self.unknowns}
+        residuals |= {name: residuals[name] / self.time_unit for name in self.states}
         residuals |= {name: values[name] - residuals[name] for name in self.looped}
         self.residuals = casadi.Function("residuals", inputs, [column(residuals.values())])
         self.economics = casadi.Function("economics", all_inputs, [self.judged(inputs, measured, absolute)])

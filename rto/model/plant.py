@@ -102,6 +102,13 @@ class Takeover(Table):
     set: dict[str, Number] = Field(default_factory=dict)
 
 
+class Campaign(Table):
+    """How the plant makes its batches. `start_std` scatters the first states from one to the next."""
+
+    turnaround: Period | None = None
+    start_std: dict[str, NonNegative] = Field(default_factory=dict)
+
+
 class PlantUnit(Table):
     # An entry may give only the keys that differ from the model's, so it is checked after merging.
     setpoints: dict[str, Any] = Field(default_factory=dict)
@@ -120,6 +127,7 @@ class PlantTables(PlantUnit):
     events: list[Event] = Field(default_factory=list)
     faults: list[Fault] = Field(default_factory=list)
     takeovers: list[Takeover] = Field(default_factory=list)
+    batches: Campaign = Field(default_factory=Campaign)
 
 
 _ENTRY_TYPES: dict[str, type[Entry]] = {
@@ -140,6 +148,7 @@ class Plant:
     events: list[Event]
     faults: list[Fault]
     takeovers: list[Takeover]
+    batches: Campaign
 
 
 def plant_of(application: Compiled) -> Plant:
@@ -165,7 +174,13 @@ def plant_of(application: Compiled) -> Plant:
     raise_mistakes(mistakes)
     replaced = {declaration.identity for declaration in overrides}
     kept = [d for identity, d in modelled.items() if identity not in replaced and d.table != "balances"]
-    plant = Plant(Model([*kept, *overrides], origins), tables.events, tables.faults, tables.takeovers)
+    plant = Plant(
+        Model([*kept, *overrides], origins, application.unit_seconds),
+        tables.events,
+        tables.faults,
+        tables.takeovers,
+        tables.batches,
+    )
     raise_mistakes(_schedule_mistakes(plant, application))
     return plant
 
@@ -194,9 +209,11 @@ def _schedule_mistakes(plant: Plant, application: Compiled) -> list[str]:
         "a parameter or a disturbance": [*plant.model.parameters, *plant.model.disturbances],
         "a measurement or a disturbance": [*plant.model.measurements, *application.model.disturbances],
         "a set point": list(plant.model.setpoints),
+        "a state": list(plant.model.states),
     }
-    changeable, sensor, setpoint = known
+    changeable, sensor, setpoint, state = known
     uses: list[tuple[Key, str | None, str]] = []
+    uses += [(("batches", "start_std", name), name, state) for name in plant.batches.start_std]
     for index, event in enumerate(plant.events):
         uses += [(("events", index, "set", name), name, changeable) for name in event.set]
     for index, fault in enumerate(plant.faults):

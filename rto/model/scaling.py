@@ -45,6 +45,11 @@ class SetpointSpace:
     def clip(self, values: Vector) -> Vector:
         return np.clip(values, self.lower, self.upper)
 
+    def as_meant(self, readings: Vector) -> Vector:
+        """A bound that came back rounded from a 32-bit tag is still that bound."""
+        inside = self.clip(readings)
+        return np.where(abs(inside - readings) <= self.rounding(inside), inside, readings)
+
     def reachable(self, target: Vector, present: Vector) -> Vector:
         """`target` on the plant's grid, less the changes that are too small to make."""
         if not self.min_move.any():

@@ -3,10 +3,11 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, WithJsonSchema, model_validator
 
 from rto.model.connection import Connection
 from rto.model.horizon import Horizon, Stage, Switch
+from rto.model.operation import Batches, Estimator, Transitions
 from rto.model.tables import (
     Bound,
     Duration,
@@ -19,6 +20,7 @@ from rto.model.tables import (
     Positive,
     Speed,
     Table,
+    Time,
     mistake_in_table,
 )
 
@@ -92,11 +94,39 @@ class Sensed(Bounded):
     steady_within: Positive | None = None
 
 
+def _forecast(value: object) -> object:
+    def is_number(item: object) -> bool:
+        return isinstance(item, int | float) and not isinstance(item, bool) and abs(item) < 1e300
+
+    def is_step(step: object) -> bool:
+        is_pair = isinstance(step, list | tuple) and len(step) == 2
+        return is_pair and (isinstance(step[0], str) or is_number(step[0])) and is_number(step[1])  # type: ignore[index]
+
+    if isinstance(value, str) or (isinstance(value, list) and value and all(map(is_step, value))):
+        return value
+    raise ValueError(
+        'is not a forecast. Give an expression in t, or times and values such as [["0h", 16], ["6h", 20]].'
+    )
+
+
+Steps = list[tuple[float | str, float]]
+
+
 class Disturbance(Sensed):
     """An input that is read, not chosen."""
 
     shorthand = "value"
     value: Number
+    forecast: Annotated[
+        str | Steps | None, BeforeValidator(_forecast), WithJsonSchema({"type": ["string", "array"]})
+    ] = None
+    repeat: Time | None = None
+
+    @model_validator(mode="after")
+    def _check_repeat(self) -> Self:
+        if self.repeat is not None and not isinstance(self.forecast, list):
+            raise mistake_in_table("only a forecast of times and values can repeat. Add one, or remove it.")
+        return self
 
 
 class Equation(Entry):
@@ -192,6 +222,7 @@ class Schedule(Table):
     window: Duration | None = None
     estimate: Duration | None = None
     optimize: Duration = 0.0
+    plan: Period | None = None
     readback: Duration | None = None
     timeout: Period | None = None
     deadline: Period = 60.0
@@ -224,6 +255,9 @@ class ApplicationFile(Unit):
     horizon: Horizon | None = None
     stages: dict[str, Stage] = Field(default_factory=dict)
     switches: dict[str, Switch] = Field(default_factory=dict)
+    transitions: Transitions | None = None
+    batches: Batches | None = None
+    estimator: Estimator | None = None
     optimizer: Optimizer = Field(default_factory=Optimizer)
     schedule: Schedule = Field(default_factory=Schedule)
     connector: Connection = Field(default_factory=Connection)

@@ -19,7 +19,7 @@ class Timeline:
 
     def __init__(self, horizon: Horizon, stages: Mapping[str, Stage], origins: Origins) -> None:
         self._origins = origins
-        self._seconds = parse_duration(f"1{horizon.time_unit}")
+        self._seconds = horizon.unit_seconds
         parts: dict[Key, Divided] = {("stages", name): stage for name, stage in stages.items()}
         parts = parts or {("horizon",): horizon}
         self.shares = [part.intervals or horizon.intervals for part in parts.values()]

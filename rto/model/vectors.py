@@ -1,5 +1,6 @@
 """Crossing between NumPy, CasADi and plain data."""
 
+import base64
 from collections.abc import Iterable
 from typing import Annotated, Any
 
@@ -15,6 +16,22 @@ Vector = Annotated[
 ]
 Matrix = Vector
 Indices = NDArray[np.intp]
+
+
+def _packed(array: Vector) -> dict[str, Any]:
+    return {"shape": list(array.shape), "doubles": base64.b64encode(array.astype("<f8").tobytes()).decode()}
+
+
+def _unpacked(value: Any) -> Vector:
+    if not isinstance(value, dict):
+        return np.asarray(value, dtype=float)
+    return (
+        np.frombuffer(base64.b64decode(value["doubles"]), dtype="<f8").reshape(value["shape"]).astype(float)
+    )
+
+
+# Quicker to store than a Vector, and it keeps its shape when it is empty.
+Packed = Annotated[NDArray[np.float64], PlainValidator(_unpacked), PlainSerializer(_packed)]
 
 
 class Data(BaseModel):

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 from connectors.addresses import simulator_tag
-from connectors.handshake import ENABLE, HEARTBEAT, PLANT_HEARTBEAT, remote_flag
+from connectors.handshake import BATCH, ENABLE, HEARTBEAT, PLANT_HEARTBEAT, remote_flag
 from rto.errors import listed, suggestion
 from rto.model.connection import Connection, Handshake
 from rto.model.model import Model
+from rto.model.operation import Batches
 from rto.model.tables import Key
 
 
@@ -23,7 +24,7 @@ class Wiring:
     None stands for any but zero.
     """
 
-    def __init__(self, settings: Connection, model: Model) -> None:
+    def __init__(self, settings: Connection, model: Model, batches: Batches | None = None) -> None:
         self._model = model
         self.setpoints = list(model.setpoints)
         self._tags = (None if settings.kind == "simulator" else settings.tags) or {}
@@ -51,6 +52,9 @@ class Wiring:
             key = name.removeprefix("handshake.")
             if complete or getattr(handshake, key):
                 wires[name] = _wire(name, getattr(handshake, key), "handshake", key)
+        self._lacks_batch_tag = bool(batches and self._tags and not batches.tag)
+        if batches:
+            self.sources[BATCH] = Wire(batches.tag or simulator_tag(BATCH), ("batches", "tag"))
         self.reads = list(self.sources)
 
     def mistakes(self) -> list[str]:
@@ -66,6 +70,8 @@ class Wiring:
                 f"{locate(('connector', 'tags'))}: there is no tag for {listed(missing)}. "
                 "Give one for every set point, measurement and disturbance."
             )
+        if self._lacks_batch_tag:
+            mistakes.append(f"{locate(('batches',))}: nothing tells when a batch runs. Add its `tag`.")
         for name, tag in tags.items():
             where = locate(("connector", "tags", name))
             if name not in self._model.setpoints and (tag.write or tag.remote):

@@ -14,24 +14,47 @@ from rto.model.application import Compiled
 from rto.model.durations import format_duration
 from rto.model.expressions import TIME
 from rto.model.plant import Loop, plant_of
-from rto.service.assembly import Optimiser
+from rto.service.assembly import Assembly, Optimiser
 from rto.service.opcua_link import link_warnings
 
 
-def warnings_about(application: Compiled, optimiser: Optimiser) -> list[str]:
-    found = [*application.warnings, *_about_the_model(application, optimiser)]
-    found += _about_the_data(application, optimiser)
+def warnings_about(application: Compiled, optimiser: Assembly) -> list[str]:
+    found = [*application.warnings, *_about_the_setpoints(application)]
+    if layer := optimiser.steady_layer:
+        found += [*_about_the_model(application, layer), *_about_the_data(application, layer)]
+    elif not application.model.measurements:
+        found.append(_unmeasured(application))
     found += (
         _about_the_plant(application, optimiser) if application.simulated else _about_the_link(application)
     )
     return found
 
 
+def _unmeasured(application: Compiled) -> str:
+    file = application.origins.main
+    return f"{file}: nothing is measured, so the model cannot be corrected. Add [measurements]."
+
+
+def _about_the_setpoints(application: Compiled) -> Iterator[str]:
+    model, file = application.model, application.origins.main
+    loose = [
+        n for n, entry in model.setpoints.items() if entry.max - entry.min == math.inf and not entry.max_move
+    ]
+    if loose and application.mode == "closed-loop" and not application.simulated:
+        yield f"{file}: nothing limits how far {listed(loose)} may move. Give it min and max, or max_move."
+    if shaped := [
+        n
+        for n, entry in model.setpoints.items()
+        if entry.continuous or entry.profile not in (None, "constant")
+    ]:
+        yield f"{file}: a run writes steps, so the profile of {listed(shaped)} is lost. Use more intervals."
+
+
 def _about_the_model(application: Compiled, optimiser: Optimiser) -> Iterator[str]:
     model, file = application.model, application.origins.main
     measured = list(model.measurements)
     if not measured:
-        yield f"{file}: nothing is measured, so the model cannot be corrected. Add [measurements]."
+        yield _unmeasured(application)
     elif unseen := [
         n for n in model.unknowns if n in model.upstream(model.economic_names, measured) - set(measured)
     ]:
@@ -45,11 +68,6 @@ def _about_the_model(application: Compiled, optimiser: Optimiser) -> Iterator[st
         yield f"{file}: nothing that matters depends on the set point {listed(idle)}. Check the equations."
     if timed := [formula.key for formula in model.formulas if TIME in formula.expression.names]:
         yield f"{application.origins.locate(timed[0])}: t is the plant's clock. Check that you mean it."
-    loose = [
-        n for n, entry in model.setpoints.items() if entry.max - entry.min == math.inf and not entry.max_move
-    ]
-    if loose and application.mode == "closed-loop" and not application.simulated:
-        yield f"{file}: nothing limits how far {listed(loose)} may move. Give it min and max, or max_move."
     estimated = [name for name, entry in model.parameters.items() if entry.estimate]
     if blind := [name for name in estimated if name not in behind_measurements]:
         yield f"{file}: no measurement depends on {listed(blind)}, so it cannot be estimated. Fix its value."
@@ -93,7 +111,7 @@ def _about_the_link(application: Compiled) -> Iterator[str]:
         )
 
 
-def _about_the_plant(application: Compiled, optimiser: Optimiser) -> Iterator[str]:
+def _about_the_plant(application: Compiled, optimiser: Assembly) -> Iterator[str]:
     model, plant, timing = application.model, plant_of(application).model, optimiser.timing
     used = {
         name for formula in plant.formulas for name in formula.expression.names
@@ -112,7 +130,11 @@ def _about_the_plant(application: Compiled, optimiser: Optimiser) -> Iterator[st
                 f"{where}: the objective or a constraint depends on this, but no measurement shows that it "
                 "differs from the model. The plant may end off its optimum or outside a limit. Measure it."
             )
-        if isinstance(entry, Loop) and entry.dead_time + 3 * entry.lag > timing.settle:
+        if (
+            optimiser.steady_layer
+            and isinstance(entry, Loop)
+            and entry.dead_time + 3 * entry.lag > timing.settle
+        ):
             yield (
                 f"{where}: this loop is slower than schedule.settle ({format_duration(timing.settle)}), "
                 "so a move may be judged before it has acted. Lengthen settle."

@@ -1,10 +1,12 @@
 """Put together the optimiser's side of an application."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from rto.journal.records import LimitStatus
 from rto.model.application import Compiled
+from rto.model.scaling import SetpointSpace
 from rto.service.methods import refuse_dynamic_method
 from rto.service.results import ConstraintStatus
 from rto.service.revision import changes_the_sampling, moves_the_optimum
@@ -12,6 +14,7 @@ from rto.solve.steady_model import SteadyModel
 from rto.steady.catalogue import build_method, choose_method
 from rto.supervisor.decider import Decider
 from rto.supervisor.modes import Modes
+from rto.supervisor.steady_supervisor import SteadySupervisor
 from rto.supervisor.supervisor import Supervisor
 from rto.supervisor.timing import Timing
 
@@ -19,21 +22,28 @@ if TYPE_CHECKING:
     from rto.steady.coordination.team import Hiring
 
 
-class Optimiser:
-    """The model, the method and the timing. The [plant] tables go into none of them."""
+class Assembly(ABC):
+    """The model, the methods and the timing of a run. The [plant] tables go into none of them."""
 
-    def __init__(self, application: Compiled, method: str | None, hire: "Hiring | None" = None) -> None:
-        application.require_steady()
-        refuse_dynamic_method(application, method)
+    method_name: str
+    timing: Timing
+    steady_layer: "Optimiser | None"
+    usual_duration: float | None = None  # of a simulation that may never come to rest
+    writes_to_a_move = 1
+
+    def __init__(self, application: Compiled, hire: "Hiring | None") -> None:
         self.application, self.hire = application, hire
-        self.steady = SteadyModel(application.model)
-        self.method_name, options = choose_method(application, method)
-        self.method = build_method(self.method_name, options, self.steady, hire)
-        self.timing = Timing.of(application, self.steady.time_constant)
+        self.space = SetpointSpace.of(application.model.setpoints)
 
-    def supervisor(self, move_limit: int | None) -> Supervisor:
-        modes = Modes(self.application.mode, self.application.wiring)
-        return Supervisor(Decider(self.steady, self.method, move_limit), self.timing, modes)
+    @abstractmethod
+    def supervisor(self, move_limit: int | None) -> Supervisor: ...
+
+    @property
+    def schedule(self) -> dict[str, float]:
+        """The times in force, in seconds."""
+        timing = self.timing
+        steady = {"settle": timing.settle, "window": timing.window, "optimize": timing.cycle}
+        return {"sample": timing.sample} | (steady if self.steady_layer else {})
 
     def take_over(self, earlier: Supervisor, under: Compiled, move_limit: int | None) -> Supervisor:
         """A supervisor that knows all that the `earlier` one learned `under` its application."""
@@ -41,8 +51,36 @@ class Optimiser:
         supervisor.restore(
             earlier.checkpoint, revised=moves_the_optimum(*tables), rescheduled=changes_the_sampling(*tables)
         )
-        supervisor.decider.last_writes, supervisor.standing = earlier.decider.last_writes, earlier.standing
+        supervisor.last_writes, supervisor.standing = earlier.last_writes, earlier.standing
         return supervisor
+
+    def _modes(self) -> Modes:
+        return Modes(self.application.mode, self.application.wiring)
+
+
+class Optimiser(Assembly):
+    """From one steady state to the next."""
+
+    def __init__(self, application: Compiled, method: str | None, hire: "Hiring | None" = None) -> None:
+        if application.problem is None:
+            refuse_dynamic_method(application, method)
+        super().__init__(application, hire)
+        self.steady, self.steady_layer = SteadyModel(application.model), self
+        self.method_name, options = choose_method(application, method)
+        self.method = build_method(self.method_name, options, self.steady, hire)
+        self.timing = Timing.of(application, self.steady.time_constant)
+
+    def supervisor(self, move_limit: int | None) -> SteadySupervisor:
+        return SteadySupervisor(Decider(self.steady, self.method, move_limit), self.timing, self._modes())
+
+
+def assemble(application: Compiled, method: str | None, hire: "Hiring | None" = None) -> Assembly:
+    """Raises InputError."""
+    if not application.is_live:
+        return Optimiser(application, method, hire)
+    from rto.service.live_assembly import LiveAssembly  # slow to import
+
+    return LiveAssembly(application, method, hire)
 
 
 def of_kind(kind: str, statuses: Mapping[str, LimitStatus]) -> dict[str, ConstraintStatus]:

@@ -8,7 +8,7 @@ from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.model.schema import Setpoint
 from rto.model.vectors import named
 from rto.service.advice import warnings_about
-from rto.service.assembly import Optimiser, of_kind
+from rto.service.assembly import Assembly, assemble, of_kind
 from rto.service.opcua_link import build_opcua
 from rto.service.plants import build_simulator
 from rto.service.results import CheckResult
@@ -23,13 +23,9 @@ def check(application: ApplicationLike) -> CheckResult:
     app = compiled(application)
     if app.problem:
         return _check_with_horizon(app)
-    optimiser = Optimiser(app, None)
-    steady, timing = optimiser.steady, optimiser.timing
-    warnings = warnings_about(app, optimiser)
-    if app.simulated:
-        build_simulator(app, seed=0)
-    else:
-        warnings += _check_tags(app)
+    optimiser = assemble(app, None)
+    assert optimiser.steady_layer is not None
+    steady, warnings = optimiser.steady_layer.steady, _check_the_run(optimiser)
     outputs = steady.outputs(steady.start)
     return CheckResult(
         status="ok",
@@ -40,33 +36,42 @@ def check(application: ApplicationLike) -> CheckResult:
         objective=app.model.sense * float(steady.economics(steady.start, outputs)[0]),
         setpoints=named(app.model.setpoints, steady.start.setpoints),
         constraints=of_kind("constraint", limit_statuses(steady, steady.start, outputs, 0 * outputs, None)),
-        schedule={
-            "sample": timing.sample,
-            "settle": timing.settle,
-            "window": timing.window,
-            "optimize": timing.cycle,
-        },
+        schedule=optimiser.schedule,
         warnings=warnings,
     )
 
 
 def _check_with_horizon(app: Compiled) -> CheckResult:
-    """The method is built, and the model is simulated with every set point at its start value."""
+    """The method is built, and the model is simulated with every set point at its start value.
+
+    A file with a plant, an estimator or batches is meant for a run, so that is checked too.
+    """
     from rto.service.planner import Planning  # slow to import
 
-    start = Planning(app, None).at_the_start_values()
+    start, file = Planning(app, None).at_the_start_values(), app.file
+    is_for_a_run = file.plant or file.batches or file.estimator or not app.simulated
+    optimiser = assemble(app, None) if is_for_a_run else None
     return CheckResult(
         status="ok",
         name=app.name,
-        method=start.method,
+        method=optimiser.method_name if optimiser else start.method,
         mode=app.mode,
         connector=app.connector_kind,
         objective=math.nan if start.objective is None else start.objective,
         setpoints={d.name: d.entry.start for d in app.declarations if isinstance(d.entry, Setpoint)},
         constraints=start.constraints,
-        schedule={},
-        warnings=start.warnings,
+        schedule=optimiser.schedule if optimiser else {},
+        warnings=list(dict.fromkeys([*start.warnings, *(_check_the_run(optimiser) if optimiser else ())])),
     )
+
+
+def _check_the_run(optimiser: Assembly) -> list[str]:
+    application = optimiser.application
+    warnings = warnings_about(application, optimiser)
+    if not application.simulated:
+        return warnings + _check_tags(application)
+    build_simulator(application, seed=0)
+    return warnings
 
 
 def _check_tags(application: Compiled) -> list[str]:

@@ -28,7 +28,8 @@ class EndRule:
     move_limit: int | None
     until: float | None
     last_event: float | None
-    setpoint_count: int
+    writes_to_a_round: int
+    usual_duration: float | None = None  # after the last event, for a simulation that may never rest
 
     def __post_init__(self) -> None:
         self.latest: Cycle | None = None
@@ -52,7 +53,7 @@ class EndRule:
         ):
             return (
                 _verdict(cycle)
-                if cycle.action == "hold"
+                if cycle.action in ("hold", "batch")
                 else Ending("move-limit", f"The limit of {self.move_limit} move(s) is reached.")
             )
         if self.last_event is None or self.until is not None:
@@ -66,7 +67,7 @@ class EndRule:
             return _verdict(cycle)
         if self._failures >= _FAILED_CYCLES or (self._idle >= _TROUBLED_CYCLES and _is_wait(cycle)):
             return _verdict(cycle)
-        if self.move_limit is None and self._moves >= _MOST_ROUNDS * (self.setpoint_count + 1):
+        if self.move_limit is None and self._moves >= _MOST_ROUNDS * self.writes_to_a_round:
             return Ending(
                 "not-converged",
                 f"There is no convergence after {self._moves} moves. "
@@ -75,7 +76,10 @@ class EndRule:
         return None
 
     def at(self, elapsed: float) -> Ending | None:
-        if self.until is None or elapsed < self.until:
+        until = self.until
+        if until is None and self.move_limit is None and self.last_event is not None and self.usual_duration:
+            until = self.last_event + self.usual_duration
+        if until is None or elapsed < until:
             return None
         latest = self.latest
         if (
@@ -87,7 +91,9 @@ class EndRule:
         remark = f" {latest.reason}" if latest and _is_wait(latest) else ""
         if latest is None:
             remark = " That left no time for a decision: raise it, and give a unit, as in 24h."
-        return Ending("time-limit", f"The limit of {format_duration(self.until)} is reached.{remark}")
+        if self.until is None:
+            remark += " Give --until for another."
+        return Ending("time-limit", f"The limit of {format_duration(until)} is reached.{remark}")
 
 
 def _is_failure(cycle: Cycle) -> bool:
@@ -99,7 +105,7 @@ def _is_wait(cycle: Cycle) -> bool:
 
 
 def _is_decision(cycle: Cycle) -> bool:
-    return not _is_wait(cycle) and (cycle.action != "hold" or cycle.status != "searching")
+    return not _is_wait(cycle) and (cycle.action not in ("hold", "batch") or cycle.status != "searching")
 
 
 def _verdict(cycle: Cycle) -> Ending:

@@ -17,7 +17,7 @@ from rto.journal.schema import is_blank, open_for_reading, reporting_failures
 from rto.model.application import Compiled, compiled
 from rto.model.durations import parse_duration
 from rto.service.advice import warnings_about
-from rto.service.assembly import Optimiser
+from rto.service.assembly import Assembly, assemble
 from rto.service.opcua_link import build_opcua
 from rto.service.plants import build_simulator, checked_seed
 from rto.service.resume import application_of, obstacles
@@ -65,7 +65,8 @@ class Job:
         self.seed = checked_seed(seed if seed is not None else last.seed if last else 0)
         self.pool, self._hire = _pool(workers, scheduler)
         self.optimiser = self._optimiser(application, last.method if last else None)
-        if self.pool and not METHODS[name := self.optimiser.method_name].is_hierarchical:
+        name = self.optimiser.method_name
+        if self.pool and not (name in METHODS and METHODS[name].is_hierarchical):
             raise InputError(
                 f"{'scheduler' if workers is None else 'workers'}: {name} has no units to share out. "
                 "Leave this out, or choose a hierarchical method such as isope-augmented."
@@ -79,14 +80,14 @@ class Job:
                     f"{self.path}: this journal was made with another {changed}, so it cannot be resumed. "
                     "Undo the change, or give a new journal."
                 )
-            self.predecessor = self.optimiser if is_same else Optimiser(was, last.method)
+            self.predecessor = self.optimiser if is_same else assemble(was, last.method)
         # A simulated plant stays as it was built, whatever the optimiser is told later.
         self.first_application = application_of(runs[0]) if runs and application.simulated else application
         self.simulator = build_simulator(self.first_application, self.seed) if application.simulated else None
         self.connector = connector or self.simulator or build_opcua(application)
         self.warnings = warnings_about(application, self.optimiser)
 
-    def record(self, optimiser: Optimiser) -> Run:
+    def record(self, optimiser: Assembly) -> Run:
         application = optimiser.application
         return Run(
             dict(application.tables),
@@ -98,7 +99,7 @@ class Job:
             self.moves,
         )
 
-    def reread(self) -> Optimiser:
+    def reread(self) -> Assembly:
         """For the file as it is now. Raises InputError if this job cannot go on with it."""
         was = self.application
         if was.path is None:
@@ -116,10 +117,10 @@ class Job:
             )
         return optimiser
 
-    def _optimiser(self, application: Compiled, method_so_far: str | None) -> Optimiser:
+    def _optimiser(self, application: Compiled, method_so_far: str | None) -> Assembly:
         # A journal keeps its method, whatever `auto` would pick today.
         is_auto = (self._method or application.file.optimizer.method) == "auto"
-        return Optimiser(application, (is_auto and method_so_far) or self._method, self._hire)
+        return assemble(application, (is_auto and method_so_far) or self._method, self._hire)
 
 
 def _pool(workers: int | None, scheduler: str | None) -> "tuple[Pool | None, Hiring | None]":

@@ -13,7 +13,7 @@ from rto.journal.records import Severity
 from rto.journal.schema import open_for_writing, reporting_failures
 from rto.journal.writer import JournalWriter
 from rto.service.advice import warnings_about
-from rto.service.assembly import Optimiser
+from rto.service.assembly import Assembly, assemble
 from rto.service.dispatcher import Dispatcher
 from rto.service.ending import FAILURES, EndRule
 from rto.service.job import Job
@@ -57,7 +57,7 @@ def serve(job: Job, watcher: Watcher) -> RunResult:
             return service.run()
 
 
-def _connect(connector: Connector, optimiser: Optimiser) -> Optimiser:
+def _connect(connector: Connector, optimiser: Assembly) -> Assembly:
     """Opens it, and returns an optimiser that suits its tags."""
     try:
         connector.open()
@@ -66,18 +66,18 @@ def _connect(connector: Connector, optimiser: Optimiser) -> Optimiser:
     return _suited(optimiser, connector.whole_numbers())
 
 
-def _suited(optimiser: Optimiser, whole_numbers: Collection[str]) -> Optimiser:
+def _suited(optimiser: Assembly, whole_numbers: Collection[str]) -> Assembly:
     application = optimiser.application.with_whole_setpoints(whole_numbers)
     return (
         optimiser
         if application is optimiser.application
-        else Optimiser(application, optimiser.method_name, optimiser.hire)
+        else assemble(application, optimiser.method_name, optimiser.hire)
     )
 
 
 class _Service:
     def __init__(
-        self, job: Job, optimiser: Optimiser, reader: JournalReader, writer: JournalWriter, watcher: Watcher
+        self, job: Job, optimiser: Assembly, reader: JournalReader, writer: JournalWriter, watcher: Watcher
     ) -> None:
         if list(reader.runs().values()) != job.earlier_runs:
             raise RtoError(f"{job.path}: another service has just used this journal. Give the command again.")
@@ -95,7 +95,8 @@ class _Service:
         reporter = Reporter(writer, watcher, time)
         link = Link(job.connector, reporter)
         last_event = last_scheduled_time(job.first_application) if job.simulator else None
-        rule = EndRule(job.moves, job.until, last_event, len(optimiser.steady.space.names))
+        writes_to_a_round = (len(optimiser.space.names) + 1) * optimiser.writes_to_a_move
+        rule = EndRule(job.moves, job.until, last_event, writes_to_a_round, optimiser.usual_duration)
         predecessor = job.predecessor or optimiser
         supervisor = last_supervisor(predecessor, reader) or optimiser.supervisor(job.moves)
         dispatcher = Dispatcher(link, writer, reporter)
@@ -119,7 +120,11 @@ class _Service:
         loop.journal.commit()
         # The simulator works out the objective with the prices that it was built with.
         is_revised = moves_the_optimum(job.first_application.tables, loop.optimiser.application.tables)
-        truth = job.simulator.truth()[TRUE_OBJECTIVE] if job.simulator and not is_revised else None
+        truth = (
+            job.simulator.truth()[TRUE_OBJECTIVE]
+            if job.simulator and not is_revised and loop.optimiser.steady_layer
+            else None
+        )
         path = None if job.path is None else str(job.path)
         return summarise(ending, loop, self._reader, path=path, true_objective=truth, warnings=self._warnings)
 
@@ -139,10 +144,10 @@ class _Service:
         if self._job.simulator and any(write.outcome == "pending" for write in change.writes.values()):
             loop.send(reader.cycle(change.cycle), change)
         else:
-            loop.supervisor.decider.last_writes = change.writes
+            loop.supervisor.last_writes = change.writes
             loop.dispatcher.inherit(change)
 
-    def _start_run(self, optimiser: Optimiser) -> str:
+    def _start_run(self, optimiser: Assembly) -> str:
         """Put that optimiser in charge, and say what has changed."""
         loop, application = self._loop, optimiser.application
         was = loop.optimiser.application
@@ -189,11 +194,11 @@ class _Service:
             loop.reporter.note("info", RELOAD, "\n".join([answer, *news]))
         loop.journal.commit()
 
-    def _reread(self) -> tuple[Optimiser, list[str]]:
+    def _reread(self) -> tuple[Assembly, list[str]]:
         optimiser = self._job.reread()
         return optimiser, warnings_about(optimiser.application, optimiser)
 
-    def _reconnected(self, optimiser: Optimiser) -> Optimiser:
+    def _reconnected(self, optimiser: Assembly) -> Assembly:
         """A link that was made for advisory mode cannot write, so a change of mode needs a new one."""
         link, was, now = self._loop.link, self._loop.optimiser.application, optimiser.application
         is_same_plant = was.tables.get("connector") == now.tables.get("connector")

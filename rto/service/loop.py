@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from connectors import Reading
 from rto.journal.records import Change, Cycle, Write
 from rto.journal.writer import JournalWriter
-from rto.service.assembly import Optimiser
+from rto.service.assembly import Assembly
 from rto.service.dispatcher import Dispatcher
 from rto.service.ending import Ending, EndRule
 from rto.service.link import Link
@@ -28,7 +28,7 @@ class _Abandoned(Exception):
 
 @dataclass
 class Loop:
-    optimiser: Optimiser
+    optimiser: Assembly
     supervisor: Supervisor
     link: Link
     dispatcher: Dispatcher
@@ -49,7 +49,7 @@ class Loop:
             ending = self._run(between_samples)
         except _Abandoned:
             ending = _STOPPED
-        self._note_setpoints(self.link.read(self.optimiser.steady.space.names))
+        self._note_setpoints(self.link.read(self.optimiser.space.names))
         return ending
 
     def wait_for(self, seconds: float) -> Deadline:
@@ -57,7 +57,7 @@ class Loop:
         return Deadline(seconds, self._while_waiting)
 
     def send(self, cycle: Cycle, change: Change) -> None:
-        self.supervisor.decider.last_writes = change.writes
+        self.supervisor.last_writes = change.writes
         self.dispatcher.send(change, self._objection(cycle))
 
     def _run(self, between_samples: Callable[[], None]) -> Ending:
@@ -79,7 +79,7 @@ class Loop:
             self.reporter.note("warning", *self.time.remarks.pop(0))
         readings = self.link.read(optimiser.application.tag_names)
         self._note_setpoints(readings)
-        self.dispatcher.read_back(now, readings, optimiser.steady.space, optimiser.timing)
+        self.dispatcher.read_back(now, readings, optimiser.space, optimiser.timing)
         try:
             cycle = supervisor.observe(now, readings, self._start_solving)
         finally:
@@ -94,9 +94,9 @@ class Loop:
             self.watcher.sampled(self.time.elapsed, supervisor.standing, supervisor.activity)
             return None
         self._carry_out(cycle)
-        if supervisor.decider.is_hung:
+        if supervisor.is_hung:
             return Ending("hung", cycle.reason)
-        return self.rule.after_cycle(cycle, supervisor.decider.memory.moves_made, supervisor.is_restrained)
+        return self.rule.after_cycle(cycle, supervisor.moves_made, supervisor.is_restrained)
 
     def _carry_out(self, cycle: Cycle) -> None:
         supervisor = self.supervisor
@@ -132,6 +132,6 @@ class Loop:
         self.link.beat()
 
     def _note_setpoints(self, readings: Mapping[str, Reading]) -> None:
-        for name in self.optimiser.steady.space.names:
+        for name in self.optimiser.space.names:
             if readings[name].usable:
                 self.setpoints[name] = readings[name].value

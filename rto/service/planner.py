@@ -96,7 +96,7 @@ class Planning:
         given = dict(zip((each.name for each in self._problem.parameters), parameters, strict=True))
         unknowns, conditions = model.start_unknowns(), model.start_conditions
         unknowns[: len(model.states)] = start[: len(model.states)]
-        conditions[:-1] = [given[name] for name in model.disturbances]
+        conditions[:-1] = [given.get(name, entry.value) for name, entry in model.disturbances.items()]
         values = model.start_parameters
         values[:] = [given.get(name, value) for name, value in zip(model.parameters, values, strict=True)]
         return explain_undefined(model, model.start_setpoints, unknowns, values, conditions)

@@ -2,16 +2,21 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 import plant_sim
 from plant_sim.parts import Event
 from rto.errors import InputError
 from rto.model.application import Compiled
+from rto.model.forecast import Forecast, forecasts_of
 from rto.model.plant import Fault, Instrument, Loop, Plant, Takeover, Varying, plant_of
 from rto.solve.plant_dynamics import PlantDynamics
 
 TRUE_OBJECTIVE = "plant.objective"  # no variable can have this name
+_SAMPLES_BETWEEN_BATCHES = 4
 
 
 def checked_seed(seed: int) -> int:
@@ -22,13 +27,14 @@ def checked_seed(seed: int) -> int:
 
 def build_simulator(application: Compiled, seed: int) -> plant_sim.Simulator:
     plant = plant_of(application)
-    sample = application.file.schedule.sample
+    sample = application.sample
     sensors = {name: plant_sim.Sensor(period=sample) for name in application.model.disturbances}
     sensors |= {
         name: _sensor(_as(Instrument, entry), sample) for name, entry in plant.model.measurements.items()
     }
     outputs = list(dict.fromkeys([*sensors, *varying_inputs(plant)]))
-    motion = PlantDynamics(plant.model, outputs)
+    horizon = application.file.horizon
+    motion = PlantDynamics(plant.model, outputs, bool(horizon and horizon.from_steady_state))
     dynamics = plant_sim.Dynamics(
         inputs=motion.inputs,
         outputs=[*outputs, TRUE_OBJECTIVE],
@@ -40,7 +46,11 @@ def build_simulator(application: Compiled, seed: int) -> plant_sim.Simulator:
     )
     actuators = {name: _actuator(_as(Loop, entry)) for name, entry in plant.model.setpoints.items()}
     return plant_sim.Simulator(
-        dynamics, actuators=actuators, sensors=sensors, events=_events(plant), seed=seed
+        dynamics,
+        actuators=actuators,
+        sensors=sensors,
+        events=[*_events(plant), *_routine(plant, application)],
+        seed=seed,
     )
 
 
@@ -82,6 +92,33 @@ def _actuator(entry: Loop) -> plant_sim.Actuator:
         min=entry.min,
         max=entry.max,
     )
+
+
+def batch_cycle(application: Compiled) -> tuple[float, float]:
+    """The length of a simulated batch, and the time between two, which add up to whole samples."""
+    assert application.problem is not None
+    plant, sample = plant_of(application), application.sample
+    length = application.problem.length.start * application.unit_seconds
+    delay = max((entry.delay for entry in plant.model.measurements.values()), default=0.0)
+    turnaround = plant.batches.turnaround or delay + _SAMPLES_BETWEEN_BATCHES * sample
+    return length, sample * math.ceil((length + turnaround) / sample - 1e-9) - length
+
+
+def _routine(plant: Plant, application: Compiled) -> Iterator[Event]:
+    """The forecasts come true, and the batches follow each other."""
+    for name, forecast in forecasts_of(
+        plant.model.declarations, application.unit_seconds, application.origins
+    ).items():
+        offset = partial(_departure, forecast, plant.model.disturbances[name].value)
+        yield plant_sim.Follow(name, offset=offset, period=application.sample)
+    if application.file.batches:
+        length, turnaround = batch_cycle(application)
+        scatter = [plant.batches.start_std.get(name, 0.0) for name in plant.model.states]
+        yield plant_sim.Batches(length=length, turnaround=turnaround, start_std=scatter)
+
+
+def _departure(forecast: Forecast, value: float, time: float) -> float:
+    return float(forecast(np.array([time]))[0] - value)
 
 
 def _events(plant: Plant) -> Iterator[Event]:

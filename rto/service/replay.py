@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
@@ -12,12 +13,11 @@ from rto.journal.records import Checkpoint, Cycle, Run, Sample
 from rto.journal.schema import open_for_reading, reporting_failures
 from rto.journal.writer import library_versions
 from rto.model.application import ApplicationLike, Compiled, compiled
-from rto.service.assembly import Optimiser
+from rto.service.assembly import Assembly, assemble
 from rto.service.results import Difference, ReplayResult
 from rto.service.resume import application_of, supervisor_at
 from rto.service.revision import structural_changes
 from rto.solve.deadline import Deadline
-from rto.solve.steady_model import SteadyModel
 from rto.supervisor.supervisor import Supervisor
 
 _TOLERANCE = 1e-9  # relative: on one machine a replay is exact, and this allows for another's rounding
@@ -73,14 +73,15 @@ class _Replayer:
             if sample.run not in self._runs:
                 break
             while current < sample.run:
-                current, supervisor, tags = next(runs)
+                current, supervisor, optimiser = next(runs)
+                tags, slack = optimiser.application.tag_names, _slack(optimiser)
             if missing := [name for name in tags if name not in sample.readings]:
                 field = f"readings.{missing[0]}"
                 return Difference(
                     cycle=None, time=sample.time, field=field, recorded=None, replayed="a reading"
                 )
             decisions = self.decisions
-            if difference := self._compare(sample, supervisor):
+            if difference := self._compare(sample, supervisor, slack):
                 return difference
             if self.decisions > decisions:
                 on_progress((sample.number - self._start) / count)
@@ -91,10 +92,10 @@ class _Replayer:
             )
         return None
 
-    def _supervisors(self) -> Iterator[tuple[int, Supervisor, list[str]]]:
-        """For each run in turn, one that has taken over from the last, with the tags that it reads."""
+    def _supervisors(self) -> Iterator[tuple[int, Supervisor, Assembly]]:
+        """For each run in turn, one that has taken over from the last."""
         anchor = self._anchor
-        last: tuple[Run, Optimiser, Supervisor] | None = None
+        last: tuple[Run, Assembly, Supervisor] | None = None
         for number, run in self._runs.items():
             if anchor and number < anchor.run:
                 continue
@@ -108,12 +109,12 @@ class _Replayer:
                 optimiser = predecessor if is_same else self._optimiser(run)
                 supervisor = optimiser.take_over(supervisor, predecessor.application, run.move_limit)
             last = run, optimiser, supervisor
-            yield number, supervisor, optimiser.application.tag_names
+            yield number, supervisor, optimiser
 
-    def _optimiser(self, run: Run) -> Optimiser:
+    def _optimiser(self, run: Run) -> Assembly:
         recorded, other = application_of(run), self._other
         if other is None:
-            return Optimiser(recorded, self._method or run.method)
+            return assemble(recorded, self._method or run.method)
         if missing := [name for name in other.tag_names if name not in recorded.tag_names]:
             raise InputError(
                 f"{self._path}: it has no readings of {listed(missing)}. "
@@ -122,11 +123,11 @@ class _Replayer:
         if run.connector == "custom":
             other = other.on_custom_connector()
         unchanged = other.file.optimizer.method == recorded.file.optimizer.method
-        return Optimiser(other, self._method or (run.method if unchanged else None))
+        return assemble(other, self._method or (run.method if unchanged else None))
 
-    def _from(self, anchor: Checkpoint, optimiser: Optimiser) -> Supervisor:
+    def _from(self, anchor: Checkpoint, optimiser: Assembly) -> Supervisor:
         run = self._runs[anchor.run]
-        recorded = Optimiser(application_of(run), run.method)
+        recorded = assemble(application_of(run), run.method)
         if optimiser.method_name != run.method or structural_changes(
             recorded.application, optimiser.application
         ):
@@ -148,7 +149,7 @@ class _Replayer:
                 f"{self._path}: it was recorded with {made_with}. Other versions may round differently."
             )
 
-    def _compare(self, sample: Sample, supervisor: Supervisor) -> Difference | None:
+    def _compare(self, sample: Sample, supervisor: Supervisor, slack: dict[str, float]) -> Difference | None:
         number = self._unreplayed.pop(sample.number, None)
         recorded = None if number is None else self._journal.cycle(number)
         # Lateness and what became of the writes are facts about the day, so they come from the record.
@@ -160,10 +161,9 @@ class _Replayer:
         before, after = dict(_fields(recorded)), dict(_fields(replayed))
         if number is not None and replayed is not None:
             if writes := self._journal.writes(number):
-                supervisor.decider.last_writes = writes
+                supervisor.last_writes = writes
             before |= {f"writes.{name}": write.value for name, write in writes.items()}
             after |= {f"writes.{name}": value for name, value in supervisor.to_write(replayed).items()}
-        slack = _slack(supervisor.decider.steady)
         for field in before | after:
             if not _same(
                 before.get(field),
@@ -188,25 +188,35 @@ def _fields(cycle: Cycle | None) -> Iterator[tuple[str, float | str | None]]:
     yield from (("status", cycle.status), ("mode", cycle.mode), ("held", listed(cycle.held)))
     for table in ("proposal", "setpoints"):
         yield from ((f"{table}.{name}", value) for name, value in getattr(cycle, table).items())
-    for table in ("measurements", "reconciled", "constraints", "estimates"):
+    for table in ("measurements", "reconciled", "constraints", "estimates", "states"):
         for name, record in getattr(cycle, table).items():
             yield from ((f"{table}.{name}.{key}", value) for key, value in record._asdict().items())
+    counts = Counter[str]()
+    for piece in cycle.plan:
+        counts[piece.name] += 1
+        yield f"plan.{piece.name}.{counts[piece.name]}", piece.value
+        yield f"plan_times.{piece.name}.{counts[piece.name]}", piece.end - cycle.time
+    yield "batch", cycle.batch and str(cycle.batch.number)
     for each in cycle.coordination.prices if cycle.coordination else ():
         yield f"prices.{each.name}.{each.buyer}", each.price
     yield from (("objective", cycle.objective), ("predicted_gain", cycle.predicted_gain))
     yield "readings.checksum", str(cycle.checksum)
 
 
-def _slack(steady: SteadyModel) -> dict[str, float]:
-    space, scales = steady.space, steady.scales
-    sizes = {"predicted_gain": scales.cost}
+def _slack(optimiser: Assembly) -> dict[str, float]:
+    space = optimiser.space
+    sizes: dict[str, float] = {}
     for name, scale in zip(space.names, space.scale, strict=True):
-        sizes[f"proposal.{name}"] = sizes[f"writes.{name}"] = scale
-        sizes |= {f"constraints.{name}.{side}.multiplier": scales.cost / scale for side in ("min", "max")}
-    for limit, scale in zip(steady.model.limits, scales.limits, strict=True):
-        sizes[f"constraints.{limit.name}.multiplier"] = scales.cost / scale
-    for name, scale in zip(steady.model.variable_names, scales.variables, strict=True):
-        sizes[f"prices.{name}"] = scales.cost / scale
+        sizes |= dict.fromkeys([f"proposal.{name}", f"writes.{name}", f"plan.{name}"], scale)
+    if optimiser.steady_layer is not None:
+        model, scales = optimiser.application.model, optimiser.steady_layer.steady.scales
+        sizes["predicted_gain"] = scales.cost
+        for name, scale in zip(space.names, space.scale, strict=True):
+            sizes |= {f"constraints.{name}.{side}.multiplier": scales.cost / scale for side in ("min", "max")}
+        for limit, scale in zip(model.limits, scales.limits, strict=True):
+            sizes[f"constraints.{limit.name}.multiplier"] = scales.cost / scale
+        for name, scale in zip(model.variable_names, scales.variables, strict=True):
+            sizes[f"prices.{name}"] = scales.cost / scale
     return {field: _SOLVED_TOLERANCE * size for field, size in sizes.items()}
 
 

@@ -45,8 +45,19 @@ class Alarm:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Batch:
+    """As the model that was fitted to it tells it. One that ended early has no objective."""
+
+    number: int
+    start: float
+    objective: float | None
+    constraints: dict[str, ConstraintStatus]
+    probe: bool
+
+
+@dataclass(frozen=True, kw_only=True)
 class RunResult:
-    """The objective and the constraints are those measured at the last steady state."""
+    """The objective and the constraints are those of the last steady state, batch or receding plan."""
 
     status: str
     message: str
@@ -63,6 +74,8 @@ class RunResult:
     bounds: dict[str, ConstraintStatus]
     parameters: dict[str, float]
     parameter_std: dict[str, float]
+    states: dict[str, float]
+    batches: list[Batch]
     prices: list[Price]
     coordination_rounds: int
     advice: dict[str, float] | None

@@ -6,7 +6,7 @@ from rto.journal.reader import JournalReader
 from rto.journal.records import Checkpoint, Run
 from rto.model.application import Compiled
 from rto.model.files import read_tables
-from rto.service.assembly import Optimiser
+from rto.service.assembly import Assembly
 from rto.service.revision import structural_changes
 from rto.solve.deadline import Deadline
 from rto.supervisor.supervisor import Supervisor
@@ -29,15 +29,15 @@ def obstacles(earlier: Run, was: Compiled, now: Run, application: Compiled) -> s
     return listed(changed)
 
 
-def supervisor_at(checkpoint: Checkpoint, optimiser: Optimiser, journal: JournalReader) -> Supervisor:
+def supervisor_at(checkpoint: Checkpoint, optimiser: Assembly, journal: JournalReader) -> Supervisor:
     supervisor = optimiser.supervisor(journal.runs()[checkpoint.run].move_limit)
     supervisor.restore(checkpoint.state, revised=False, rescheduled=False)
     if change := journal.last_change(checkpoint.sample):
-        supervisor.decider.last_writes = change.writes
+        supervisor.last_writes = change.writes
     return supervisor
 
 
-def last_supervisor(optimiser: Optimiser, journal: JournalReader) -> Supervisor | None:
+def last_supervisor(optimiser: Assembly, journal: JournalReader) -> Supervisor | None:
     """As it was after the journal's last sample. `optimiser` is that of the journal's last run."""
     if (checkpoint := journal.latest_checkpoint()) is None:
         return None

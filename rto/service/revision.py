@@ -15,7 +15,7 @@ _MOST_SHOWN = 50
 def structural_changes(earlier: Compiled, now: Compiled) -> list[str]:
     """What was learned holds only for the same equations, and lies in vectors in the variables' order."""
     before, after = _structure(earlier), _structure(now)
-    changed = [part for part in before if before[part] != after[part]]
+    changed = [part for part in before if before[part] != after.get(part, before[part])]
     if now.simulated and earlier.tables.get("plant") != now.tables.get("plant"):
         changed.append("[plant]")
     return changed
@@ -58,6 +58,16 @@ def _structure(application: Compiled) -> dict[str, object]:
     for table, key in (("equations", "expression"), ("states", "rate"), ("algebraics", "residual")):
         entries = getattr(model, table).items()
         structure[f"[{table}]"] = [(name, "".join(getattr(entry, key).split())) for name, entry in entries]
+    file = application.file
+    structure |= {f"[{table}]": bool(getattr(file, table)) for table in ("horizon", "transitions", "batches")}
+    structure["[estimator]"] = application.is_live
+    if application.is_live:
+        structure["choice of estimated parameters"] = [
+            n for n, entry in model.parameters.items() if entry.estimate
+        ]
+        structure["time unit"] = application.unit_seconds
+    if file.batches and application.problem:
+        structure["length of a batch"] = application.problem.length.start
     return structure
 
 

@@ -11,6 +11,7 @@ from connectors.addresses import simulator_tag
 from rto.errors import InputError, RtoError, excerpt
 from rto.model.application import Compiled
 from rto.model.durations import parse_duration
+from rto.model.loop_checks import require_runnable
 from rto.service.plants import build_simulator, checked_seed
 
 _HOST_AND_PORT = re.compile(
@@ -22,7 +23,7 @@ class Serving:
     def __init__(
         self, application: Compiled, address: str, speed: float, seed: int, watchdog: str, auto_return: bool
     ) -> None:
-        application.require_steady()
+        require_runnable(application)
         match = _HOST_AND_PORT.fullmatch(address.strip())
         if not match or int(match["port"]) > 65535:
             raise InputError(

@@ -4,7 +4,7 @@ from rto.journal.reader import JournalReader
 from rto.service.assembly import of_kind
 from rto.service.ending import Ending
 from rto.service.loop import Loop
-from rto.service.results import Alarm, Move, Price, RunResult
+from rto.service.results import Alarm, Batch, Move, Price, RunResult
 from rto.supervisor.limits import unknown_statuses
 
 
@@ -20,6 +20,7 @@ def summarise(
     application, standing = loop.optimiser.application, loop.supervisor.standing
     first, last = journal.steady_cycles() or (None, None)
     limits = last.constraints if last else unknown_statuses(application.model)
+    advised = loop.rule.latest if application.file.batches else last
     estimates = {
         name: estimate
         for name, estimate in journal.latest_estimates().items()
@@ -51,9 +52,25 @@ def summarise(
         parameters={name: entry.value for name, entry in application.model.parameters.items()}
         | {name: estimate.value for name, estimate in estimates.items()},
         parameter_std={name: estimate.std for name, estimate in estimates.items()},
+        states={
+            name: state.value
+            for name, state in journal.latest_states().items()
+            if name in application.model.states
+        },
+        batches=[
+            Batch(
+                number=cycle.batch.number,
+                start=cycle.batch.start,
+                objective=cycle.objective,
+                constraints=of_kind("constraint", cycle.constraints),
+                probe=cycle.batch.is_trial,
+            )
+            for cycle in journal.batches()
+            if cycle.batch
+        ],
         prices=[Price(**price._asdict()) for price in journal.latest_prices()],
         coordination_rounds=journal.coordination_rounds(),
-        advice=last.proposal if last and last.proposal and last.mode == "advisory" else None,
+        advice=advised.proposal if advised and advised.proposal and advised.mode == "advisory" else None,
         moves=moves,
         alarms=[
             Alarm(kind=kind, message=alarm.raised)

@@ -49,7 +49,7 @@ def stepper(problem: ControlProblem, accuracy: float) -> casadi.Function:
     scale = symbols(len(problem.states) + len(problem.integrals) + len(problem.algebraics))
     dae = _equations(problem, element, scale)
     dae |= {"t": element.progress, "p": casadi.vertcat(element.inputs, element.shared, scale)}
-    return casadi.integrator("step", "rosenbrock", dae, 0, 1, _options("rosenbrock", accuracy))
+    return casadi.integrator("step", "rosenbrock", dae, 0, 1, integrator_options("rosenbrock", accuracy))
 
 
 class Flow:
@@ -100,7 +100,7 @@ class Flow:
 
     def _build(self, kind: str, count: int) -> Native:
         grid = (np.arange(count)[:, None] + PROGRESS).ravel().tolist()
-        options = _options(kind, self._accuracy)
+        options = integrator_options(kind, self._accuracy)
         if kind in _ONE_STEP:
             options["control_group_size"] = [len(PROGRESS)] * count
         return Native(casadi.integrator("flow", kind, self._dae, 0, grid, options))
@@ -127,7 +127,7 @@ class Sampler:
         return Native(one_element.map(count, [False, False, True, False, True], [False]))
 
 
-def _options(kind: str, accuracy: float) -> dict[str, Any]:
+def integrator_options(kind: str, accuracy: float) -> dict[str, Any]:
     options: dict[str, Any] = {"reltol": accuracy, "abstol": accuracy, "show_eval_warnings": False}
     if kind == "rosenbrock":
         return options | {"init_max_iter": 100, "init_tol": 0.1, "step0": 0.5}

@@ -6,8 +6,9 @@ import io
 import casadi
 import numpy as np
 
-from rto.errors import SolveError
+from rto.errors import InputError, SolveError
 from rto.model.model import Model
+from rto.model.scaling import magnitudes
 from rto.model.vectors import Vector, flat, symbols
 
 
@@ -73,3 +74,14 @@ class Integrator:
             return self.advance(unknowns, 1e9, level, 0 * level, 0 * level, np.ones(len(level)))
         except SolveError:
             return None
+
+
+def at_rest(model: Model, arguments: list[Vector]) -> Vector:
+    """The unknowns once they have settled from the model's four arguments. Raises InputError."""
+    found = Integrator(model, magnitudes(arguments[1])).relax(*arguments)
+    if found is None:
+        raise InputError(
+            f"{model.origins.locate(('horizon', 'from_steady_state'))}: the states do not come to rest. "
+            "Give the set points other start values, or remove this key."
+        )
+    return found

@@ -10,7 +10,7 @@ from rto.model.scaling import magnitudes
 from rto.model.undefined import explain_undefined
 from rto.model.vectors import Vector, column, flat
 from rto.solve.deadline import Deadline
-from rto.solve.integrator import Integrator
+from rto.solve.integrator import Integrator, at_rest
 from rto.solve.roots import LOOP_GUESSES, RootFinder
 
 
@@ -21,7 +21,7 @@ class PlantDynamics:
     Raises InputError if the model has no finite solution at its start values.
     """
 
-    def __init__(self, model: Model, outputs: list[str]) -> None:
+    def __init__(self, model: Model, outputs: list[str], starts_at_rest: bool = False) -> None:
         self._model = model
         self._count = len(model.states)
         self._offsets = np.cumsum([len(model.setpoints), len(model.parameters)])
@@ -45,6 +45,9 @@ class PlantDynamics:
         self._find_start(values)
         if self._count:
             self._integrator = Integrator(model, magnitudes(self._unknowns))
+        if starts_at_rest:
+            self._unknowns = at_rest(model, self._arguments(0.0, self.start, values))
+            self.start = self._unknowns[: self._count]
 
     def observe(self, time: float, state: Vector, inputs: Vector) -> Vector:
         # A static plant is sampled many times between two moves.

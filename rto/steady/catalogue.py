@@ -140,6 +140,9 @@ def choose_method(application: Compiled, name: str | None = None) -> tuple[str, 
     """The file's method, or `name` in its place, and its options. `auto` gives the method that it picks."""
     settings, origins = application.file.optimizer, application.origins
     given = settings.model_extra or {}
+    if application.problem is not None and settings.method not in METHODS:  # the keys are a plan's
+        chosen = _resolve(name or AUTO, "method", {})
+        return chosen, METHODS[chosen].options()
     in_file = _resolve(settings.method, origins.locate(("optimizer", "method")), given)
     chosen = in_file if name is None else _resolve(name, "method", {})
     near = options.ProbeOptions.model_fields if settings.method == AUTO else ()

@@ -74,6 +74,8 @@ class Proposal:
     multipliers: dict[str, float] | None = None
     keeps_state: bool = False  # whether the new state stands even if the set points are not written
     coordination: Coordination | None = None
+    # Of the measured variables here, as far as the method knows them. Only a model with states needs them.
+    plant_slopes: Matrix | None = None
 
 
 class Method(Protocol):

@@ -46,6 +46,8 @@ class ProbingMethod:
         memory.control = memory.control.under(observation.point.conditions[:-1])
         proposal = self._decide(memory, observation, deadline)
         memory.expected = observation.point.setpoints if proposal.setpoints is None else proposal.setpoints
+        if self._steady.model.states and memory.slopes is not None:
+            proposal = replace(proposal, plant_slopes=memory.plant_slopes(self._steady, observation))
         return memory.model_dump(), proposal
 
     def carry_over(self, state: State) -> State:

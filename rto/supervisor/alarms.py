@@ -34,14 +34,16 @@ def of_sample(supervisor: Supervisor) -> dict[str, list[Alarm]]:
     if standing.mode != "off":
         alarms["data"] = [
             Alarm(name, f"{name} {objection}.{_remedy(objection)}", f"{name} is no longer in fault.")
-            for name, objection in supervisor.detector.faults.items()
+            for name, objection in supervisor.faults.items()
         ]
     return alarms
 
 
 def of_cycle(supervisor: Supervisor, cycle: Cycle, last_reconciled: Cycle | None) -> dict[str, list[Alarm]]:
-    timed_out = cycle.action == "wait" and cycle.status != "off"
-    alarms = {"timeout": [Alarm(cycle.status, cycle.reason, "The plant is steady again.")] * timed_out}
+    alarms: dict[str, list[Alarm]] = {}
+    if not (cycle.action == "estimate" and cycle.states):  # those come whether or not the wait is over
+        timed_out = cycle.action == "wait" and cycle.status != "off"
+        alarms["timeout"] = [Alarm(cycle.status, cycle.reason, "The wait is over.")] * timed_out
     if cycle.action not in ("wait", "estimate"):
         failed = cycle.status in ("failed", "late", "infeasible") or cycle.action == "refuse"
         alarms["solve"] = [Alarm(cycle.status, cycle.reason, "The optimiser finds an answer again.")] * failed
@@ -54,8 +56,8 @@ def of_cycle(supervisor: Supervisor, cycle: Cycle, last_reconciled: Cycle | None
         ]
     if cycle.reconciled:
         alarms["meter"] = list(_of_meters(cycle, last_reconciled))
-    if cycle.estimates:
-        entries = supervisor.decider.steady.model.parameters
+    if cycle.estimates and not cycle.states:  # a moving plant tells its parameters only by and by
+        entries = supervisor.model.parameters
         # To rest on its prior is what a parameter is given one for.
         statuses = {
             name: found.status
@@ -75,7 +77,7 @@ def _remedy(objection: str) -> str:
 
 
 def _of_stops(supervisor: Supervisor) -> Iterator[Alarm]:
-    for stop in supervisor.decider.memory.uptake.in_force:
+    for stop in supervisor.uptake.in_force:
         message = f"For now, {stop.description}. Check the loop's mode, its limits and its resolution."
         yield Alarm(f"{stop.name} {stop.direction}", message, f"The plant takes {stop.name} again.")
 

@@ -45,7 +45,6 @@ class Decider:
     def __init__(self, steady: SteadyModel, method: Method, move_limit: int | None = None) -> None:
         self.steady = steady
         self.memory = Memory(point=steady.start)
-        self.last_writes: Mapping[str, Write] = {}  # how the latest move has turned out so far
         self.is_hung = False
         self._method = method
         self._move_limit = move_limit
@@ -70,14 +69,12 @@ class Decider:
         if memory.open_move:
             memory.open_move.method = self._method.carry_over(memory.open_move.method)
 
-    def decide(self, tasks: Tasks, plant: SteadyState, deadline: Deadline) -> Cycle:
+    def decide(
+        self, tasks: Tasks, plant: SteadyState, last_writes: Mapping[str, Write], deadline: Deadline
+    ) -> Cycle:
         """A solve that fails or is late gives a cycle that holds."""
-        space, setpoints = self.steady.space, plant.setpoints
-        # A bound that came back rounded from a 32-bit tag is still that bound.
-        inside = space.clip(setpoints)
-        plant = replace(
-            plant, setpoints=np.where(abs(inside - setpoints) <= space.rounding(inside), inside, setpoints)
-        )
+        space = self.steady.space
+        plant = replace(plant, setpoints=space.as_meant(plant.setpoints))
         cycle = Cycle(
             plant.time,
             "estimate",
@@ -90,7 +87,7 @@ class Decider:
             constraints=unknown_statuses(self.steady.model),
         )
         # Nothing of a broken cycle is kept, so a replay need not know how far a late one got.
-        memory = self.memory.knowing(self.last_writes)
+        memory = self.memory.knowing(last_writes)
         try:
             with one_thread():
                 decided = deadline.run_to_the_end(lambda: self._decide(memory, cycle, tasks, plant, deadline))
@@ -192,6 +189,8 @@ class Decider:
         )
         if proposal.multipliers is not None:
             memory.multipliers = proposal.multipliers
+        if proposal.plant_slopes is not None:
+            memory.plant_slopes = proposal.plant_slopes
         cycle = replace(
             cycle,
             status=proposal.status,

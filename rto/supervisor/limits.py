@@ -1,10 +1,11 @@
 """How each limit stands, in the user's names and units."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from rto.journal.records import LimitStatus
 from rto.model.model import Limit, Model
+from rto.model.scaling import SetpointSpace
 from rto.model.vectors import Vector
 from rto.solve.steady_model import Point, SteadyModel
 
@@ -21,12 +22,25 @@ class _Row(NamedTuple):
 def limit_statuses(
     steady: SteadyModel, point: Point, outputs: Vector, std: Vector, multipliers: Mapping[str, float] | None
 ) -> dict[str, LimitStatus]:
-    """Every constraint, and each bound that is reached. A range reports its nearer side."""
-    space, scales = steady.space, steady.scales.limits
     margins = -steady.violations(steady.economics(point, outputs)[1:])
-    noise = steady.economics_std(point, outputs, std)[1:]
-    rows = [_Row(*row) for row in zip(steady.model.limits, margins, noise, scales, strict=True)]
-    for side, room in (("min", point.setpoints - space.lower), ("max", space.upper - point.setpoints)):
+    noise, scales = steady.economics_std(point, outputs, std)[1:], steady.scales.limits
+    return statuses_of(
+        steady.model.limits, margins, noise, scales, steady.space, point.setpoints, multipliers
+    )
+
+
+def statuses_of(
+    limits: Sequence[Limit],
+    margins: Vector,
+    noise: Vector,
+    scales: Vector,
+    space: SetpointSpace,
+    setpoints: Vector,
+    multipliers: Mapping[str, float] | None,
+) -> dict[str, LimitStatus]:
+    """Every constraint, and each bound that is reached. A range reports its nearer side."""
+    rows = [_Row(*row) for row in zip(limits, margins, noise, scales, strict=True)]
+    for side, room in (("min", setpoints - space.lower), ("max", space.upper - setpoints)):
         for name, margin, scale in zip(space.names, room, space.scale, strict=True):
             rows.append(_Row(Limit(f"{name}.{side}", is_bound=True), margin, 0.0, scale))
     nearest: dict[str, _Row] = {}

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pydantic import Field
 
 from rto.journal.records import NEVER_ARRIVED, Write
-from rto.model.vectors import Data, Vector
+from rto.model.vectors import Data, Packed, Vector
 from rto.solve.steady_model import Point
 from rto.steady.method import State
 from rto.supervisor.uptake import Uptake
@@ -23,6 +23,7 @@ class Memory(Data):
     method: State = Field(default_factory=dict)
     fitted_at: Vector | None = None
     multipliers: dict[str, float] | None = None
+    plant_slopes: Packed | None = None
     moves_made: int = 0
     open_move: OpenMove | None = None
     is_probing: bool = False

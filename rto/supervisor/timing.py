@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 from rto.errors import InputError
 from rto.model.application import Compiled
+from rto.model.operation import Estimator
 
 _USUAL_SAMPLES = 20
+_USUAL_WINDOW = 6  # samples, of the moving-horizon estimator
 _MOST_SAMPLES = 100_000
 _TIMEOUT_IN_CYCLES = 2
 
@@ -22,7 +24,7 @@ class Timing:
 
     @classmethod
     def of(cls, application: Compiled, time_constant: float) -> "Timing":
-        given = application.file.schedule
+        given = application.file.schedule.model_copy(update={"sample": application.sample})
         settle = max(5 * time_constant, 6 * given.sample) if given.settle is None else given.settle
         readback = min(given.sample / 2, settle) if given.readback is None else given.readback
         settle = max(settle, readback)
@@ -60,3 +62,36 @@ class Timing:
     def interruption(self) -> float:
         """Time out of closed loop after which the plant may have drifted from a round of probes."""
         return max(3 * self.cycle, 600.0)
+
+
+@dataclass(frozen=True)
+class LiveTiming:
+    """Of estimates and plans. `span` is the length of a whole plan."""
+
+    sample: float
+    readback: float
+    span: float
+    plan: float
+    estimate: float
+    window: float
+    patience: float  # with a tag that gives nothing usable
+
+    @classmethod
+    def of(cls, application: Compiled, timing: Timing, span: float, interval: float) -> "LiveTiming":
+        given, sample = application.file.schedule, timing.sample
+        plan = max(given.plan or interval, sample)
+        delay = max((entry.delay for entry in application.model.measurements.values()), default=0.0)
+        window = (application.file.estimator or Estimator()).window or _USUAL_WINDOW * sample
+        estimate = max(given.estimate or plan, sample)
+        patience = given.timeout or max(span, 3 * sample)
+        return cls(sample, timing.readback, span, plan, estimate, max(window, delay + sample), patience)
+
+    @property
+    def longest_gap(self) -> float:
+        """Between two samples, beyond which a plan is no longer followed."""
+        return max(self.plan, 2.5 * self.sample)
+
+    @property
+    def longest_record(self) -> float:
+        """Of samples that await an estimate. Beyond it the estimator starts again."""
+        return 3 * max(self.span, self.estimate)

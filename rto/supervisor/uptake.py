@@ -40,6 +40,11 @@ class Uptake(Data):
     def in_force(self) -> list[Stop]:
         return [stop for stop in self.stops if stop.wait]
 
+    @property
+    def unexpired(self) -> "Uptake":
+        """For plans, which make no trials: a stop lapses when one is due, and the plan may then try it."""
+        return Uptake(stops=[s.model_copy(update={"waited": 0}) for s in self.stops if s.waited <= s.wait])
+
     def after(self, previous: Mapping[str, float], writes: Mapping[str, Write], harmless: bool) -> "Uptake":
         """A write that moved nothing at all is `harmless`, and may be tried once more as it was."""
         stops = {(stop.name, stop.direction): stop for stop in self.stops}

@@ -35,7 +35,12 @@ def on_the_simulator(application: Compiled) -> Source:
 
 def choose_variants(source: Source, wanted: Iterable[str] | None) -> tuple[list[Variant], list[str]]:
     """Those that are wanted, or else each central method that suits the application; and any warnings."""
-    as_filed = Optimiser(Compiled(source), None)
+    if (application := Compiled(source)).is_live:
+        raise InputError(
+            f"{source.main}: methods are compared from one steady state to the next. "
+            "Remove [horizon], [transitions] and [estimator], or use `rto run` with each method."
+        )
+    as_filed = Optimiser(application, None)
     variants, warnings = [], []
     usual = [name for name, listing in METHODS.items() if not listing.is_hierarchical]
     for label in usual if wanted is None else _labels(wanted):

@@ -111,15 +111,16 @@ class LearnedCorrection:
     def _outcome(
         self, memory: _Memory, observation: Observation, feedback: float, deadline: Deadline
     ) -> tuple[State, Proposal]:
-        proposal = self._decide(memory, observation, feedback, deadline)
+        surrogate, present = self._learn(memory, observation, feedback, deadline)
+        proposal = self._decide(memory, surrogate, present, observation, deadline)
+        slopes = surrogate.steady.output_slopes(present.point) if self._steady.model.states else None
         # The state holds what the plant has shown, which stands whether or not the move is made.
-        return memory.model_dump(), replace(proposal, keeps_state=True)
+        return memory.model_dump(), replace(proposal, keeps_state=True, plant_slopes=slopes)
 
-    def _decide(
+    def _learn(
         self, memory: _Memory, observation: Observation, feedback: float, deadline: Deadline
-    ) -> Proposal:
-        steady, options, progress = self._steady, self._options, memory.progress
-        knowledge = memory.knowledge
+    ) -> tuple[Surrogate, Forecast]:
+        steady, progress, knowledge = self._steady, memory.progress, memory.knowledge
         if progress.fruitless >= _HUNT and self._learner.can_widen and not knowledge.is_wide:
             knowledge.is_wide, progress.fruitless = True, 0
         lesson = self._learner.learn(memory.knowledge, feedback, deadline)
@@ -127,8 +128,19 @@ class LearnedCorrection:
             self._frame = Frame(steady, self._learner.interactions, lesson.layout, self._search)
         surrogate = Surrogate(self._frame, lesson)
         point = observation.point
-        present = surrogate.forecast(point.but(unknowns=np.append(point.unknowns, observation.outputs)))
+        return surrogate, surrogate.forecast(
+            point.but(unknowns=np.append(point.unknowns, observation.outputs))
+        )
 
+    def _decide(
+        self,
+        memory: _Memory,
+        surrogate: Surrogate,
+        present: Forecast,
+        observation: Observation,
+        deadline: Deadline,
+    ) -> Proposal:
+        steady, options, progress, lesson = self._steady, self._options, memory.progress, surrogate.lesson
         least_gain = max(options.tolerance * steady.cost_size(present.economics[0]), options.min_gain)
         progress.arrive(present, steady, least_gain, lesson.has_changed)
         bar = Bar(

@@ -1,0 +1,1 @@
+"""Dynamic optimisation in the loop: receding horizon, transitions and batch to batch."""

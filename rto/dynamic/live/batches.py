@@ -1,0 +1,221 @@
+"""Batch to batch: ISOPE carried over to trajectories, which Hendawy leaves as further work."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rto.dynamic.live.batch_fit import BatchFit, Lesson
+from rto.dynamic.live.course import Course
+from rto.dynamic.live.optimiser import Planned, PlanOptimiser, Rollout
+from rto.dynamic.live.program import Program
+from rto.dynamic.live.situation import BROKEN, Outlook, Situation
+from rto.dynamic.live.timetable import Grid, Timetable
+from rto.errors import unless_it_fails
+from rto.estimation.record import Record
+from rto.model.operation import Batches
+from rto.model.vectors import Data, Matrix, Packed, Vector
+from rto.solve.deadline import Deadline
+
+_TOLERANCE = 1e-7
+_BACKOFF_ROUNDS = 3
+_DRAWS = 4
+_LEAST_STEP = 1e-4  # of a set point's scale
+_QUIET_BATCHES = 2
+
+
+class Recipe(Data):
+    """`best` is the optimum as far as it is known. A trial adds `tilt` to the cost's slopes."""
+
+    best: Course | None = None
+    course: Course | None = None
+    tilt: Packed | None = None
+    quiet: int = 0  # recipes in a row that were left as they were
+
+    @property
+    def has_converged(self) -> bool:
+        return self.quiet >= _QUIET_BATCHES
+
+
+@dataclass(frozen=True)
+class Choice:
+    recipe: Recipe
+    outlook: Outlook
+    reason: str
+    gain: float | None
+
+
+class BatchToBatch:
+    """Each recipe is the optimum of the model that all the batches so far have corrected.
+
+    The fit's doubt sets the back-off from the limits. Where it leaves more to be gained than the optimum
+    promises, the recipe is that of a plant drawn from the doubt, as in Thompson sampling.
+    """
+
+    def __init__(
+        self,
+        plans: PlanOptimiser,
+        fit: BatchFit,
+        timetable: Timetable,
+        settings: Batches,
+        backoff: float,
+        sample: float,
+    ) -> None:
+        self._plans, self.fit, self._timetable, self._settings = plans, fit, timetable, settings
+        self._backoff, self._sample = backoff, sample
+        self.grid = timetable.grid(0, 0.0, sample, {})
+        self.length = float(self.grid.knots[-1])
+
+    def choose(
+        self, last: Recipe, lesson: Lesson, number: int, situation: Situation, deadline: Deadline
+    ) -> Choice:
+        """The recipe of batch `number`, from the `situation` at its start. Raises SolveError."""
+        guess = situation.setpoints if last.best is None else last.best.through(self.grid.knots)
+        best = self._cautious(self._program(situation, self.grid, guess), lesson, _BACKOFF_ROUNDS, deadline)
+        program, outlook = best.rollout.setting.program, Outlook.of(best, self.grid, _LEAST_STEP)
+        if last.best is None:
+            reason = "The first recipe is the model's optimum, with room for its errors."
+            return Choice(Recipe(best=outlook.course, course=outlook.course), outlook, reason, None)
+        was = replace(
+            best,
+            rollout=self._plans.simulate(
+                replace(program, guess=np.clip(guess, program.lower, program.upper))
+            ),
+        )
+        gain, least = was.rollout.cost - best.rollout.cost, self._settings.tolerance * abs(best.rollout.cost)
+        tilt, probe = self._probe(best, lesson, number, max(least, gain), deadline)
+        if probe is not None:
+            tried, loss = (
+                Outlook.of(probe, self.grid, _LEAST_STEP),
+                probe.rollout.overall[0] - best.rollout.cost,
+            )
+            reason = f"A trial recipe, since the optimum is still in doubt. It may cost {loss:.4g}."
+            return Choice(
+                Recipe(best=outlook.course, course=tried.course, tilt=tilt), tried, reason, gain - loss
+            )
+        kept = Outlook.of(was, self.grid, _LEAST_STEP)
+        is_as_safe = all(
+            not kept.limits[name].is_broken or now.is_broken for name, now in outlook.limits.items()
+        )
+        if abs(gain) <= least and is_as_safe:
+            recipe = Recipe(best=kept.course, course=kept.course, quiet=last.quiet + 1)
+            return Choice(recipe, kept, "The corrected model sees no better recipe.", 0.0)
+        change = f"{'a gain' if gain >= 0 else 'a loss'} of {abs(gain):.4g}"
+        reason = f"The corrected model predicts {change} from a new recipe."
+        return Choice(Recipe(best=outlook.course, course=outlook.course), outlook, reason, gain)
+
+    def replan(
+        self, recipe: Recipe, lesson: Lesson, so_far: Record, situation: Situation, deadline: Deadline
+    ) -> Outlook:
+        """The rest of a batch. Raises SolveError."""
+        assert recipe.course is not None
+        grid = self.grid.after(situation.time, self._sample / 2)
+        program = self._program(situation, grid, recipe.course.through(situation.time + grid.knots))
+        past = self._made(lesson, so_far, situation)
+        kinds = [reduction.kind for reduction in self._plans.goal.reductions]
+        stages = [reduction.stage for reduction in self._plans.goal.reductions]
+        is_ahead = [
+            k == "final" and (s is None or s in program.stages) for k, s in zip(kinds, stages, strict=True)
+        ]
+        tilt = None if recipe.tilt is None else recipe.tilt[-len(grid.fixed) :]
+        program = replace(program, terms_so_far=np.where(is_ahead, 0.0, past.terms), cost_slopes=tilt)
+        return Outlook.of(self._cautious(program, lesson, 1, deadline), grid, _LEAST_STEP)
+
+    def outcome(self, lesson: Lesson, batch: Record, situation: Situation) -> Outlook:
+        """A whole batch as the fitted model tells it. Raises SolveError."""
+        rollout = self._made(lesson, batch, situation)
+        setting = rollout.setting
+        # A limit counts as broken once it is passed by more than the fit's doubt.
+        doubts = self._doubt(rollout, lesson, None)(batch.knots).max(axis=0, initial=0.0)[setting.groups]
+        grid = Grid(np.diff(batch.knots), np.zeros(len(batch.inputs), dtype=int), rollout.setpoints)
+        return Outlook.of(Planned(rollout, 0 * doubts, doubts / BROKEN, 0), grid, 0.0)
+
+    def _program(self, situation: Situation, grid: Grid, guess: Matrix) -> Program:
+        return situation.program(grid, guess, self.length, self._timetable.stage_count)
+
+    def _made(self, lesson: Lesson, batch: Record, situation: Situation) -> Rollout:
+        live, whole = self._plans.live, self.grid
+        middles = (batch.knots[:-1] + batch.knots[1:]) / 2
+        visits = whole.visits[np.clip(np.searchsorted(whole.knots, middles) - 1, 0, len(whole.visits) - 1)]
+        setpoints, disturbances = np.split(batch.inputs, [live.setpoints.stop], axis=1)
+        nearest = np.abs(batch.knots[1:, None] - whole.knots[1:]).argmin(axis=0)
+        program = Program(
+            time=float(batch.knots[0]),
+            unknowns=lesson.start,
+            inputs=self.fit.inputs(lesson.mean),
+            disturbances=lambda times: disturbances,
+            lengths=np.diff(batch.knots),
+            splits=np.ones(len(middles), dtype=int),
+            stages=visits % self._timetable.stage_count,
+            guess=setpoints,
+            lower=setpoints,
+            upper=setpoints,
+            most_moves=np.full(setpoints.shape, np.inf),
+            scale=situation.room.scale,
+            sampled_at=nearest,
+        )
+        program.inputs[live.disturbances] = disturbances[-1]
+        return self._plans.simulate(program)
+
+    def _cautious(self, program: Program, lesson: Lesson, rounds: int, deadline: Deadline) -> Planned:
+        """The doubt depends on the recipe, so the two are found in turn."""
+        if not (self._plans.goal.limits and self._backoff and len(lesson.mean)):
+            return self._plans.solve(replace(program, backoff=None), deadline, _TOLERANCE)
+        of_the_estimate, rollout = program.backoff, self._plans.simulate(program)
+        for _ in range(rounds):
+            backoff = self._doubt(rollout, lesson, of_the_estimate)
+            planned = self._plans.solve(
+                replace(program, guess=rollout.setpoints, backoff=backoff), deadline, _TOLERANCE
+            )
+            rollout = planned.rollout
+        return planned
+
+    def _doubt(
+        self, rollout: Rollout, lesson: Lesson, more: Callable[[Vector], Matrix] | None
+    ) -> Callable[[Vector], Matrix]:
+        plans = self._plans
+        slopes = self.fit.slopes(rollout.points, rollout.inputs)[..., plans.live.state_count :] @ lesson.root
+        terms = np.sum(rollout.setting.reduction[..., None] * slopes[:, :, plans.terms], axis=(0, 1))
+        along = np.linalg.norm(slopes[:, :, plans.paths], axis=3).reshape(
+            slopes.shape[0] * slopes.shape[1], -1
+        )
+        totals = np.linalg.norm(rollout.by_terms[1:] @ terms, axis=1)
+        doubt = self._backoff * np.hstack([along, np.tile(totals, (len(along), 1))])
+        return lambda times: np.hypot(doubt, 0.0 if more is None else more(times))
+
+    def _probe(
+        self, best: Planned, lesson: Lesson, number: int, bar: float, deadline: Deadline
+    ) -> tuple[Matrix | None, Planned | None]:
+        """A tilt and its optimum, if plants within the doubt have optima that differ by more than `bar`."""
+        program, random = best.rollout.setting.program, np.random.RandomState(number)  # a frozen stream
+        if not (self._settings.exploration and len(lesson.mean) and program.size):
+            return None, None
+        program = replace(program, guess=best.rollout.setpoints)
+
+        def slopes(rollout: Rollout) -> Vector:
+            of_cost, of_limits = rollout.slopes()
+            return of_cost + best.multipliers @ of_limits
+
+        tried: list[tuple[float, Matrix, Planned]] = []
+        for draw in random.standard_normal((_DRAWS, len(lesson.mean))):
+            with unless_it_fails():
+                inputs, nudge = program.inputs.copy(), 0.1
+                inputs[self.fit.varied] += nudge * lesson.root @ draw
+                change = slopes(self._plans.simulate(replace(program, inputs=inputs))) - slopes(best.rollout)
+                tilt = np.zeros(program.lower.shape)
+                tilt[program.is_free] = change / nudge
+                tilt /= program.scale
+                found = self._plans.solve(replace(program, cost_slopes=tilt), deadline, 100 * _TOLERANCE)
+                tried.append((float(found.rollout.overall[0] - best.rollout.cost), tilt, found))
+        return _worth_trying(tried, bar / self._settings.exploration)
+
+
+def _worth_trying(
+    tried: Sequence[tuple[float, Matrix, Planned]], bar: float
+) -> tuple[Matrix | None, Planned | None]:
+    """Near an optimum, what a drawn plant's recipe loses is what the best one loses on that plant."""
+    regret = float(np.mean([loss for loss, _, _ in tried])) if tried else 0.0
+    if regret <= bar:
+        return None, None
+    _, tilt, found = min(tried, key=lambda each: abs(each[0] - regret))
+    return tilt, found

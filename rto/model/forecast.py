@@ -1,0 +1,123 @@
+"""What a disturbance is expected to do: an expression in t, or a table of steps."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import datetime
+
+import casadi
+import numpy as np
+
+from rto.errors import InputError, excerpt
+from rto.model.declarations import Declaration
+from rto.model.durations import parse_duration
+from rto.model.expressions import TIME, ExpressionError, parse_expression
+from rto.model.schema import Disturbance, Equation, Parameter
+from rto.model.tables import Origins
+from rto.model.vectors import Vector, flat, symbols
+
+_MOST_WRITTEN_STEPS = 500
+
+
+class Forecast:
+    """Called with times in seconds. `unit` is the seconds in the file's unit of time."""
+
+    def __init__(
+        self, declaration: Declaration, constants: dict[str, float], unit: float, origins: Origins
+    ) -> None:
+        entry = declaration.entry
+        assert isinstance(entry, Disturbance) and entry.forecast is not None
+        self._where, self._unit, self._first = (
+            origins.locate((*declaration.key, "forecast")),
+            unit,
+            entry.value,
+        )
+        self._repeat = math.inf if entry.repeat is None else self._seconds(entry.repeat)
+        self._text = entry.forecast if isinstance(entry.forecast, str) else None
+        if isinstance(entry.forecast, str):
+            self._function = self._compiled(entry.forecast, constants)
+            return
+        self._times = np.array([self._seconds(time) for time, _ in entry.forecast])
+        self._values = np.array([value for _, value in entry.forecast])
+        if (np.diff(self._times) <= 0).any() or self._times[-1] >= self._repeat:
+            raise InputError(f"{self._where}: its times must rise, and stay below any `repeat`. Sort them.")
+        if self._repeat < math.inf:
+            self._first = self._values[-1]
+
+    def __call__(self, times: Vector) -> Vector:
+        if self._text is not None:
+            return flat(self._function(times[None, :] / self._unit))
+        reached = np.searchsorted(self._times, (times + 1e-6) % self._repeat, side="right")
+        return np.append(self._first, self._values)[reached]
+
+    def written_out(self, length: float) -> str:
+        """As an expression that holds from time 0 for that many seconds."""
+        if self._text is not None:
+            return self._text
+        rounds = np.arange(min(length // self._repeat, _MOST_WRITTEN_STEPS) + 1)
+        times = (np.nan_to_num(self._repeat, posinf=0) * rounds[:, None] + self._times).ravel()
+        times = np.append(0.0, times[(times > 0) & (times < length)])
+        if len(times) > _MOST_WRITTEN_STEPS:
+            raise InputError(
+                f"{self._where}: it has more than {_MOST_WRITTEN_STEPS} steps within the horizon. Use fewer."
+            )
+        values = self(times)
+        steps = zip((times[1:] / self._unit).tolist(), np.diff(values).tolist(), strict=True)
+        return " + ".join([repr(float(values[0])), *(f"if_else(t >= {t!r}, {by!r}, 0)" for t, by in steps)])
+
+    def _seconds(self, time: float | str) -> float:
+        if not isinstance(time, str):
+            return time * self._unit
+        try:
+            return parse_duration(time)
+        except ValueError:
+            if (moment := _moment(time)) is not None:
+                return moment
+        raise InputError(
+            f'{self._where}: "{excerpt(time)}" is not a time. '
+            'Give a duration such as "6h", or a date with its zone such as "2027-03-01T06:00+01:00".'
+        )
+
+    def _compiled(self, text: str, constants: dict[str, float]) -> casadi.Function:
+        try:
+            expression = parse_expression(text)
+        except ExpressionError as error:
+            raise InputError(f'{self._where}: in "{excerpt(text)}", {error}') from None
+        if expression.terms or set(expression.names) - {TIME, *constants}:
+            raise InputError(
+                f'{self._where}: "{excerpt(text)}" may use only t, and parameters that are not estimated. '
+                "Remove the rest."
+            )
+        time = symbols(1)
+        values = {name: casadi.SX(value) for name, value in constants.items()} | {TIME: time}
+        return casadi.Function("forecast", [time], [casadi.densify(expression.evaluate(values))])
+
+
+def forecasts_of(declarations: Sequence[Declaration], unit: float, origins: Origins) -> dict[str, Forecast]:
+    entries = {d.name: d.entry for d in declarations}
+    constants = {n: e.value for n, e in entries.items() if isinstance(e, Parameter) and not e.estimate}
+    return {
+        d.name: Forecast(d, constants, unit, origins)
+        for d in declarations
+        if isinstance(d.entry, Disturbance) and d.entry.forecast is not None
+    }
+
+
+def as_equations(
+    declarations: Sequence[Declaration], forecasts: dict[str, Forecast], length: float
+) -> Iterator[Declaration]:
+    """For an open-loop plan, in which nothing is read."""
+    for each in declarations:
+        if each.table == "disturbances" and each.name in forecasts:
+            equation = Equation(expression=forecasts[each.name].written_out(length), unit=each.entry.unit)
+            yield replace(each, table="equations", entry=equation)
+        else:
+            yield each
+
+
+def _moment(text: str) -> float | None:
+    try:
+        moment = datetime.fromisoformat(text.strip())
+    except ValueError:
+        return None
+    return None if moment.tzinfo is None else moment.timestamp()

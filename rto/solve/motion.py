@@ -1,0 +1,160 @@
+"""Follow a live model over a row of elements, on each of which its inputs stand still."""
+
+import contextlib
+import io
+from functools import cached_property, lru_cache
+
+import casadi
+import numpy as np
+
+from rto.errors import SolveError
+from rto.model.live_model import LiveModel
+from rto.model.vectors import Indices, Matrix, Vector, symbols
+from rto.solve.flow import integrator_options
+from rto.solve.native import Native
+from rto.solve.tangents import POINTS, DenseTangent, SparseTangent, Tangent
+
+_ACCURACY = 1e-6
+_MOST_EXPLICIT = 20  # states. A larger model is nearly always stiff
+_MOST_DENSE = 30
+
+
+class Motion:
+    """Values come from an integrator with error control, at three points of each element.
+
+    `watched` are further expressions to be evaluated there. Slopes are by the states at an element's start
+    and by the `varied` inputs. `scale` holds the size of each unknown.
+    """
+
+    def __init__(self, live: LiveModel, watched: casadi.SX, varied: Indices, scale: Vector) -> None:
+        self.live, self.varied, self._scale = live, varied, scale
+        self._progress = symbols(1)
+        time, count = live.inputs[live.time_index], live.state_count
+        changes = casadi.vertcat(live.length * live.residuals[:count], live.residuals[count:, 0])
+        self._changes, self._watched = (
+            casadi.densify(casadi.substitute(each, time, time + self._progress * live.length))
+            for each in (changes, watched)
+        )
+        self._arguments = [live.unknowns, self._progress, live.inputs]
+        self._by = casadi.vertcat(live.unknowns, *(live.inputs[int(index)] for index in varied))
+        is_explicit = count == len(scale) <= _MOST_EXPLICIT
+        self._kinds = [*["erk"] * is_explicit, "rosenbrock", "cvodes" if count == len(scale) else "idas"]
+        self._step = lru_cache(4)(self._build_step)
+        self._chain, self._at_points = (
+            lru_cache(128)(self._build_chain),
+            lru_cache(256)(self._build_at_points),
+        )
+
+    def run(self, starts: Matrix, inputs: Matrix, is_given: Vector | None = None) -> Matrix:
+        """The unknowns by element and point. Raises SolveError.
+
+        The first element begins at `starts`, and each other where the last ended. With `is_given`,
+        `starts` has a row for each element, and those that are marked begin there.
+        """
+        count = len(inputs)
+        if is_given is None:
+            starts, is_given = np.broadcast_to(starts, (count, len(self._scale))), np.zeros(count)
+        scaled = starts / self._scale
+        for kind in self._kinds:
+            # CasADi prints the integrators' complaints through sys.stderr.
+            with contextlib.suppress(SolveError), contextlib.redirect_stderr(io.StringIO()):
+                points = self._chain(kind, count)(scaled[0], scaled, is_given, inputs)[1]
+                if np.isfinite(points).all():
+                    return points.reshape(count, len(POINTS), -1) * self._scale
+        raise SolveError(
+            "The model could not be integrated: a state runs away, or leaves the range of a log, root or "
+            "division. Give the states a min and a max, or shorten the horizon."
+        )
+
+    def watch(self, points: Matrix, inputs: Matrix) -> Matrix:
+        """By element, point and expression. Raises SolveError if one has no value."""
+        (values,) = self._at_points(self._values, len(inputs))(points, POINTS, inputs)
+        if not np.isfinite(values).all():
+            raise SolveError("A measurement, the objective or a limit has no value along the trajectory.")
+        return values.reshape(len(inputs), len(POINTS), -1)
+
+    def tangent(self, points: Matrix, inputs: Matrix) -> Tangent:
+        """Raises SolveError."""
+        (entries,) = self._at_points(self._slopes, len(inputs))(points, POINTS, inputs)
+        slopes = self._spread(self._slopes, entries, len(inputs))
+        kind = DenseTangent if len(self._scale) <= _MOST_DENSE else SparseTangent
+        return kind(slopes, len(self._scale), self.live.state_count)
+
+    def slopes_at(self, unknowns: Vector, inputs: Vector) -> Matrix:
+        """Of the watched rows at an element's end, by the states there and the varied inputs."""
+        count, width = self.live.state_count, len(unknowns)
+        (entries,) = self._at_points(self._slopes, 1)(np.tile(unknowns, len(POINTS)), POINTS, inputs)
+        slopes = self._spread(self._slopes, entries, 1)[0, -1, count:]
+        if count == width:
+            return slopes
+        others, by_algebraics = np.delete(slopes, slice(count, width), axis=1), slopes[:, count:width]
+        rows = width - count
+        return others[rows:] - by_algebraics[rows:] @ np.linalg.lstsq(by_algebraics[:rows], others[:rows])[0]
+
+    def curvature(self, points: Matrix, inputs: Matrix, of_changes: Matrix, of_watched: Matrix) -> Matrix:
+        """At each point, the Hessian of the changes and the watched expressions under those weights."""
+        weights = np.concatenate([of_changes, of_watched], axis=2)
+        (entries,) = self._at_points(self._hessian, len(inputs))(points, POINTS, inputs, weights)
+        return self._spread(self._hessian, entries, len(inputs))
+
+    @staticmethod
+    def _spread(function: casadi.Function, entries: Vector, count: int) -> Matrix:
+        """The non-zeros as dense matrices. A slope that is infinite, as a root's at zero, counts as none."""
+        rows, columns = _pattern(function)
+        dense = np.zeros((count, len(POINTS), *function.size_out(0)))
+        dense[:, :, rows, columns] = np.where(np.isfinite(entries), entries, 0.0).reshape(
+            count, len(POINTS), -1
+        )
+        return dense
+
+    @cached_property
+    def _values(self) -> casadi.Function:
+        return casadi.Function("values", self._arguments, [self._watched], {"cse": True})
+
+    @cached_property
+    def _slopes(self) -> casadi.Function:
+        slopes = casadi.jacobian(casadi.vertcat(self._changes, self._watched), self._by)
+        return casadi.Function("slopes", self._arguments, [slopes], {"cse": True})
+
+    @cached_property
+    def _hessian(self) -> casadi.Function:
+        rows = casadi.vertcat(self._changes, self._watched)
+        weights = symbols(rows.numel())
+        hessian, _ = casadi.hessian(casadi.dot(weights, rows), self._by)
+        return casadi.Function("hessian", [*self._arguments, weights], [hessian], {"cse": True})
+
+    def _build_at_points(self, function: casadi.Function, count: int) -> Native:
+        more = [False] * (function.n_in() - 3)
+        element = function.map(len(POINTS), [False, False, True, *more], [False])
+        return Native(element.map(count, [False, True, False, *more], [False]))
+
+    def _build_step(self, kind: str) -> casadi.Function:
+        live, count, width = self.live, self.live.state_count, len(self._scale)
+        scaled = symbols(width)
+        changes = casadi.substitute(self._changes, live.unknowns, scaled * self._scale)
+        equations = {
+            "x": scaled[:count],
+            "z": scaled[count:, 0],
+            "ode": casadi.cse(changes[:count] / self._scale[:count]),
+            "alg": changes[count:, 0],
+            "t": self._progress,
+            "p": live.inputs,
+        }
+        options = integrator_options(kind, _ACCURACY) | ({"max_num_steps": 200} if kind == "erk" else {})
+        integrator = casadi.integrator("element", kind, equations, 0, POINTS.tolist(), options)
+        last, given, is_given, inputs = (
+            casadi.MX.sym("s", n) for n in (width, width, 1, live.inputs.numel())
+        )
+        states, algebraics = casadi.vertsplit(last + is_given * (given - last), [0, count, width])
+        found = integrator(x0=states, z0=algebraics, p=inputs)
+        points = casadi.vertcat(found["xf"], found["zf"]) if count < width else found["xf"]
+        return casadi.Function("step", [last, given, is_given, inputs], [points[:, -1], points])
+
+    def _build_chain(self, kind: str, count: int) -> Native:
+        return Native(self._step(kind).mapaccum(count))
+
+
+@lru_cache(64)
+def _pattern(function: casadi.Function) -> tuple[Indices, Indices]:
+    rows, columns = function.sparsity_out(0).get_triplet()
+    return np.array(rows, dtype=int), np.array(columns, dtype=int)

@@ -1,0 +1,76 @@
+"""Tell from the plant's signal where each batch begins and ends, and keep what it showed."""
+
+from pydantic import Field
+
+from rto.estimation.record import Record
+from rto.model.vectors import Data, Vector
+
+_MOST_BATCHES = 20
+_ELEMENTS = 24
+
+
+class Made(Data):
+    number: int
+    start: float
+    record: Record
+
+
+class BatchLog(Data):
+    """The signal is zero between batches. A batch begins when it takes a new value other than zero."""
+
+    signal: float | None = None
+    seen_at: float = 0.0
+    number: int = 0
+    start: float = 0.0
+    current: Record | None = None
+    made: list[Made] = Field(default_factory=list)
+
+    def add(
+        self,
+        time: float,
+        signal: float | None,
+        inputs: list[float],
+        fresh: list[tuple[float, int, float]],
+        length: float,
+        sample: float,
+        notable: Vector,
+        measurements: int,
+    ) -> None:
+        """One sample. A signal that cannot be read is taken to stay as it was."""
+        is_timely = self.signal is not None and 0 < time - self.seen_at <= 2.5 * sample
+        has_changed = signal is not None and signal != self.signal
+        if signal is not None:
+            self.signal, self.seen_at = signal, time
+        if self.current is not None:
+            elapsed = min(time - self.start, length)
+            is_in_time = elapsed > max(
+                [self.current.knots[-1], *(row[0] for row in self.current.samples[-1:])]
+            )
+            if is_in_time and (is_timely or not has_changed):
+                self.current.samples.append([elapsed, *inputs])
+            if has_changed or not is_in_time or elapsed >= length - sample / 2:
+                made = Made(number=self.number, start=self.start, record=self.so_far(length, notable))
+                self.made, self.current = [*self.made[1 - _MOST_BATCHES :], made], None
+        if has_changed and signal and is_timely:
+            self.number, self.start = self.number + 1, time
+            self.current = Record.starting(-1e-4 * sample, len(inputs), measurements)
+            self.current.samples.append([0.0, *inputs])
+        late = []
+        for moment, name, value in fresh:
+            if self.current is not None and moment >= self.start:
+                self.current.readings.append((moment - self.start, name, value))
+            elif (
+                self.made and 0 <= moment - self.made[-1].start <= self.made[-1].record.knots[-1] + sample / 2
+            ):
+                late.append((moment - self.made[-1].start, name, value))
+        if late:
+            self.made[-1].record = (
+                self.made[-1].record.model_copy(update={"readings": late}).closed(length, notable)
+            )
+
+    def so_far(self, length: float, notable: Vector) -> Record:
+        assert self.current is not None
+        return self.current.closed(length / _ELEMENTS, notable)
+
+    def records(self) -> list[Record]:
+        return [each.record for each in self.made]

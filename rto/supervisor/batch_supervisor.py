@@ -1,0 +1,253 @@
+"""Follow a plant from batch to batch: learn from each, choose the next recipe, and see it through."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from connectors.handshake import BATCH
+from rto.dynamic.live.batch_fit import Lesson
+from rto.dynamic.live.batches import BatchToBatch, Recipe
+from rto.dynamic.live.course import Course
+from rto.dynamic.live.situation import Situation
+from rto.errors import SolveError
+from rto.estimation.moving_horizon import Belief
+from rto.estimation.parameters import Estimate
+from rto.journal.records import BatchMark, Cycle, CycleStatus
+from rto.model.scaling import SetpointSpace
+from rto.model.vectors import Data, Vector
+from rto.solve.deadline import Deadline
+from rto.supervisor.batch_log import BatchLog
+from rto.supervisor.follower import Follower
+from rto.supervisor.modes import Modes
+from rto.supervisor.plan_supervisor import Decided, PlanSupervisor, failed
+from rto.supervisor.supervisor import Readings
+
+_MOST_TRIES = 3  # to learn from one batch
+
+
+class _Layer(Data):
+    log: BatchLog = Field(default_factory=BatchLog)
+    lesson: Lesson | None = None
+    learned_from: int = 0  # the number of the last batch that was reported
+    tries: int = 0
+    last_recipe: Recipe = Field(default_factory=Recipe)
+    recipe: Recipe | None = None  # of the batch that is running, or else of the next
+
+
+class BatchSupervisor(PlanSupervisor[_Layer]):
+    """The model's clock counts from the start of a batch. A batch whose start was not seen is left alone."""
+
+    def __init__(
+        self, follower: Follower, modes: Modes, move_limit: int | None, method: BatchToBatch, replans: bool
+    ) -> None:
+        super().__init__(follower, modes, move_limit, _Layer())
+        self._method, self._replans = method, replans
+        self._longest_delay = max((entry.delay for entry in self.model.measurements.values()), default=0.0)
+
+    def restore(self, checkpoint: Mapping[str, Any], *, revised: bool, rescheduled: bool) -> None:
+        super().restore(checkpoint, revised=revised, rescheduled=rescheduled)
+        layer = self._layer
+        if revised:  # the weights may mean something else now, but the batches can teach them again
+            layer.lesson, layer.last_recipe = None, Recipe(best=layer.last_recipe.best)
+            is_running = layer.recipe is not None and layer.log.current is not None
+            layer.recipe = (
+                layer.recipe.model_copy(update={"tilt": None, "quiet": 0})
+                if is_running and layer.recipe
+                else None
+            )
+
+    @property
+    def _origin(self) -> float:
+        log = self._layer.log
+        return log.start if log.current is not None else self._kept.last_sample or 0.0
+
+    @property
+    def _lesson(self) -> Lesson:
+        return self._layer.lesson or self._method.fit.first()
+
+    def _gather(
+        self,
+        time: float,
+        readings: Readings,
+        present: Vector,
+        fresh: list[tuple[float, int, float]],
+    ) -> None:
+        layer, kept, estimator = self._layer, self._kept, self._follower.estimator
+        log, before, was_running = layer.log, layer.log.number, layer.log.current is not None
+        signal = readings[BATCH].value if readings[BATCH].usable else None
+        given = [*present.tolist(), *self._intake.state.disturbances]
+        log.add(
+            time,
+            signal,
+            given,
+            fresh,
+            self._method.length,
+            self._timing.sample,
+            estimator.notable,
+            len(self.model.measurements),
+        )
+        if was_running and (log.current is None or log.number != before):
+            layer.last_recipe, layer.recipe = layer.recipe or layer.last_recipe, None
+            self._drop_the_plan()
+        if log.current is None:
+            return
+        if log.number != before:
+            self._begin(time, present)
+        assert kept.window is not None
+        kept.window.record.samples.append([time - log.start, *given])
+        kept.window.record.readings += [(moment - log.start, name, value) for moment, name, value in fresh]
+
+    def _begin(self, time: float, present: Vector) -> None:
+        layer, kept, follower, lesson = self._layer, self._kept, self._follower, self._lesson
+        std, own = follower.estimator.tuning.start_std.copy(), len(follower.live.estimated)
+        std[follower.live.state_count :][:own] = np.linalg.norm(lesson.root[:own], axis=1)
+        inputs = self._method.fit.inputs(lesson.mean)
+        kept.window = follower.estimator.start(0.0, self._method.fit.first().start, inputs, std)
+        kept.is_a_first_guess, kept.estimate_due = False, time + self._timing.estimate
+        if layer.recipe is None:  # there was no time to choose one
+            held = Course(knots=np.array([0.0, self._method.length]), setpoints=present[None], visits=[0])
+            layer.recipe = Recipe(best=layer.last_recipe.best, course=layer.last_recipe.best or held)
+            self._drop_the_plan()
+        elif kept.course is not None:
+            kept.plan_due = time + self._timing.plan
+
+    def _cycle(
+        self, time: float, readings: Readings, present: Vector | str, deadline: Callable[[], Deadline]
+    ) -> Cycle | None:
+        layer, kept, log = self._layer, self._kept, self._layer.log
+        if isinstance(present, str) or self._awaits_readback(time):
+            return super()._cycle(time, readings, present, deadline)
+        is_running = log.current is not None
+        if log.made and layer.learned_from < log.made[-1].number:
+            if is_running or time >= log.made[-1].start + log.made[-1].record.knots[-1] + self._longest_delay:
+                return self._learn(self._blank(time, present), present, deadline())
+            self.activity = "the batch's last results are awaited"
+            return None
+        self._constants = self._method.fit.inputs(self._lesson.mean)
+        if is_running:
+            return super()._cycle(time, readings, present, deadline)
+        if log.signal != 0:
+            kept.course = None
+            return self._wait(
+                time,
+                "a batch is running whose start was not seen"
+                if log.signal
+                else "the batch tag cannot be read",
+            )
+        if kept.course is None and time >= kept.plan_due:
+            return self._choose(self._blank(time, present), present, deadline())
+        self.activity = "the next batch is awaited"
+        if self._piece_due(time, present) is None:
+            return None
+        return self._sent(
+            replace(self._blank(time, present), reason="On the way to the recipe's start."), present
+        )
+
+    def _learn(self, cycle: Cycle, present: Vector, deadline: Deadline) -> Cycle:
+        layer, method, live = self._layer, self._method, self._follower.live
+        last = layer.log.made[-1]
+        is_whole = last.record.knots[-1] >= method.length - 1.5 * self._timing.sample
+
+        def work() -> tuple[Lesson, Any]:
+            lesson = method.fit.fit(self._lesson, layer.log.records(), deadline)
+            situation = self._at_the_start(cycle.time, lesson, present)
+            return lesson, method.outcome(lesson, layer.log.records()[-1], situation) if is_whole else None
+
+        layer.tries += 1
+        try:
+            layer.lesson, outcome = self._within(deadline, work)
+        except SolveError as error:
+            if layer.tries >= _MOST_TRIES:
+                layer.learned_from, layer.tries = last.number, 0
+            return failed(cycle, error)
+        layer.learned_from, layer.tries = last.number, 0
+        std = np.linalg.norm(layer.lesson.root, axis=1)
+        estimates = {
+            n: Estimate(float(layer.lesson.mean[i]), float(std[i]), "determined")
+            for i, n in enumerate(live.estimated)
+        }
+        cycle = replace(
+            cycle,
+            action="batch",
+            estimates=estimates,
+            batch=BatchMark(last.number, last.start, layer.last_recipe.tilt is not None),
+        )
+        if outcome is None:
+            return replace(cycle, reason=f"Batch {last.number} ended early. What it showed is used.")
+        limits, reason = (
+            self._follower.as_planned(outcome),
+            f"Batch {last.number} gave {outcome.objective:.5g}.",
+        )
+        status: CycleStatus = "searching"
+        if layer.last_recipe.has_converged:
+            status = (
+                "infeasible" if any(limit.status == "violated" for limit in limits.values()) else "converged"
+            )
+            reason += " The corrected model sees no better recipe."
+        return replace(cycle, status=status, reason=reason, objective=outcome.objective, constraints=limits)
+
+    def _choose(self, cycle: Cycle, present: Vector, deadline: Deadline) -> Cycle:
+        layer, kept, method, number = self._layer, self._kept, self._method, self._layer.log.number + 1
+        kept.plan_due = cycle.time + self._timing.plan
+        kept.uptake = kept.uptake.aged(self.space, present)
+
+        def work() -> Any:
+            lesson = layer.lesson or method.fit.fit(self._lesson, layer.log.records(), deadline)
+            situation = self._at_the_start(cycle.time, lesson, present)
+            return lesson, method.choose(layer.last_recipe, lesson, number, situation, deadline)
+
+        try:
+            layer.lesson, choice = self._within(deadline, work)
+        except SolveError as error:
+            kept.plan_due = cycle.time
+            if (best := layer.last_recipe.best) is not None and self.standing.mode == "closed-loop":
+                kept.course, layer.recipe = best, Recipe(best=best, course=best)
+            return self._fall_back(failed(cycle, error), present)
+        layer.recipe = choice.recipe
+        cycle = replace(cycle, constraints=self._follower.as_planned(choice.outlook))
+        decided = Decided(
+            layer, f"Batch {number}: {choice.reason}", choice.outlook, predicted_gain=choice.gain
+        )
+        return self._carry_out(cycle, decided, present)
+
+    def _at_the_start(self, time: float, lesson: Lesson, present: Vector) -> Situation:
+        """Between two batches there is time to reach any first set points."""
+        fit = self._method.fit
+        inputs = self._inputs(fit.inputs(lesson.mean), present)
+        situation = self._situation(time, fit.first().start, inputs, np.zeros(len(self.model.limits)))
+        return replace(
+            situation, time=0.0, room=replace(situation.room, max_move=np.full(len(present), math.inf))
+        )
+
+    def _approach(self, wanted: Vector, present: Vector) -> Vector:
+        if self._layer.log.current is not None:
+            return super()._approach(wanted, present)
+        return np.clip(wanted, present - self.space.max_move, present + self.space.max_move)
+
+    def _limits_of_a_write(self, time: float) -> SetpointSpace:
+        return self.space if self._layer.log.current is None else super()._limits_of_a_write(time)
+
+    def _model_time(self, time: float) -> float:
+        return super()._model_time(time) if self._layer.log.current is not None else 0.0
+
+    def _has_to_plan(self, time: float) -> bool:
+        is_worth_it = time - self._origin < self._method.length - self._timing.sample / 2
+        return is_worth_it and (self._replans or self._kept.course is None)
+
+    def _decide(
+        self, layer: _Layer, belief: Belief, situation: Situation, plans: bool, deadline: Deadline
+    ) -> Decided[_Layer]:
+        if not plans:
+            return Decided(layer)
+        assert layer.recipe is not None and layer.log.current is not None
+        so_far = layer.log.so_far(self._method.length, self._follower.estimator.notable)
+        outlook = self._method.replan(layer.recipe, self._lesson, so_far, situation, deadline)
+        return Decided(
+            layer,
+            f"The rest of batch {layer.log.number} is planned again, for {outlook.objective:.5g}.",
+            outlook,
+        )

@@ -1,0 +1,134 @@
+"""Keep up with a plant in motion: its readings, its estimate, and the situation that a plan starts from."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rto.dynamic.live.situation import Outlook, Situation
+from rto.estimation.moving_horizon import Belief, MovingHorizonEstimator
+from rto.estimation.parameters import Estimate
+from rto.estimation.sizes import Sizes
+from rto.journal.records import Cycle, LimitStatus, Tracked
+from rto.model.forecast import Forecast
+from rto.model.goal import Goal
+from rto.model.live_model import LiveModel
+from rto.model.scaling import SetpointSpace
+from rto.model.vectors import Matrix, Vector
+from rto.supervisor.limits import statuses_of
+from rto.supervisor.timing import LiveTiming
+
+_ROUNDED_BY_SAMPLING = 1.0  # samples by which a piece may be written early
+
+
+@dataclass(frozen=True)
+class Follower:
+    """The parts that a supervisor of plans is built from. It has no state.
+
+    `first_unknowns` gives the best guess of the plant's from the live model's inputs, and may solve for it.
+    """
+
+    live: LiveModel
+    goal: Goal
+    sizes: Sizes
+    estimator: MovingHorizonEstimator
+    timing: LiveTiming
+    forecasts: Mapping[str, Forecast]
+    first_unknowns: Callable[[Vector], Vector]
+    backoff: float
+    max_rate: Vector
+
+    def expected(self, now: float, readings: Vector, origin: float = 0.0) -> Callable[[Vector], Matrix]:
+        """The disturbances, by times since `origin`. What a forecast misses now, it goes on missing."""
+        names = list(self.live.model.disturbances)
+
+        def by_time(times: Vector) -> Matrix:
+            values = np.tile(readings, (len(times), 1))
+            for name, forecast in self.forecasts.items():
+                foreseen = forecast(np.append(now, origin + times))
+                values[:, names.index(name)] += foreseen[1:] - foreseen[0]
+            return values
+
+        return by_time
+
+    def within_rates(self, room: SetpointSpace, since_write: float, *, is_due: bool = False) -> SetpointSpace:
+        """With the most that a write may move now. A piece that `is_due` may be a sample early."""
+        waited = min(since_write, self.timing.span) + _ROUNDED_BY_SAMPLING * is_due * self.timing.sample
+        most = self.max_rate * max(waited if is_due else min(waited, self.timing.plan), 1e-300)
+        return replace(room, max_move=np.minimum(room.max_move, most))
+
+    def situation(
+        self,
+        time: float,
+        unknowns: Vector,
+        inputs: Vector,
+        doubt: Vector,
+        disturbances: Callable[[Vector], Matrix],
+        room: SetpointSpace,
+    ) -> Situation:
+        max_move = SetpointSpace.of(self.live.model.setpoints).max_move
+        backoff = np.append(self.backoff * doubt, np.zeros(len(self.goal.totals)))
+        return Situation(
+            time,
+            unknowns,
+            inputs,
+            inputs[self.live.setpoints],
+            disturbances,
+            backoff,
+            room,
+            lambda lengths: np.minimum(max_move, np.maximum(lengths, 1e-300)[:, None] * self.max_rate),
+        )
+
+    def with_estimate(
+        self, cycle: Cycle, belief: Belief, space: SetpointSpace, outlook: Outlook | None
+    ) -> Cycle:
+        """A limit that holds at all times stands as it is now, and any other as it is planned."""
+        live, model, tuning = self.live, self.live.model, self.estimator.tuning
+        values, std, outputs = belief.estimates.tolist(), belief.std.tolist(), len(model.measurements)
+        tracked = zip(model.measurements, belief.watched.tolist(), belief.watched_std.tolist(), strict=False)
+        states = {name: Tracked(value, each) for name, value, each in tracked}
+        states |= {name: Tracked(values[i], std[i]) for i, name in enumerate(model.states)}
+        estimates = {}
+        for index, name in enumerate(live.estimated, live.state_count):
+            room = min(values[index] - tuning.lower[index], tuning.upper[index] - values[index])
+            is_stuck, is_blind = room < 1e-6 * tuning.scale[index], std[index] > tuning.start_std[index] / 2
+            estimates[name] = Estimate(
+                values[index],
+                std[index],
+                "at-bound" if is_stuck else "undetermined" if is_blind else "determined",
+            )
+        now = [
+            i
+            for i, path in enumerate(self.goal.paths)
+            if not path.is_sampled and path.stage is None and path.limit.name not in live.natural_bounds
+        ]
+        limits, excesses = [model.limits[i] for i in now], belief.watched[outputs:][now]
+        margins = -np.where([limit.is_equality for limit in limits], np.abs(excesses), excesses)
+        multipliers = {name: limit.multiplier for name, limit in outlook.limits.items()} if outlook else None
+        constraints = statuses_of(
+            limits,
+            margins,
+            belief.watched_std[outputs:][now],
+            self.sizes.limits[now],
+            space,
+            belief.inputs[live.setpoints],
+            multipliers,
+        )
+        planned = self.as_planned(outlook) if outlook else {}
+        planned = {
+            name: status for name, status in planned.items() if name not in {each.name for each in limits}
+        }
+        return replace(cycle, states=states, estimates=estimates, constraints=constraints | planned)
+
+    def as_planned(self, outlook: Outlook) -> dict[str, LimitStatus]:
+        bounds = {limit.name for limit in self.goal.limits if limit.is_bound}
+        return {
+            name: LimitStatus(
+                "bound" if name in bounds else "constraint",
+                limit.margin + 0.0,
+                "violated" if limit.is_broken else "active" if limit.is_binding else "inactive",
+                limit.multiplier,
+            )
+            for name, limit in outlook.limits.items()
+            if name not in bounds or limit.is_broken or limit.multiplier
+        }
