@@ -54,7 +54,7 @@ class Record(Data):
                 if is_like and samples[index + 1, 0] - knots[-1] <= longest * (1 + 1e-6):
                     continue
             parts = min(max(math.floor((time - knots[-1]) / longest), 1), _MOST_PARTS)
-            knots += np.linspace(knots[-1], time, parts + 1)[1:].tolist()
+            knots += [*(knots[-1] + (time - knots[-1]) * part / parts for part in range(1, parts)), time]
             inputs += [samples[first : index + 1, 1:].mean(axis=0)] * parts
             first = index + 1
         sums = np.concatenate([self.sums, np.zeros((len(inputs) - len(self.sums), *self.sums.shape[1:]))])

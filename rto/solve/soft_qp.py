@@ -12,7 +12,7 @@ from rto.errors import SolveError
 from rto.model.vectors import Matrix, Vector
 from rto.solve.native import Native
 
-_NEAR = 0.02  # a row further from its limit joins only if a step crosses it
+_NEAR = 0.005  # a row further from its limit joins only if a step crosses it
 _SLACK_CURVATURE = 1e-2  # the solver needs some
 _BLOCK = 16  # sizes are rounded up, so that few solvers are built
 _MOST_ROUNDS = 30
@@ -56,23 +56,30 @@ def soft_qp(
     """The least of a convex quadratic plus `prices @ max(excesses + slopes @ step, 0)`. Raises SolveError.
 
     Most rows are far from their limits, and most others can be kept. So a row is left out until it is
-    crossed, and has no slack until keeping it costs more than its price.
+    crossed, and has no slack until it cannot be kept, or only for more than its price.
     """
-    counted, is_soft = excesses > -_NEAR, excesses > 0
+    counted, is_soft = excesses > -_NEAR, np.zeros(len(excesses), dtype=bool)
     for _ in range(_MOST_ROUNDS):
-        multipliers = np.zeros(len(excesses))
-        step, multipliers[counted] = _solved(
-            hessian, gradient, slopes[counted], excesses[counted], prices[counted], is_soft[counted], region
-        )
+        given = hessian, gradient, slopes[counted], excesses[counted], prices[counted]
+        found = _solved("daqp", *given, is_soft[counted], region)
+        if found is None and (excesses[~is_soft] > 0).any():
+            is_soft |= excesses > 0
+            continue
+        # The active-set solver is far quicker, but can stall where many rows are nearly alike.
+        if (found := found or _solved("piqp", *given, is_soft[counted], region)) is None:
+            raise SolveError("No plan keeps the set points within their bounds and move limits. Widen those.")
+        step, multipliers = found.step, np.zeros(len(excesses))
+        multipliers[counted] = found.multipliers
         crossed = ~counted & (excesses + slopes @ step > _PRECISION)
         too_dear = ~is_soft & (multipliers > prices)
         if not (crossed.any() or too_dear.any()):
             break
-        counted, is_soft = counted | crossed, is_soft | too_dear
+        counted, is_soft = counted | crossed, is_soft | too_dear | (too_dear.any() & (excesses > 0))
     return Answer(step, np.clip(multipliers, 0, prices))
 
 
 def _solved(
+    kind: str,
     hessian: Matrix,
     gradient: Vector,
     slopes: Matrix,
@@ -80,14 +87,14 @@ def _solved(
     prices: Vector,
     is_soft: NDArray[np.bool_],
     region: Region,
-) -> tuple[Vector, Vector]:
+) -> Answer | None:
     free, soft, count = len(gradient), np.flatnonzero(is_soft), len(excesses)
     used = count + len(region.ties)
     size, rows = (-(-each // _BLOCK) * _BLOCK for each in (free + len(soft), max(used, 1)))
     slacks = free + np.arange(len(soft))
     curvature, linear, lower, upper = (
         _SLACK_CURVATURE * np.eye(size),
-        np.ones(size),
+        np.zeros(size),
         np.zeros(size),
         np.full(size, np.inf),
     )
@@ -97,17 +104,12 @@ def _solved(
     matrix, least, most = np.zeros((size, rows)), np.full(rows, -np.inf), np.ones(rows)
     matrix[:free, :count], matrix[:free, count:used], matrix[slacks, soft] = slopes.T, region.ties.T, -1.0
     most[:count], least[count:used], most[count:used] = -excesses, region.least, region.most
-    # The active-set solver is far quicker, but can stall where many rows are nearly alike.
-    for kind, tolerance in (("daqp", 1e-7), ("piqp", 1e-6)):
-        found, multipliers = _solvers.of(kind, size, rows)(
-            curvature, linear, matrix, least, most, lower, upper
-        )
-        values = np.append(found @ matrix, found)
-        if (
-            np.abs(values - np.clip(values, np.append(least, lower), np.append(most, upper))) <= tolerance
-        ).all():
-            return np.clip(found, lower, upper)[:free], np.where(multipliers > 1e-7, multipliers, 0.0)[:count]
-    raise SolveError("No plan keeps the set points within their bounds and their move limits. Widen those.")
+    found, multipliers = _solvers.of(kind, size, rows)(curvature, linear, matrix, least, most, lower, upper)
+    values = np.append(found @ matrix, found)
+    # Either solver gives up at a point that breaks some row.
+    if not (np.abs(values - np.clip(values, np.append(least, lower), np.append(most, upper))) <= 1e-6).all():
+        return None
+    return Answer(np.clip(found, lower, upper)[:free], np.where(multipliers > 1e-7, multipliers, 0.0)[:count])
 
 
 class _Solvers(local):

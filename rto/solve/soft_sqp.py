@@ -90,7 +90,6 @@ class _Search:
             sizes, groups, np.maximum(np.abs(slopes) @ self._is_free, 1e-2 * np.abs(trial.excesses))
         )
         self.sizes = np.where(sizes > 0, sizes, 1.0)[groups]
-        self._has_multipliers = False
 
     def step(self, tolerance: float) -> bool:
         """Whether the search is over."""
@@ -108,10 +107,6 @@ class _Search:
 
         hessian = self._convex(gradient, slopes)
         step, self.multipliers = answer(hessian, excesses)
-        if not self._has_multipliers and self.multipliers.any():
-            hessian = self._convex(gradient, slopes)
-            step, self.multipliers = answer(hessian, excesses)
-        self._has_multipliers = True
         # Prices far above the multipliers would magnify the integrator's error.
         prices = np.minimum(self._prices, 2 * self.multipliers.max(initial=0.0) + 0.1)
 

@@ -5,7 +5,7 @@ It is of order five, and stable however stiff the model is.
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import casadi
 import numpy as np
@@ -31,6 +31,13 @@ def interpolation(fractions: Vector) -> Matrix:
     return weights
 
 
+@lru_cache(8)
+def _constant_parts(width: int, states: int) -> tuple[Matrix, Matrix]:
+    """Of an element's equations: the slopes by its unknowns but for the model's, and by its first states."""
+    is_state = np.diag(np.arange(width) < states).astype(float)
+    return np.kron(_DIFFERENTIATION, is_state), np.kron(_OF_THE_START[:, None], is_state[:, :states])
+
+
 class Tangent(ABC):
     """`slopes` are those of the changes and then the watched rows, by the unknowns and the varied inputs."""
 
@@ -38,8 +45,7 @@ class Tangent(ABC):
         self._count, self._width, self._states = len(slopes), width, states
         self.by_unknowns, self._by_inputs = slopes[:, :, :width, :width], slopes[:, :, :width, width:]
         self.watched = slopes[:, :, width:]
-        self._is_state = np.diag(np.arange(width) < states).astype(float)
-        self._from_start = np.kron(_OF_THE_START[:, None], self._is_state[:, :states])
+        self._fixed, self._from_start = _constant_parts(width, states)
 
     @cached_property
     def local(self) -> Matrix:
@@ -106,12 +112,12 @@ class DenseTangent(Tangent):
 
     @cached_property
     def _inverses(self) -> Matrix:
-        matrices = np.tile(np.kron(_DIFFERENTIATION, self._is_state), (self._count, 1, 1))
+        matrices = np.tile(self._fixed, (self._count, 1, 1))
         for point in range(len(POINTS)):
             block = slice(point * self._width, (point + 1) * self._width)
             matrices[:, block, block] -= self.by_unknowns[:, point]
         try:
-            return np.linalg.inv(matrices)
+            return np.asarray(np.linalg.inv(matrices), dtype=float)
         except np.linalg.LinAlgError:
             raise SolveError(_SINGULAR) from None
 
@@ -135,7 +141,7 @@ class DenseTangent(Tangent):
 class SparseTangent(Tangent):
     @cached_property
     def _factors(self) -> list[sparse.linalg.SuperLU]:
-        fixed = sparse.kron(_DIFFERENTIATION, sparse.csr_array(self._is_state), format="csc")
+        fixed = sparse.csc_array(self._fixed)
         rows, columns = np.nonzero(self.by_unknowns.any(axis=(0, 1)))
         shifts = self._width * np.arange(len(POINTS))[:, None]
         places = (rows + shifts).ravel(), (columns + shifts).ravel()

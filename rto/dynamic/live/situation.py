@@ -1,5 +1,6 @@
 """What a plan in the loop starts from, and what comes of it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -113,17 +114,19 @@ class Outlook:
 
 
 def _steadied(setpoints: Matrix, present: Vector, program: Program, least_step: float) -> Matrix:
-    found, reach = setpoints.copy(), program.most_moves
-    onwards = np.vstack([reach[1:], np.full(len(present), np.inf)])
-    following = np.vstack([setpoints[1:], setpoints[-1:]])
-    for index, wanted in enumerate(setpoints):
-        stays = (np.abs(wanted - present) < least_step * program.scale) & program.is_free[index]
-        stays &= (np.abs(following[index] - present) <= onwards[index]) & (program.lower[index] <= present)
-        stays &= present <= program.upper[index]
-        moved = np.where(
-            program.is_free[index] | (np.abs(wanted - present) < 1.001 * reach[index]),
-            np.clip(wanted, present - reach[index], present + reach[index]),
-            wanted,
-        )
-        found[index] = present = np.where(stays, present, moved)
+    """Without the steps that are too small, and with none a hair beyond its move limit."""
+    found = setpoints.copy()
+    tables = (setpoints, program.lower, program.upper, program.most_moves)
+    for name, (now, least) in enumerate(zip(present.tolist(), least_step * program.scale, strict=True)):
+        wanted, lower, upper, reach = (table[:, name].tolist() for table in tables)
+        onwards = zip([*wanted[1:], now], [*reach[1:], math.inf], strict=True)
+        for index, (following, then) in enumerate(onwards):
+            step = wanted[index] - now
+            if not (
+                abs(step) < least and lower[index] <= now <= upper[index] and abs(following - now) <= then
+            ):
+                is_reached = abs(step) <= reach[index]
+                is_held = lower[index] == upper[index] and abs(step) > 1.001 * reach[index]
+                now = wanted[index] if is_reached or is_held else now + math.copysign(reach[index], step)
+            found[index, name] = now
     return found
