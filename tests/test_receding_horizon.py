@@ -93,6 +93,37 @@ def test_a_forecast_fills_the_store_before_the_price_rises():
         assert setpoints["buy"] == pytest.approx(2 if (first + last) / 7200 % 4 < 2 else 0, abs=0.01)
 
 
+def heat_store(loss, **changes):
+    """Its time constant is 11.6 h over the loss. The plant loses more, and holds less."""
+    tariff = [["0h", 0.08], ["7h", 0.2], ["17h", 0.35], ["21h", 0.12]]
+    tables = {
+        "setpoints": {"P": {"start": 30, "min": 0, "max": 150}},
+        "disturbances": {
+            "price": {"value": 0.1, "forecast": tariff, "repeat": "1d"},
+            "demand": {"value": 25, "forecast": "25 + 10*sin(2*pi*t/24)"},
+        },
+        "states": {"T": {"start": 60, "rate": f"(P - demand - {loss}*(T - 15))/11.6"}},
+        "measurements": {"T": {"noise": 0.1}},
+        "horizon": {"time_unit": "h", "length": 24, "intervals": 24},
+        "objective": {"minimize": "integral(price*P)"},
+        "constraints": {"range": "50 <= T <= 90"},
+        "plant": {"states": {"T": {"rate": f"(P - demand - {1.2 * loss}*(T - 15))/10"}}},
+    }
+    return application(tables, **changes)
+
+
+@pytest.mark.parametrize(("loss", "method"), [(0.1, "auto"), (1, "auto"), (1, "learned-correction")])
+def test_a_leaking_store_is_worked_within_its_limits(loss, method):
+    _, journal = recorded(heat_store(loss, optimizer={"method": method}), until="3d")
+    levels = journal["readings"].query("name == 'T'").value
+    assert 49.3 < levels.min() < 52 and 75 < levels.max() < 90.7
+
+
+def test_a_steady_state_far_beyond_the_horizon_is_not_sought():
+    with pytest.raises(rto.InputError, match="does not settle within the horizon"):
+        rto.run(heat_store(0.1, optimizer={"method": "isope"}), until=1)
+
+
 @pytest.mark.parametrize(("priorities", "level"), [((1, 0), 1.0), ((0, 1), 2.0), ((-3, 7), 2.0)])
 def test_of_two_limits_in_conflict_the_higher_priority_is_kept(priorities, level):
     limits = zip(("low", "high"), ("y <= 1", "100*y >= 200"), priorities, strict=True)

@@ -187,11 +187,14 @@ class LiveAssembly(Assembly):
 
 
 def _steady_layer(application: Compiled, method: str | None, hire: "Hiring | None") -> Optimiser | None:
-    """With a horizon, there is one if the objective adds up over a plant that comes to rest."""
+    """With a horizon, there is one if the objective adds up over a plant that comes to rest within it.
+
+    A plant under a forecast may never rest, so there it takes a steady method by name.
+    """
     if application.problem is None:
         return Optimiser(application, method, hire)
     wanted, where = method_in_the_loop(application, method)
-    if wanted in (RECEDING_HORIZON, BATCH_TO_BATCH):
+    if wanted in (RECEDING_HORIZON, BATCH_TO_BATCH) or (wanted == AUTO and application.forecasts):
         return None
     model = application.model
     try:
@@ -201,9 +204,11 @@ def _steady_layer(application: Compiled, method: str | None, hire: "Hiring | Non
                 "integral() alone, and no t, stages, batches or limits on terms. Use auto."
             )
         layer = Optimiser(application, wanted, hire)
-        if not layer.steady.time_constant:
+        # The steady state of a store with a slight leak is real, but far too touchy to steer by.
+        if not 0 < layer.steady.time_constant <= application.problem.length.start * application.unit_seconds:
             raise InputError(
-                f"{where}: {wanted} seeks a steady state, and the model does not settle. Use auto."
+                f"{where}: {wanted} seeks a steady state, and the model does not settle within the "
+                "horizon. Use auto, or make the horizon longer than the model's time constant."
             )
     except InputError:
         if wanted == AUTO:

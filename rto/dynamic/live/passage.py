@@ -136,7 +136,7 @@ class Passages:
         ):
             return False
         was_calm = passage.kind != "recovery"
-        passage.upset(f"{changed} has changed")
+        passage.upset(f"There is a change in {changed}")
         passage.disturbances = disturbances
         return was_calm
 
@@ -154,7 +154,7 @@ class Passages:
         misses = np.append(np.abs(at_rest[:count] - passage.expected), steady.violations(at_rest[count:]))
         is_off = misses > _UPSET * std + share * np.append(steady.scales.outputs, steady.scales.limits)
         if coming := self._coming(situation):
-            passage.upset(f"{coming} is forecast to change")
+            passage.upset(f"A change is forecast in {coming}")
         elif is_off[:count].any():
             passage.upset(f"{listed(compress(steady.model.measurements, is_off))} has left its level")
         elif is_off.any() and not passage.is_confirmed and passage.rescues < _MOST_RESCUES:
@@ -193,6 +193,7 @@ class Passages:
         is_free = self._is_eager and is_recovery and (self._is_tracking or bool(self._coming(situation)))
         aim = Aim(
             target=target,
+            is_imposed=not is_recovery,
             ends=passage.ends,
             at_rest=at_rest,
             modifier=None

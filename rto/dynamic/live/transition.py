@@ -26,6 +26,7 @@ class Aim:
     """Where a transition ends, and when. `at_rest` holds the outputs and the limits' excesses there."""
 
     target: Vector
+    is_imposed: bool  # by the steady layer, which answers for its limits
     ends: float
     at_rest: Vector
     modifier: Vector | None
@@ -65,12 +66,21 @@ class Transition:
         guess = target if last is None else last.through(now + grid.knots) + (target - last.setpoints[-1])
         # A target that the estimate puts on or past a limit must not make the whole way infeasible.
         room_at_rest = -aim.at_rest[len(aim.widths) :]
+        room_on_the_way = room_at_rest if aim.is_imposed else np.maximum(room_at_rest, 0.0)
+
+        def backoff(times: Vector) -> Matrix:
+            room = np.where(times[:, None] > way.knots[-1] * (1 + 1e-9), room_at_rest, room_on_the_way)
+            return np.asarray(np.minimum(ramped(times, grid) * situation.backoff, room))
+
         program = replace(
             self._priced(situation.program(grid, guess, self.length), aim, target),
-            backoff=lambda times: np.minimum(ramped(times, grid) * situation.backoff, room_at_rest),
+            # The target suits the disturbances at the end of the way, so the tail keeps those.
+            disturbances=lambda times: situation.disturbances(np.minimum(times, max(aim.ends, now))),
+            backoff=backoff,
             damping=aim.damping,
             # A target lies on its limits, where a stiff price would make much of little.
-            leniency=2 * situation.backoff + _LENIENCY * self._scales.limits,
+            # A plan without restraints would take the leniency for a gain.
+            leniency=2 * situation.backoff * (aim.leeway < np.inf) + _LENIENCY * self._scales.limits,
         )
         program.splits[-len(_TAIL) :] = 2
         outlook = Outlook.of(self._optimiser.solve(program, deadline), grid, LEAST_STEP)
