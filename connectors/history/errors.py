@@ -1,0 +1,40 @@
+"""Why a file cannot be read, and how its text appears in a message."""
+
+from collections.abc import Iterable
+
+MOST_LISTED = 6
+
+
+class HistoryError(Exception):
+    """`option` names the field of `FileOptions` that settles the matter, if one does."""
+
+    def __init__(
+        self, cause: str, remedy: str = "", option: str = "", place: str = "", path: str = ""
+    ) -> None:
+        super().__init__(cause, remedy, option, place, path)
+        self.cause = cause
+        self.remedy = remedy
+        self.option = option
+        self.place = place
+        self.path = path
+
+    def __str__(self) -> str:
+        where = ", ".join(part for part in (self.path, self.place) if part)
+        return f"{where}{': ' if where else ''}{self.cause} {self.remedy}".strip()
+
+
+def quoted(text: object, most: int = 60) -> str:
+    """One bounded line that cannot steer a terminal."""
+    whole = str(text)
+    cut = whole if len(whole) <= most else whole[: most - 3] + "..."
+    return "'" + "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in cut) + "'"
+
+
+def listed(texts: Iterable[object]) -> str:
+    every = list(texts)
+    shown = ", ".join(quoted(text) for text in every[:MOST_LISTED])
+    return shown if len(every) <= MOST_LISTED else f"{shown} and {len(every) - MOST_LISTED:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
