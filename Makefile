@@ -35,8 +35,10 @@ benchmarks: .venv/installed plc thesis
 	PYTHONPATH=tests $(BIN)/python benchmarks/opcua_read.py
 	$(BIN)/python benchmarks/endurance.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/dynamic_problems.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/dynamic_loop.py
 	$(BIN)/python -m pip install --quiet --editable ".[peers]"
 	$(BIN)/python benchmarks/dynamic_speed.py
+	$(BIN)/python benchmarks/loop_speed.py
 
 # The second OPC UA stack. Without it the tests that need it are skipped, and pytest says so.
 plc:
