@@ -12,6 +12,7 @@ import rto
 from connectors.handshake import BATCH
 from rto.model.application import compiled
 from rto.service.plants import build_simulator
+from rto.supervisor.batch_log import BatchLog
 
 BEST = best_wrong_kinetics(4)
 
@@ -99,3 +100,30 @@ def test_max_move_holds_between_batches_too():
     written = [1.0, *(move.setpoints["u"] for move in result.moves)]
     assert np.abs(np.diff(written)).max() <= 0.6 + 1e-9
     assert recipe_of(result, result.batches[-1], 3600, 4)[0] < 0.9
+
+
+def analysed_at_the_end(delay, **changes):
+    tables = {key: table for key, table in BATCHES.items() if key != "measurements"}
+    return application(
+        tables, measurements={"y2": {"noise": 0.001, "period": "1h", "delay": delay}}, **changes
+    )
+
+
+@pytest.mark.parametrize("delay", ["16min", "20min"])
+def test_an_analysis_that_comes_between_two_samples_is_still_the_batchs(delay):
+    result = rto.run(analysed_at_the_end(delay, schedule={"sample": "15min"}), until="4h")
+    assert [batch.objective for batch in result.batches] == pytest.approx(yields(result), abs=0.005)
+
+
+def test_without_a_stamp_a_late_analysis_is_dated_by_the_batch():
+    log, notable = BatchLog(signal=0.0), np.ones(1)
+    for time, signal, fresh in ((10, 1, []), (20, 1, [(18, 0, 0.0)]), (30, 1, []), (40, 0, [(38, 0, 7.0)])):
+        log.add(time, signal, [1.0], fresh, 20.0, 10.0, notable, [20.0])
+    seen = log.made[0].record.seen()
+    assert seen.values.tolist() == [0.0, 7.0] and seen.elements[-1] == len(log.made[0].record.inputs) - 1
+
+
+def test_planning_again_adds_no_back_off_to_a_limit_that_only_the_end_shows():
+    capped = {"objective": {"maximize": "-integral(u)"}, "constraints": {"enough": "final(y2) >= 0.4"}}
+    result = rto.run(analysed_at_the_end("15min", **capped), until="20h")
+    assert 0.397 < np.median(yields(result)[-5:]) < 0.404

@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from moving_plants import LAG, RECEDING, application
 from scipy.linalg import expm
-from support import recorded, said
+from support import merged, recorded, said
 
 import rto
+from connectors import Reading
+from rto.estimation.intake import Intake
+from rto.model.application import compiled
 
 # Two tanks in a row, of which only the second is measured.
 TANKS = {
@@ -113,3 +116,15 @@ def test_a_plant_that_is_never_steady_is_optimised_from_its_predicted_steady_sta
     assert result.setpoints["c"] == pytest.approx(1.2, abs=0.02)
     assert result.parameters["gain"] == pytest.approx(2, abs=0.05)
     assert rto.replay("run.sqlite").identical
+
+
+def test_a_slow_result_that_is_stamped_at_each_poll_counts_once():
+    tables = merged(LAG, {"measurements": {"y": {"period": 40, "delay": 5}}})
+    intake = Intake(compiled(rto.Application(**tables)).model, np.ones(1), sample=10, patience=100)
+    shown = {0: 1.0, 10: 1.0, 20: 2.0, 30: 2.0, 40: 2.0, 50: 2.0, 60: 2.0}
+    fresh = [
+        result
+        for time, value in shown.items()
+        for result in intake.add(time, {"y": Reading(value, time=time - 2), "target": Reading(3.0)})
+    ]
+    assert fresh == [(13, 0, 2.0), (53, 0, 2.0)]

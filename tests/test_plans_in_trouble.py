@@ -146,3 +146,51 @@ def test_a_journal_from_before_plans_opens_whole():
         sql("run.sqlite", f"DROP TABLE {table}")
     assert rto.read_journal("run.sqlite")["plans"].empty and rto.replay("run.sqlite").identical
     assert rto.run(steady, moves=2, journal="run.sqlite").setpoint_changes == 2
+
+
+TANK = {
+    "setpoints": {"pump": {"start": 20, "min": 0, "max": 60}},
+    "disturbances": {"demand": {"value": 20}},
+    "states": {"volume": {"start": 100, "min": 40, "max": 900, "rate": "pump - demand"}},
+    "measurements": {"volume": {"noise": 0.3}},
+    "horizon": {"time_unit": "h", "length": 4, "intervals": 4},
+    "objective": {"minimize": "integral((pump - 50)^2)"},
+}
+
+
+def test_a_measured_state_beyond_its_bound_is_reported():
+    """The tank loses 50 in the hour of the first plan, and then 40 an hour."""
+    result = rto.run(application(TANK, plant={"events": [{"at": 1, "set": {"demand": 100}}]}), until="4h")
+    limit = result.bounds["volume.min"]
+    assert limit.status == "violated" and limit.margin == pytest.approx(100 - 50 - 3 * 40 - 40, abs=2)
+
+
+def test_a_sensor_that_sticks_on_a_ramp_is_noticed():
+    fault = {"at": "10h", "sensor": "volume", "kind": "stuck"}
+    _, journal = recorded(application(TANK, plant={"faults": [fault]}), until="14h")
+    assert any("volume is frozen" in message for message in journal["events"].query("time > 36000").message)
+
+
+def test_an_upset_does_not_undo_a_climb_that_max_move_holds_back():
+    """The optimum is c = 3.9 before the upset and 3.85 after it."""
+    climbing = {
+        "setpoints": {"c": {"start": 0, "min": -2, "max": 4, "max_move": 0.3}},
+        "objective": {"minimize": "0.05*(y - 2*3.9)^2 + 0.01*c*(target - 3)"},
+        "plant": {"events": [{"at": "1h", "set": {"target": 5}}]},
+    }
+    result = rto.run(application(TRANSITIONS, **climbing), until="80min")
+    before = [move.setpoints["c"] for move in result.moves if move.time < 3600]
+    assert 0.5 < before[-1] < 3 and result.setpoints["c"] > before[-1] + 0.1
+
+
+@pytest.mark.parametrize(
+    ("tables", "changes", "warning"),
+    [
+        (TANK, {"schedule": {"plan": "5h"}}, "schedule.plan: a plan lasts 4h"),
+        (TANK, {"measurements": {"volume": {"delay": 15}}}, "volume.delay: this is 15 seconds"),
+        (TRANSITIONS, {"transitions": {"length": 20}}, "a transition lasts 1min 20s"),
+        (BATCHES | {"measurements": {"y1": {}}}, {}, "depends on y2, which the plant does not report"),
+    ],
+)
+def test_check_warns_of(tables, changes, warning):
+    assert any(warning in each for each in rto.check(application(tables, estimator={}, **changes)).warnings)

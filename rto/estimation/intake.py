@@ -16,6 +16,7 @@ class IntakeState(Data):
     habits: dict[str, Habits] = Field(default_factory=dict)
     heard: dict[str, float] = Field(default_factory=dict)  # when each tag was last usable
     results: dict[str, tuple[float, float | None]] = Field(default_factory=dict)  # a slow one's last, stamped
+    arrivals: dict[str, float] = Field(default_factory=dict)  # and when it came
     disturbances: list[float] = Field(default_factory=list)
     started: float | None = None
 
@@ -28,7 +29,7 @@ class Intake:
         self._waits = {n: (entry.period or 0.0) + entry.delay for n, entry in model.measurements.items()}
         self._patience = patience
         self._screens = {
-            name: Screen(entry, scale, math.ceil((entry.period or sample) / sample - 1e-9))
+            name: Screen(entry, scale, math.ceil((entry.period or sample) / sample - 1e-9), is_moving=True)
             for (name, entry), scale in zip(model.measurements.items(), scales.tolist(), strict=True)
         } | {name: Screen(entry, abs(entry.value) or 1.0, 1) for name, entry in model.disturbances.items()}
         self.restore(IntakeState(disturbances=model.start_conditions[:-1].tolist()))
@@ -40,6 +41,7 @@ class Intake:
 
     def shift_clock(self, step: float) -> None:
         self.state.heard = {name: time + step for name, time in self.state.heard.items()}
+        self.state.arrivals = {name: time + step for name, time in self.state.arrivals.items()}
         for screen in self._screens.values():
             screen.shift_clock(step)
 
@@ -54,14 +56,28 @@ class Intake:
             if not math.isnan(values[name]):
                 state.disturbances[index] = values[name]
         for index, (name, entry) in enumerate(self._model.measurements.items()):
-            is_new = not math.isnan(values[name])
-            if is_new and (entry.period or 0) > self._sample:
-                # The age of the first result that is seen is not known, unless it is seen to arrive.
-                last, state.results[name] = state.results.get(name), (values[name], readings[name].time)
-                is_new = time > state.started if last is None else last != state.results[name]
-            if is_new:
-                fresh.append((time - entry.delay, index, values[name]))
+            if math.isnan(values[name]):
+                continue
+            is_slow = (entry.period or 0) > self._sample
+            arrival = self._arrival(name, values[name], readings[name].time, time) if is_slow else time
+            if arrival is not None:
+                fresh.append((arrival - entry.delay, index, values[name]))
         return fresh
+
+    def _arrival(self, name: str, value: float, stamp: float | None, time: float) -> float | None:
+        """When a slow measurement's result came, if it is new."""
+        state, period = self.state, self._model.measurements[name].period or 0.0
+        last, state.results[name] = state.results.get(name), (value, stamp)
+        if last is None and time == state.started:  # its age is not known
+            state.arrivals[name] = time
+            return None
+        if last is not None and value == last[0]:
+            # Some gateways stamp each poll, so a new stamp alone counts only when a result is due.
+            is_due = time - state.arrivals.get(name, -math.inf) >= period - self._sample / 2
+            if stamp == last[1] or not is_due:
+                return None
+        state.arrivals[name] = stamp if stamp is not None and time - self._sample < stamp <= time else time
+        return state.arrivals[name]
 
     @property
     def disturbances(self) -> Vector:

@@ -12,13 +12,15 @@ from rto.estimation.sizes import Sizes
 from rto.model.live_model import LiveModel
 from rto.model.operation import Estimator
 from rto.model.scaling import SetpointSpace, magnitudes
-from rto.model.vectors import Indices, Vector
+from rto.model.vectors import Indices, Vector, flat
 
 _LEAST_NOISE = 1e-4  # of a measurement's spread
 # As shares of a scale: the doubt at the start, and what is added to it in one span.
 _STATE, _PARAMETER, _OFFSET, _SHIFT, _GAIN = (0.25, 0.01), (1, 0.02), (0.1, 0.05), (0.01, 0.005), (0.3, 0.02)
 _LEAST_GAIN, _MOST_GAIN = 0.3, 5.0  # of the model's
-_TAUGHT = 0.1  # what is left of a doubt, where the batches before have taught the model's errors
+# What is left of a doubt, where the batches before have taught the model's errors. With more, a plan
+# chases the noise of each sample. A real misfit widens it again.
+_TAUGHT = 0.005
 
 
 class _Row(NamedTuple):
@@ -89,8 +91,13 @@ class Tuning:
 
 def _rows(live: LiveModel, sizes: Sizes) -> Iterator[_Row]:
     model, pace = live.model, dict(zip(live.model.states, sizes.pace, strict=True))
-    for state, spread in zip(model.states.values(), sizes.states, strict=True):
-        yield _Row(spread, *_STATE, state.min, state.max)
+    sources = [model.upstream([name], list(model.states)) & set(model.states) for name in model.measurements]
+    for index, (name, state) in enumerate(model.states.items()):
+        lower, upper = (
+            side * math.inf if {name} in sources and _may_be_passed(live, sizes, index, side) else bound
+            for side, bound in ((-1, state.min), (1, state.max))
+        )
+        yield _Row(sizes.states[index], *_STATE, lower, upper)
     for entry in (model.parameters[name] for name in live.estimated):
         choices = np.array([entry.prior_std or 0.0, (entry.max - entry.min) / 4, 0.3 * entry.value])
         yield _Row(magnitudes(*choices[:, None])[0], *_PARAMETER, entry.min, entry.max, widens=False)
@@ -99,3 +106,16 @@ def _rows(live: LiveModel, sizes: Sizes) -> Iterator[_Row]:
     if live.misjudged:
         yield from (_Row(scale, *_SHIFT) for scale in SetpointSpace.of(model.setpoints).scale)
         yield from (_Row(1.0, *_GAIN, _LEAST_GAIN - 1, _MOST_GAIN - 1, widens=False) for _ in live.misjudged)
+
+
+def _may_be_passed(live: LiveModel, sizes: Sizes, index: int, side: int) -> bool:
+    """Whether a state's bound is a limit that the plant can break, which the estimate must not hide."""
+    model = live.model
+    name, state = list(model.states.items())[index]
+    key, bound = ("min", state.min) if side < 0 else ("max", state.max)
+    if not math.isfinite(bound) or f"{name}.{key}" in live.natural_bounds:
+        return False
+    unknowns = model.start_unknowns()
+    unknowns[index] = bound + side * sizes.states[index]
+    given = model.start_setpoints, unknowns, model.start_parameters, model.start_conditions
+    return all(np.isfinite(flat(function(*given))).all() for function in (model.residuals, model.outputs))

@@ -27,15 +27,20 @@ class Habits:
     stamp: float | None = None
     stamp_since: float = 0.0
     last_step: float = 0.0
+    last_bend: float = 0.0
     values: float = 0.0
     changes: float = 0.0
     turns: float = 0.0
 
 
 class Screen:
-    """`stride` is the number of samples from one fresh value to the next."""
+    """`stride` is the number of samples from one fresh value to the next.
 
-    def __init__(self, entry: Sensed, scale: float, stride: int) -> None:
+    In a plant that `is_moving`, noise seldom turns a signal back, so it is sought in the changes of slope.
+    """
+
+    def __init__(self, entry: Sensed, scale: float, stride: int, is_moving: bool = False) -> None:
+        self._is_moving = is_moving
         self.habits = Habits()
         self._entry = entry
         self._stride = stride
@@ -120,6 +125,10 @@ class Screen:
             may_be_a_fault = self._is_frozen_by_habit() or not habits.has_changed
             lasted = 1.0 if may_be_a_fault else max((habits.repeats + 1) / self._stride, 1.0)
             turned = step * habits.last_step < 0 and abs(step) > self._least_jitter
+            bend = step - habits.last_step
+            if self._is_moving and self._declared_noise:
+                turned |= bend * habits.last_bend < 0 and abs(bend) > 0.3 * self._declared_noise
+            habits.last_bend = bend
             habits.values = _FORGETTING * habits.values + lasted
             habits.changes = _FORGETTING * habits.changes + 1
             habits.turns = _FORGETTING * habits.turns + turned

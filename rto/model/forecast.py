@@ -39,8 +39,10 @@ class Forecast:
             return
         self._times = np.array([self._seconds(time) for time, _ in entry.forecast])
         self._values = np.array([value for _, value in entry.forecast])
-        if (np.diff(self._times) <= 0).any() or self._times[-1] >= self._repeat:
-            raise InputError(f"{self._where}: its times must rise, and stay below any `repeat`. Sort them.")
+        if (np.diff(self._times) <= 0).any():
+            raise InputError(f"{self._where}: its times must rise. Sort them.")
+        if self._times[-1] >= self._repeat:
+            raise InputError(f"{self._where}: its times must stay below `repeat`. Lengthen that.")
         if self._repeat < math.inf:
             self._first = self._values[-1]
 

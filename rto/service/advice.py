@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,10 @@ def warnings_about(application: Compiled, optimiser: Assembly) -> list[str]:
         found += [*_about_the_model(application, layer), *_about_the_data(application, layer)]
     elif not application.model.measurements:
         found.append(_unmeasured(application))
+    elif application.file.batches:
+        found += _about_the_batches(application)
+    if application.is_live:
+        found += _about_the_times(application, optimiser)
     found += (
         _about_the_plant(application, optimiser) if application.simulated else _about_the_link(application)
     )
@@ -50,6 +55,49 @@ def _about_the_setpoints(application: Compiled) -> Iterator[str]:
         yield f"{file}: a run writes steps, so the profile of {listed(shaped)} is lost. Use more intervals."
 
 
+def _about_the_batches(application: Compiled) -> Iterator[str]:
+    assert application.dynamic is not None
+    model, measured = application.model, list(application.model.measurements)
+    used = [*model.economic_names]
+    used += [name for term in application.dynamic.kinds.terms for name in term.of.names]
+    if unseen := [
+        n for n in model.states if n in model.upstream(used, [*measured, *model.states]) - set(measured)
+    ]:
+        yield _trusted(application, unseen)
+
+
+def _trusted(application: Compiled, unseen: list[str]) -> str:
+    return (
+        f"{application.origins.main}: the objective or a constraint depends on {listed(unseen)}, "
+        "which the plant does not report, so the model is trusted there. Measure it if you can."
+    )
+
+
+def _about_the_times(application: Compiled, optimiser: Assembly) -> Iterator[str]:
+    file, locate, schedule = application.file, application.origins.locate, optimiser.schedule
+    if schedule.get("plan", 0.0) > schedule.get("horizon", math.inf) and not file.batches:
+        yield (
+            f"{locate(('schedule', 'plan'))}: a plan lasts {format_duration(schedule['horizon'])}, so it "
+            "runs out before the next is made, and the set points are then held. Plan more often."
+        )
+    if file.transitions and 0 < 2 * (file.transitions.length or 0) < schedule["horizon"]:
+        yield (
+            f"{locate(('transitions', 'length'))}: an interval takes at least a sample, so a transition "
+            f"lasts {format_duration(schedule['horizon'])}. A bare number here is in seconds."
+        )
+    if file.horizon and (unit := file.horizon.time_unit) != "s":
+        for declaration in (each for each in application.declarations if each.table == "measurements"):
+            given: Any = application.tables
+            for part in declaration.key:
+                given = given[part]
+            for key in ("period", "delay") if isinstance(given, dict) else ():
+                if isinstance(value := given.get(key), int | float) and value:
+                    yield (
+                        f"{locate((*declaration.key, key))}: this is {value:g} seconds, whatever "
+                        f'horizon.time_unit is. Write its unit, as in "{value:g}{unit}" or "{value:g}s".'
+                    )
+
+
 def _about_the_model(application: Compiled, optimiser: Optimiser) -> Iterator[str]:
     model, file = application.model, application.origins.main
     measured = list(model.measurements)
@@ -58,10 +106,7 @@ def _about_the_model(application: Compiled, optimiser: Optimiser) -> Iterator[st
     elif unseen := [
         n for n in model.unknowns if n in model.upstream(model.economic_names, measured) - set(measured)
     ]:
-        yield (
-            f"{file}: the objective or a constraint depends on {listed(unseen)}, "
-            "which the plant does not report, so the model is trusted there. Measure it if you can."
-        )
+        yield _trusted(application, unseen)
     behind_measurements = model.upstream(measured)
     used = behind_measurements | model.upstream(model.economic_names)
     if idle := [name for name in model.setpoints if name not in used]:

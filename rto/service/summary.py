@@ -35,6 +35,10 @@ def summarise(
         )
         for cycle, writes in journal.changes()
     ]
+    # A plan may have moved the plant before it was first seen at rest.
+    changed = next(journal.changes(), (None,))[0]
+    start = changed if changed and application.is_live and (not first or changed.time < first.time) else first
+    is_comparable = start is first or loop.optimiser.steady_layer is None
     return RunResult(
         status=ending.status,
         message=ending.message,
@@ -43,8 +47,8 @@ def summarise(
         actual_mode=standing.mode,
         objective=last.objective if last else None,
         setpoints=loop.setpoints or (last.setpoints if last else {}),
-        start_objective=first.objective if first else None,
-        start_setpoints=first.setpoints if first else loop.setpoints,
+        start_objective=first.objective if first and is_comparable else None,
+        start_setpoints=start.setpoints if start else loop.setpoints,
         true_objective=true_objective,
         setpoint_changes=len(moves),
         constraints=of_kind("constraint", limits),

@@ -175,7 +175,7 @@ def unused_keys(application: Compiled) -> Iterator[str]:
     setpoints = {d.name: d.entry for d in application.declarations if isinstance(d.entry, Setpoint)}
     main = application.origins.main
     if stepped := [name for name, entry in setpoints.items() if entry.least_move]:
-        yield f"{main}: a plan does not keep the min_move or resolution of {listed(stepped)}."
+        yield f"{main}: a plan does not keep the min_move or resolution of {listed(stepped)}. A run does."
     controls = application.problem.controls
     if loose := [c.name for c in controls if setpoints[c.name].max_move and c.max_move == np.inf]:
         yield (

@@ -48,7 +48,9 @@ def of_cycle(supervisor: Supervisor, cycle: Cycle, last_reconciled: Cycle | None
         failed = cycle.status in ("failed", "late", "infeasible") or cycle.action == "refuse"
         alarms["solve"] = [Alarm(cycle.status, cycle.reason, "The optimiser finds an answer again.")] * failed
         alarms["uptake"] = list(_of_stops(supervisor))
-    if any(limit.status != "unknown" for limit in cycle.constraints.values()) or cycle.objective is not None:
+    is_judged = any(limit.status != "unknown" for limit in cycle.constraints.values())
+    is_only_planned = bool(cycle.plan) and not cycle.states  # as a recipe is, before its batch
+    if (is_judged or cycle.objective is not None) and not is_only_planned:
         alarms["limit"] = [
             Alarm(name, f"{name} is violated by {-(limit.margin or 0):.3g}.", f"{name} is kept again.")
             for name, limit in cycle.constraints.items()

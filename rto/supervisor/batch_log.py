@@ -34,9 +34,12 @@ class BatchLog(Data):
         length: float,
         sample: float,
         notable: Vector,
-        measurements: int,
-    ) -> None:
-        """One sample. A signal that cannot be read is taken to stay as it was."""
+        periods: list[float],
+    ) -> list[tuple[float, int, float]]:
+        """One sample. Returns those of the `fresh` results that are of the running batch, on its clock.
+
+        A signal that cannot be read is taken to stay as it was. `periods` are the measurements'.
+        """
         is_timely = self.signal is not None and 0 < time - self.seen_at <= 2.5 * sample
         has_changed = signal is not None and signal != self.signal
         if signal is not None:
@@ -53,20 +56,24 @@ class BatchLog(Data):
                 self.made, self.current = [*self.made[1 - _MOST_BATCHES :], made], None
         if has_changed and signal and is_timely:
             self.number, self.start = self.number + 1, time
-            self.current = Record.starting(-1e-4 * sample, len(inputs), measurements)
+            self.current = Record.starting(-1e-4 * sample, len(inputs), len(periods))
             self.current.samples.append([0.0, *inputs])
-        late = []
+        own, late = [], []
         for moment, name, value in fresh:
-            if self.current is not None and moment >= self.start:
-                self.current.readings.append((moment - self.start, name, value))
-            elif (
-                self.made and 0 <= moment - self.made[-1].start <= self.made[-1].record.knots[-1] + sample / 2
-            ):
-                late.append((moment - self.made[-1].start, name, value))
+            elapsed = _on_schedule(moment - self.start, periods[name], length, sample)
+            if self.current is not None and elapsed >= 0:
+                own.append((elapsed, name, value))
+            elif self.made:
+                elapsed = _on_schedule(moment - self.made[-1].start, periods[name], length, sample)
+                if 0 <= elapsed <= self.made[-1].record.knots[-1] + sample / 2:
+                    late.append((elapsed, name, value))
+        if self.current is not None:
+            self.current.readings += own
         if late:
             self.made[-1].record = (
                 self.made[-1].record.model_copy(update={"readings": late}).closed(length, notable)
             )
+        return own
 
     def so_far(self, length: float, notable: Vector) -> Record:
         assert self.current is not None
@@ -74,3 +81,14 @@ class BatchLog(Data):
 
     def records(self) -> list[Record]:
         return [each.record for each in self.made]
+
+
+def _on_schedule(elapsed: float, period: float, length: float, sample: float) -> float:
+    """A batch's start and a slow result are each seen up to a sample late.
+
+    So one within a sample of the batch's end, or of a whole number of periods, was taken then.
+    """
+    if period <= sample:
+        return elapsed
+    nearest = min(round(elapsed / period) * period, length, key=lambda due: abs(due - elapsed))
+    return nearest if abs(nearest - elapsed) < sample * (1 - 1e-6) else elapsed

@@ -80,15 +80,9 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
         log, before, was_running = layer.log, layer.log.number, layer.log.current is not None
         signal = readings[BATCH].value if readings[BATCH].usable else None
         given = [*present.tolist(), *self._intake.state.disturbances]
-        log.add(
-            time,
-            signal,
-            given,
-            fresh,
-            self._method.length,
-            self._timing.sample,
-            estimator.notable,
-            len(self.model.measurements),
+        periods = [entry.period or 0.0 for entry in self.model.measurements.values()]
+        own = log.add(
+            time, signal, given, fresh, self._method.length, self._timing.sample, estimator.notable, periods
         )
         if was_running and (log.current is None or log.number != before):
             layer.last_recipe, layer.recipe = layer.recipe or layer.last_recipe, None
@@ -99,7 +93,7 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
             self._begin(time, present)
         assert kept.window is not None
         kept.window.record.samples.append([time - log.start, *given])
-        kept.window.record.readings += [(moment - log.start, name, value) for moment, name, value in fresh]
+        kept.window.record.readings += own
 
     def _begin(self, time: float, present: Vector) -> None:
         layer, kept, follower, lesson = self._layer, self._kept, self._follower, self._lesson
@@ -177,7 +171,10 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
             batch=BatchMark(last.number, last.start, layer.last_recipe.tilt is not None),
         )
         if outcome is None:
-            return replace(cycle, reason=f"Batch {last.number} ended early. What it showed is used.")
+            return replace(
+                cycle,
+                reason=f"Batch {last.number} ended early or unseen. What it showed is used.",
+            )
         limits, reason = (
             self._follower.as_planned(outcome),
             f"Batch {last.number} gave {outcome.objective:.5g}.",

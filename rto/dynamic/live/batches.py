@@ -119,7 +119,12 @@ class BatchToBatch:
         ]
         tilt = None if recipe.tilt is None else recipe.tilt[-len(grid.fixed) :]
         program = replace(program, terms_so_far=np.where(is_ahead, 0.0, past.terms), cost_slopes=tilt)
-        return Outlook.of(self._cautious(program, lesson, 1, deadline), grid, _LEAST_STEP)
+        count, fitted = self._plans.live.state_count, np.eye(len(lesson.mean))
+        by_fitted = self.fit.motion.tangent(past.points, past.inputs).along(
+            np.zeros((count, len(fitted))), np.broadcast_to(fitted, (len(past.inputs), *fitted.shape))
+        )
+        planned = self._cautious(program, lesson, 1, deadline, by_fitted[-1, -1, :count])
+        return Outlook.of(planned, grid, _LEAST_STEP)
 
     def outcome(self, lesson: Lesson, batch: Record, situation: Situation) -> Outlook:
         """A whole batch as the fitted model tells it. Raises SolveError."""
@@ -157,13 +162,15 @@ class BatchToBatch:
         program.inputs[live.disturbances] = disturbances[-1]
         return self._plans.simulate(program)
 
-    def _cautious(self, program: Program, lesson: Lesson, rounds: int, deadline: Deadline) -> Planned:
+    def _cautious(
+        self, program: Program, lesson: Lesson, rounds: int, deadline: Deadline, so_far: Matrix | None = None
+    ) -> Planned:
         """The doubt depends on the recipe, so the two are found in turn."""
         if not (self._plans.goal.limits and self._backoff and len(lesson.mean)):
             return self._plans.solve(replace(program, backoff=None), deadline, _TOLERANCE)
         of_the_estimate, rollout = program.backoff, self._plans.simulate(program)
         for _ in range(rounds):
-            backoff = self._doubt(rollout, lesson, of_the_estimate)
+            backoff = self._doubt(rollout, lesson, of_the_estimate, so_far)
             planned = self._plans.solve(
                 replace(program, guess=rollout.setpoints, backoff=backoff), deadline, _TOLERANCE
             )
@@ -171,17 +178,34 @@ class BatchToBatch:
         return planned
 
     def _doubt(
-        self, rollout: Rollout, lesson: Lesson, more: Callable[[Vector], Matrix] | None
+        self,
+        rollout: Rollout,
+        lesson: Lesson,
+        more: Callable[[Vector], Matrix] | None,
+        so_far: Matrix | None = None,
     ) -> Callable[[Vector], Matrix]:
+        """`so_far` has the slopes of the first states by what is fitted, in a batch that is under way.
+
+        Analyses at the end tell more of a whole batch than of its rest, so the smaller doubt counts.
+        """
+        count = self._plans.live.state_count
+        by_start, by_fitted = np.split(self.fit.slopes(rollout.points, rollout.inputs), [count], axis=3)
+        doubt = self._deviations(rollout, by_fitted @ lesson.root)
+        if so_far is not None:
+            doubt = np.minimum(
+                doubt, self._deviations(rollout, (by_fitted + by_start @ so_far) @ lesson.root)
+            )
+        return lambda times: np.hypot(self._backoff * doubt, 0.0 if more is None else more(times))
+
+    def _deviations(self, rollout: Rollout, slopes: Matrix) -> Matrix:
+        """By point and limit, from the slopes of the watched rows by independent errors."""
         plans = self._plans
-        slopes = self.fit.slopes(rollout.points, rollout.inputs)[..., plans.live.state_count :] @ lesson.root
         terms = np.sum(rollout.setting.reduction[..., None] * slopes[:, :, plans.terms], axis=(0, 1))
         along = np.linalg.norm(slopes[:, :, plans.paths], axis=3).reshape(
             slopes.shape[0] * slopes.shape[1], -1
         )
         totals = np.linalg.norm(rollout.by_terms[1:] @ terms, axis=1)
-        doubt = self._backoff * np.hstack([along, np.tile(totals, (len(along), 1))])
-        return lambda times: np.hypot(doubt, 0.0 if more is None else more(times))
+        return np.hstack([along, np.tile(totals, (len(along), 1))])
 
     def _probe(
         self, best: Planned, lesson: Lesson, number: int, bar: float, deadline: Deadline

@@ -16,6 +16,7 @@ from rto.solve.steady_model import Point, SteadyModel
 
 _CONVEXIFICATION = 0.2
 _AGREEMENT = 0.3
+_NEARLY = 0.98
 _TRUSTED = 0.4  # of a set point's scale, to each side of the steady layer's choice
 
 
@@ -86,13 +87,24 @@ class Targets:
             correction = Correction(anchor=setpoints, output_offset=offset)
             return self._solved(Request(point, room.lower, room.upper, correction, backoff=backoff), deadline)
         anchor, error_slopes = choice.chosen, self._error_slopes(choice)
+        # Where max_move cut the choice short, the slope that is left is the plant's own, and no error.
+        modifier, step, space = (
+            self._modifier(choice, error_slopes),
+            anchor - choice.seen.setpoints,
+            steady.space,
+        )
+        is_cut = (np.abs(step) > _NEARLY * space.max_move) & (modifier * step > 0)
         correction = Correction(
             anchor=anchor,
             output_offset=offset - error_slopes @ (setpoints - anchor),
             error_slopes=error_slopes,
-            cost_slopes=self._modifier(choice, error_slopes),
+            cost_slopes=np.where(is_cut, 0.0, modifier),
         )
-        lower, upper = (room.clip(anchor + side * _TRUSTED * room.scale) for side in (-1, 1))
+        trusted = _TRUSTED * room.scale
+        reach = np.where(is_cut, np.minimum(space.max_move, trusted), trusted)
+        lower, upper = (
+            room.clip(anchor + side * np.where(side * step > 0, reach, trusted)) for side in (-1, 1)
+        )
         return self._solved(Request(point, lower, upper, correction, _CONVEXIFICATION, backoff), deadline)
 
     def _solved(self, request: Request, deadline: Deadline) -> Vector:
