@@ -23,6 +23,10 @@ class HistoryError(Exception):
         return f"{where}{': ' if where else ''}{self.cause} {self.remedy}".strip()
 
 
+class NoTableError(HistoryError):
+    """The data may yet be on another sheet."""
+
+
 def quoted(text: object, most: int = 60) -> str:
     """One bounded line that cannot steer a terminal."""
     whole = str(text)
@@ -38,3 +42,13 @@ def listed(texts: Iterable[object]) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def too_large(what: str, most: str) -> HistoryError:
+    return HistoryError(f"{what} is past the limit of {most}.", "Export a shorter period or fewer tags.")
+
+
+def damaged(kind: str, error: BaseException) -> HistoryError:
+    return HistoryError(
+        f"The {kind} is damaged or incomplete: {quoted(error, 120)}.", "Save or copy it again."
+    )

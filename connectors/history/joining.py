@@ -32,7 +32,8 @@ def joined(histories: Sequence[History]) -> History:
         kept, conflicts = in_order(times, values)
         if conflicts:
             warnings.append(
-                f"The files disagree on {quoted(name)} at {counted(conflicts, 'time')}. The later file was believed."
+                f"The files disagree on {quoted(name)} at {counted(conflicts, 'time')}. "
+                "The later file was believed."
             )
         overlap = max(overlap, int(np.isfinite(values).sum() - np.isfinite(values[kept]).sum()))
         compressed = any(part.is_compressed for part in parts)

@@ -1,36 +1,91 @@
-"""From a path to a history."""
+"""From a path to a history: container, cells, header, layout, series."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
-from connectors.history.errors import HistoryError
+from connectors.history.assembly import Assembly
+from connectors.history.containers import load
+from connectors.history.decoding import as_utf8
+from connectors.history.delimited import split
+from connectors.history.errors import HistoryError, NoTableError, listed, quoted
+from connectors.history.grid import Grid
+from connectors.history.header import find_table
+from connectors.history.layouts import lay_out
+from connectors.history.names import Names
+from connectors.history.notes import Notes, Progress, part_of
 from connectors.history.options import FileOptions
-from connectors.history.series import History, Series, TimeKind
+from connectors.history.parquet import read_parquet
+from connectors.history.rows import broken_rows
+from connectors.history.series import History
+from connectors.history.workbook import Workbook
 
 
 def read(
-    path: Path, wanted: Mapping[str, Sequence[str]], options: FileOptions, progress: Callable[[float], None]
+    path: Path, wanted: Mapping[str, Sequence[str]], options: FileOptions, progress: Progress
 ) -> History:
-    table = pd.read_csv(path)
-    first = table.columns[0]
-    kind: TimeKind
-    if first in wanted:
-        kind, times = "none", np.arange(1.0, len(table) + 1)
-    elif pd.api.types.is_numeric_dtype(table[first]):
-        kind, times = "elapsed", table[first].to_numpy(float)
+    progress(0.0)
+    names, notes = Names(wanted, options.columns), Notes()
+    kind, data = load(path)
+    if kind in ("xlsx", "xls"):
+        history = _from_workbook(Workbook(data, kind == "xlsx"), names, options, progress)
     else:
-        since = pd.to_datetime(table[first], utc=True) - pd.Timestamp(0, tz="UTC")
-        kind, times = "dates", since.dt.total_seconds().to_numpy(float)
-    columns = {name: options.columns.get(name, name) for name in wanted}
-    series = {
-        name: Series(times, pd.to_numeric(table[column], errors="coerce").to_numpy(float), column)
-        for name, column in columns.items()
-        if column in table
-    }
-    if not series:
-        raise HistoryError("No column matches a variable.", "Set columns in [history].", "columns")
+        if kind == "parquet":
+            grid = read_parquet(data, part_of(progress, 0.0, 0.5))
+        else:
+            data = as_utf8(data, options.encoding, names.every(), notes)
+            grid = split(data, options.separator_character, names.knows, notes, part_of(progress, 0.0, 0.5))
+        del data
+        history = _from_grid(grid, names, options, notes, part_of(progress, 0.5, 1.0))
     progress(1.0)
-    return History(series, kind, len(table), 0)
+    return replace(history, series={name: history.series[name] for name in wanted if name in history.series})
+
+
+def _from_grid(grid: Grid, names: Names, options: FileOptions, notes: Notes, progress: Progress) -> History:
+    table = find_table(grid, names, options.header_row, notes)
+    broken = broken_rows(table, notes)
+    layout = lay_out(table, names, options, notes)
+    return replace(
+        Assembly(table, layout, options, notes).history(names, broken, progress),
+        assumed=tuple(dict.fromkeys(notes.assumed)),
+        dropped=tuple(dict.fromkeys(notes.dropped)),
+        warnings=tuple(dict.fromkeys(notes.warnings)),
+        unmatched=tuple(dict.fromkeys(layout.unmatched)),
+    )
+
+
+def _from_workbook(book: Workbook, names: Names, options: FileOptions, progress: Progress) -> History:
+    """The one sheet that holds the data. Covers, lists of tags and summaries are passed over."""
+    sheets = book.sheets(options.sheet)
+    found: dict[str, History] = {}
+    failures = []
+    for index, sheet in enumerate(sheets):
+        share = part_of(progress, index / len(sheets), (index + 1) / len(sheets))
+        try:
+            grid = book.grid(sheet, part_of(share, 0.0, 0.9))
+            found[sheet] = _from_grid(grid, names, options, Notes(), part_of(share, 0.9, 1.0))
+        except HistoryError as error:
+            error.place = ", ".join(filter(None, (f"sheet {quoted(sheet)}", error.place)))
+            if not isinstance(error, NoTableError):
+                if len(sheets) > 1:
+                    error.remedy += " If the data are on another sheet, set sheet in [history]."
+                raise
+            failures.append((len(grid), error))
+    if not found:
+        raise max(
+            failures, key=lambda failure: failure[0], default=(0, NoTableError("The workbook has no sheet."))
+        )[1]
+    timed = {sheet: each for sheet, each in found.items() if each.time_kind != "none"}
+    longest = max(found, key=lambda sheet: found[sheet].rows_read)
+    rivals = timed if longest in timed else found
+    for sheet, history in rivals.items():
+        if all(other is history or set(other.series) < set(history.series) for other in rivals.values()):
+            if len(sheets) == 1:
+                return history
+            note = (
+                f"Sheet {quoted(sheet)} was read, and not {listed(name for name in sheets if name != sheet)}."
+            )
+            return replace(history, assumed=(note, *history.assumed))
+    raise HistoryError(
+        f"The sheets {listed(rivals)} all hold data.", "Set sheet in [history] to one of them.", "sheet"
+    )

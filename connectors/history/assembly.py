@@ -1,0 +1,261 @@
+"""A table that has been laid out, read into series with an account of every row."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from connectors.history.checks import check_values, is_interpolated
+from connectors.history.dates import Stamps
+from connectors.history.errors import MOST_LISTED, HistoryError, NoTableError, counted, listed, quoted
+from connectors.history.grid import distinct, matching
+from connectors.history.header import Table
+from connectors.history.layouts import Bundle, Layout, Track
+from connectors.history.names import Names
+from connectors.history.notes import Notes, Progress
+from connectors.history.numbers import NumberReader, Numbers
+from connectors.history.options import FileOptions
+from connectors.history.rows import cut_short, data_rows, is_unlabelled_total, says_cut_short
+from connectors.history.samples import in_order
+from connectors.history.series import Flags, Floats, History, Indices, Series, TimeKind, is_irregular
+from connectors.history.time_columns import TimeSource
+from connectors.history.times import TimeReader
+from connectors.history.words import UNCALCULATED
+from connectors.history.zones import to_utc
+
+
+def _uncalculated(place: str) -> HistoryError:
+    return HistoryError(
+        "The workbook holds formulas without their values.",
+        "Open it in a spreadsheet program and save it again, or paste the values.",
+        place=place,
+    )
+
+
+class Assembly:
+    def __init__(self, table: Table, layout: Layout, options: FileOptions, notes: Notes) -> None:
+        self._table = table
+        self._layout = layout
+        self._options = options
+        self._notes = notes
+        self._number_reader = NumberReader(table.body, options, notes)
+        self._time_reader = TimeReader(table, self._number_reader, options, notes)
+        self._numbers: dict[Track, Numbers] = {}
+        self._is_used = np.zeros(len(table.body), np.bool_)
+        self._is_repeat = np.zeros(len(table.body), np.bool_)
+
+    def history(self, names: Names, broken: Flags, progress: Progress) -> History:
+        bundles = self._layout.bundles
+        sources = dict.fromkeys(bundle.source for bundle in bundles if bundle.source)
+        stamps = {source: self._time_reader.read(source) for source in sources}
+        tracks = [track for bundle in bundles for track in bundle.tracks]
+        for done, track in enumerate(tracks):
+            progress(0.1 + 0.6 * done / len(tracks))
+            self._numbers[track] = self._number_reader.read(track.column, track.label, track.unit)
+        is_data = self._data_rows(stamps, names, broken)
+        kind = self._time_kind(stamps)
+        series: dict[str, Series] = {}
+        for bundle in bundles:
+            rows = np.arange(len(is_data)) if bundle.rows is None else bundle.rows
+            times = self._times(bundle, stamps, rows, is_data, broken)
+            for variable, each in self._series(bundle, times, rows):
+                progress(0.7 + 0.3 * len(series) / len(tracks))
+                series[variable] = each
+        if not self._is_used.any():
+            variables, reasons = listed(each.variable for each in tracks), self._notes.dropped[:3]
+            raise NoTableError(
+                " ".join([f"No usable value of {variables} was found.", *reasons]),
+                "Check the export, and states, quality and decimal in [history].",
+            )
+        self._note_rows(series, is_data)
+        rows_read = int(is_data.sum())
+        return History(series, kind, rows_read, rows_read - int(self._is_used.sum()))
+
+    def _data_rows(self, stamps: dict[TimeSource, Stamps], names: Names, broken: Flags) -> Flags:
+        has_number = np.zeros(len(broken), np.bool_)
+        for bundle in self._layout.bundles:
+            for track in bundle.tracks:
+                has_number[slice(None) if bundle.rows is None else bundle.rows] |= ~np.isnan(
+                    self._numbers[track].values
+                )
+        has_time = (
+            np.logical_or.reduce([~np.isnan(each.seconds) for each in stamps.values()]) if stamps else None
+        )
+        is_data = data_rows(self._table, has_time, has_number, names, self._notes) | broken
+        if self._layout.bookkeeping is not None:
+            is_data &= ~self._layout.bookkeeping
+            self._notes.dropped.append("WinCC's own rows, such as $RT_OFF$, were skipped.")
+        last = len(is_data) - 1 - int(is_data[::-1].argmax())
+        may_be_total = self._layout.kind == "wide" and not any(
+            each.first.column.filled[last] for each in stamps
+        )
+        if may_be_total and is_unlabelled_total([each.values[is_data] for each in self._numbers.values()]):
+            is_data[last] = False
+            self._notes.dropped.append(
+                f"The last row ({self._table.body.place(last)}) is the total of those above it."
+            )
+        return is_data
+
+    def _time_kind(self, stamps: dict[TimeSource, Stamps]) -> TimeKind:
+        if not stamps:
+            self._notes.assumed.append("No column holds the time, so each row is taken as one steady state.")
+            return "none"
+        kinds = {each.is_dated for each in stamps.values()}
+        if len(kinds) > 1:
+            raise HistoryError(
+                "Some tags have dates and others elapsed times.",
+                "Set time_column in [history].",
+                "time_column",
+            )
+        for source in stamps:
+            if source.spares and not self._options.time_column:
+                self._notes.assumed.append(
+                    f"The time is read from {quoted(source.first.label)}, "
+                    f"not from {listed(each.label for each in source.spares)}."
+                )
+        return "dates" if kinds.pop() else "elapsed"
+
+    def _times(
+        self, bundle: Bundle, stamps: dict[TimeSource, Stamps], rows: Indices, is_data: Flags, broken: Flags
+    ) -> Floats:
+        """NaN for the rows that give no sample."""
+        is_sound = (is_data & ~broken)[rows] if bundle.rows is None else is_data[rows] & ~broken[rows]
+        if bundle.source is None:
+            return np.where(is_sound, np.cumsum(is_data), np.nan)
+        whole = stamps[bundle.source]
+        offsets = None if whole.offsets is None else whole.offsets[rows]
+        own = replace(whole, seconds=np.where(is_sound, whole.seconds[rows], np.nan), offsets=offsets)
+        values = [self._numbers[track].values for track in bundle.tracks]
+        timeless = np.flatnonzero(is_sound & np.isnan(own.seconds))
+        lost = timeless[np.logical_or.reduce([~np.isnan(each[timeless]) for each in values])]
+        if len(lost):
+            self._note_lost(bundle, rows[lost], int(np.isfinite(own.seconds).sum()))
+        if (
+            self._layout.kind == "paired"
+            and matching(bundle.source.first.column[timeless].text, "(?i)^resize to").any()
+        ):
+            self._notes.warnings.append(cut_short())
+        zone = self._time_reader.zone(bundle.source) if whole.is_dated else None
+        return to_utc(own, zone, values, self._notes)
+
+    def _note_lost(self, bundle: Bundle, lost: Indices, timed: int) -> None:
+        assert bundle.source
+        field, row = bundle.source.first, int(lost[0])
+        cell = " ".join(each.column.cell(row) for each in bundle.source.fields).strip()
+        place = self._table.place(row, field)
+        if UNCALCULATED in cell:
+            raise _uncalculated(place)
+        if len(lost) > timed:
+            raise HistoryError(
+                f"Most rows have no time that can be read, such as {quoted(cell)}.",
+                "Write times like 2024-01-31 13:00:00, or set time_column or time_unit in [history].",
+                "time_column",
+                place,
+            )
+        of_tag = "" if self._layout.kind == "wide" else f" of {quoted(bundle.tracks[0].label)}"
+        self._notes.dropped.append(
+            f"{counted(len(lost), 'row')}{of_tag} had no readable time, as {quoted(cell)} in {place}."
+        )
+
+    def _series(self, bundle: Bundle, times: Floats, rows: Indices) -> Iterator[tuple[str, Series]]:
+        has_time = ~np.isnan(times)
+        shared = times[has_time]
+        is_ordered = bool((np.diff(shared) > 0).all())
+        is_shared_irregular = is_ordered and is_irregular(shared)
+        for track in bundle.tracks:
+            values, is_sample = self._judged(track, has_time, bundle.source is not None)
+            if not is_sample.any() or not track.column.filled.any():
+                self._notes.warnings.append(f"{quoted(track.label)} is empty.")
+                continue
+            picked: slice | Indices = slice(None) if is_sample.all() else np.flatnonzero(is_sample)
+            if not is_ordered:
+                picked = self._ordered(track, times, values, np.flatnonzero(is_sample), rows)
+            own_times = shared if is_ordered and is_sample.sum() == len(shared) else times[picked]
+            values = values[picked]
+            if bundle.rows is None:
+                self._is_used[picked] |= ~np.isnan(values)
+            else:
+                self._is_used[rows[picked]] |= ~np.isnan(values)
+            check_values(track.label, values, self._notes)
+            is_uneven = is_shared_irregular if own_times is shared else is_irregular(own_times)
+            is_compressed = bundle.source is not None and (is_uneven or is_interpolated(own_times, values))
+            unit = track.unit or self._numbers[track].unit
+            yield track.variable, Series(own_times, values, track.label, unit, is_compressed)
+
+    def _judged(self, track: Track, has_time: Flags, is_timed: bool) -> tuple[Floats, Flags]:
+        """The values, with NaN for bad ones, and which of them are samples."""
+        numbers, label = self._numbers[track], quoted(track.label)
+        values = numbers.values
+        is_sample = has_time
+        if self._layout.kind == "wide" and is_timed:
+            is_sample = has_time & (
+                track.column.filled if track.doubtful is None else track.column.filled | track.doubtful
+            )
+        self._note_words(track, is_sample & np.isnan(values) & track.column.filled)
+        reasons = {} if track.doubtful is None else {"a bad or doubtful quality": track.doubtful}
+        for fault in self._options.missing:  # a 32-bit float is near its decimal spelling only
+            reasons[f"the fault number {fault:g}"] = np.abs(values - fault) <= 1e-7 * abs(fault) * (
+                fault % 1 != 0 or abs(fault) > 2**24
+            )
+        for reason, is_bad in reasons.items():
+            if count := int((is_bad & is_sample & ~np.isnan(values)).sum()):
+                self._notes.dropped.append(f"{label}: {counted(count, 'value')} had {reason}.")
+                values[is_bad] = np.nan
+        return values, is_sample
+
+    def _note_words(self, track: Track, is_word: Flags) -> None:
+        if not is_word.any():
+            return
+        words, which = distinct(track.column[np.flatnonzero(is_word)].as_text())
+        counts = np.bincount(which)
+        commonest = {
+            words[int(index)].as_py(): int(counts[index])
+            for index in np.argsort(-counts, kind="stable")[:100]
+        }
+        if commonest.get(UNCALCULATED, 0) > track.column.filled.sum() / 2:
+            raise _uncalculated(quoted(track.label))
+        if says_cut_short(list(commonest)):
+            self._notes.warnings.append(cut_short())
+        shown = list(commonest.items())[: 2 * MOST_LISTED]
+        for word, count in shown:
+            self._notes.dropped.append(
+                f"{quoted(track.label)}: {counted(count, 'cell')} said {quoted(word)}."
+            )
+        if rest := int(is_word.sum()) - sum(count for _, count in shown):
+            self._notes.dropped.append(
+                f"{quoted(track.label)}: {counted(rest, 'more cell')} held other text."
+            )
+
+    def _ordered(
+        self, track: Track, times: Floats, values: Floats, samples: Indices, rows: Indices
+    ) -> Indices:
+        steps = np.diff(times[samples])
+        if (steps < 0).any():
+            order = "out of order and were sorted" if (steps > 0).any() else "newest first"
+            self._notes.assumed.append(f"The rows are {order}.")
+        if (steps < 0).all():
+            return samples[::-1]
+        kept, conflicts = in_order(times[samples], values[samples])
+        self._is_repeat[rows[np.delete(samples, kept)]] = True
+        if conflicts:
+            self._notes.warnings.append(
+                f"{quoted(track.label)} is given different values at {counted(conflicts, 'time')}. "
+                "The last in the file was kept."
+            )
+        return samples[kept]
+
+    def _note_rows(self, series: dict[str, Series], is_data: Flags) -> None:
+        unused = is_data & ~self._is_used
+        if repeats := int((unused & self._is_repeat).sum()):
+            self._notes.dropped.append(f"{counted(repeats, 'row')} repeated the time of another.")
+        if self._layout.kind == "long" and self._layout.unmatched:
+            self._notes.dropped.append(f"The rows of {listed(self._layout.unmatched)} belong to no variable.")
+        if unused.sum() > repeats:
+            self._notes.dropped.append(f"In all, {counted(int(unused.sum()), 'row')} gave no usable value.")
+        if compressed := [each.column for each in series.values() if each.is_compressed]:
+            self._notes.warnings.append(
+                f"The data of {listed(compressed)} look compressed or interpolated, which understates noise."
+            )
+        for variable, each in series.items():
+            if each.column != variable and variable not in self._options.columns:
+                self._notes.assumed.append(f"{quoted(variable)} is read from {quoted(each.column)}.")

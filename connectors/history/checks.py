@@ -1,0 +1,86 @@
+"""Signs that numbers which were read correctly still mislead."""
+
+import numpy as np
+
+from connectors.history.errors import counted, quoted
+from connectors.history.notes import Notes
+from connectors.history.series import Floats
+
+# PI's digital states for a timeout and for bad input, and the usual stand-ins for "no value".
+FAULT_NUMBERS = (
+    246,
+    248,
+    249,
+    253,
+    254,
+    255,
+    -999,
+    -999.25,
+    -9999,
+    -99999,
+    9999,
+    99999,
+    32767,
+    -32768,
+    65535,
+)
+_HUGE = 1e30
+_LOOKED_AT = 5000
+
+
+def check_values(label: str, values: Floats, notes: Notes) -> None:
+    good = values[~np.isnan(values)]
+    if not len(good):
+        notes.warnings.append(f"{quoted(label)} has no usable value.")
+        return
+    least, greatest = good.min(), good.max()
+    for fault in {least, greatest, *(number for number in FAULT_NUMBERS if least <= number <= greatest)}:
+        if (fault in FAULT_NUMBERS or abs(fault) >= _HUGE) and _stands_apart(good, fault):
+            notes.warnings.append(
+                f"{quoted(label)} is exactly {fault:g} in {counted(int((good == fault).sum()), 'sample')}, "
+                "far from its other values. "
+                f"If that means a fault, set missing = [{fault:.17g}] in [history]."
+            )
+    if (least <= 0 or greatest / 500 > least) and (jump := _thousandfold_jump(good)):
+        notes.warnings.append(
+            f"{quoted(label)} jumps about 1,000 times, as from {jump[0]:g} to {jump[1]:g}. "
+            "A spreadsheet may have dropped decimal marks, or the unit changed."
+        )
+
+
+def _stands_apart(good: Floats, fault: float) -> bool:
+    is_fault = good == fault
+    if not is_fault.any() or is_fault.all():
+        return False
+    others = good[~is_fault]
+    if abs(fault) >= _HUGE:
+        return True
+    usual_step = np.median(np.abs(np.diff(others[:_LOOKED_AT]))) if len(others) > 1 else 0.0
+    edges = np.flatnonzero(np.diff(is_fault))
+    return bool(np.median(np.abs(good[edges + 1] - good[edges])) > max(10 * usual_step, 0.1 * abs(fault)))
+
+
+def _thousandfold_jump(good: Floats) -> tuple[float, float] | None:
+    with np.errstate(all="ignore"):
+        ratios = good[1:] / good[:-1]
+    jumps = np.flatnonzero(((ratios > 700) & (ratios < 1400)) | ((ratios > 1 / 1400) & (ratios < 1 / 700)))
+    if not len(jumps):
+        return None
+    pair = good[jumps[len(jumps) // 2] :][:2]
+    low, high = np.sort(np.abs(pair))
+    sizes = np.abs(good)
+    # A signal that passes through zero has such ratios too, but also all the sizes in between.
+    between = np.mean((sizes > 5 * low) & (sizes < high / 15))
+    return (float(pair[0]), float(pair[1])) if between < 0.02 else None
+
+
+def is_interpolated(times: Floats, values: Floats) -> bool:
+    """Straight lines between corners, as when a historian resamples what it compressed."""
+    start = max(0, (len(times) - _LOOKED_AT) // 2)
+    with np.errstate(all="ignore"):
+        slopes = np.diff(values[start : start + _LOOKED_AT]) / np.diff(times[start : start + _LOOKED_AT])
+        bends = np.abs(np.diff(slopes) / slopes[1:])
+    bends = bends[np.isfinite(bends)]
+    straight = bends < 0.02
+    corners = (bends[1:] > 0.3) & straight[:-1]
+    return len(bends) >= 20 and straight.mean() > 0.5 and corners.sum() >= 3

@@ -1,0 +1,311 @@
+"""Dates and times of day in text.
+
+Each cell is split into its clock and the rest. The rest takes few different values, one a day, so only
+those are read in Python.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import date
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from connectors.history.errors import HistoryError, quoted
+from connectors.history.grid import Array, distinct, flags, floats, matching
+from connectors.history.notes import Notes
+from connectors.history.series import Floats
+from connectors.history.words import MONTHS, unaccented
+
+DAY = 86_400.0
+HOUR = 3_600.0
+MOST_DAYS = 100_000
+_EPOCH = date(1970, 1, 1).toordinal()
+_CLOCK = (
+    r"^(?P<before>(?:[^:]*?[^\d:])??)(?P<hour>\d+):(?P<minute>\d\d?)(?::(?P<second>\d\d?))?"
+    r"(?:[.,:](?P<fraction>\d+))?(?P<after>(?:\D.*)?)$"
+)
+# Clocks without colons.
+_RESPELLINGS = (
+    (r"^(\d{8})[T _]?(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
+    (r"^(\d{8})[T _]?(\d\d)(\d\d)(Z?)$", r"\1 \2:\3\4"),
+    (r"(\d\.?[ T_-])(\d\d?)[.-](\d\d)[.-](\d\d)([.,]\d+)?$", r"\1\2:\3:\4\5"),
+    (r"(\d{2}\.?,? )(\d\d?)[.h](\d\d)$", r"\1\2:\3"),
+    (r"(?i)( \d\d?) ?([ap]m)$", r"\1:00 \2"),
+)
+_MORNING = re.compile(r"(?<![a-z])(?:a\.? ?m|vorm|π\.?μ)(?![a-z])\.?|上午|午前|" + unaccented("오전"))
+_AFTERNOON = re.compile(r"(?<![a-z])(?:p\.? ?m|nachm|μ\.?μ)(?![a-z])\.?|下午|午後|" + unaccented("오후"))
+_OFFSET = re.compile(r"(?:utc|gmt)? ?([-+\u2212])(\d\d?)(?::?(\d\d))?(?!\d)(?: ?[(\[].*| [a-z]+)?")
+_DAYS_ELAPSED = re.compile(r"(\d{1,5})(?: ?(?:days?|d),?|\.)")
+# CST and IST each name several zones, so they are left out.
+ZONE_HOURS = {
+    name: hours
+    for hours, names in {
+        0: "z utc gmt wet",
+        1: "cet mez bst west",
+        2: "cest mesz eet",
+        3: "eest msk",
+        9: "jst kst",
+        10: "aest",
+        11: "aedt",
+        -4: "edt",
+        -5: "est cdt",
+        -6: "mdt",
+        -7: "mst pdt",
+        -8: "pst",
+    }.items()
+    for name in names.split()
+}
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """Seconds on the file's own clock, NaN where a row has no time.
+
+    `offsets` is how far that clock is ahead of UTC: NaN or None where the file does not say.
+    """
+
+    seconds: Floats
+    is_dated: bool
+    offsets: Floats | None = None
+
+
+@dataclass(frozen=True)
+class _Day:
+    """What a cell says besides its clock. `days` holds the day since 1970 under each order that fits."""
+
+    text: str
+    days: dict[str, int]
+    has_fixed_order: bool = True
+    days_elapsed: float = np.nan
+    half: str = ""
+    offset: float = np.nan
+    unknown_zone: str = ""
+
+
+@dataclass(frozen=True)
+class DateStyle:
+    """`leading_unit` is the seconds in the first part of a lone `12:30`, if that is known."""
+
+    order: str | None
+    has_zone: bool
+    leading_unit: float | None
+    place_of: Callable[[int], str]
+
+
+def read_dates(text: Array, style: DateStyle, notes: Notes) -> Stamps:
+    if (stamps := _read_iso(text)) is not None:
+        return stamps
+    cells, which = distinct(text)
+    style_of_cells = replace(style, place_of=lambda cell: style.place_of(int(np.argmax(which == cell))))
+    stamps = _read_any(cells, style_of_cells, notes)
+    return Stamps(
+        stamps.seconds[which], stamps.is_dated, None if stamps.offsets is None else stamps.offsets[which]
+    )
+
+
+def _read_iso(text: Array) -> Stamps | None:
+    for zone in (None, "UTC"):
+        try:
+            text[:20].cast(pa.timestamp("us", zone))  # a cast that fails still visits every cell
+            ticks = text.cast(pa.timestamp("us", zone)).cast(pa.int64()).to_numpy()
+        except pa.ArrowInvalid:
+            continue
+        return Stamps(ticks / 1e6, True, np.zeros(len(text)) if zone else None)
+    return None
+
+
+def _read_any(cells: Array, style: DateStyle, notes: Notes) -> Stamps:
+    if (lacks_colon := ~flags(pc.match_substring(cells, ":"))).any():
+        respelled = cells.filter(lacks_colon)
+        for pattern, replacement in _RESPELLINGS:
+            respelled = pc.replace_substring_regex(respelled, pattern, replacement)
+        cells = pc.replace_with_mask(cells, pa.array(lacks_colon), respelled)
+    before, hour, minute, second, fraction, after = pc.extract_regex(cells, _CLOCK).flatten()
+    rests, which = distinct(pc.coalesce(pc.binary_join_element_wise(before, after, "\0"), cells))
+    if len(rests) > MOST_DAYS:
+        raise HistoryError(
+            "The column does not hold dates.",
+            "Set time_column in [history].",
+            "time_column",
+            style.place_of(0),
+        )
+    days = [_read_day(rest) for rest in rests.to_pylist()]
+    style_of_days = replace(style, place_of=lambda day: style.place_of(int(np.argmax(which == day))))
+    _check_zones(days, style_of_days)
+    has_clock = flags(hour.is_valid())
+    hours, minutes, seconds = (_figures(part) for part in (hour, minute, second))
+    fractions = floats(pc.binary_join_element_wise("0.", fraction.fill_null(""), "0", ""))
+    halves = np.array([day.half for day in days])[which]
+    hours = np.where((halves != "") & (hours <= 12), hours % 12 + 12 * (halves == "pm"), hours)
+    clock = np.where(
+        (minutes < 60) & (seconds <= 60), hours * HOUR + minutes * 60 + seconds + fractions, np.nan
+    )
+    offsets = np.array([day.offset for day in days])[which]
+    is_dated = np.array([bool(day.days) for day in days])[which]
+    whole_days = np.where(has_clock, np.array([day.days_elapsed for day in days])[which], np.nan)
+    if is_dated.sum() >= np.isfinite(whole_days).sum():
+        order = _choose_order(days, style_of_days, notes)
+        midnights = DAY * np.array([day.days.get(order, np.nan) for day in days])[which]
+        clock[clock > DAY] = np.nan
+        return Stamps(midnights + clock, True, offsets if np.isfinite(offsets).any() else None)
+    lacks_seconds = not matching(second.fill_null(""), ".").any() and not (halves != "").any()
+    if lacks_seconds and _leading_unit(hours, fractions, style, notes) == 60:
+        clock = hours * 60 + minutes + fractions
+    return Stamps(DAY * whole_days + clock, False, offsets if np.isfinite(offsets).any() else None)
+
+
+def _figures(part: Array) -> Floats:
+    return floats(pc.binary_join_element_wise("0", part.fill_null(""), ""))
+
+
+def _leading_unit(leading: Floats, fractions: Floats, style: DateStyle, notes: Notes) -> float:
+    if style.leading_unit:
+        return style.leading_unit
+    if leading.max() > 24 and not fractions.any():
+        raise HistoryError(
+            "Times like 25:30 may be hours and minutes, or minutes and seconds.",
+            'Set time_unit = "h" or "min" in [history].',
+            "time_unit",
+            style.place_of(int(leading.argmax())),
+        )
+    notes.assumed.append(
+        f"Times like 12:30 are {'minutes and seconds' if fractions.any() else 'hours and minutes'}."
+    )
+    return 60.0 if fractions.any() else HOUR
+
+
+def _read_day(rest: str) -> _Day:
+    shown = rest.partition("\0")[0].strip(" T,")
+    if len(rest) > 100:
+        return _Day(shown, {})
+    text, half = unaccented(rest), ""
+    for name, pattern in (("pm", _AFTERNOON), ("am", _MORNING)):
+        # In German "am" also stands before a date.
+        if match := pattern.search(text, 1 if name == "am" and text.startswith("am ") else 0):
+            text, half = text[: match.start()] + text[match.end() :], name
+            break
+    before, _, after = (part.strip() for part in text.partition("\0"))
+    # The date, or only its year, may follow the clock.
+    if moved := re.search(r"(?<![-+\d:])\d+[-/. ]+\w+[-/., ]+\d+|(?<![-+\d:])\d{4}$", after):
+        before, after = f"{before} {moved[0]}".strip(), after.replace(moved[0], "")
+    zone = re.sub(r"^(uhr|hrs|h)\b", "", after.strip(" ,-") if moved else after).strip(" ()")
+    offset, unknown_zone = zone_offset(zone), ""
+    if zone and np.isnan(offset):
+        if not re.fullmatch(r"[a-z/_ ]+", zone):
+            return _Day(shown, {})
+        unknown_zone = zone
+    day = _Day(shown, {}, half=half, offset=offset, unknown_zone=unknown_zone)
+    if not before or (elapsed := _DAYS_ELAPSED.fullmatch(before)):
+        return replace(day, days_elapsed=float(elapsed[1]) if before and elapsed else 0.0)
+    readings, has_fixed_order = _readings(before)
+    days = {order: number for order, parts in readings.items() if (number := _day_number(*parts)) is not None}
+    return replace(day, days=days, has_fixed_order=has_fixed_order)
+
+
+def zone_offset(zone: str) -> float:
+    """Seconds ahead of UTC, or NaN."""
+    if match := _OFFSET.fullmatch(zone):
+        return (int(match[2]) * HOUR + int(match[3] or 0) * 60) * (1 if match[1] == "+" else -1)
+    return ZONE_HOURS.get(zone, np.nan) * HOUR
+
+
+def _readings(text: str) -> tuple[dict[str, tuple[str, str, str]], bool]:
+    """The year, month and day under each order, and whether the spelling leaves no choice."""
+    figures = re.findall(r"[0-9]+", text)
+    months = [str(MONTHS[word]) for word in re.findall(r"[a-z]+", text) if word in MONTHS]
+    if len(figures) == 1 and len(figures[0]) == 8:
+        figures = [figures[0][:4], figures[0][4:6], figures[0][6:]]
+    if months and len(figures) == 2:
+        # The last name is the month, since "mar" before it is a Tuesday.
+        (first, last), month = figures, months[-1]
+        if len(first) == 4:
+            return dict.fromkeys(_ORDER_NAMES, (first, month, last)), True
+        usual = (last, month, first)
+        return {"dmy": usual, "mdy": usual, "ymd": usual if len(last) == 4 else (first, month, last)}, True
+    if len(figures) != 3:
+        return {}, True
+    first, middle, last = figures
+    if len(first) == 4:
+        return dict.fromkeys(_ORDER_NAMES, (first, middle, last)), True
+    return {"dmy": (last, middle, first), "mdy": (last, first, middle), "ymd": (first, middle, last)}, False
+
+
+def _day_number(year: str, month: str, day: str) -> int | None:
+    if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
+        return None
+    full_year = int(year) if len(year) == 4 else int(year) + (2000 if int(year) < 70 else 1900)
+    try:
+        return date(full_year, int(month), int(day)).toordinal() - _EPOCH
+    except ValueError:
+        return None
+
+
+def _check_zones(days: list[_Day], style: DateStyle) -> None:
+    for index, day in enumerate(days):
+        if day.unknown_zone and day.days and not style.has_zone:
+            raise HistoryError(
+                f"{quoted(day.unknown_zone.upper())} after the time does not name one time zone.",
+                'Set timezone in [history], such as "America/Chicago".',
+                "timezone",
+                style.place_of(index),
+            )
+
+
+def _choose_order(days: list[_Day], style: DateStyle, notes: Notes) -> str:
+    open_days = {index: day for index, day in enumerate(days) if day.days and not day.has_fixed_order}
+    if not open_days:
+        return style.order or "dmy"
+    # A date that fits only the year-first order is more likely a slip than proof of that order.
+    telling = {index: day for index, day in open_days.items() if set(day.days) != {"ymd"}}
+    telling = telling if 2 * len(telling) > len(open_days) else open_days
+    misfits = {order: [i for i, day in telling.items() if order not in day.days] for order in _ORDER_NAMES}
+    fitting = [order for order in ([style.order] if style.order else _ORDER_NAMES) if not misfits[order]]
+    if not fitting:
+        order = style.order or min(misfits, key=lambda order: len(misfits[order]))
+        index = misfits[order][0]
+        basis = "as date_order says" if style.order else "as other dates in the file are"
+        remedy = "Correct date_order in [history]." if style.order else "Write all the dates in one order."
+        cause = f"{quoted(days[index].text)} cannot be {_ORDER_NAMES[order]}, {basis}."
+        raise HistoryError(cause, remedy, "date_order" if style.order else "", style.place_of(index))
+    if not style.order:
+        fitting = _customary(fitting, list(telling.values()))
+        for index, day in telling.items():
+            if len({day.days[order] for order in fitting}) > 1:
+                choices = " or ".join(f'"{order}"' for order in fitting)
+                raise HistoryError(
+                    f"{quoted(day.text)} may be {' or '.join(_ORDER_NAMES[order] for order in fitting)}, "
+                    "and no date in the file settles it.",
+                    f"Set date_order = {choices} in [history].",
+                    "date_order",
+                    style.place_of(index),
+                )
+        notes.assumed.append(
+            f"Dates such as {quoted(next(iter(telling.values())).text)} are {_ORDER_NAMES[fitting[0]]}."
+        )
+    _check_half_converted(days, fitting[0], notes)
+    return fitting[0]
+
+
+def _customary(orders: list[str], days: list[_Day]) -> list[str]:
+    """Leaves out the orders that fit but are not written that way, unless the dates lie closer in them."""
+    spans = {order: np.ptp([day.days[order] for day in days]) for order in orders}
+    unusual = [] if all("-" in day.text for day in days) and spans.get("ymd", 0) == 0 else ["ymd"]
+    if "dmy" in orders and all(re.search(r"\d\. ?\d+\. ?\d", day.text) for day in days):
+        unusual.append("mdy")
+    usual = [order for order in orders if order not in unusual] or orders
+    closest = min(spans[order] for order in usual)
+    return [order for order in orders if order in usual or (order == "ymd" and spans[order] < closest)]
+
+
+def _check_half_converted(days: list[_Day], order: str, notes: Notes) -> None:
+    """A spreadsheet of the other order converts the dates up to the 12th, wrongly, and leaves the rest."""
+    fixed = [day.days[order] for day in days if order in day.days and day.has_fixed_order]
+    if len(fixed) > 1 and all(date.fromordinal(number + _EPOCH).day <= 12 for number in fixed):
+        notes.warnings.append(
+            "Dates up to the 12th of a month are stored in another form than the rest. "
+            "A spreadsheet may have swapped their day and month."
+        )

@@ -1,0 +1,206 @@
+"""Where the table starts, and what its columns are called."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from connectors.history.errors import HistoryError, NoTableError, counted, quoted
+from connectors.history.grid import Column, Grid
+from connectors.history.names import Names, split_unit
+from connectors.history.notes import Notes
+from connectors.history.words import (
+    QUALITY_WORDS,
+    SECONDS_PER,
+    TAG_WORDS,
+    TIME_WORDS,
+    UNIT_WORDS,
+    VALUE_WORDS,
+    is_number,
+    is_time,
+    is_unit,
+    loose,
+)
+
+HEAD_ROWS = 500
+_HEAD_CELLS = 100_000
+_ROWS_ABOVE = 3
+_ROLE_WORDS = frozenset((*TIME_WORDS, *VALUE_WORDS, *QUALITY_WORDS, *UNIT_WORDS))
+
+_OFTEN_REPEATED = ("time", "timestamp", "date", "datetime", "value", "quality", "status")
+
+Row = list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A column below its heading. `word` is the loose form of what it says it holds, such as "value"."""
+
+    index: int
+    name: str
+    other_names: tuple[str, ...]
+    word: str
+    unit: str
+    column: Column
+
+    @property
+    def position(self) -> str:
+        return f"column {self.index + 1}"
+
+    @property
+    def label(self) -> str:
+        return self.name or self.position
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`header` holds the cells of the main header row, of which a text file has `header_width`."""
+
+    fields: list[Field]
+    body: Grid
+    header: Row
+    header_width: int
+
+    def place(self, row: int, field: Field) -> str:
+        return f"{self.body.place(row)}, column {quoted(field.name) if field.name else field.index + 1}"
+
+
+def word_of(heading: str) -> str:
+    """Spreadsheets and pandas number a repeated heading, as in `Quality.1`."""
+    word = loose(split_unit(heading)[0])
+    return stem if (stem := word.rstrip("0123456789")) in _OFTEN_REPEATED else word
+
+
+def find_table(grid: Grid, names: Names, header_row: int | None, notes: Notes) -> Table:
+    if not len(grid) or not grid.columns:
+        raise _no_data()
+    if grid.names:
+        return Table(_fields(grid, grid.names, [], []), grid, grid.names, len(grid.names))
+    depth = max(30, min(HEAD_ROWS, _HEAD_CELLS // len(grid.columns)))
+    told = None if header_row is None else int(grid.lines.searchsorted(header_row))
+    if told is not None and told >= len(grid):
+        raise NoTableError(f"There is no row {header_row}.", "Correct header_row in [history].", "header_row")
+    top = max(0, (told or 0) - _ROWS_ABOVE)
+    rows = grid[top : top + depth].rows()
+    main = _main_row(rows, names) if told is None else told - top
+    start = _first_data_row(rows, 0 if main is None else main + 1)
+    if start is None:
+        raise _no_data()
+    body = grid[top + start :]
+    if main is None:
+        notes.assumed.append("The table has no header.")
+        return Table(_fields(body, [""] * len(grid.columns), [], []), body, [], len(grid.columns))
+    header = [re.sub(r"^(#|//|%)\s*(?=\w)", "", rows[main][0]), *rows[main][1:]]
+    above = [row for row in rows[max(0, main - _ROWS_ABOVE) : main][::-1] if any(row)]
+    below = [row for row in rows[main + 1 : start] if any(row)]
+    if below or any(map(any, rows[:main])):
+        more = f", with {counted(len(below), 'more header row')} below it" if below else ""
+        notes.assumed.append(f"The names of the columns are in {grid.place(top + main)}{more}.")
+    width = len(header) if grid.widths is None else int(grid.widths[top + main])
+    return Table(_fields(body, header, above, below), body, header, width)
+
+
+def _no_data() -> HistoryError:
+    return NoTableError(
+        "No rows of data were found below a header.",
+        f"Export the file again. If the table starts below row {HEAD_ROWS}, set header_row in [history].",
+    )
+
+
+def _main_row(rows: list[Row], names: Names) -> int | None:
+    """The row of words that names the most variables. Of equals, the one nearest the first data."""
+    best, best_merit, has_data_passed = None, (0, False, 0), False
+    for index, row in enumerate(rows):
+        cells = [cell for cell in row if cell]
+        figures = [cell for cell in cells if is_number(cell)]
+        has_time = any(map(is_time, cells))
+        words = [cell for cell in cells if cell not in figures] if len(figures) < len(cells) else []
+        hits = sum(names.knows(cell.lstrip("#% ")) for cell in set(words))
+        named_figures = sum(map(names.knows_exactly, figures)) if words and not has_time else 0
+        hits += named_figures
+        if not words or (has_time and hits < 2) or len(figures) - named_figures > len(cells) / 2:
+            has_data_passed |= len(cells) > 1 and (best is not None or index == 0 or has_time)
+            continue
+        kinds = {word_of(cell.lstrip("#% ")) for cell in words}
+        is_long = not kinds.isdisjoint(TAG_WORDS) and not kinds.isdisjoint(VALUE_WORDS)
+        score = (
+            2 * hits
+            + 3 * is_long
+            + (not kinds.isdisjoint((*TIME_WORDS, "t")))
+            - (len(figures) > named_figures)
+        )
+        merit = (score, not all(is_unit(_unbracketed(cell)) for cell in words), len(cells))
+        if has_data_passed and (score <= 0 or merit <= best_merit):
+            continue
+        if merit >= best_merit and _first_data_row(rows[index + 1 : index + 30], 0) is not None:
+            best, best_merit, has_data_passed = index, merit, False
+        elif best is None and score > 0:
+            best, best_merit = index, merit
+    return best
+
+
+def _first_data_row(rows: list[Row], start: int) -> int | None:
+    """Rows such as `Number of values: 80` still belong to the header, where the data have dates."""
+    later = [row for row in rows[start:] if any(row)][:30]
+    dated = [
+        index
+        for index, cells in enumerate(zip(*later, strict=True))
+        if sum(map(is_time, cells)) > len(later) / 2
+    ]
+    for index in range(start, len(rows)):
+        row = rows[index]
+        if any(is_time(row[column]) for column in dated):
+            return index
+        is_labelled = any(row[column] and not row[column][0].isdigit() for column in dated)
+        if not is_labelled and any(is_number(cell) or is_time(cell) for cell in row):
+            return index
+    return None
+
+
+def _unbracketed(cell: str) -> str:
+    return cell[1:-1].strip() if cell[:1] + cell[-1:] in ("()", "[]") else cell
+
+
+def _is_unit_row(row: Row) -> bool:
+    if any(loose(cell) in VALUE_WORDS for cell in row):
+        return False
+    cells = [cell for cell in row if cell and cell != "-" and word_of(cell) not in _ROLE_WORDS]
+    units = sum(is_unit(cell) or cell in SECONDS_PER or cell != _unbracketed(cell) for cell in cells)
+    return loose(row[0]) in UNIT_WORDS or 2 * units >= len(cells) > 0
+
+
+def _carried(row: Row) -> Row:
+    """A merged cell is saved in the first of its columns."""
+    carried: Row = []
+    for cell in row:
+        carried.append(cell or "".join(carried[-1:]))
+    return carried
+
+
+def _fields(body: Grid, header: Row, above: Sequence[Row], below: Sequence[Row]) -> list[Field]:
+    units = next(
+        (row for row in (*below, *above) if _is_unit_row(row) and sum(map(bool, row)) > (row in above)), None
+    )
+    others = [row for row in (*below, *above) if row is not units]
+    named = [index for index, cell in enumerate(header) if cell and word_of(cell) not in _ROLE_WORDS]
+    # A row that says something different of every column, such as a description, names them too.
+    full = [row for row in others if len({row[index] for index in named} - {""}) == len(named)]
+    pairs = [(_carried(header), row) for row in below[:1] if row is not units]
+    pairs += [(_carried(row), header) for row in above[:1] if row is not units]
+    fields = []
+    for index, column in enumerate(body.columns):
+        name = header[index] or next((row[index] for row in below if split_unit(row[index])[0] == "t"), "")
+        stacked = [name, *(row[index] for row in below), *(row[index] for row in above[:1] if not name)]
+        word = next((word_of(cell) for cell in stacked if word_of(cell) in _ROLE_WORDS), word_of(name))
+        aliases = [row[index] for row in full if word_of(row[index]) not in _ROLE_WORDS]
+        aliases += [
+            f"{upper[index]} {lower[index]}" for upper, lower in pairs if upper[index] and lower[index]
+        ]
+        if not name and word in (*TIME_WORDS, *UNIT_WORDS):
+            name = next(cell for cell in stacked if word_of(cell) == word)
+        unit = split_unit(name)[1] or next(
+            (split_unit(cell)[1] for cell in stacked if word_of(cell) == word), ""
+        )
+        if not unit and units and loose(units[index]) not in ("", *UNIT_WORDS):
+            unit = _unbracketed(units[index])
+        fields.append(Field(index, name, tuple(filter(None, aliases)), word, unit, column))
+    return fields

@@ -1,0 +1,103 @@
+"""Columns that say which samples can be trusted."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from connectors.history.errors import HistoryError, listed, quoted
+from connectors.history.grid import distinct
+from connectors.history.header import Field, Table
+from connectors.history.notes import Notes
+from connectors.history.options import one_of
+from connectors.history.series import Flags
+from connectors.history.words import loose
+
+_IS_GOOD: dict[str, Callable[[int], bool]] = {
+    "opc": lambda code: 0 <= code < 2**16 and 192 <= code & 0xFF <= 219,  # the upper byte is the vendor's
+    "opc-ua": lambda code: 0 <= code < 2**30,
+    "wincc": lambda code: code == 1,
+    "wonderware": lambda code: code in (0, 133),  # 133 is the good value in force when the query starts
+    "ip21": lambda code: code in (0, 4),
+    "ignition": lambda code: 192 <= code <= 255,
+}
+_CONVENTION_OF_HEADING = {"opcquality": "opc", "qualitydetail": "opc", "statuscode": "opc-ua"}
+_SYSTEM_OF_HEADINGS = (
+    ("wincc", {"varname", "validity"}),
+    ("ignition", {"dataintegrity"}),
+    ("ip21", {"iptrendvalue"}),
+    ("ip21", {"iptrendqstatus"}),
+    ("ip21", {"iptrendqlevel"}),
+    ("wonderware", {"tagname", "vvalue"}),
+    ("wonderware", {"tagname", "qualitydetail"}),
+    ("wonderware", {"tagname", "datetime", "opcquality"}),
+)
+_BAD = re.compile(
+    r"bad|uncertain|suspect|doubt|questionable|invalid|error|fail|fault|timeout|stale|nodata|nogood|not|"
+    r"offline|outofserv|scanoff|shutdown|schlecht|unsicher|ungultig|mauvais|^(nok|b|u)$"
+)
+_GOOD = re.compile(r"good|^(ok|okay|g|valid|normal|gut|gultig|bon|bonne|bueno|buena|buono|noerror)$")
+_TRUTHS = {"true": True, "yes": True, "wahr": True, "false": False, "no": False, "falsch": False}
+_CODE = re.compile(r"(-?\d{1,10})(?:[.,]0*)?|(0x[0-9a-f]{1,8})", re.IGNORECASE)
+_MOST_KINDS = 1000
+
+
+def doubtful_rows(field: Field, word: str, table: Table, told: str | None, notes: Notes) -> Flags | None:
+    """None if the column turns out to say nothing of quality, like a `Status` of Running or Stopped."""
+    kinds, which = distinct(field.column.as_text())
+    cells: list[str] = kinds.to_pylist() if len(kinds) <= _MOST_KINDS else []
+    codes = {cell: _code(cell) for cell in cells}
+    verdicts = {cell: _verdict(cell, word) for cell in cells if cell and codes[cell] is None}
+    has_codes = any(code is not None for code in codes.values())
+    is_measured = any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in verdicts)
+    if is_measured or not (has_codes or any(verdict is not None for verdict in verdicts.values())):
+        if field.column.filled.any():
+            notes.assumed.append(f"{quoted(field.label)} holds no known marks of quality and was not used.")
+        return None
+    if has_codes:
+        is_good = _convention(
+            field, word, table, told, [cell for cell in cells if codes[cell] is not None], notes
+        )
+        verdicts |= {cell: is_good(code) for cell, code in codes.items() if code is not None}
+    if unknown := [cell for cell, verdict in verdicts.items() if verdict is None]:
+        notes.warnings.append(
+            f"In {quoted(field.label)}, {listed(unknown)} is no known quality and counts as bad."
+        )
+    return np.array([bool(cell) and not verdicts[cell] for cell in cells])[which]
+
+
+def _code(cell: str) -> int | None:
+    match = _CODE.fullmatch(cell)
+    return None if match is None else int(match[1]) if match[1] else int(match[2], 16)
+
+
+def _verdict(cell: str, word: str) -> bool | None:
+    key = loose(cell[:100])
+    if key in _TRUTHS and word not in ("status", "flag"):
+        return _TRUTHS[key] != (word == "questionable")
+    if key.startswith("good") or key == "noerror":
+        return True
+    return False if _BAD.search(key) else True if _GOOD.match(key) else None
+
+
+def _convention(
+    field: Field, word: str, table: Table, told: str | None, codes: list[str], notes: Notes
+) -> Callable[[int], bool]:
+    if word in ("questionable", "good", "isgood", "valid") and set(codes) <= {"0", "1"}:
+        return lambda code: bool(code) != (word == "questionable")
+    headings = {each.word for each in table.fields}
+    system = next((system for system, marks in _SYSTEM_OF_HEADINGS if marks <= headings), None)
+    own = _CONVENTION_OF_HEADING.get(word)
+    if own == "opc-ua" and (told or "192" in codes):
+        own = None
+    convention = own or told or system
+    if not convention:
+        raise HistoryError(
+            f"The quality codes ({listed(codes)}) mean different things in different systems.",
+            f"Set quality = {one_of('quality')} in [history].",
+            "quality",
+            table.place(int(field.column.filled.argmax()), field),
+        )
+    if convention != told:
+        notes.assumed.append(f"The codes in {quoted(field.label)} follow the convention of {convention}.")
+    return _IS_GOOD[convention]

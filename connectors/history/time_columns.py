@@ -1,0 +1,260 @@
+"""Which columns hold the time."""
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from connectors.history.dates import DAY
+from connectors.history.errors import HistoryError, NoTableError, listed, quoted
+from connectors.history.grid import floats
+from connectors.history.header import Field, Table, word_of
+from connectors.history.names import Names
+from connectors.history.options import FileOptions
+from connectors.history.series import Floats
+from connectors.history.words import (
+    DATE_WORDS,
+    SECONDS_PER,
+    TAG_WORDS,
+    TIME_WORDS,
+    VALUE_WORDS,
+    is_date,
+    is_number,
+    is_time,
+    loose,
+)
+
+_CALENDAR_WORDS = (("year", "jahr"), ("month", "monat"), ("day", "tag"))
+_CLOCK_WORDS = (("hour", "stunde", "hr"), ("minute", "min"), ("second", "sekunde", "sec"))
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSource:
+    """One column; or a date and a time of day; or a year, month, day and so on.
+
+    `spares` are further columns of time beside them, which are not read.
+    """
+
+    fields: tuple[Field, ...]
+    spares: tuple[Field, ...] = ()
+
+    @property
+    def first(self) -> Field:
+        return self.fields[0]
+
+
+def find_times(table: Table, names: Names, options: FileOptions) -> list[TimeSource]:
+    """From left to right. There are several only if tags have times of their own."""
+    fields = [field for field in table.fields if field.column.filled.any()]
+    written = [field for field in fields if holds_times(field)]
+    free = [field for field in fields if field not in written and not names.knows_exactly(field.name)]
+    if options.time_column:
+        return _as_told(table, options.time_column, written, free)
+    if composed := _calendar(free) if not any(map(_has_dates, written)) else None:
+        return [composed]
+    counted = [field for field in free if _is_named_as_time(field, table)]
+    if any(field.word != "t" for field in counted):
+        counted = [field for field in counted if field.word != "t" or named_unit(field)]
+    counted = [
+        field for field in counted if _sampled(field).size or field.word in TIME_WORDS or field.index == 0
+    ]
+    if not written and len(counted) == 1 and _is_a_variable(counted[0], fields, names):
+        counted = []
+    if split := _date_and_clock(written, counted):
+        return [split]
+    candidates = written or counted or [field for field in fields[:1] if field in free and _is_evident(field)]
+    return _grouped(candidates, table, names)
+
+
+def holds_times(field: Field) -> bool:
+    cells = field.column.sample.cells()
+    least = 0.2 if field.word in TIME_WORDS else 0.5
+    return bool(field.column.clock) or sum(map(is_time, cells)) >= least * len(cells) > 0
+
+
+def named_unit(field: Field) -> float | None:
+    """The seconds in the unit that a heading such as `t (min)`, `time_h` or `Hours` gives."""
+    last_word = re.split(r"[\s_/.,-]+|(?<=[a-z])(?=[A-Z])", field.name)[-1]
+    return SECONDS_PER.get(loose(field.unit)) or SECONDS_PER.get(last_word.lower())
+
+
+def stem_of(name: str, words: tuple[str, ...]) -> str | None:
+    """`T` for `T_quality` or `Quality (T)`, if "quality" is among the words."""
+    for cut in re.finditer(r"[\s_.:|/(\[-]+|(?<=[a-z0-9])(?=[A-Z])", name[:200]):
+        left, right = name[: cut.start()], name[cut.end() :]
+        for stem, word in ((left, right), (right, left)):
+            if stem and loose(word.strip("()[]")) in words:
+                return stem if stem is left or not cut[0].strip().startswith(("(", "[")) else stem[:-1]
+    return None
+
+
+def counts_up_from_zero(field: Field) -> bool:
+    values = _sampled(field)
+    return len(values) > 2 and values[0] == 0 and bool((np.diff(values) > 0).all())
+
+
+def _sampled(field: Field) -> Floats:
+    cells = (re.sub(r"\s*[a-z]+$", "", cell.replace(",", ".")) for cell in field.column.sample.cells())
+    return np.array([float(cell) for cell in cells if re.fullmatch(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", cell)])
+
+
+def _is_named_as_time(field: Field, table: Table) -> bool:
+    stem = stem_of(field.name, tuple(SECONDS_PER))
+    if field.word in ("ts", "data"):  # as often a surface's temperature, or the values
+        return _look_like_dates(_sampled(field))
+    if field.word in TIME_WORDS or (stem and (loose(stem) in TIME_WORDS or stem == "t")):
+        is_numeric = any(cell[0].isdigit() or is_number(cell) for cell in field.column.sample.cells())
+        return is_numeric or field.index == 0
+    if field.word == "t":
+        return field.name.startswith("t") or named_unit(field) is not None
+    if field.word in SECONDS_PER and len(field.word) > 2:
+        return field.word != "min" or field.index == 0
+    # `T time` is the time of T, but `residence time` is a measurement.
+    owner = stem_of(field.name, TIME_WORDS)
+    neighbours = table.fields[max(0, field.index - 1) : field.index + 2]
+    return owner is not None and any(
+        loose(owner) in (word_of(other.name), loose(stem_of(other.name, ("value", "valuey")) or ""))
+        for other in neighbours
+    )
+
+
+def _is_a_variable(field: Field, fields: list[Field], names: Names) -> bool:
+    """In a header whose case was changed, `t` may be the temperature T."""
+    if field.name != "t" or field.unit in SECONDS_PER or not names.knows_loosely("t"):
+        return False
+    values = _sampled(field)
+    is_sorted = len(set(np.sign(np.diff(values))) - {0}) < 2
+    capital = next((other for other in fields if word_of(other.name) == "t" and other is not field), None)
+    if capital:
+        is_unclear = not is_sorted and counts_up_from_zero(capital) and 0 not in values
+    elif not len(values) or 0 in values or any(other.word in (*VALUE_WORDS, *TAG_WORDS) for other in fields):
+        return False
+    else:
+        is_unclear = is_sorted and not _look_like_dates(values)
+    if is_unclear:
+        raise HistoryError(
+            "The column 't' may be the time or the variable 'T'.",
+            'Set columns = { T = "t" } or time_column = "t" in [history].',
+            "columns",
+        )
+    return not capital and not is_sorted
+
+
+def _is_evident(field: Field) -> bool:
+    """A first column that says nothing of itself, but whose numbers can only be times."""
+    values = _sampled(field)
+    if len(values) < 2 or not (np.diff(values) > 0).all():
+        return False
+    if field.word == "t":
+        return counts_up_from_zero(field)
+    return not field.name and _look_like_dates(values)
+
+
+def _look_like_dates(values: Floats) -> bool:
+    first = values[0] if len(values) else 0.0
+    return (30_000 < first < 70_000 and bool((values % 1).any())) or 9e8 < first < 4e9 or 9e11 < first < 4e12
+
+
+def _has_dates(field: Field) -> bool:
+    return field.column.clock in ("local", "utc") or any(map(is_date, field.column.sample.cells()))
+
+
+def _is_date_only(field: Field) -> bool:
+    sample = field.column.sample
+    if sample.clock:
+        return sample.clock == "local" and not (floats(sample.numbers) % DAY).any()
+    return _has_dates(field) and not any(re.search(r"[1-9]\d?:|:\d?[1-9]", cell) for cell in sample.cells())
+
+
+def _calendar(fields: list[Field]) -> TimeSource | None:
+    parts = []
+    for words in (*_CALENDAR_WORDS, *_CLOCK_WORDS):
+        found = [field for field in fields if field.word in words]
+        if not found:
+            break
+        parts.append(found[0])
+    return TimeSource(tuple(parts)) if len(parts) >= len(_CALENDAR_WORDS) else None
+
+
+def _date_and_clock(written: list[Field], counted: list[Field]) -> TimeSource | None:
+    """The file's only date and its only time of day, wherever they stand. Either may be a number."""
+    dates = [field for field in written if _is_date_only(field)]
+    clocks = [field for field in written if not _has_dates(field)]
+    if len(dates) + len(clocks) < len(written):
+        return None
+    dates = dates or [
+        field for field in counted if field.word in DATE_WORDS and not (_sampled(field) % 1).any()
+    ]
+    clocks = clocks or [field for field in counted if field not in dates and _is_time_of_day(field)]
+    return TimeSource((dates[0], clocks[0])) if len(dates) == len(clocks) == 1 else None
+
+
+def _is_time_of_day(field: Field) -> bool:
+    values = _sampled(field)
+    return field.word != "t" and len(values) > 0 and values.max() * (named_unit(field) or DAY) <= DAY
+
+
+def _source(run: list[Field]) -> TimeSource:
+    """The best reading of time columns that stand side by side."""
+    for left, right in pairwise(run):
+        for day, clock in ((left, right), (right, left)):
+            if _is_date_only(day) and holds_times(clock) and not _has_dates(clock):
+                return TimeSource((day, clock), tuple(field for field in run if field not in (day, clock)))
+
+    def merit(field: Field) -> tuple[bool, ...]:
+        is_absolute = field.column.clock == "utc" or "utc" in f"{field.name} {field.unit}".lower()
+        return _has_dates(field) and not _is_date_only(field), is_absolute, field.word in TIME_WORDS
+
+    best = max(run, key=merit)
+    return TimeSource((best,), tuple(field for field in run if field is not best))
+
+
+def _grouped(candidates: list[Field], table: Table, names: Names) -> list[TimeSource]:
+    def is_about_samples(field: Field) -> bool:
+        """Unlike `Last calibrated`."""
+        owner = stem_of(field.name, TIME_WORDS)
+        is_plain = (
+            not field.name or field.word in (*TIME_WORDS, "t") or re.fullmatch(r"\D+[ ._]?\d+", field.name)
+        )
+        return bool(
+            is_plain
+            or names.knows(field.name)
+            or (owner and (names.knows(owner) or _is_named_as_time(field, table)))
+        )
+
+    if sum(map(is_about_samples, candidates)) < 2:
+        return [_source(candidates)] if candidates else []
+    runs: list[list[Field]] = []
+    for field in candidates:
+        between = table.fields[runs[-1][-1].index + 1 : field.index] if runs else []
+        if runs and not any(other.name or other.column.filled.any() for other in between):
+            runs[-1].append(field)
+        else:
+            runs.append([field])
+    return [_source(run) for run in runs]
+
+
+def merged(sources: list[TimeSource]) -> TimeSource:
+    """The one time of a table whose tags do not each have their own."""
+    if len(sources) == 1:
+        return sources[0]
+    return _source([field for source in sources for field in (*source.fields, *source.spares)])
+
+
+def _as_told(table: Table, name: str, written: list[Field], free: list[Field]) -> list[TimeSource]:
+    found = [field for field in table.fields if name in (field.name, field.position)]
+    found = found or [
+        field for field in table.fields if loose(name) in (loose(field.name), word_of(field.name))
+    ]
+    if not found:
+        raise NoTableError(
+            f"There is no column {quoted(name)}. The file has {listed(each.label for each in table.fields)}.",
+            "Correct time_column in [history].",
+            "time_column",
+        )
+    split = _date_and_clock(written, [field for field in free if _is_named_as_time(field, table)])
+    if split and found[0] in split.fields:
+        return [split]
+    spares = tuple(field for field in written if field not in found)
+    return [TimeSource((field,), spares) for field in found]

@@ -1,0 +1,239 @@
+"""A table's time columns, read into seconds."""
+
+import re
+from dataclasses import replace
+from datetime import timedelta, timezone, tzinfo
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from connectors.history.dates import DAY, HOUR, DateStyle, Stamps, read_dates, zone_offset
+from connectors.history.errors import HistoryError, quoted
+from connectors.history.grid import floats
+from connectors.history.header import Field, Table
+from connectors.history.notes import Notes
+from connectors.history.numbers import NumberReader
+from connectors.history.options import FileOptions, one_of, zone_named
+from connectors.history.series import Floats
+from connectors.history.time_columns import TimeSource, holds_times, named_unit
+from connectors.history.words import DATE_WORDS, SECONDS_PER, loose
+
+_EXCEL_DAYS_TO_1970 = 25_569
+_DAYS_FROM_1900_TO_1904 = 1_462
+_SERIALS = (20_000, 80_000)
+_EPOCH_SECONDS = (3e8, 4.2e9)
+_EPOCH_TICKS = {"seconds": 1.0, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+# From 1900 to 2200. Databases write dates outside these for "no time".
+_PLAUSIBLE = (-2.2e9, 7.3e9)
+_UNIT_NAMES = {
+    1e-6: "microseconds",
+    1e-3: "milliseconds",
+    1: "seconds",
+    60: "minutes",
+    HOUR: "hours",
+    DAY: "days",
+}
+
+
+class TimeReader:
+    def __init__(self, table: Table, numbers: NumberReader, options: FileOptions, notes: Notes) -> None:
+        self._table = table
+        self._numbers = numbers
+        self._options = options
+        self._notes = notes
+
+    def read(self, source: TimeSource) -> Stamps:
+        if len(source.fields) > 2:
+            stamps = self._calendar(source.fields)
+        elif len(source.fields) == 2:
+            stamps = self._date_and_clock(*source.fields)
+        else:
+            stamps = self._column(source.first)
+            if not stamps.is_dated and holds_times(source.first):
+                stamps = self._across_midnight(stamps)
+        if not stamps.is_dated:
+            return stamps
+        is_plausible = (stamps.seconds > _PLAUSIBLE[0]) & (stamps.seconds < _PLAUSIBLE[1])
+        return replace(stamps, seconds=np.where(is_plausible, stamps.seconds, np.nan))
+
+    def zone(self, source: TimeSource) -> tzinfo | None:
+        """A heading that says UTC is no guess, so it holds even where the plant's zone is given."""
+        heading = " ".join(f"{field.name} {field.unit}" for field in source.fields)
+        if stated := re.search(
+            r"(?<![a-z])(?:utc|gmt)(?: ?[-+][01]?\d(?::?[0-5]\d)?)?(?![a-z])", heading.lower()
+        ):
+            self._notes.assumed.append(f"The times are in {stated[0].upper()}, as their heading says.")
+            return timezone(timedelta(seconds=zone_offset(stated[0])))
+        if self._options.timezone:
+            return zone_named(self._options.timezone)
+        if stated := re.search(r"\b(?:Europe|America|Asia|Africa|Australia|Pacific)/[\w/-]+", heading):
+            self._notes.assumed.append(f"The times are in {quoted(stated[0])}, as their heading says.")
+            return zone_named(stated[0])
+        return None
+
+    def _column(self, field: Field) -> Stamps:
+        column = field.column
+        if column.clock:
+            offsets = np.zeros(len(column)) if column.clock == "utc" else None
+            return Stamps(floats(column.numbers), column.clock != "elapsed", offsets)
+        if not holds_times(field):
+            return self._counted(field)
+        stamps = self._written(field)
+        if stamps.is_dated and column.numbers is not None and column.numbers.null_count < len(column):
+            serials = floats(column.numbers)  # cells that have lost their date format
+            serials[(serials < _SERIALS[0]) | (serials > _SERIALS[1])] = np.nan
+            return replace(stamps, seconds=np.fmax(stamps.seconds, self._from_serials(serials)))
+        return stamps
+
+    def _written(self, field: Field, text: object = None) -> Stamps:
+        heading = f"{field.name} {field.unit}".lower()
+        leading = HOUR if re.search(r"h:m", heading) else 60.0 if re.search(r"m(in)?:s", heading) else None
+        style = DateStyle(
+            self._options.date_order or _order_in(heading),
+            bool(self._options.timezone),
+            {"h": HOUR, "min": 60.0}.get(self._options.time_unit or "", leading),
+            lambda row: self._table.place(row, field),
+        )
+        text = field.column.text if text is None else text
+        try:
+            return read_dates(text, style, self._notes)
+        except HistoryError as error:
+            if (
+                error.option != "date_order"
+                or style.order
+                or not (settled := self._by_wincc_serial(text, style))
+            ):
+                raise
+            return settled
+
+    def _by_wincc_serial(self, text: object, style: DateStyle) -> Stamps | None:
+        """WinCC writes each time again as a number, which settles the order of day and month."""
+        for field in self._table.fields:
+            if loose(field.name) == "timems":
+                check = self._from_serials(self._numbers.read(field.column, field.label).values / 1e6)
+                for order in ("dmy", "mdy"):
+                    stamps = read_dates(text, replace(style, order=order), self._notes)
+                    if np.mean(np.abs(stamps.seconds - check) < DAY / 2) > 0.5:
+                        self._notes.assumed.append(
+                            f"The order of the dates is {order}, as {quoted(field.name)} shows."
+                        )
+                        return stamps
+        return None
+
+    def _counted(self, field: Field) -> Stamps:
+        numbers = self._numbers.read(field.column, field.label)
+        values = numbers.values
+        known = values[~np.isnan(values)]
+        if not len(known):
+            return self._written(field)
+        typical, told = float(np.median(known)), self._options.time_unit
+        unit = named_unit(field) or SECONDS_PER.get(loose(numbers.unit))
+        if told:
+            ticks = {"epoch-s": 1.0, "epoch-ms": 1e3}.get(told)
+            if ticks:
+                return Stamps(values / ticks, True, np.zeros(len(values)))
+            return (
+                Stamps(self._from_serials(values), True)
+                if told == "excel"
+                else Stamps(values * SECONDS_PER[told], False)
+            )
+        if loose(field.name) == "timems" and _SERIALS[0] < typical / 1e6 < _SERIALS[1]:
+            return self._guessed(
+                field, "WinCC's count of days", Stamps(self._from_serials(values / 1e6), True)
+            )
+        if not unit and not (known % 1).any() and _is_packed_date(typical):
+            return self._written(
+                field,
+                pc.fill_null(
+                    pa.array(values, from_pandas=True).cast(pa.int64(), safe=False).cast(pa.string()), ""
+                ),
+            )
+        for name, ticks in _EPOCH_TICKS.items():
+            is_in_range = known.min() > 0 and _EPOCH_SECONDS[0] < typical / ticks < _EPOCH_SECONDS[1]
+            if (is_in_range or 1e9 < typical / ticks < 2.5e9) and unit in (None, 1 / ticks):
+                return self._guessed(
+                    field, f"{name} since 1970", Stamps(values / ticks, True, np.zeros(len(values)))
+                )
+        if not unit and _SERIALS[0] < np.quantile(known, 0.05) and typical < _SERIALS[1]:
+            steps = np.diff(np.unique(known))
+            if field.word not in DATE_WORDS and not (
+                len(steps) and np.median(steps) < 1 and field.word != "t"
+            ):
+                raise self._ask_unit(
+                    field, f"Times such as {known[0]:g} may be spreadsheet dates or elapsed time."
+                )
+            return self._guessed(field, "spreadsheet dates", Stamps(self._from_serials(values), True))
+        if not unit and field.unit not in ("", "-"):
+            raise self._ask_unit(field, f"{quoted(field.unit)} is not a known unit of time.")
+        return self._guessed(field, f"elapsed {_UNIT_NAMES[unit or 1]}", Stamps(values * (unit or 1), False))
+
+    def _guessed(self, field: Field, meaning: str, stamps: Stamps) -> Stamps:
+        self._notes.assumed.append(f"The numbers in {quoted(field.label)} are {meaning}.")
+        return stamps
+
+    def _ask_unit(self, field: Field, cause: str) -> HistoryError:
+        place = self._table.place(int(field.column.filled.argmax()), field)
+        return HistoryError(cause, f"Set time_unit = {one_of('time_unit')} in [history].", "time_unit", place)
+
+    def _from_serials(self, days: Floats) -> Floats:
+        shift = _DAYS_FROM_1900_TO_1904 * self._table.body.counts_from_1904 - _EXCEL_DAYS_TO_1970
+        return _snapped((days + shift) * DAY)
+
+    def _date_and_clock(self, date_field: Field, clock_field: Field) -> Stamps:
+        dates = self._column(date_field)
+        if holds_times(clock_field):
+            clocks = self._column(replace(clock_field, unit="hh:mm"))
+        else:
+            values = self._numbers.read(clock_field.column, clock_field.label).values
+            clocks = Stamps(_snapped(values * (named_unit(clock_field) or DAY)), False)
+        if not dates.is_dated:
+            raise self._ask_unit(date_field, f"The numbers in {quoted(date_field.label)} are not dates.")
+        written = date_field.column.filled
+        if (~written & ~np.isnan(clocks.seconds)).any():
+            self._notes.assumed.append("A row without a date is on the day of the row above.")
+        latest = np.maximum.accumulate(np.where(written, np.arange(len(written)), 0))
+        return Stamps(dates.seconds[latest] + clocks.seconds, True, clocks.offsets)
+
+    def _calendar(self, fields: tuple[Field, ...]) -> Stamps:
+        year, month, day, *clock = (self._numbers.read(field.column, field.label).values for field in fields)
+        packed = np.nan_to_num(np.clip(year * 10_000 + month * 100 + day, 0, 1e9)).astype(np.int64)
+        midnights = self._written(fields[0], pa.array(packed).cast(pa.string())).seconds
+        return Stamps(
+            midnights + sum(part * unit for part, unit in zip(clock, (HOUR, 60, 1), strict=False)), True
+        )
+
+    def _across_midnight(self, stamps: Stamps) -> Stamps:
+        """Times of day without dates start again each night."""
+        seconds, known = stamps.seconds.copy(), ~np.isnan(stamps.seconds)
+        steps = np.diff(seconds[known])
+        direction = 1 if np.sign(steps[np.abs(steps) <= DAY / 2]).sum() >= 0 else -1
+        wraps = direction * steps < -DAY / 2
+        if wraps.any() and seconds[known].max() <= DAY:
+            self._notes.assumed.append(
+                "The times have no dates, and a new day starts where they pass midnight."
+            )
+            days = direction * np.append(0, np.cumsum(wraps))
+            seconds[known] += DAY * (days - days.min())
+        return Stamps(seconds, False)
+
+
+def _order_in(heading: str) -> str | None:
+    """From a heading such as `Date (dd/mm/yyyy)`."""
+    patterns = {"ymd": r"yy\Wmm\Wdd", "dmy": r"(dd|tt|jj)\Wmm\W(yy|jj|aa)", "mdy": r"mm\Wdd\Wyy"}
+    return next((order for order, pattern in patterns.items() if re.search(pattern, heading)), None)
+
+
+def _is_packed_date(number: float) -> bool:
+    return bool(
+        re.fullmatch(r"(199|20[0-6])\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?", f"{number:.0f}")
+    )
+
+
+def _snapped(seconds: Floats) -> Floats:
+    """A fraction of a day is rounded when it is saved, and then misses its whole second or minute."""
+    for unit, slack in ((1.0, 0.05), (60.0, 0.45)):
+        whole = np.round(seconds / unit) * unit
+        if not (np.abs(seconds - whole) > slack).any():
+            return whole
+    return np.round(seconds, 3)

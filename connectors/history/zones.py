@@ -1,0 +1,118 @@
+"""Local times as UTC, through the hour that is skipped in spring and the one repeated in autumn."""
+
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from connectors.history.dates import DAY, HOUR, Stamps
+from connectors.history.errors import HistoryError
+from connectors.history.notes import Notes
+from connectors.history.series import Flags, Floats
+
+# Between them, these turn their clocks back at every hour at which any large region does.
+_WITNESSES = (
+    "Europe/London Europe/Berlin Europe/Helsinki America/New_York America/Mexico_City America/Santiago "
+    "America/Sao_Paulo Australia/Sydney Pacific/Auckland Asia/Jerusalem Africa/Cairo"
+)
+# Clocks change only at whole quarters of an hour.
+_QUARTER = 900.0
+
+
+def to_utc(stamps: Stamps, zone: tzinfo | None, values: Sequence[Floats], notes: Notes) -> Floats:
+    """`stamps` are those of one tag, or of tags that share them, in the order of the file."""
+    if not stamps.is_dated:
+        return stamps.seconds
+    times = stamps.seconds - (np.nan if stamps.offsets is None else stamps.offsets)
+    local = np.flatnonzero(np.isnan(times) & ~np.isnan(stamps.seconds))
+    if not len(local):
+        return times
+    wall = stamps.seconds[local]
+    steps = np.diff(wall)
+    if (steps < 0).sum() > (steps > 0).sum():
+        local, wall = local[::-1], wall[::-1]
+    if zone is None:
+        if np.nan_to_num(stamps.offsets if stamps.offsets is not None else 0.0).any():
+            raise _ask_zone("Some times carry an offset from UTC and others do not.")
+        _check_no_hour_repeats(
+            wall, lambda step: any(_differ(each[local[step : step + 2]]) for each in values)
+        )
+        notes.assumed.append("The times name no time zone and are taken as UTC.")
+    times[local] = _localised(wall, zone or UTC, notes)
+    return times
+
+
+def _ask_zone(cause: str) -> HistoryError:
+    return HistoryError(
+        cause, 'Set timezone in [history] to that of the plant, such as "Europe/Berlin".', "timezone"
+    )
+
+
+def _differ(pair: Floats) -> bool:
+    return bool(abs(pair[0] - pair[1]) > 0)
+
+
+def _moment(wall: float) -> datetime:
+    return datetime(1970, 1, 1) + timedelta(seconds=float(wall))
+
+
+def _offsets(wall: float, zone: tzinfo) -> tuple[float, float]:
+    """Before and after a change of the clocks at this local time. They are equal if there is none."""
+    before, after = (zone.utcoffset(_moment(wall).replace(fold=fold)) or timedelta() for fold in (0, 1))
+    return before.total_seconds(), after.total_seconds()
+
+
+def _check_no_hour_repeats(wall: Floats, values_differ: Callable[[int], bool]) -> None:
+    hours = wall // HOUR
+    at_night = (hours[1:] + 1) % 24 <= 4
+    suspects = np.flatnonzero((np.diff(wall) <= 0) & (np.diff(hours) == 0) & at_night)
+    for hour in np.unique(hours[suspects]):
+        if any(np.subtract(*_offsets(hour * HOUR, ZoneInfo(name))) > 0 for name in _WITNESSES.split()):
+            steps = suspects[hours[suspects] == hour]
+            if any(wall[step + 1] < wall[step] or values_differ(int(step)) for step in steps):
+                raise _ask_zone(
+                    f"The hour from {_moment(hour * HOUR):%Y-%m-%d %H:%M} comes twice, "
+                    "as when summer time ends."
+                )
+
+
+def _localised(wall: Floats, zone: tzinfo, notes: Notes) -> Floats:
+    if isinstance(zone, timezone):
+        return wall - zone.utcoffset(None).total_seconds()
+    days, which = np.unique(wall // DAY, return_inverse=True)
+    at_start = np.array([_offsets(day * DAY - 1, zone)[0] for day in days])
+    at_end = np.array([_offsets((day + 1) * DAY, zone)[1] for day in days])
+    times: Floats = wall - at_start[which]
+    for day in np.flatnonzero(at_start != at_end):
+        rows = np.flatnonzero(which == day)
+        quarters, quarter_of = np.unique(wall[rows] // _QUARTER, return_inverse=True)
+        before, after = np.array([_offsets(quarter * _QUARTER, zone) for quarter in quarters])[quarter_of].T
+        times[rows] = np.where(before < after, np.nan, wall[rows] - before)
+        if (before < after).any():
+            notes.warnings.append(
+                f"Times on {_moment(wall[rows[0]]):%Y-%m-%d} that the clocks of {zone} skipped were dropped. "
+                "The file may be in another time zone, or one without summer time."
+            )
+        if len(twice := rows[before > after]):
+            is_opening = twice[0] == 0 and twice[-1] < len(wall) - 1
+            times[twice] += (before - after).max() * _is_second_pass(wall[twice], is_opening, notes)
+    return times
+
+
+def _is_second_pass(wall: Floats, opens_the_file: bool, notes: Notes) -> Flags:
+    day = f"{_moment(wall[0]):%Y-%m-%d}"
+    steps = np.diff(wall)
+    turns = np.flatnonzero(steps < 0) if (steps < 0).any() or len(wall) > 2 else np.flatnonzero(steps == 0)
+    if len(turns) == 1:
+        notes.assumed.append(
+            f"The order of the rows tells the two passes of the repeated hour on {day} apart."
+        )
+        return np.arange(len(wall)) > int(turns[0])
+    repeats = np.ones(len(wall), np.bool_)
+    repeats[np.unique(wall, return_index=True)[1]] = False
+    notes.warnings.append(
+        f"The order of the rows does not show where the repeated hour on {day} starts again, "
+        "so samples in it may be an hour out."
+    )
+    return repeats if repeats.any() else np.full(len(wall), opens_the_file)
