@@ -27,7 +27,6 @@ quickly = settings(max_examples=30, suppress_health_check=[HealthCheck.function_
         (["350.5", "OFF"], [350.5, NAN]),
         (["1,234", "2,345"], [1.234, 2.345]),
         (["1,5", "2.5"], [1.5, 2.5]),
-        (["1,234"] * 200 + ["0.5"] + ["1,234"] * 200, [1234] * 200 + [0.5] + [1234] * 200),
     ],
     ids=lambda cells: str(cells[0]),
 )
@@ -40,6 +39,10 @@ def test_a_mark_that_may_group_thousands_is_asked_about(content):
     error = refusal(content)
     assert (error.option, error.place) == ("decimal", "line 2, column 'T'")
     assert {read(content, decimal=mark).series["T"].values[0] for mark in ".,"} == {1.234, 1234}
+
+
+def test_one_stray_point_far_down_does_not_turn_decimals_into_thousands():
+    assert refusal(column(*["1,234"] * 200, "0.5", *["1,234"] * 200)).option == "decimal"
 
 
 def test_another_column_settles_the_mark():
@@ -169,6 +172,7 @@ def test_times_that_are_not_guessed(cells, options, option):
     [
         ("t", ["0", "1,5"], {}, [0, 1.5]),
         ("time (min)", [0, 1.5], {}, [0, 90]),
+        ("Batch age (h)", [0, 1, 2], {}, [0, 3600, 7200]),
         ("t_h", [0, 2], {}, [0, 7200]),
         ("Days", [1, 2], {}, [86_400, 172_800]),
         ("time", ["0 min", "2 min"], {}, [0, 120]),
@@ -184,6 +188,14 @@ def test_times_that_are_not_guessed(cells, options, option):
 def test_elapsed_time(heading, cells, options, seconds):
     history = read(stamped(*cells, heading=heading), **options)
     assert (history.time_kind, list(history.series["T"].times)) == ("elapsed", seconds)
+
+
+def test_the_unit_of_time_in_a_row_of_units():
+    assert list(read("t,T,x\nmin,K,1\n0,1,1\n2,1,1\n").series["T"].times) == [0, 120]
+
+
+def test_elapsed_time_beside_the_day_of_the_trial():
+    assert list(read("date,t,T\n2024-01-13,0,1\n2024-01-13,60,2\n").series["T"].times) == [0, 60]
 
 
 def test_a_date_written_once_a_day():

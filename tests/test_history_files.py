@@ -93,6 +93,8 @@ ORDINARY = {
     "nameless time": table(",T,flow"),
     "date and time": table("Date,Time,T,flow", "{0:%d/%m/%Y},{0:%I:%M %p},{1},{2}"),
     "time and date apart": table("Time,T,flow,Date", "{0:%H:%M},{1},{2},{0:%m/%d/%Y}"),
+    "epoch under an unknown heading": "timestamp_utc,T,flow\n"
+    + "".join(f"{t:.0f},{a},{b}\n" for t, a, b in zip(TIMES, T, FLOW, strict=True)),
     "calendar": table("Year,Month,Day,Hour,Minute,T,flow", "2024,1,13,14,{0.minute},{1},{2}"),
     "another date": table("time,T,Last calibrated,flow", "{0},{1},2023-05-01,{2}"),
     "description and units": table("time,T,flow\n,Reactor,Feed\n,°C,kg/h"),
@@ -145,6 +147,18 @@ def test_a_table_without_time_has_a_steady_state_in_each_row():
     assert_series(history.series["T"], [1, 2, 3, 4], [1, NAN, NAN, 4])
 
 
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("case,T\nusual,2\nmin,1\nmax,5\n", [2, 1, 5]),
+        ("T,flow\nBad Input,Bad Input\n2,3\n", [NAN, 2]),
+        ("T\nON\nOFF\n", [1, 0]),
+    ],
+)
+def test_steady_states_that_look_like_totals_or_headers(content, values):
+    np.testing.assert_array_equal(read(content).series["T"].values, values)
+
+
 def test_a_total_without_a_label():
     assert list(read("T,flow\n1,10\n2,20\n4,40\n7,70\n").series["T"].values) == [1, 2, 4]
 
@@ -179,8 +193,18 @@ def test_rows_are_whole_across_blocks_and_lines_are_counted_through_quotes(monke
     assert says(history.dropped, r'Error:\nsaid "no"')
 
 
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_many_blocks_of_which_some_are_ragged_or_padded(end, monkeypatch):
+    monkeypatch.setattr(delimited, "BLOCK", 200)
+    lines = ["t;T", *(f"{second};{second},5" for second in range(400)), ""]
+    lines[150] += ";;a note"
+    lines[300] = " 299 ;\u00a0299,5"
+    assert_series(read(end.join(lines)).series["T"], range(400), np.arange(400) + 0.5)
+
+
 REFUSED = {
     "empty": (b"", "empty", ""),
+    "blank lines": ("\n" * 300_000 + "x", "No rows of data", ""),
     "header only": (LINES[0], "No rows of data", ""),
     "no header": ("".join(LINES[1:]), "No row names", "columns"),
     "binary": (bytes(range(256)) * 4, "not text", "encoding"),

@@ -88,6 +88,16 @@ def test_pairs_in_elapsed_time(content):
     assert_series(history.series["flow"], [5, 7], [10, 20])
 
 
+def test_pairs_whose_times_have_lost_their_date_format():
+    history = read("other,,T,\n45304.25,7,45304.5,1\n45304.5,7,45304.75,2\n")
+    assert_series(history.series["T"], [utc(2024, 1, 13, 12), utc(2024, 1, 13, 18)], [1, 2])
+
+
+def test_one_pair_settles_the_order_of_dates_for_another():
+    history = read("Time,T,Time,flow\n12/01/2024,1,13/01/2024,5\n")
+    assert history.series["T"].times[0] == utc(2024, 1, 12)
+
+
 def test_a_datalink_workbook():
     above = [
         ["Start", ROWS[0][0]],

@@ -47,11 +47,12 @@ class Assembly:
     def history(self, names: Names, broken: Flags, progress: Progress) -> History:
         bundles = self._layout.bundles
         sources = dict.fromkeys(bundle.source for bundle in bundles if bundle.source)
-        stamps = {source: self._time_reader.read(source) for source in sources}
+        stamps = self._time_reader.read(sources)
         tracks = [track for bundle in bundles for track in bundle.tracks]
-        for done, track in enumerate(tracks):
-            progress(0.1 + 0.6 * done / len(tracks))
-            self._numbers[track] = self._number_reader.read(track.column, track.label, track.unit)
+        read = self._number_reader.read_each((track.column, track.label, track.unit) for track in tracks)
+        for track, numbers in zip(tracks, read, strict=True):
+            progress(0.1 + 0.6 * len(self._numbers) / len(tracks))
+            self._numbers[track] = numbers
         is_data = self._data_rows(stamps, names, broken)
         kind = self._time_kind(stamps)
         series: dict[str, Series] = {}

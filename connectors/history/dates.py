@@ -16,16 +16,16 @@ import pyarrow.compute as pc
 from connectors.history.errors import HistoryError, quoted
 from connectors.history.grid import Array, distinct, flags, floats, matching
 from connectors.history.notes import Notes
-from connectors.history.series import Floats
+from connectors.history.series import Flags, Floats, Indices
 from connectors.history.words import MONTHS, unaccented
 
 DAY = 86_400.0
 HOUR = 3_600.0
 MOST_DAYS = 100_000
 _EPOCH = date(1970, 1, 1).toordinal()
-_CLOCK = (
-    r"^(?P<before>(?:[^:]*?[^\d:])??)(?P<hour>\d+):(?P<minute>\d\d?)(?::(?P<second>\d\d?))?"
-    r"(?:[.,:](?P<fraction>\d+))?(?P<after>(?:\D.*)?)$"
+_TO_FIRST_COLON = r"^(?P<before>(?:.*\D)?)(?P<hour>\d+)$"
+_FROM_FIRST_COLON = (
+    r"^(?P<minute>\d\d?)(?::(?P<second>\d\d?))?(?:[.,:](?P<fraction>\d+))?(?P<after>(?:\D.*)?)$"
 )
 # Clocks without colons.
 _RESPELLINGS = (
@@ -66,11 +66,13 @@ class Stamps:
     """Seconds on the file's own clock, NaN where a row has no time.
 
     `offsets` is how far that clock is ahead of UTC: NaN or None where the file does not say.
+    `order` is that of day and month, if the dates had to show it.
     """
 
     seconds: Floats
     is_dated: bool
     offsets: Floats | None = None
+    order: str | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,20 @@ class _Day:
     unknown_zone: str = ""
 
 
+@dataclass(frozen=True, eq=False)
+class _Clocks:
+    """`rests[which]` is each cell with a NUL in place of its clock."""
+
+    rests: list[str]
+    which: Indices
+    has_clock: Flags
+    hours: Floats
+    minutes: Floats
+    seconds: Floats
+    fractions: Floats
+    has_seconds: bool
+
+
 @dataclass(frozen=True)
 class DateStyle:
     """`leading_unit` is the seconds in the first part of a lone `12:30`, if that is known."""
@@ -99,12 +115,13 @@ class DateStyle:
 def read_dates(text: Array, style: DateStyle, notes: Notes) -> Stamps:
     if (stamps := _read_iso(text)) is not None:
         return stamps
+    if len(pc.unique(text[:1000])) > 900:  # unlike in a long table, where the tags share their times
+        return _read_any(text, style, notes)
     cells, which = distinct(text)
     style_of_cells = replace(style, place_of=lambda cell: style.place_of(int(np.argmax(which == cell))))
     stamps = _read_any(cells, style_of_cells, notes)
-    return Stamps(
-        stamps.seconds[which], stamps.is_dated, None if stamps.offsets is None else stamps.offsets[which]
-    )
+    offsets = None if stamps.offsets is None else stamps.offsets[which]
+    return replace(stamps, seconds=stamps.seconds[which], offsets=offsets)
 
 
 def _read_iso(text: Array) -> Stamps | None:
@@ -118,44 +135,74 @@ def _read_iso(text: Array) -> Stamps | None:
     return None
 
 
+def _split_clocks(cells: Array) -> _Clocks:
+    """Both sides of the first colon repeat often, so the patterns run on few different texts."""
+    halves = pc.split_pattern(cells, ":", max_splits=1)
+    parts, bounds = halves.values, halves.offsets.to_numpy()
+    has_colon = np.diff(bounds) == 2
+    heads, head_of = distinct(parts.take(bounds[:-1]))
+    tails, tail_of = distinct(parts.take(pa.array(bounds[1:] - 1, mask=~has_colon)).fill_null(""))
+    before, hour = pc.extract_regex(heads, _TO_FIRST_COLON).flatten()
+    minute, second, fraction, after = pc.extract_regex(tails, _FROM_FIRST_COLON).flatten()
+    has_clock = flags(hour.is_valid())[head_of] & flags(minute.is_valid())[tail_of]
+    (befores, before_of), (afters, after_of) = distinct(before.fill_null("")), distinct(after.fill_null(""))
+    # A cell without a clock is all rest, and stands for itself by a negative number.
+    clockless, clockless_of = cells[:0], np.zeros(len(cells), np.intp)
+    if not has_clock.all():
+        clockless, clockless_of[~has_clock] = distinct(cells.filter(~has_clock))
+    pairs = before_of[head_of].astype(np.int64) * len(afters) + after_of[tail_of]
+    keys, which = distinct(pa.array(np.where(has_clock, pairs, -1 - clockless_of)))
+    rests = [
+        f"{befores[key // len(afters)]}\0{afters[key % len(afters)]}"
+        if key >= 0
+        else str(clockless[-1 - key])
+        for key in keys[: MOST_DAYS + 1].to_pylist()
+    ]
+    fractions = floats(pc.binary_join_element_wise("0.", fraction.fill_null(""), "0", ""))
+    return _Clocks(
+        rests,
+        which,
+        has_clock,
+        _figures(hour)[head_of] * has_clock,
+        _figures(minute)[tail_of] * has_clock,
+        _figures(second)[tail_of] * has_clock,
+        fractions[tail_of] * has_clock,
+        has_seconds=bool(matching(second.fill_null(""), ".").any()),
+    )
+
+
 def _read_any(cells: Array, style: DateStyle, notes: Notes) -> Stamps:
     if (lacks_colon := ~flags(pc.match_substring(cells, ":"))).any():
         respelled = cells.filter(lacks_colon)
         for pattern, replacement in _RESPELLINGS:
             respelled = pc.replace_substring_regex(respelled, pattern, replacement)
         cells = pc.replace_with_mask(cells, pa.array(lacks_colon), respelled)
-    before, hour, minute, second, fraction, after = pc.extract_regex(cells, _CLOCK).flatten()
-    rests, which = distinct(pc.coalesce(pc.binary_join_element_wise(before, after, "\0"), cells))
-    if len(rests) > MOST_DAYS:
-        raise HistoryError(
-            "The column does not hold dates.",
-            "Set time_column in [history].",
-            "time_column",
-            style.place_of(0),
-        )
-    days = [_read_day(rest) for rest in rests.to_pylist()]
+    clocks = _split_clocks(cells)
+    if len(clocks.rests) > MOST_DAYS:
+        remedy = "Set time_column in [history]."
+        raise HistoryError("The column does not hold dates.", remedy, "time_column", style.place_of(0))
+    days, which = [_read_day(rest) for rest in clocks.rests], clocks.which
     style_of_days = replace(style, place_of=lambda day: style.place_of(int(np.argmax(which == day))))
     _check_zones(days, style_of_days)
-    has_clock = flags(hour.is_valid())
-    hours, minutes, seconds = (_figures(part) for part in (hour, minute, second))
-    fractions = floats(pc.binary_join_element_wise("0.", fraction.fill_null(""), "0", ""))
-    halves = np.array([day.half for day in days])[which]
-    hours = np.where((halves != "") & (hours <= 12), hours % 12 + 12 * (halves == "pm"), hours)
-    clock = np.where(
-        (minutes < 60) & (seconds <= 60), hours * HOUR + minutes * 60 + seconds + fractions, np.nan
-    )
-    offsets = np.array([day.offset for day in days])[which]
+    hours, minutes = clocks.hours, clocks.minutes
+    if has_halves := any(day.half for day in days):
+        halves = np.array([day.half for day in days])[which]
+        hours = np.where((halves != "") & (hours <= 12), hours % 12 + 12 * (halves == "pm"), hours)
+    clock = hours * HOUR + minutes * 60 + clocks.seconds + clocks.fractions
+    clock[(minutes >= 60) | (clocks.seconds > 60)] = np.nan
+    offsets = np.array([day.offset for day in days])
+    known_offsets = offsets[which] if np.isfinite(offsets).any() else None
     is_dated = np.array([bool(day.days) for day in days])[which]
-    whole_days = np.where(has_clock, np.array([day.days_elapsed for day in days])[which], np.nan)
+    whole_days = np.where(clocks.has_clock, np.array([day.days_elapsed for day in days])[which], np.nan)
     if is_dated.sum() >= np.isfinite(whole_days).sum():
         order = _choose_order(days, style_of_days, notes)
         midnights = DAY * np.array([day.days.get(order, np.nan) for day in days])[which]
         clock[clock > DAY] = np.nan
-        return Stamps(midnights + clock, True, offsets if np.isfinite(offsets).any() else None)
-    lacks_seconds = not matching(second.fill_null(""), ".").any() and not (halves != "").any()
-    if lacks_seconds and _leading_unit(hours, fractions, style, notes) == 60:
-        clock = hours * 60 + minutes + fractions
-    return Stamps(DAY * whole_days + clock, False, offsets if np.isfinite(offsets).any() else None)
+        is_shown = any(day.days and not day.has_fixed_order for day in days)
+        return Stamps(midnights + clock, True, known_offsets, order if is_shown else None)
+    if not (clocks.has_seconds or has_halves) and _leading_unit(hours, clocks.fractions, style, notes) == 60:
+        clock = hours * 60 + minutes + clocks.fractions
+    return Stamps(DAY * whole_days + clock, False, known_offsets)
 
 
 def _figures(part: Array) -> Floats:

@@ -1,4 +1,4 @@
-"""Text in any common encoding, as UTF-8 with plain line ends."""
+"""Text in any common encoding, as UTF-8."""
 
 import codecs
 import unicodedata
@@ -36,8 +36,6 @@ def as_utf8(data: bytes, encoding: str | None, names: Iterable[str], notes: Note
         )
     if b"\0" in data:
         data = data.replace(b"\0", b"")
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not data or data.isspace():
         raise NoTableError("The file is empty.", "Export it again.")
     return data
@@ -73,8 +71,10 @@ def _wide_encoding(data: bytes) -> str | None:
 def _from_eight_bits(data: bytes, names: Iterable[str], notes: Notes) -> bytes:
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        for start in range(0, len(data), 2**22):
-            decoder.decode(data[start : start + 2**22])
+        for start in range(0, len(data), 2**18):
+            piece = data[start : start + 2**18]
+            if not piece.isascii() or decoder.getstate()[0]:
+                decoder.decode(piece)
     except UnicodeDecodeError:
         pass
     else:

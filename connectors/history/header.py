@@ -16,6 +16,7 @@ from connectors.history.words import (
     UNIT_WORDS,
     VALUE_WORDS,
     is_number,
+    is_reading,
     is_time,
     is_unit,
     loose,
@@ -24,6 +25,7 @@ from connectors.history.words import (
 HEAD_ROWS = 500
 _HEAD_CELLS = 100_000
 _ROWS_ABOVE = 3
+_ENOUGH_DATA_ROWS = 20
 _ROLE_WORDS = frozenset((*TIME_WORDS, *VALUE_WORDS, *QUALITY_WORDS, *UNIT_WORDS))
 
 _OFTEN_REPEATED = ("time", "timestamp", "date", "datetime", "value", "quality", "status")
@@ -109,11 +111,15 @@ def _no_data() -> HistoryError:
 def _main_row(rows: list[Row], names: Names) -> int | None:
     """The row of words that names the most variables. Of equals, the one nearest the first data."""
     best, best_merit, has_data_passed = None, (0, False, 0), False
+    plain_rows = 0
     for index, row in enumerate(rows):
         cells = [cell for cell in row if cell]
         figures = [cell for cell in cells if is_number(cell)]
-        has_time = any(map(is_time, cells))
-        words = [cell for cell in cells if cell not in figures] if len(figures) < len(cells) else []
+        words = [cell for cell in cells if not is_number(cell)]
+        has_time = any(map(is_time, words))
+        plain_rows = plain_rows + 1 if figures and (has_time or not words) else 0
+        if plain_rows > _ENOUGH_DATA_ROWS and best_merit[0] > 1:
+            break
         hits = sum(names.knows(cell.lstrip("#% ")) for cell in set(words))
         named_figures = sum(map(names.knows_exactly, figures)) if words and not has_time else 0
         hits += named_figures
@@ -151,7 +157,8 @@ def _first_data_row(rows: list[Row], start: int) -> int | None:
         if any(is_time(row[column]) for column in dated):
             return index
         is_labelled = any(row[column] and not row[column][0].isdigit() for column in dated)
-        if not is_labelled and any(is_number(cell) or is_time(cell) for cell in row):
+        readings = {cell for cell in row if is_reading(cell) or is_time(cell)}
+        if readings and not is_labelled and not (readings == {"1"} and _is_unit_row(row)):
             return index
     return None
 

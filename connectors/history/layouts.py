@@ -79,7 +79,9 @@ def lay_out(table: Table, names: Names, options: FileOptions, notes: Notes) -> L
         return _side_by_side(table, fields, sources, names, options, notes)
     if not sources:
         raise NoTableError(
-            "The table lists tags but has no column of time.", "Set time_column in [history].", "time_column"
+            "The table lists tags but has no column of time.",
+            "Set time_column in [history]. If the times run along a row, transpose the table.",
+            "time_column",
         )
     fields.remove(tags)
     return _long(table, tags, fields, merged(sources), names, options, notes)
@@ -167,9 +169,7 @@ def _long(
     for tag in unmatched:
         for index in found.values():
             if loose(tag) == loose(spellings[index]):
-                notes.warnings.append(
-                    f"{quoted(tag)} is taken for another tag than {quoted(spellings[index])}."
-                )
+                notes.warnings.append(f"{quoted(tag)} was not read as part of {quoted(spellings[index])}.")
     return Layout("long", bundles, values, unmatched, is_own[which] if is_own.any() else None)
 
 

@@ -1,21 +1,31 @@
 """Cells as numbers, whatever the decimal mark. Text is never taken for a number or for zero."""
 
+from collections.abc import Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from connectors.history.errors import HistoryError, quoted
-from connectors.history.grid import Array, Column, Grid, bytes_of, distinct, floats, matching, offsets_of
+from connectors.history.grid import (
+    Array,
+    Column,
+    Grid,
+    bytes_of,
+    distinct,
+    floats,
+    has_content,
+    matching,
+    offsets_of,
+)
 from connectors.history.notes import Notes
 from connectors.history.options import FileOptions
 from connectors.history.series import Flags, Floats
+from connectors.history.threads import in_threads
 from connectors.history.words import loose
 
-_FIGURES = b"0123456789+-eE.,"
-_IS_FOREIGN = bytes(code not in _FIGURES for code in range(256))
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _VALID = {
@@ -55,27 +65,49 @@ class NumberReader:
         self._body = body
         self._told_mark = options.decimal
         self._states = {loose(word): float(value) for word, value in options.states.items()}
+        self._customary = "," if body.separator == ";" else "."
         self._notes = notes
         self._proven: dict[str, bool] = {}
+        cells = pa.concat_arrays([column.sample.text for column in body.columns])
+        self._sampled_marks = [mark for mark in _OTHER if _proves(cells, mark)]
+
+    def read_each(self, columns: Iterable[tuple[Column, str, str]]) -> Iterator[Numbers]:
+        """Takes what `read` takes. Each thread keeps its own notes, so that their order is certain."""
+
+        def read_apart(arguments: tuple[Column, str, str]) -> tuple[Numbers, Notes]:
+            reader = copy(self)
+            reader._notes = Notes()
+            return reader.read(*arguments), reader._notes
+
+        for numbers, notes in in_threads(read_apart, columns):
+            self._notes.assumed += notes.assumed
+            self._notes.warnings += notes.warnings
+            yield numbers
 
     def read(self, column: Column, label: str, unit: str = "") -> Numbers:
-        result = Numbers(np.full(len(column), np.nan) if column.numbers is None else floats(column.numbers))
         text = column.text
-        if raw := bytes_of(text):
-            has_text = np.diff(offsets_of(text)) > 0
-            figures = text
-            if raw.translate(None, _FIGURES):
-                figures, result.unit = self._undressed(column, _foreign_cells(text, raw), label, unit)
-            np.copyto(result.values, self._parse(figures, label), where=has_text)
-            result.values[np.isinf(result.values)] = np.nan
-            self._read_words(text, has_text & np.isnan(result.values), label, result)
-        else:
-            result.values[np.isinf(result.values)] = np.nan
+        if not (raw := bytes_of(text)):
+            return Numbers(
+                np.full(len(text), np.nan) if column.numbers is None else _finite(floats(column.numbers))
+            )
+        has_text = has_content(text)
+        figures, is_figure, own_unit = text, has_text, ""
+        if (foreign := _foreign_cells(text, raw)).any():
+            bare, own_unit = self._undressed(column, foreign, label, unit)
+            is_figure = has_text & ~foreign
+            if bytes_of(bare):
+                figures = pc.replace_with_mask(text, pa.array(foreign), bare)
+                raw, is_figure = bytes_of(figures), has_content(figures)
+        values = self._parse(figures, raw, is_figure, label)
+        if column.numbers is not None:
+            values = np.where(has_text, values, floats(column.numbers))
+        result = Numbers(_finite(values), own_unit)
+        self._read_words(text, has_text & np.isnan(values), label, result)
         return result
 
     def _undressed(self, column: Column, foreign: Flags, label: str, unit: str) -> tuple[Array, str]:
-        """The cells as bare figures, without signs of other shapes, grouping spaces and the unit."""
-        cells, which = distinct(column.text.filter(foreign))
+        """The foreign cells as bare figures, without signs of other shapes, grouping spaces and the unit."""
+        cells, which = distinct(column.text.take(np.flatnonzero(foreign)))
         if not (raw := bytes_of(cells)).isascii():
             if b"\xef\xbc" in raw:  # full-width digits
                 cells = pc.utf8_normalize(cells, "NFKC")
@@ -92,8 +124,9 @@ class NumberReader:
             counts = np.bincount(kinds[which][has_unit[which]])
             common = spellings[int(counts.argmax())].as_py()
             bare = (column.filled & ~foreign).sum() + (is_number & ~has_unit)[which].sum()
-            # A few cells with an ending, among bare numbers, may be in another unit.
-            common = common if counts.max() > bare or common == unit else ""
+            # Among bare numbers, an ending may be another unit or a multiplier.
+            is_usual = counts.max() > bare and not (bare and common in ("k", "K", "M", "m"))
+            common = common if is_usual or common == unit else ""
             is_number &= ~has_unit | ((kinds == counts.argmax()) & bool(common))
         if common:
             self._notes.assumed.append(f"The {quoted(common)} in the cells of {quoted(label)} is their unit.")
@@ -103,27 +136,26 @@ class NumberReader:
             )
         minus = pc.if_else(matching(wrapping, r"[-(]"), "-", "")
         bare_cells = pc.binary_join_element_wise(minus, pc.replace_substring_regex(digits, "[ ']", ""), "")
-        figures = pc.if_else(is_number, bare_cells, "").take(which)
-        return pc.replace_with_mask(column.text, pa.array(foreign), figures), common
+        return pc.if_else(is_number, bare_cells, "").take(which), common
 
-    def _parse(self, figures: Array, label: str) -> Floats:
-        raw = bytes_of(figures)
+    def _parse(self, figures: Array, raw: bytes, is_figure: Flags, label: str) -> Floats:
         present = [mark for mark in _OTHER if mark.encode() in raw]
         marks = [self._told_mark] if self._told_mark else self._marks(figures, present, label)
         if marks == [","] and not self._told_mark:
             self._notes.assumed.append("The decimal mark is a comma.")
-        values = _as_floats(figures, raw, marks[0])
+        values = _as_floats(figures, raw, is_figure, marks[0])
         if len(marks) > 1:
             self._notes.warnings.append(f"{quoted(label)} has both decimal points and decimal commas.")
-            values = np.where(np.isnan(values), _as_floats(figures, raw, marks[1]), values)
-        elif (unread := np.flatnonzero(np.isnan(values) & (np.diff(offsets_of(figures)) > 0))).size:
+            values = np.where(np.isnan(values), _as_floats(figures, raw, is_figure, marks[1]), values)
+        elif (unread := np.flatnonzero(np.isnan(values) & is_figure)).size:
             # A minus behind is made of figures too, so it was not undressed.
             cells = figures.take(unread)
             if (behind := matching(cells, r"^[\d.,]*\d-$")).any():
                 self._notes.assumed.append(
                     f"In {quoted(label)}, brackets or a minus behind make a number negative."
                 )
-                values[unread[behind]] = -self._parse(pc.ascii_rtrim(cells.filter(behind), "-"), label)
+                sizes = pc.ascii_rtrim(cells.filter(behind), "-")
+                values[unread[behind]] = -self._parse(sizes, bytes_of(sizes), behind[behind], label)
         return values
 
     def _marks(self, figures: Array, present: list[str], label: str) -> list[str]:
@@ -134,8 +166,7 @@ class NumberReader:
             mark = present[0]
             if self._sampled_marks == present or _proves(Column(figures).sample.text, mark):
                 return present
-            customary = "," if self._body.separator == ";" else "."
-            if not self._sampled_marks and mark == customary and not self._is_proven(_OTHER[mark]):
+            if not self._sampled_marks and mark == self._customary and not self._is_proven(_OTHER[mark]):
                 if self._body.separator != ",":
                     self._notes.assumed.append(
                         f"A {_MARK_NAMES[mark]} before three digits is a decimal mark."
@@ -143,15 +174,19 @@ class NumberReader:
                 return present
         own = [mark for mark in _OTHER if _proves(figures, mark)]
         doubtful = matching(figures, _EITHER)
-        if len(own) == 1 or not doubtful.any():
+        if not doubtful.any():
             return own or ["."]
-        others = [] if own else self._sampled_marks or [mark for mark in _OTHER if self._is_proven(mark)]
-        if len(others) == 1:
-            if others != present:
-                self._notes.assumed.append(
-                    f"In {quoted(label)}, a {_MARK_NAMES[_OTHER[others[0]]]} groups thousands."
-                )
-            return others
+        shown = own or self._sampled_marks or [mark for mark in _OTHER if self._is_proven(mark)]
+        if len(shown) == 1:
+            group = _OTHER[shown[0]]
+            doubtful &= matching(figures, f"[{group}]")
+            if not doubtful.any() or matching(figures, f"[{group}].*[.,]").any():
+                return shown
+            # One number typed by hand must not make a whole column a thousand times larger.
+            is_rival = group == self._customary and (bool(own) or self._body.separator in (",", ";"))
+            if not is_rival and group not in self._sampled_marks:
+                self._notes.assumed.append(f"In {quoted(label)}, a {_MARK_NAMES[group]} groups thousands.")
+                return shown
         row = int(doubtful.argmax())
         raise HistoryError(
             f"In {quoted(figures[row].as_py())} the mark may be a decimal mark or may group thousands.",
@@ -161,11 +196,6 @@ class NumberReader:
             if len(figures) == len(self._body)
             else quoted(label),
         )
-
-    @cached_property
-    def _sampled_marks(self) -> list[str]:
-        cells = pa.concat_arrays([column.sample.text for column in self._body.columns])
-        return [mark for mark in _OTHER if _proves(cells, mark)]
 
     def _is_proven(self, mark: str) -> bool:
         if mark not in self._proven:
@@ -178,10 +208,10 @@ class NumberReader:
     def _read_words(self, text: Array, is_word: Flags, label: str, result: Numbers) -> None:
         if not is_word.any():
             return
-        words, which = distinct(text.filter(is_word))
+        words, which = distinct(text.take(np.flatnonzero(is_word)))
         counts = np.bincount(which)
         # OFF among a thermometer's readings is not zero degrees.
-        is_switch = np.isin(result.values[~np.isnan(result.values)][:1000], (-1, 0, 1)).all()
+        is_switch = not (result.values > 1).any() and np.isin(np.nan_to_num(result.values), (-1, 0, 1)).all()
         states = _STATES | self._states if is_switch else self._states
         meanings = np.full(len(words), np.nan)
         for index in np.argsort(-counts, kind="stable")[:_MOST_WORDS]:
@@ -192,10 +222,19 @@ class NumberReader:
         result.values[is_word] = meanings[which]
 
 
+def _finite(values: Floats) -> Floats:
+    values[np.isinf(values)] = np.nan
+    return values
+
+
 def _foreign_cells(text: Array, raw: bytes) -> Flags:
-    places = np.flatnonzero(np.frombuffer(raw.translate(_IS_FOREIGN), np.bool_))
+    """Those with more than digits, signs, marks and an exponent."""
+    codes = np.frombuffer(raw, np.uint8)
+    is_odd = codes - np.uint8(ord("+")) > ord("9") - ord("+")  # what is below the plus wraps round
+    places = np.flatnonzero(is_odd | (codes == ord("/")) if b"/" in raw else is_odd)
+    places = places[(codes[places] != ord("e")) & (codes[places] != ord("E"))]
     foreign = np.zeros(len(text), np.bool_)
-    foreign[np.searchsorted(offsets_of(text), places, side="right") - 1] = True
+    foreign[np.searchsorted(offsets_of(text), places.astype(np.int32), side="right") - 1] = True
     return foreign
 
 
@@ -205,15 +244,20 @@ def _proves(text: Array, mark: str) -> bool:
     return not matching(valid, _VALID[_OTHER[mark]]).all()
 
 
-def _as_floats(figures: Array, raw: bytes, mark: str) -> Floats:
+def _as_floats(figures: Array, raw: bytes, is_figure: Flags, mark: str) -> Floats:
     if _OTHER[mark].encode() not in raw:
-        offsets = offsets_of(figures)
-        filled = np.packbits(np.diff(offsets) > 0, bitorder="little")
-        buffers = (offsets, raw if mark == "." else raw.replace(b",", b"."), filled)
+        codes = np.frombuffer(raw, np.uint8)
+        if mark == ",":
+            shifts = (codes == ord(",")).view(np.uint8)
+            shifts *= ord(".") - ord(",")
+            codes = np.add(codes, shifts, out=shifts)
+        buffers = (offsets_of(figures), codes, np.packbits(is_figure, bitorder="little"))
         try:
             return floats(pa.StringArray.from_buffers(len(figures), *map(pa.py_buffer, buffers)))
         except pa.ArrowInvalid:
             pass
-    valid = pc.if_else(matching(figures, _VALID[mark]), figures, None)
-    plain = pc.replace_substring(pc.replace_substring(valid, _OTHER[mark], ""), ",", ".")
-    return floats(pc.ascii_ltrim(plain, "+"))
+    is_valid = matching(figures, _VALID[mark])
+    plain = pc.replace_substring(pc.replace_substring(figures.filter(is_valid), _OTHER[mark], ""), ",", ".")
+    values = np.full(len(figures), np.nan)
+    values[is_valid] = floats(pc.ascii_ltrim(plain, "+"))
+    return values

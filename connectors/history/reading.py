@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from connectors.history.assembly import Assembly
 from connectors.history.containers import load
 from connectors.history.decoding import as_utf8
@@ -41,6 +43,7 @@ def read(
     return replace(history, series={name: history.series[name] for name in wanted if name in history.series})
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a cell may hold 1e308
 def _from_grid(grid: Grid, names: Names, options: FileOptions, notes: Notes, progress: Progress) -> History:
     table = find_table(grid, names, options.header_row, notes)
     broken = broken_rows(table, notes)

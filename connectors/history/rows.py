@@ -99,6 +99,10 @@ def data_rows(table: Table, has_time: Flags | None, has_number: Flags, names: Na
             is_summary |= matching(column.text, _SUMMARY)
     if has_time is None:  # above the last rows, "max" is the name of a case
         is_summary &= np.logical_and.accumulate((is_summary | ~has_number)[::-1])[::-1]
+        labels = [cell for row in body[np.flatnonzero(is_summary)[:20]].rows() for cell in row]
+        is_summary &= any(
+            re.match(_SUMMARY, cell) and loose(cell)[:3] not in ("min", "max") for cell in labels
+        )
     is_comment = matching(rest.columns[0].text, _COMMENT)
     has_content = has_number[suspects]
     if has_time is None and len(rest.columns) > 1:  # a row whose every reading failed

@@ -52,7 +52,8 @@ class Series:
             known = (np.maximum(age, gap) <= limit) & ~np.isnan(right)
         else:
             known = (before < last) & (gap <= limit)
-        between = left if held else left + (right - left) * age / np.where(gap > 0, gap, 1.0)
+        share = np.clip(age / np.where(gap > 0, gap, 1.0), 0.0, 1.0)
+        between = left if held else left + (right - left) * share
         return np.where(age == 0, left, np.where(known & (age > 0), between, np.nan))
 
     @cached_property

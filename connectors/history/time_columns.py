@@ -51,6 +51,8 @@ def find_times(table: Table, names: Names, options: FileOptions) -> list[TimeSou
     free = [field for field in fields if field not in written and not names.knows_exactly(field.name)]
     if options.time_column:
         return _as_told(table, options.time_column, written, free)
+    if paired := [field for field in fields if field not in written and _heads_a_pair(field, table)]:
+        written = sorted(written + paired, key=lambda field: field.index)
     if composed := _calendar(free) if not any(map(_has_dates, written)) else None:
         return [composed]
     counted = [field for field in free if _is_named_as_time(field, table)]
@@ -63,7 +65,9 @@ def find_times(table: Table, names: Names, options: FileOptions) -> list[TimeSou
         counted = []
     if split := _date_and_clock(written, counted):
         return [split]
-    candidates = written or counted or [field for field in fields[:1] if field in free and _is_evident(field)]
+    if counted and len(written) == 1 and _is_date_only(written[0]) and _repeats(written[0]):
+        return [TimeSource((counted[0],), (written[0], *counted[1:]))]
+    candidates = written or counted or [field for field in free if _is_evident(field, field is fields[0])][:1]
     return _grouped(candidates, table, names)
 
 
@@ -141,14 +145,37 @@ def _is_a_variable(field: Field, fields: list[Field], names: Names) -> bool:
     return not capital and not is_sorted
 
 
-def _is_evident(field: Field) -> bool:
-    """A first column that says nothing of itself, but whose numbers can only be times."""
+def _is_evident(field: Field, is_first: bool) -> bool:
+    """A column whose heading is no proof, but whose numbers can only be times."""
     values = _sampled(field)
-    if len(values) < 2 or not (np.diff(values) > 0).all():
+    if len(values) < 2 or len(set(np.sign(np.diff(values))) - {0}) != 1:
         return False
-    if field.word == "t":
-        return counts_up_from_zero(field)
-    return not field.name and _look_like_dates(values)
+    is_suggestive = bool(re.search("time|date|epoch|zeit", field.word))
+    if _look_like_dates(values):
+        return is_suggestive or (is_first and not field.name)
+    return (
+        is_first
+        and counts_up_from_zero(field)
+        and (is_suggestive or field.word == "t" or field.unit in SECONDS_PER)
+    )
+
+
+def _has_nameless_values(field: Field, table: Table) -> bool:
+    following = table.fields[field.index + 1 : field.index + 2]
+    return any((not each.name or each.word in VALUE_WORDS) and each.column.filled.any() for each in following)
+
+
+def _heads_a_pair(field: Field, table: Table) -> bool:
+    """Times without a date format, below the name of the tag whose values are in the next column."""
+    if field.word in (*TAG_WORDS, *TIME_WORDS) or not field.name or not _has_nameless_values(field, table):
+        return False
+    values = _sampled(field)
+    return _look_like_dates(values) and bool((np.diff(values) >= 0).all())
+
+
+def _repeats(field: Field) -> bool:
+    cells = field.column[:100].cells()
+    return len(set(cells)) < len(cells)
 
 
 def _look_like_dates(values: Floats) -> bool:
@@ -219,6 +246,7 @@ def _grouped(candidates: list[Field], table: Table, names: Names) -> list[TimeSo
         )
         return bool(
             is_plain
+            or _has_nameless_values(field, table)
             or names.knows(field.name)
             or (owner and (names.knows(owner) or _is_named_as_time(field, table)))
         )

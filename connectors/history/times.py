@@ -1,6 +1,7 @@
 """A table's time columns, read into seconds."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import timedelta, timezone, tzinfo
 
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 
 from connectors.history.dates import DAY, HOUR, DateStyle, Stamps, read_dates, zone_offset
 from connectors.history.errors import HistoryError, quoted
-from connectors.history.grid import floats
+from connectors.history.grid import Array, floats
 from connectors.history.header import Field, Table
 from connectors.history.notes import Notes
 from connectors.history.numbers import NumberReader
@@ -43,7 +44,21 @@ class TimeReader:
         self._options = options
         self._notes = notes
 
-    def read(self, source: TimeSource) -> Stamps:
+    def read(self, sources: Iterable[TimeSource]) -> dict[TimeSource, Stamps]:
+        """A column whose dates fit either order follows the others."""
+        stamps, undecided = {}, []
+        for source in sources:
+            try:
+                stamps[source] = self._source(source)
+            except HistoryError as error:
+                if error.option != "date_order":
+                    raise
+                undecided.append(source)
+        if undecided and len(orders := {each.order for each in stamps.values()} - {None}) == 1:
+            self._options = replace(self._options, date_order=orders.pop())
+        return stamps | {source: self._source(source) for source in undecided}
+
+    def _source(self, source: TimeSource) -> Stamps:
         if len(source.fields) > 2:
             stamps = self._calendar(source.fields)
         elif len(source.fields) == 2:
@@ -52,9 +67,9 @@ class TimeReader:
             stamps = self._column(source.first)
             if not stamps.is_dated and holds_times(source.first):
                 stamps = self._across_midnight(stamps)
-        if not stamps.is_dated:
-            return stamps
-        is_plausible = (stamps.seconds > _PLAUSIBLE[0]) & (stamps.seconds < _PLAUSIBLE[1])
+        is_plausible = np.isfinite(stamps.seconds)
+        if stamps.is_dated:
+            is_plausible = (stamps.seconds > _PLAUSIBLE[0]) & (stamps.seconds < _PLAUSIBLE[1])
         return replace(stamps, seconds=np.where(is_plausible, stamps.seconds, np.nan))
 
     def zone(self, source: TimeSource) -> tzinfo | None:
@@ -86,7 +101,7 @@ class TimeReader:
             return replace(stamps, seconds=np.fmax(stamps.seconds, self._from_serials(serials)))
         return stamps
 
-    def _written(self, field: Field, text: object = None) -> Stamps:
+    def _written(self, field: Field, text: Array | None = None) -> Stamps:
         heading = f"{field.name} {field.unit}".lower()
         leading = HOUR if re.search(r"h:m", heading) else 60.0 if re.search(r"m(in)?:s", heading) else None
         style = DateStyle(
@@ -107,7 +122,7 @@ class TimeReader:
                 raise
             return settled
 
-    def _by_wincc_serial(self, text: object, style: DateStyle) -> Stamps | None:
+    def _by_wincc_serial(self, text: Array, style: DateStyle) -> Stamps | None:
         """WinCC writes each time again as a number, which settles the order of day and month."""
         for field in self._table.fields:
             if loose(field.name) == "timems":
@@ -158,7 +173,7 @@ class TimeReader:
         if not unit and _SERIALS[0] < np.quantile(known, 0.05) and typical < _SERIALS[1]:
             steps = np.diff(np.unique(known))
             if field.word not in DATE_WORDS and not (
-                len(steps) and np.median(steps) < 1 and field.word != "t"
+                len(steps) and np.median(steps) < 1 and field.name != "t"
             ):
                 raise self._ask_unit(
                     field, f"Times such as {known[0]:g} may be spreadsheet dates or elapsed time."
@@ -193,7 +208,7 @@ class TimeReader:
         if (~written & ~np.isnan(clocks.seconds)).any():
             self._notes.assumed.append("A row without a date is on the day of the row above.")
         latest = np.maximum.accumulate(np.where(written, np.arange(len(written)), 0))
-        return Stamps(dates.seconds[latest] + clocks.seconds, True, clocks.offsets)
+        return Stamps(dates.seconds[latest] + clocks.seconds, True, clocks.offsets, dates.order)
 
     def _calendar(self, fields: tuple[Field, ...]) -> Stamps:
         year, month, day, *clock = (self._numbers.read(field.column, field.label).values for field in fields)

@@ -82,6 +82,11 @@ _ONE_UNIT = (
 )
 _UNIT = re.compile(rf"(?:1/)?{_ONE_UNIT}(?: ?[/*·] ?{_ONE_UNIT}){{0,3}}")
 _NUMBER = re.compile(r"[-+\u2212(]?[$€£]?(?:\d[\d.,'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)?[-)]?\s?(\D.{0,11})?")
+_PLAIN_NUMBER = re.compile(r"-?\d*(?:[.,]\d*)?")
+_IN_PLACE_OF_A_NUMBER = re.compile(
+    r"on|off|true|false|nan|null|bad( input)?|no data|i/o timeout|\w+ fail(ed)?|#n/a|#[a-z/0]+[!?]",
+    re.IGNORECASE,
+)
 _CLOCK = re.compile(r"(?<![\d:])\d+:\d\d(?!\d)")
 _DATE = re.compile(
     r"(?:\w+\.?,? )?(?:\d{4}([-/.]) ?\d\d?\1 ?\d\d?|\d\d?([-/.]) ?\d\d?\2 ?(?:\d{4}|\d\d))(?:[\sT_,].*|Z|\.)?"
@@ -105,9 +110,15 @@ def is_unit(text: str) -> bool:
     return bool(_UNIT.fullmatch(text))
 
 
+@lru_cache(maxsize=2**14)
 def is_number(cell: str) -> bool:
     match = _NUMBER.fullmatch(cell) if len(cell) < 50 else None
     return match is not None and (not match[1] or is_unit(match[1])) and not _DATE.fullmatch(cell)
+
+
+def is_reading(cell: str) -> bool:
+    """A number, or what a historian writes in the place of one."""
+    return is_number(cell) or bool(_IN_PLACE_OF_A_NUMBER.fullmatch(cell))
 
 
 def is_date(cell: str) -> bool:
@@ -125,6 +136,8 @@ def is_date(cell: str) -> bool:
 
 def is_time(cell: str) -> bool:
     """A date, a time of day, or both."""
+    if _PLAIN_NUMBER.fullmatch(cell):
+        return False
     clock = _CLOCK.search(cell) if len(cell) <= 80 else None
     return is_date(cell) or (
         clock is not None and (cell[0].isdigit() or clock.start() <= 3) and ";" not in cell

@@ -64,12 +64,12 @@ def _offsets(wall: float, zone: tzinfo) -> tuple[float, float]:
 
 
 def _check_no_hour_repeats(wall: Floats, values_differ: Callable[[int], bool]) -> None:
-    hours = wall // HOUR
-    at_night = (hours[1:] + 1) % 24 <= 4
-    suspects = np.flatnonzero((np.diff(wall) <= 0) & (np.diff(hours) == 0) & at_night)
-    for hour in np.unique(hours[suspects]):
+    suspects = np.flatnonzero(np.diff(wall) <= 0)
+    hours = wall[suspects] // HOUR
+    is_candidate = (wall[suspects + 1] // HOUR == hours) & ((hours + 1) % 24 <= 4)
+    for hour in np.unique(hours[is_candidate]):
         if any(np.subtract(*_offsets(hour * HOUR, ZoneInfo(name))) > 0 for name in _WITNESSES.split()):
-            steps = suspects[hours[suspects] == hour]
+            steps = suspects[is_candidate & (hours == hour)]
             if any(wall[step + 1] < wall[step] or values_differ(int(step)) for step in steps):
                 raise _ask_zone(
                     f"The hour from {_moment(hour * HOUR):%Y-%m-%d %H:%M} comes twice, "
