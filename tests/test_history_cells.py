@@ -26,6 +26,7 @@ quickly = settings(max_examples=30, suppress_health_check=[HealthCheck.function_
         (["0", "ON", "off", "TRUE", "Bad"], [0, 1, 0, 1, NAN]),
         (["350.5", "OFF"], [350.5, NAN]),
         (["1,234", "2,345"], [1.234, 2.345]),
+        (["1.234", "2.345"], [1.234, 2.345]),
         (["1,5", "2.5"], [1.5, 2.5]),
     ],
     ids=lambda cells: str(cells[0]),
@@ -39,6 +40,10 @@ def test_a_mark_that_may_group_thousands_is_asked_about(content):
     error = refusal(content)
     assert (error.option, error.place) == ("decimal", "line 2, column 'T'")
     assert {read(content, decimal=mark).series["T"].values[0] for mark in ".,"} == {1.234, 1234}
+
+
+def test_points_are_asked_about_where_the_dates_have_them():
+    assert refusal("time;T\n13.01.2024;1.234\n").option == "decimal"
 
 
 def test_one_stray_point_far_down_does_not_turn_decimals_into_thousands():

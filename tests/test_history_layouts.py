@@ -42,6 +42,13 @@ def test_long_tables(name):
     assert_clean(read(LONG[name]), rows=6)
 
 
+def test_a_tag_typed_in_two_ways_is_one_unless_both_have_the_same_times():
+    assert_series(read("t,tag,value\n0,Flow,1\n1,FLOW,2\n2,Flow,3\n").series["flow"], [0, 1, 2], [1, 2, 3])
+    history = read("t,tag,value\n0,flow,1\n0,Flow,2\n0,T,3\n1,t,4\n")
+    assert [list(each.values) for each in history.series.values()] == [[3], [1]]
+    assert history.unmatched == ("Flow", "t")
+
+
 def test_wincc():
     content = (
         '"VarName";"TimeString";"VarValue";"Validity";"Time_ms"\n'
@@ -120,7 +127,13 @@ def test_an_empty_cell_is_no_sample_in_a_wide_table_and_a_bad_one_in_a_long_tabl
 
 @pytest.mark.parametrize(
     ("quality", "good", "bad"),
-    [("opc", 216, 64), ("wincc", 1, 0), ("wonderware", 0, 16), ("ip21", 4, 5), ("ignition", 192, 0)],
+    [
+        ("opc", 216, 64),
+        ("wincc", "1.0", "0E+00"),
+        ("wonderware", 0, 16),
+        ("ip21", 4, 5),
+        ("ignition", 192, 0),
+    ],
 )
 def test_numeric_quality_needs_its_convention(quality, good, bad):
     content = f"t,tag,value,quality\n0,T,1,{good}\n1,T,2,{bad}\n"

@@ -55,10 +55,11 @@ class Assembly:
             self._numbers[track] = numbers
         is_data = self._data_rows(stamps, names, broken)
         kind = self._time_kind(stamps)
+        is_whole = is_data & ~broken
         series: dict[str, Series] = {}
         for bundle in bundles:
             rows = np.arange(len(is_data)) if bundle.rows is None else bundle.rows
-            times = self._times(bundle, stamps, rows, is_data, broken)
+            times = self._times(bundle, stamps, rows, is_data, is_whole)
             for variable, each in self._series(bundle, times, rows):
                 progress(0.7 + 0.3 * len(series) / len(tracks))
                 series[variable] = each
@@ -117,10 +118,10 @@ class Assembly:
         return "dates" if kinds.pop() else "elapsed"
 
     def _times(
-        self, bundle: Bundle, stamps: dict[TimeSource, Stamps], rows: Indices, is_data: Flags, broken: Flags
+        self, bundle: Bundle, stamps: dict[TimeSource, Stamps], rows: Indices, is_data: Flags, is_whole: Flags
     ) -> Floats:
         """NaN for the rows that give no sample."""
-        is_sound = (is_data & ~broken)[rows] if bundle.rows is None else is_data[rows] & ~broken[rows]
+        is_sound = is_whole[rows]
         if bundle.source is None:
             return np.where(is_sound, np.cumsum(is_data), np.nan)
         whole = stamps[bundle.source]

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -17,11 +18,13 @@ from connectors.history.errors import HistoryError, quoted
 from connectors.history.grid import Array, distinct, flags, floats, matching
 from connectors.history.notes import Notes
 from connectors.history.series import Flags, Floats, Indices
+from connectors.history.threads import in_threads
 from connectors.history.words import MONTHS, unaccented
 
 DAY = 86_400.0
 HOUR = 3_600.0
 MOST_DAYS = 100_000
+_ROWS_AT_ONCE = 2**17
 _EPOCH = date(1970, 1, 1).toordinal()
 _TO_FIRST_COLON = r"^(?P<before>(?:.*\D)?)(?P<hour>\d+)$"
 _FROM_FIRST_COLON = (
@@ -125,13 +128,19 @@ def read_dates(text: Array, style: DateStyle, notes: Notes) -> Stamps:
 
 
 def _read_iso(text: Array) -> Stamps | None:
+    seconds = np.empty(len(text))
+
+    def convert(start: int, zone: str | None) -> None:
+        ticks = text[start : start + _ROWS_AT_ONCE].cast(pa.timestamp("us", zone)).cast(pa.int64()).to_numpy()
+        np.divide(ticks, 1e6, out=seconds[start : start + _ROWS_AT_ONCE])
+
     for zone in (None, "UTC"):
         try:
             text[:20].cast(pa.timestamp("us", zone))  # a cast that fails still visits every cell
-            ticks = text.cast(pa.timestamp("us", zone)).cast(pa.int64()).to_numpy()
+            list(in_threads(partial(convert, zone=zone), range(0, len(text), _ROWS_AT_ONCE)))
         except pa.ArrowInvalid:
             continue
-        return Stamps(ticks / 1e6, True, np.zeros(len(text)) if zone else None)
+        return Stamps(seconds, True, np.zeros(len(text)) if zone else None)
     return None
 
 

@@ -70,8 +70,8 @@ def split(
         share = min(done / len(data), 1.0)
         for column, piece in zip(columns, cells, strict=True):
             column.append(piece, share)
-        lines.append(line + block_lines[:-1])
-        widths.append(block_widths)
+        lines.append((line + block_lines[:-1]).astype(np.int32))
+        widths.append(block_widths.astype(np.int32))
         rows, line = rows + len(block_widths), line + int(block_lines[-1])
         progress(share)
     ends_abruptly = not data.endswith((b"\n", b"\r"))

@@ -113,7 +113,7 @@ class GrowingText:
 def _with_room(array: NDArray[Any], used: int, needed: int, share: float) -> NDArray[Any]:
     if needed <= len(array):
         return array
-    larger = np.empty(min(int(1.2 * needed / share), 2**24 + 16 * needed), array.dtype)
+    larger = np.empty(min(int(1.2 * needed / share), 2**24 + 512 * needed), array.dtype)
     larger[:used] = array[:used]
     return larger
 

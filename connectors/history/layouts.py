@@ -1,6 +1,6 @@
 """Wide, long and paired tables, brought to one form: tracks of values that share a column of time."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,13 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from connectors.history.errors import HistoryError, NoTableError, listed, quoted
-from connectors.history.grid import Column, distinct, matching
+from connectors.history.grid import Array, Column, distinct, flags, matching
 from connectors.history.header import Field, Table, word_of
-from connectors.history.names import Names, bare_forms, split_unit
+from connectors.history.names import LONGEST_NAME, Names, bare_forms, split_unit
 from connectors.history.notes import Notes
 from connectors.history.options import FileOptions
 from connectors.history.quality import doubtful_rows
 from connectors.history.series import Flags, Indices
+from connectors.history.threads import in_threads
 from connectors.history.time_columns import (
     TimeSource,
     counts_up_from_zero,
@@ -141,7 +142,17 @@ def _long(
     headings = {
         index: [tag] for index, tag in enumerate(spellings) if tag and tag != tags.name and not is_own[index]
     }
-    found = names.match(headings, "tag", lambda first, second: False)
+
+    def are_one_tag(first: int, second: int) -> bool:
+        """Typed as `Flow` here and `flow` there. But x and X are two, as is whatever shares a time."""
+        key = loose(spellings[first])
+        if len(key) < 3 or key != loose(spellings[second]):
+            return False
+        times, others = (_times_as_text(source, np.flatnonzero(which == tag)) for tag in (first, second))
+        return not flags(pc.is_in(times, others)).any()
+
+    found = names.match(headings, "tag", are_one_tag)
+    unclaimed = set(headings) - set(found.values())
     notes.assumed.append(
         f"The table is long: {quoted(tags.label)} names the tag of each {quoted(values[0].label)}."
     )
@@ -153,24 +164,43 @@ def _long(
     units = next((field.column for field in fields if field.word in UNIT_WORDS), None)
     order = np.argsort(which.astype(np.min_scalar_type(len(kinds))), kind="stable")
     bounds = np.append(0, np.cumsum(np.bincount(which)))
-    bundles = []
+    by_spelling = defaultdict(set)
+    for index in headings:
+        by_spelling[loose(spellings[index][:LONGEST_NAME])].add(index)
+    tracks = []
     for variable, index in found.items():
         rows, tag = order[bounds[index] : bounds[index + 1]], spellings[index]
+        for other in sorted(by_spelling[loose(tag)] & unclaimed):
+            if are_one_tag(index, other):
+                rows = np.union1d(rows, order[bounds[other] : bounds[other + 1]])
+                unclaimed.remove(other)
+                notes.assumed.append(f"{quoted(spellings[other])} and {quoted(tag)} are one tag.")
+            else:
+                notes.warnings.append(f"{quoted(spellings[other])} was not read as part of {quoted(tag)}.")
         stated = (
             [] if units is None else [unit for unit in pc.unique(units[rows].as_text()).to_pylist() if unit]
         )
         if len(stated) > 1:
             notes.warnings.append(f"{quoted(tag)} has the units {listed(stated)}. Nothing was converted.")
         unit = stated[0] if stated else split_unit(tag)[1] or values[0].unit
-        track = Track(variable, tag, unit, column[rows], None if doubtful is None else doubtful[rows])
-        bundles.append(Bundle(source, [track], rows))
-    has_values = np.bincount(which, column.filled) > 0
-    unmatched = [spellings[index] for index in headings if index not in found.values() and has_values[index]]
-    for tag in unmatched:
-        for index in found.values():
-            if loose(tag) == loose(spellings[index]):
-                notes.warnings.append(f"{quoted(tag)} was not read as part of {quoted(spellings[index])}.")
+        tracks.append((variable, tag, unit, rows))
+
+    def bundle(track: tuple[str, str, str, Indices]) -> Bundle:
+        variable, tag, unit, rows = track
+        own = Track(variable, tag, unit, column[rows], None if doubtful is None else doubtful[rows])
+        return Bundle(source, [own], rows)
+
+    bundles = list(in_threads(bundle, tracks))
+    unmatched = [
+        spellings[index]
+        for index in sorted(unclaimed)
+        if column.filled[order[bounds[index] : bounds[index + 1]]].any()
+    ]
     return Layout("long", bundles, values, unmatched, is_own[which] if is_own.any() else None)
+
+
+def _times_as_text(source: TimeSource, rows: Indices) -> Array:
+    return pc.binary_join_element_wise(*(field.column[rows].as_text() for field in source.fields), " ")
 
 
 def _value_fields(fields: list[Field]) -> list[Field]:

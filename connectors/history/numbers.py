@@ -177,6 +177,14 @@ class NumberReader:
         if not doubtful.any():
             return own or ["."]
         shown = own or self._sampled_marks or [mark for mark in _OTHER if self._is_proven(mark)]
+        if (
+            not shown
+            and present == ["."]
+            and doubtful.sum() == has_content(figures).sum()
+            and not self._has_dotted_dates()
+        ):
+            self._notes.assumed.append("A point before three digits is a decimal mark.")
+            return present
         if len(shown) == 1:
             group = _OTHER[shown[0]]
             doubtful &= matching(figures, f"[{group}]")
@@ -196,6 +204,10 @@ class NumberReader:
             if len(figures) == len(self._body)
             else quoted(label),
         )
+
+    def _has_dotted_dates(self) -> bool:
+        """Where dates are written with points, so are thousands."""
+        return any(matching(column.sample.text, r"^\d+\.\d+\.\d").any() for column in self._body.columns)
 
     def _is_proven(self, mark: str) -> bool:
         if mark not in self._proven:

@@ -38,7 +38,7 @@ _BAD = re.compile(
 )
 _GOOD = re.compile(r"good|^(ok|okay|g|valid|normal|gut|gultig|bon|bonne|bueno|buena|buono|noerror)$")
 _TRUTHS = {"true": True, "yes": True, "wahr": True, "false": False, "no": False, "falsch": False}
-_CODE = re.compile(r"(-?\d{1,10})(?:[.,]0*)?|(0x[0-9a-f]{1,8})", re.IGNORECASE)
+_NUMBER = re.compile(r"-?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?")
 _MOST_KINDS = 1000
 
 
@@ -49,7 +49,7 @@ def doubtful_rows(field: Field, word: str, table: Table, told: str | None, notes
     codes = {cell: _code(cell) for cell in cells}
     verdicts = {cell: _verdict(cell, word) for cell in cells if cell and codes[cell] is None}
     has_codes = any(code is not None for code in codes.values())
-    is_measured = any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in verdicts)
+    is_measured = any(_NUMBER.fullmatch(cell) for cell in verdicts)
     if is_measured or not (has_codes or any(verdict is not None for verdict in verdicts.values())):
         if field.column.filled.any():
             notes.assumed.append(f"{quoted(field.label)} holds no known marks of quality and was not used.")
@@ -67,8 +67,10 @@ def doubtful_rows(field: Field, word: str, table: Table, told: str | None, notes
 
 
 def _code(cell: str) -> int | None:
-    match = _CODE.fullmatch(cell)
-    return None if match is None else int(match[1]) if match[1] else int(match[2], 16)
+    if re.fullmatch(r"0x[0-9a-f]{1,8}", cell, re.IGNORECASE):
+        return int(cell, 16)
+    number = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else 0.5
+    return int(number) if number.is_integer() else None
 
 
 def _verdict(cell: str, word: str) -> bool | None:

@@ -70,6 +70,8 @@ class TimeReader:
         is_plausible = np.isfinite(stamps.seconds)
         if stamps.is_dated:
             is_plausible = (stamps.seconds > _PLAUSIBLE[0]) & (stamps.seconds < _PLAUSIBLE[1])
+        if is_plausible.all():
+            return stamps
         return replace(stamps, seconds=np.where(is_plausible, stamps.seconds, np.nan))
 
     def zone(self, source: TimeSource) -> tzinfo | None:
@@ -171,10 +173,7 @@ class TimeReader:
                     field, f"{name} since 1970", Stamps(values / ticks, True, np.zeros(len(values)))
                 )
         if not unit and _SERIALS[0] < np.quantile(known, 0.05) and typical < _SERIALS[1]:
-            steps = np.diff(np.unique(known))
-            if field.word not in DATE_WORDS and not (
-                len(steps) and np.median(steps) < 1 and field.name != "t"
-            ):
+            if field.word not in DATE_WORDS and (field.name == "t" or not (known % 1).any()):
                 raise self._ask_unit(
                     field, f"Times such as {known[0]:g} may be spreadsheet dates or elapsed time."
                 )
