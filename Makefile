@@ -36,6 +36,8 @@ benchmarks: .venv/installed plc thesis
 	$(BIN)/python benchmarks/endurance.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/dynamic_problems.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/dynamic_loop.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/history.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/history_load.py
 	$(BIN)/python -m pip install --quiet --editable ".[peers]"
 	$(BIN)/python benchmarks/dynamic_speed.py
 	$(BIN)/python benchmarks/loop_speed.py

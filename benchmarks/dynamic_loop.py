@@ -114,14 +114,14 @@ def algae(seed):
         rto.run("photobioreactor", until=f"{20 * 280 + 1}h", seed=seed)
     )
     shares = products / plants.PHOTOBIOREACTOR_OPTIMUM
-    return first((shares > 0.99) & (excesses <= 1e-3)), 100 * shares[-5:].mean(), (excesses > 1e-3).sum()
+    return first((shares > 0.99) & (excesses <= 1e-3)), 100 * shares[-1], (excesses > 1e-3).sum()
 
 
 def kinetics(seed):
     result = rto.run("batch-reactor-batches", seed=seed)
     yields = [plants.wrong_kinetics(plants.recipe_of(result, batch, HOUR, 8)) for batch in result.batches]
     shares = np.array(yields) / plants.best_wrong_kinetics(8)
-    return first(shares > 0.99), 100 * shares[-5:].mean(), 0
+    return first(shares > 0.99), 100 * shares[-1], 0
 
 
 def first(flags):
@@ -129,10 +129,10 @@ def first(flags):
 
 
 def batches(pool):
-    heading("Batches", "First within 1%", "The last five, % of the optimum", "Over a limit by 0.1%")
+    heading("Batches", "First within 1%", "The last, % of the optimum", "Over a limit by 0.1%", "Mean")
     for label, trial in (("Photobioreactor, 20 batches", algae), ("Biegler's reactor", kinetics)):
         firsts, shares, over = np.array(list(pool.map(trial, SEEDS))).T
-        row(label, span(firsts, ".0f"), span(shares, ".1f"), span(over, ".0f"))
+        row(label, span(firsts, ".0f"), span(shares, ".1f"), span(over, ".0f"), f"{over.mean():.1f}")
 
 
 if __name__ == "__main__":

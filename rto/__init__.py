@@ -7,11 +7,15 @@ from rto.errors import InputError, RtoError
 from rto.version import __version__
 
 if TYPE_CHECKING:
-    from rto.journal.export import read_journal
+    from rto.journal.frames import read_journal
     from rto.model.application import Application, load
     from rto.service.check import check
     from rto.service.comparison.compare import compare
     from rto.service.comparison.results import CompareResult
+    from rto.service.explain import Explanation, explain
+    from rto.service.history.backtest import backtest
+    from rto.service.history.estimate import estimate
+    from rto.service.history.results import BacktestResult, EstimateResult
     from rto.service.optimize import optimize
     from rto.service.planner import Planner
     from rto.service.replay import replay
@@ -20,8 +24,11 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Application",
+    "BacktestResult",
     "CheckResult",
     "CompareResult",
+    "EstimateResult",
+    "Explanation",
     "InputError",
     "Planner",
     "ReplayResult",
@@ -30,8 +37,11 @@ __all__ = [
     "Solution",
     "Trajectory",
     "__version__",
+    "backtest",
     "check",
     "compare",
+    "estimate",
+    "explain",
     "load",
     "optimize",
     "read_journal",
@@ -46,10 +56,13 @@ _HOMES = {
         ["CheckResult", "ReplayResult", "RunResult", "Solution", "Trajectory"], "service.results"
     ),
     "Planner": "service.planner",
-    **{job: f"service.{job}" for job in ("check", "optimize", "replay", "run")},
+    **{job: f"service.{job}" for job in ("check", "explain", "optimize", "replay", "run")},
+    "Explanation": "service.explain",
+    **{job: f"service.history.{job}" for job in ("backtest", "estimate")},
+    **dict.fromkeys(["BacktestResult", "EstimateResult"], "service.history.results"),
     "compare": "service.comparison.compare",
     "CompareResult": "service.comparison.results",
-    "read_journal": "journal.export",
+    "read_journal": "journal.frames",
 }
 
 

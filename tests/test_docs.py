@@ -15,7 +15,7 @@ import plant_sim
 import rto
 from rto.cli.main import app
 from rto.dynamic import options
-from rto.model import connection, horizon, operation, plant, schema
+from rto.model import connection, history, horizon, operation, plant, schema
 from rto.model.tables import Table
 from rto.service.opcua_browse import BrowseResult
 from rto.service.opcua_certificates import CertificateResult
@@ -64,6 +64,7 @@ def test_links_lead_somewhere():
 def test_nothing_public_is_undocumented():
     classes = [
         *vars(schema).values(),
+        *vars(history).values(),
         *vars(horizon).values(),
         *vars(operation).values(),
         *vars(options).values(),
@@ -82,6 +83,9 @@ def test_nothing_public_is_undocumented():
         rto.Trajectory,
         rto.CheckResult,
         rto.ReplayResult,
+        rto.EstimateResult,
+        rto.BacktestResult,
+        rto.Explanation,
         BrowseResult,
         CertificateResult,
     ]

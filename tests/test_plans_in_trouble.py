@@ -172,15 +172,28 @@ def test_a_sensor_that_sticks_on_a_ramp_is_noticed():
 
 
 def test_an_upset_does_not_undo_a_climb_that_max_move_holds_back():
-    """The optimum is c = 3.9 before the upset and 3.85 after it."""
-    climbing = {
-        "setpoints": {"c": {"start": 0, "min": -2, "max": 4, "max_move": 0.3}},
-        "objective": {"minimize": "0.05*(y - 2*3.9)^2 + 0.01*c*(target - 3)"},
-        "plant": {"events": [{"at": "1h", "set": {"target": 5}}]},
-    }
-    result = rto.run(application(TRANSITIONS, **climbing), until="80min")
-    before = [move.setpoints["c"] for move in result.moves if move.time < 3600]
-    assert 0.5 < before[-1] < 3 and result.setpoints["c"] > before[-1] + 0.1
+    """Heat pays at either feed, since it lets more through within the limit."""
+    reactor = rto.Application(
+        setpoints={
+            "q": {"start": 0.45, "min": 0.2, "max": 2},
+            "T": {"start": 341, "min": 310, "max": 370, "max_move": 5},
+        },
+        disturbances={"feed": 2},
+        equations={"k1": "0.0026*exp(-5000*(1/T - 1/340))", "k2": "0.0006*exp(-7000*(1/T - 1/340))"},
+        states={
+            "a": {"start": 0.5, "rate": "q/500*(feed - a) - k1*a"},
+            "b": {"start": 0.9, "rate": "k1*a - (q/500 + k2)*b"},
+        },
+        measurements={"a": {"noise": 0.002}, "b": {"noise": 0.002}},
+        objective={"maximize": "10*q*b - 2*q*feed - 0.03*(T - 310)"},
+        constraints={"unreacted": "a <= 0.5"},
+        schedule={"sample": 60},
+        transitions={"length": "20min", "intervals": 5},
+        plant={"events": [{"at": "4h", "set": {"feed": 2.4}}]},
+    )
+    result = rto.run(reactor, until="270min")
+    before = [move.setpoints["T"] for move in result.moves if move.time < 14400][-1]
+    assert before > 345 and result.setpoints["T"] >= before
 
 
 @pytest.mark.parametrize(

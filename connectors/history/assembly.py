@@ -23,6 +23,8 @@ from connectors.history.times import TimeReader
 from connectors.history.words import UNCALCULATED
 from connectors.history.zones import to_utc
 
+_FEW_ANALYSES = 30  # whose uneven times are no sign of compression
+
 
 def _uncalculated(place: str) -> HistoryError:
     return HistoryError(
@@ -242,7 +244,7 @@ class Assembly:
         if conflicts:
             self._notes.warnings.append(
                 f"{quoted(track.label)} is given different values at {counted(conflicts, 'time')}. "
-                "The last in the file was kept."
+                "The last in the file was kept. If they are separate experiments, save each by itself."
             )
         return samples[kept]
 
@@ -254,7 +256,9 @@ class Assembly:
             self._notes.dropped.append(f"The rows of {listed(self._layout.unmatched)} belong to no variable.")
         if unused.sum() > repeats:
             self._notes.dropped.append(f"In all, {counted(int(unused.sum()), 'row')} gave no usable value.")
-        if compressed := [each.column for each in series.values() if each.is_compressed]:
+        if compressed := [
+            s.column for s in series.values() if s.is_compressed and len(s.times) > _FEW_ANALYSES
+        ]:
             self._notes.warnings.append(
                 f"The data of {listed(compressed)} look compressed or interpolated, which understates noise."
             )

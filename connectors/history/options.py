@@ -22,7 +22,7 @@ _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])([01]?\d)(?::?([0-5]\d))?", re.IGNOR
 
 @dataclass(frozen=True)
 class FileOptions:
-    """Whatever is left out is detected. docs/history-files.md describes each field."""
+    """Whatever is left out is detected. docs/history-files.md describes each key."""
 
     encoding: str | None = None
     separator: str | None = None
@@ -38,6 +38,7 @@ class FileOptions:
     missing: tuple[float, ...] = ()
     states: Mapping[str, float] = field(default_factory=dict)
     columns: Mapping[str, str] = field(default_factory=dict)
+    bare_time_unit: str = "s"  # of elapsed times, if nothing in the file says
 
     def __post_init__(self) -> None:
         for option, choices in CHOICES.items():

@@ -180,7 +180,8 @@ class TimeReader:
             return self._guessed(field, "spreadsheet dates", Stamps(self._from_serials(values), True))
         if not unit and field.unit not in ("", "-"):
             raise self._ask_unit(field, f"{quoted(field.unit)} is not a known unit of time.")
-        return self._guessed(field, f"elapsed {_UNIT_NAMES[unit or 1]}", Stamps(values * (unit or 1), False))
+        unit = unit or SECONDS_PER[self._options.bare_time_unit]
+        return self._guessed(field, f"elapsed {_UNIT_NAMES[unit]}", Stamps(values * unit, False))
 
     def _guessed(self, field: Field, meaning: str, stamps: Stamps) -> Stamps:
         self._notes.assumed.append(f"The numbers in {quoted(field.label)} are {meaning}.")

@@ -112,7 +112,7 @@ def _is_second_pass(wall: Floats, opens_the_file: bool, notes: Notes) -> Flags:
     repeats = np.ones(len(wall), np.bool_)
     repeats[np.unique(wall, return_index=True)[1]] = False
     notes.warnings.append(
-        f"The order of the rows does not show where the repeated hour on {day} starts again, "
-        "so samples in it may be an hour out."
+        f"For some tags the order of the rows does not show where the repeated hour on {day} starts "
+        "again, so their samples in it may be an hour out."
     )
     return repeats if repeats.any() else np.full(len(wall), opens_the_file)

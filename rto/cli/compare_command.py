@@ -6,12 +6,11 @@ from typing import Annotated
 import typer
 
 from rto.cli import console
+from rto.cli.arguments import App, Json
 
 
 def compare(
-    application: Annotated[
-        str, typer.Argument(metavar="APP", help="An application file, or a name from `rto examples`.")
-    ],
+    application: App,
     method: Annotated[
         list[str] | None,
         typer.Option(
@@ -40,7 +39,7 @@ def compare(
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
     ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write charts to this page.")] = None,
-    json: Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")] = False,
+    json: Json = False,
 ) -> None:
     """Compare methods on the simulator, by the plant's true optimum.
 

@@ -7,17 +7,21 @@ import logging
 import math
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import typer
 
-from rto.errors import InputError, RtoError
+from rto.errors import InputError, RtoError, excerpt
 
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
+
+
+_PAUSE_ON_A_TERMINAL, _PAUSE_IN_A_LOG = 0.2, 5.0
 
 
 class ReportedExit(SystemExit):
@@ -64,6 +68,30 @@ def working(activity: str, quiet: bool) -> Iterator[None]:
     finally:
         print(f"{' ' * len(activity)}   \r" * is_shown, end="", file=sys.stderr, flush=True)
         signal.signal(signal.SIGINT, earlier)
+
+
+@contextmanager
+def progress(quiet: bool) -> Iterator[Callable[[str, float | None], None]]:
+    """One line that a terminal overwrites, and an empty activity clears. A log gets a line now and then."""
+    is_terminal, width = sys.stderr.isatty(), 0
+    pause = _PAUSE_ON_A_TERMINAL if is_terminal else _PAUSE_IN_A_LOG
+    due = time.monotonic() + pause
+
+    def show(activity: str, share: float | None) -> None:
+        nonlocal due, width
+        if (activity and time.monotonic() < due) or (quiet and not is_terminal):
+            return
+        due, line = time.monotonic() + pause, excerpt(activity) + ("" if share is None else f": {share:.0%}")
+        if is_terminal:
+            print(f"{line:<{width}}\r", end="", file=sys.stderr, flush=True)
+            width = len(line)
+        elif line:
+            print(line, file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        show("", None)
 
 
 def quieten_dask(scheduler: str | None) -> None:

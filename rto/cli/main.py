@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from rto.cli import compare_command, console, opcua_commands
+from rto.cli import compare_command, console, history_commands, journal_commands, opcua_commands
+from rto.cli.arguments import App, HistoryKeys, Journal, Json, Method, history_keys
 from rto.errors import InputError
 from rto.version import __version__
 
@@ -21,12 +22,6 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-App = Annotated[
-    str, typer.Argument(metavar="APP", help="An application file, or a name from `rto examples`.")
-]
-Journal = Annotated[Path, typer.Argument(metavar="JOURNAL", help="The journal of a run.")]
-Method = Annotated[str | None, typer.Option(metavar="M", help="Use this method instead; see `rto methods`.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 _SEED_HELP = "The simulator's random seed.  [default: 0]"
 
 
@@ -82,6 +77,11 @@ def run(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Solve them on this Dask cluster instead.")
     ] = None,
+    warm_start: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="DATA", help="Learn from this historian file first. Repeat it."),
+    ] = None,
+    history: HistoryKeys = None,
     json: Json = False,
 ) -> None:
     """Optimise the plant, simulated or real.
@@ -95,14 +95,20 @@ def run(
         from rto.cli.process import ProcessWatcher, leaving_a_solver_behind
         from rto.model.application import compiled
         from rto.service.ending import FAILURES
+        from rto.service.history.files import paths_of, with_settings
         from rto.service.job import Job, new_journal_path
         from rto.service.lifecycle import serve
 
-        loaded = compiled(application)
+        loaded, past = with_settings(compiled(application), history_keys(history)), paths_of(warm_start or [])
+        if loaded.connector_kind == "history":
+            history_commands.run_backtest(loaded, [], method, journal, json, until, past)
+            return
         console.quieten_dask(scheduler)
-        job = Job(
-            loaded, method, seed, moves, until, journal or new_journal_path(loaded), None, workers, scheduler
-        )
+        journal = journal or new_journal_path(loaded)
+        with console.progress(quiet=json) as on_progress:
+            job = Job(
+                loaded, method, seed, moves, until, journal, None, workers, scheduler, past, on_progress
+            )
         logs = [] if log is None else [JsonLog(log, job.path)]
         console.warn(job.warnings)
         with console.stop_on_signal() as should_stop, progress.RunProgress(job, quiet=json) as shown:
@@ -209,45 +215,14 @@ def check(application: App, json: Json = False) -> None:
         console.show(result, json, lambda: summary(result, compiled(loaded)))
 
 
-@app.command()
-def replay(
-    journal: Journal,
-    application: Annotated[
-        str | None, typer.Option("--app", metavar="APP", help="Use this application instead.")
-    ] = None,
-    method: Method = None,
-    json: Json = False,
-) -> None:
-    """Recompute every decision of a run from its readings."""
-    with console.reporting(json):
-        from rto.cli import progress, summaries
-        from rto.model.application import compiled
-        from rto.service.replay import replay_journal
-
-        with progress.share_done("Replaying", quiet=json) as on_progress:
-            result = replay_journal(
-                journal, None if application is None else compiled(application), method, on_progress
-            )
-        console.warn(result.warnings)
-        console.show(result, json, lambda: summaries.of_replay(result), failed=not result.identical)
-
-
-@app.command()
-def export(
-    journal: Journal,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="FOLDER", help="[default: the journal's name with -csv]"),
-    ] = None,
-    json: Json = False,
-) -> None:
-    """Write a journal's tables as CSV files."""
-    with console.reporting(json):
-        from rto.journal.export import export_csv
-
-        files = export_csv(journal, output or journal.parent / f"{journal.stem}-csv")
-        paths = {table: str(path) for table, path in files.items()}
-        console.show({"status": "ok", "files": paths}, json, paths.values)
+for _command in (
+    history_commands.estimate,
+    history_commands.backtest,
+    journal_commands.replay,
+    journal_commands.explain,
+    journal_commands.export,
+):
+    app.command()(_command)
 
 
 @app.command()

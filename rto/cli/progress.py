@@ -1,7 +1,6 @@
 """Live progress: a line for each decision and event, over a status line that only a terminal shows."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Self
 
 from rich.live import Live
@@ -14,6 +13,7 @@ from rto.errors import listed
 from rto.journal.records import Cycle, Event, Write
 from rto.model.durations import format_duration
 from rto.service.job import Job
+from rto.service.moments import shown as on_the_clock
 from rto.service.watcher import Watcher
 from rto.supervisor.modes import Standing
 
@@ -78,7 +78,7 @@ class RunProgress(Watcher):
         if not self._has_heading:
             self._out.print(f"{'Time':>9}  {'Objective':>10}  Decision", style="bold")
             self._has_heading = True
-        margin = f"{_clock(elapsed):>9}  {number(objective):>10}  "
+        margin = f"{on_the_clock(elapsed):>9}  {number(objective):>10}  "
         pieces = (
             line.wrap(self._out, max(self._out.width - len(margin), 20)) if self._out.is_terminal else [line]
         )
@@ -89,19 +89,3 @@ class RunProgress(Watcher):
         elapsed, activity = self._now
         self._spinner.update(text=Text(f"{format_duration(elapsed)}: {activity}"))
         return self._spinner
-
-
-def _clock(elapsed: float) -> str:
-    """Hours, minutes and seconds, so that no two decisions show the same time."""
-    minutes, seconds = divmod(int(elapsed), 60)
-    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-
-
-@contextmanager
-def share_done(title: str, quiet: bool) -> Iterator[Callable[[float], None]]:
-    out = terminal()
-    if quiet or not out.is_terminal:
-        yield lambda share: None
-        return
-    with out.status(title, spinner="line") as status:
-        yield lambda share: status.update(f"{title}: {share:.0%}")

@@ -7,7 +7,7 @@ from rto.errors import listed
 from rto.model.application import Compiled
 from rto.model.durations import format_duration
 from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
-from rto.service.results import CheckResult, ConstraintStatus, Price, ReplayResult, RunResult, Solution
+from rto.service.results import CheckResult, ConstraintStatus, Price, RunResult, Solution
 
 MOST_ROWS = 30
 
@@ -16,6 +16,10 @@ def number(value: float | None, digits: int = 5) -> str:
     if value is None:
         return ""
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
+
+
+def with_doubt(value: float | None, std: float | None) -> str:
+    return number(value, 4) + (f" +/- {number(std, 2)}" if std and value is not None else "")
 
 
 def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
@@ -49,8 +53,13 @@ def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
     if rows:
         yield ""
         yield table(["", "Start", "Now", "Advised", "Unit"], rows, numeric=(1, 2, 3))
-    if is_steady and result.objective is not None and result.start_objective is not None and result.moves:
-        gain = model.sense * (result.start_objective - result.objective)
+    if (
+        is_steady
+        and result.moves
+        and result.objective is not None
+        and result.start_objective not in (None, result.objective)
+    ):
+        gain = model.sense * ((result.start_objective or 0.0) - result.objective)
         yield ""
         amount = f"{number(abs(gain))} {unit}".strip()
         yield f"The measured objective is {amount} {'better' if gain >= 0 else 'worse'} than at the start."
@@ -106,9 +115,13 @@ def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
     yield f"{result.name}: no mistakes found."
     yield ""
     yield f"Model     {', '.join(count_of(len(items), noun) for noun, items in counts.items() if items)}"
-    real = f"{application.file.connector.url}, where every tag was found"
+    connector = application.file.connector
+    source = listed(connector.files) if connector.kind == "history" else connector.url
+    real = f"{source}, where every tag was found"
     yield f"Plant     {simulator if application.simulated else real}"
     yield f"Method    {result.method}, {result.mode}"
+    if fitted := application.file.fitted:
+        yield f"Fitted    {listed(f'{name} = {number(value)}' for name, value in fitted.items())}"
     yield from of_schedule(result)
     yield f"Start     the model's objective is {number(result.objective)} {model.objective_unit}".rstrip()
     yield from of_limits(result.constraints, application)
@@ -124,19 +137,6 @@ def of_schedule(result: CheckResult) -> Iterator[object]:
     }
     if times:
         yield f"Schedule  {'; '.join(text.format(**times) for key, text in phrases.items() if key in times)}"
-
-
-def of_replay(result: ReplayResult) -> Iterator[object]:
-    difference = result.first_difference
-    if difference is None:
-        yield f"Identical: the recorded readings give the same {count_of(result.decisions, 'decision')}."
-        return
-    cycle = "" if difference.cycle is None else f"cycle {difference.cycle}, "
-    yield f"Different, first at {cycle}time {difference.time:.10g} s, in {difference.field}:"
-    for label, value in (("recorded", difference.recorded), ("replayed", difference.replayed)):
-        yield f"  {label}: {'nothing' if value is None else value}"
-    if difference.field == "readings.checksum":
-        yield "The decision is the same, but a reading before it is not the one that the run saw."
 
 
 def of_limits(limits: Mapping[str, ConstraintStatus], application: Compiled) -> Iterator[object]:

@@ -43,6 +43,12 @@ class Record(Data):
         sums = np.zeros((0, measurements, 2 + len(POINTS)))
         return cls(knots=np.array([time]), inputs=np.zeros((0, inputs)), sums=sums)
 
+    @classmethod
+    def of(cls, knots: Vector, inputs: Matrix, measurements: int, readings: Matrix) -> "Record":
+        record = cls(knots=knots, inputs=inputs, sums=np.zeros((len(inputs), measurements, 2 + len(POINTS))))
+        record._add(readings)
+        return record
+
     def closed(self, longest: float, notable: Vector) -> "Record":
         """With the samples cut into elements, where an input changes by more than is `notable`."""
         knots, inputs = self.knots.tolist(), list(self.inputs)
@@ -79,9 +85,9 @@ class Record(Data):
         inputs[:, live.time_index], inputs[:, live.length_index] = self.knots[:-1], np.diff(self.knots)
         return inputs
 
-    def _add(self, readings: list[tuple[float, int, float]]) -> None:
+    def _add(self, readings: list[tuple[float, int, float]] | Matrix) -> None:
         """A reading from before the first knot comes too late to be used."""
-        if not readings or len(self.knots) < 2:
+        if not len(readings) or len(self.knots) < 2:
             return
         times, names, values = np.array(readings).T
         lengths = np.diff(self.knots)

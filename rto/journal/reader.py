@@ -21,6 +21,7 @@ from rto.journal.records import (
     Cycle,
     Event,
     LimitStatus,
+    PastState,
     Piece,
     Run,
     Sample,
@@ -51,6 +52,13 @@ class JournalReader:
 
     def versions(self, run: int) -> dict[str, str]:
         return _from_json(self._query("SELECT versions FROM runs WHERE run = ?", (run,)).fetchone()[0])
+
+    def past(self) -> list[PastState]:
+        rows = self._query("SELECT * FROM warm_start ORDER BY rowid")
+        return [
+            PastState(time, {name: Level(*level) for _, _, name, *level in group})
+            for (_, time), group in itertools.groupby(rows, key=lambda row: row[:2])
+        ]
 
     def latest_checkpoint(self) -> Checkpoint | None:
         return self._checkpoint("ORDER BY checkpoint DESC")
@@ -89,6 +97,46 @@ class JournalReader:
         row = self._query("SELECT sample, time, elapsed FROM samples ORDER BY sample DESC LIMIT 1").fetchone()
         return Position(*row) if row else Position(0, 0.0, 0.0)
 
+    def beginning(self) -> float:
+        """The time of the first sample, even if retention has removed it."""
+        row = self._query("SELECT time FROM events ORDER BY event LIMIT 1").fetchone()
+        first = self._query("SELECT time FROM samples WHERE sample = 1").fetchone()
+        return float((first or row or (0.0,))[0])
+
+    def cycle_at(self, time: float) -> int | None:
+        """The last decision by then."""
+        return self._cycle_where("action != 'estimate' AND time <= ? ORDER BY cycle DESC", time)
+
+    def judged_around(self, cycle: int) -> tuple[int | None, int | None]:
+        """The last cycle with an objective up to that one, and the first after it."""
+        return (
+            self._cycle_where("objective IS NOT NULL AND cycle <= ? ORDER BY cycle DESC", cycle),
+            self._cycle_where("objective IS NOT NULL AND cycle > ? ORDER BY cycle", cycle),
+        )
+
+    def last_prediction(self, first: int, last: int) -> int | None:
+        return self._cycle_where(
+            "predicted_gain IS NOT NULL AND cycle BETWEEN ? AND ? ORDER BY cycle DESC", first, last
+        )
+
+    def run_of(self, cycle: int) -> Run:
+        return self.runs()[self._query("SELECT run FROM cycles WHERE cycle = ?", (cycle,)).fetchone()[0]]
+
+    def readings_of(self, cycle: int) -> dict[str, Reading]:
+        """Empty if retention has removed them."""
+        (number,) = self._query("SELECT sample FROM cycles WHERE cycle = ?", (cycle,)).fetchone()
+        sample = next(self.samples(after=number - 1), None)
+        return sample.readings if sample and sample.number == number else {}
+
+    def change_numbers(self) -> list[int]:
+        """Of the cycles of `changes`."""
+        query = f"SELECT DISTINCT cycle FROM writes WHERE outcome NOT IN {NEVER_ARRIVED} ORDER BY cycle"
+        return [number for (number,) in self._query(query)]
+
+    def _cycle_where(self, clauses: str, *values: float | str) -> int | None:
+        row = self._query(f"SELECT cycle FROM cycles WHERE {clauses} LIMIT 1", values).fetchone()
+        return row[0] if row else None
+
     def cycle_numbers(self, after: int) -> dict[int, int]:
         """The number of the cycle at each later sample that has one."""
         return dict(
@@ -119,6 +167,7 @@ class JournalReader:
             },
             objective=objective,
             predicted_gain=gain,
+            gain_std=next((std for _, std in self._rows("gains", number)), None),
             coordination=self._coordination(number),
             states={name: Tracked(*row) for name, row in self._details("states", number).items()},
             plan=tuple(Piece(*row) for _, *row in self._rows("plans", number)),
@@ -129,10 +178,7 @@ class JournalReader:
         )
 
     def last_cycle(self, other_than: Action) -> int | None:
-        row = self._query(
-            "SELECT cycle FROM cycles WHERE action != ? ORDER BY cycle DESC LIMIT 1", (other_than,)
-        ).fetchone()
-        return row[0] if row else None
+        return self._cycle_where("action != ? ORDER BY cycle DESC", other_than)
 
     def last_change(self, up_to_sample: int) -> Change | None:
         row = self._query(
@@ -177,9 +223,11 @@ class JournalReader:
 
     def changes(self) -> Iterator[tuple[Cycle, dict[str, Write]]]:
         """Each change that reached the plant, or may have, with those of its writes that did."""
-        for (number,) in self._query("SELECT DISTINCT cycle FROM writes ORDER BY cycle").fetchall():
-            if writes := {n: w for n, w in self.writes(number).items() if w.outcome not in NEVER_ARRIVED}:
-                yield self.cycle(number), writes
+        for number in self.change_numbers():
+            yield (
+                self.cycle(number),
+                {n: w for n, w in self.writes(number).items() if w.outcome not in NEVER_ARRIVED},
+            )
 
     def writes(self, cycle: int) -> dict[str, Write]:
         return {name: Write(*row) for name, row in self._details("writes", cycle).items()}

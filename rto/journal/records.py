@@ -60,6 +60,13 @@ class Sample:
     readings: dict[str, Reading]
 
 
+class PastState(NamedTuple):
+    """A steady state from before the run, with the set points among its levels."""
+
+    time: float
+    levels: dict[str, Level]
+
+
 class Checkpoint(NamedTuple):
     """The supervisor's whole state after a sample, under a run's application."""
 
@@ -88,6 +95,7 @@ class Cycle:
     constraints: dict[str, LimitStatus] = field(default_factory=dict)
     objective: float | None = None
     predicted_gain: float | None = None
+    gain_std: float | None = None
     coordination: Coordination | None = None
     states: dict[str, Tracked] = field(default_factory=dict)
     plan: tuple[Piece, ...] = ()

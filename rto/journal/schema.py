@@ -72,6 +72,9 @@ _FURTHER_TABLES = {
     "states": "cycle INTEGER NOT NULL, name TEXT NOT NULL, value REAL, std REAL",
     "plans": "cycle INTEGER NOT NULL, name TEXT NOT NULL, start REAL, finish REAL, value REAL",
     "batches": "cycle INTEGER PRIMARY KEY, batch INTEGER NOT NULL, start REAL, trial INTEGER NOT NULL",
+    "gains": "cycle INTEGER PRIMARY KEY, std REAL",
+    "warm_start": "state INTEGER, time REAL, name TEXT, value REAL, std REAL, samples INTEGER, "
+    "PRIMARY KEY (state, name)",
 }
 _BY_CYCLE = ("setpoints", "measurements", "reconciled", "estimates", "correlations", "constraints", "writes")
 _INDEXES = "".join(f"CREATE INDEX {table}_by_cycle ON {table} (cycle);" for table in _BY_CYCLE)

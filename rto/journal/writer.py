@@ -2,9 +2,10 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import casadi
@@ -12,14 +13,20 @@ import numpy as np
 
 from connectors import Reading
 from rto.journal.reader import JournalReader
-from rto.journal.records import Cycle, Event, Run, Write
+from rto.journal.records import Cycle, Event, PastState, Run, Write
 from rto.journal.retention import Retention
 from rto.version import __version__
 
 
+@cache
 def library_versions() -> dict[str, str]:
     """Of the libraries whose arithmetic goes into a decision."""
-    return {"plant-rto": __version__, "casadi": casadi.__version__, "numpy": np.__version__}
+    return {
+        "plant-rto": __version__,
+        "casadi": casadi.__version__,
+        "numpy": np.__version__,
+        "scipy": version("scipy"),
+    }
 
 
 def utc_now() -> str:
@@ -57,6 +64,14 @@ class JournalWriter:
             ),
         )
         self._store(checkpoint)
+
+    def add_past(self, states: Iterable[PastState]) -> None:
+        rows = [
+            (n, time, name, *level)
+            for n, (time, levels) in enumerate(states, 1)
+            for name, level in levels.items()
+        ]
+        self._insert_all("warm_start", rows)
 
     def add_sample(self, time: float, elapsed: float, readings: Mapping[str, Reading]) -> None:
         # Counting here, not in SQLite, makes a writer that evaded the lock collide instead of interleave.
@@ -102,6 +117,8 @@ class JournalWriter:
             self._insert_all(table, [(number, name, *row) for name, row in rows.items()])
         self._insert_all("correlations", [(number, *pair, r) for pair, r in cycle.correlations.items()])
         self._insert_all("plans", [(number, *piece) for piece in cycle.plan])
+        if cycle.gain_std is not None:
+            self._insert("gains", (number, cycle.gain_std))
         if cycle.batch:
             self._insert("batches", (number, *cycle.batch))
         if coordination := cycle.coordination:
@@ -137,7 +154,7 @@ class JournalWriter:
     def _insert(self, table: str, row: tuple[object, ...]) -> None:
         self._connection.execute(_insert_statement(table, len(row)), row)
 
-    def _insert_all(self, table: str, rows: list[tuple[object, ...]]) -> None:
+    def _insert_all(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
         if rows:
             self._connection.executemany(_insert_statement(table, len(rows[0])), rows)
 

@@ -14,11 +14,12 @@ from rto.model.control_problem import ControlProblem
 from rto.model.declarations import declarations_of
 from rto.model.dynamic_checks import clashing_tables, needs_of_a_horizon
 from rto.model.dynamic_model import DynamicModel
-from rto.model.files import Source, read_file, read_tables
+from rto.model.files import Source, merged, read_file, read_tables
+from rto.model.fitted import with_fitted
 from rto.model.forecast import forecasts_of
 from rto.model.model import Model
 from rto.model.schema import FORMAT_VERSION, ApplicationFile, Mode, Setpoint
-from rto.model.tables import validate
+from rto.model.tables import Key, validate
 from rto.model.wiring import Wiring
 
 _SAMPLES_TO_AN_INTERVAL = 4
@@ -61,10 +62,13 @@ def compiled(application: ApplicationLike) -> "Compiled":
 
 
 class Compiled:
-    """What stands behind an Application, for use inside the package."""
+    """What stands behind an Application, for use inside the package.
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    One that `is_only_a_model` needs nothing to move or to optimise.
+    """
+
+    def __init__(self, source: Source, is_only_a_model: bool = False) -> None:
+        self._source, self._is_only_a_model = source, is_only_a_model
         self.path: str | Path | None = None  # from which it can be loaded again
         self.origins = source.origins
         self.warnings = source.warnings
@@ -72,13 +76,13 @@ class Compiled:
         self.file = validate(ApplicationFile, self.tables, self.origins)
         self.connector_kind: str = self.file.connector.kind
         self.name = self.file.name or Path(source.main).stem
-        self.declarations = declarations_of(self.file)
+        self.declarations = with_fitted(declarations_of(self.file), self.file.fitted, self.origins)
         self.dynamic: DynamicModel | None = None
         self.forecasts = forecasts_of(self.declarations, self.unit_seconds, self.origins)
         raise_mistakes(list(clashing_tables(self.file, self.origins)))
         if self.file.horizon is None:
             raise_mistakes(list(needs_of_a_horizon(self.declarations, self.origins)))
-            raise_mistakes(self._missing_tables() + self.wiring.mistakes())
+            raise_mistakes([] if is_only_a_model else self._missing_tables() + self.wiring.mistakes())
         else:
             self.dynamic = DynamicModel(self.declarations, self.file.horizon, self.origins)
 
@@ -129,11 +133,20 @@ class Compiled:
                 if not entry.resolution or entry.resolution % 1:
                     given = given if isinstance(given, dict) else {"start": given}
                     table[declaration.name] = given | {"resolution": math.ceil(entry.resolution) or 1}
+        return self._with(tables)
+
+    def with_keys(self, origin: str, **changes: Mapping[str, Any]) -> "Compiled":
+        """The same application with those keys of those tables changed. A message names their `origin`."""
+        return self._with(*merged(self._source, changes, origin))
+
+    def _with(self, tables: dict[str, Any], files: dict[Key, str] | None = None) -> "Compiled":
         if tables == self._source.tables:
             return self
-        other = Compiled(replace(self._source, tables=tables))
-        other.path, other.connector_kind = self.path, self.connector_kind
-        return other
+        other = Compiled(
+            replace(self._source, tables=tables, files=files or self._source.files), self._is_only_a_model
+        )
+        other.path = self.path
+        return other.on_custom_connector() if self.connector_kind == "custom" else other
 
     @property
     def is_live(self) -> bool:
@@ -153,6 +166,8 @@ class Compiled:
 
     @property
     def mode(self) -> Mode:
+        if self.connector_kind == "history":
+            return "advisory"
         return self.file.optimizer.mode or ("closed-loop" if self.simulated else "advisory")
 
     @property

@@ -3,8 +3,9 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from rto.model.history import Files
 from rto.model.tables import Number, Period, Table, mistake_in_table
 
 # The usual messages quote a wrong value. These do not, because it may be a password in the wrong place.
@@ -51,7 +52,8 @@ class Handshake(Table):
 class Connection(Table):
     """How to reach the plant. The files and the variable that it names are not looked at here."""
 
-    kind: Literal["simulator", "opcua"] = "simulator"
+    kind: Literal["simulator", "opcua", "history"] = "simulator"
+    files: Files = Field(default_factory=list)
     url: str | None = None
     security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] | None = None
     certificate: Text = None
@@ -66,8 +68,13 @@ class Connection(Table):
     handshake: Handshake | None = None
 
     @model_validator(mode="after")
-    def _check_opcua(self) -> Self:
-        if self.kind == "simulator":
+    def _check_kind(self) -> Self:
+        if self.kind == "history":
+            if not self.files:
+                raise mistake_in_table('it has no files. Add one or more, as in files = ["march.csv"].')
+        elif self.kind == "simulator":
+            if self.files and "kind" not in self.model_fields_set:
+                raise mistake_in_table('it has files but no kind. Add kind = "history".')
             if self.url is not None and "kind" not in self.model_fields_set:
                 raise mistake_in_table('it has a url but no kind. Add kind = "opcua", or kind = "simulator".')
         elif self.url is None:

@@ -1,6 +1,7 @@
 """Read an application file and its includes into one set of plain tables."""
 
 import codecs
+import copy
 import numbers
 import re
 import tomllib
@@ -62,6 +63,13 @@ def read_tables(tables: Mapping[str, Any], shown: str) -> Source:
     reader = _Reader(Source(shown))
     reader.add_tables(tables, shown, Path(), ())
     return reader.source
+
+
+def merged(source: Source, changes: Mapping[str, Any], origin: str) -> tuple[dict[str, Any], dict[Key, str]]:
+    """Copies of its tables and of where their keys came from, with those changes."""
+    reader = _Reader(copy.deepcopy(source))
+    reader.add_tables(changes, origin, Path(), ())
+    return reader.source.tables, reader.source.files
 
 
 def _find(name: str, folder: Path, asked_by: str) -> tuple[Path, str]:
@@ -210,6 +218,10 @@ def _plain(value: Any, shown: str, key: Key) -> Any:
             f"{shown}: {dotted(key)}: a password does not belong here, because the application is stored in "
             "every journal. Remove it, and give [connector] user, with password_env (the name of an "
             "environment variable) or password_file."
+        )
+    if key[1:] and key[-1] == "include" and isinstance(value, list):
+        raise InputError(
+            f"{shown}: {dotted(key)}: it has landed in a table. Move it above the first [heading]."
         )
     if isinstance(value, Mapping):
         names = [unicodedata.normalize("NFC", str(name)) for name in value]

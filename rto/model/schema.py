@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, WithJsonSchema, model_validator
 
 from rto.model.connection import Connection
+from rto.model.history import HistorySettings
 from rto.model.horizon import Horizon, Stage, Switch
 from rto.model.operation import Batches, Estimator, Transitions
 from rto.model.tables import (
@@ -262,5 +263,7 @@ class ApplicationFile(Unit):
     schedule: Schedule = Field(default_factory=Schedule)
     connector: Connection = Field(default_factory=Connection)
     journal: Journal = Field(default_factory=Journal)
+    history: HistorySettings = Field(default_factory=HistorySettings)
+    fitted: dict[str, Number] = Field(default_factory=dict)
     # Checked only when the simulator is built: see rto.model.plant.
     plant: dict[str, Any] = Field(default_factory=dict)

@@ -1,8 +1,10 @@
 """The building blocks of the file's schema, and validation that speaks in the file's own keys."""
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import (
@@ -33,6 +35,12 @@ class Origins:
         prefixes = (key[:length] for length in range(len(key), 0, -1))
         file = next((self.files[prefix] for prefix in prefixes if prefix in self.files), self.main)
         return f"{file}: {dotted(key)}" if key else file
+
+    def path(self, key: Key, name: str) -> Path:
+        """A path is relative to the file that gives it."""
+        folder = Path(self.files.get(key, self.main)).parent
+        # Path.expanduser would raise for an unknown user.
+        return folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111
 
 
 def dotted(key: Key) -> str:

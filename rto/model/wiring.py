@@ -27,13 +27,14 @@ class Wiring:
     def __init__(self, settings: Connection, model: Model, batches: Batches | None = None) -> None:
         self._model = model
         self.setpoints = list(model.setpoints)
-        self._tags = (None if settings.kind == "simulator" else settings.tags) or {}
+        self._tags = (settings.tags if settings.kind == "opcua" else None) or {}
         self._variables = [*model.setpoints, *model.measurements, *model.disturbances]
         self.sources = {name: _wire(name, None, "tags", name) for name in self._variables}
         self.sources |= {name: _wire(name, tag.read, "tags", name) for name, tag in self._tags.items()}
         self.targets = {name: self.sources[name] for name in model.setpoints}
         self.remote_values: dict[str, float | None] = {}
-        complete = settings.handshake is not None and not self._tags
+        handshake = None if settings.kind == "history" else settings.handshake
+        complete = handshake is not None and not self._tags
         for name in model.setpoints:
             tag = self._tags.get(name)
             if tag and tag.write:
@@ -42,7 +43,7 @@ class Wiring:
                 flag = remote_flag(name)
                 self.sources[flag] = _wire(flag, tag.remote if tag else None, "tags", name, "remote")
                 self.remote_values[name] = tag.remote_value if tag else None
-        handshake = settings.handshake or Handshake()
+        handshake = handshake or Handshake()
         self.beat_period = handshake.period
         for name, wires in (
             (ENABLE, self.sources),

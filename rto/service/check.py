@@ -9,9 +9,12 @@ from rto.model.schema import Setpoint
 from rto.model.vectors import named
 from rto.service.advice import warnings_about
 from rto.service.assembly import Assembly, assemble, of_kind
+from rto.service.history.backtest import Backtest
+from rto.service.history.warm_start import past_of
 from rto.service.opcua_link import build_opcua
 from rto.service.plants import build_simulator
 from rto.service.results import CheckResult
+from rto.service.watcher import silently
 from rto.supervisor.limits import limit_statuses
 
 
@@ -68,6 +71,9 @@ def _check_with_horizon(app: Compiled) -> CheckResult:
 def _check_the_run(optimiser: Assembly) -> list[str]:
     application = optimiser.application
     warnings = warnings_about(application, optimiser)
+    if application.connector_kind == "history":
+        return Backtest(application, [], None, None, silently).job.warnings
+    warnings += past_of(optimiser, [], silently).warnings
     if not application.simulated:
         return warnings + _check_tags(application)
     build_simulator(application, seed=0)

@@ -3,6 +3,7 @@
 import json
 import re
 import secrets
+from collections.abc import Sequence
 from contextlib import closing
 from datetime import datetime
 from functools import partial
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from connectors import Connector
+from connectors.playback import Playback
 from rto.errors import InputError, excerpt
 from rto.journal.reader import JournalReader
 from rto.journal.records import Run
@@ -18,9 +20,11 @@ from rto.model.application import Compiled, compiled
 from rto.model.durations import parse_duration
 from rto.service.advice import warnings_about
 from rto.service.assembly import Assembly, assemble
+from rto.service.history.warm_start import Past, past_of
 from rto.service.opcua_link import build_opcua
 from rto.service.plants import build_simulator, checked_seed
 from rto.service.resume import application_of, obstacles
+from rto.service.watcher import Progress, silently
 from rto.steady.catalogue import METHODS
 
 if TYPE_CHECKING:
@@ -46,13 +50,13 @@ class Job:
         connector: Connector | None = None,
         workers: int | None = None,
         scheduler: str | None = None,
+        warm_start: Sequence[Path] = (),
+        on_progress: Progress = silently,
     ) -> None:
-        self.application = application = (
-            application if connector is None else application.on_custom_connector()
-        )
-        self.path = (
-            new_journal_path(application) if journal is None and not application.simulated else journal
-        )
+        is_custom = connector is not None and not isinstance(connector, Playback)
+        self.application = application = application.on_custom_connector() if is_custom else application
+        self.is_real = application.connector_kind not in ("simulator", "history")
+        self.path = new_journal_path(application) if journal is None and self.is_real else journal
         if moves is not None and not 0 <= moves < 2**63:
             raise InputError(f"moves: {moves} cannot be a count of moves. Give zero or more.")
         try:
@@ -86,6 +90,13 @@ class Job:
         self.simulator = build_simulator(self.first_application, self.seed) if application.simulated else None
         self.connector = connector or self.simulator or build_opcua(application)
         self.warnings = warnings_about(application, self.optimiser)
+        # A journal that is resumed has its own.
+        self.past = Past() if runs else past_of(self.optimiser, warm_start, on_progress)
+        self.warnings += self.past.warnings
+        if runs and warm_start:
+            self.warnings.append(
+                f"{warm_start[0]}: it is not read, since only a new journal takes a warm start."
+            )
 
     def record(self, optimiser: Assembly) -> Run:
         application = optimiser.application

@@ -49,7 +49,7 @@ def serve(job: Job, watcher: Watcher) -> RunResult:
         optimiser = _connect(job.connector, job.optimiser)
         if job.path is not None and not has_journal:
             cleanup.enter_context(owning(job.path))
-        connection = open_for_writing(job.path, survives_power_loss=job.simulator is None)
+        connection = open_for_writing(job.path, survives_power_loss=job.is_real)
         cleanup.enter_context(closing(connection))
         with reporting_failures(job.path):
             service = _Service(job, optimiser, JournalReader(connection), JournalWriter(connection), watcher)
@@ -99,12 +99,20 @@ class _Service:
         rule = EndRule(job.moves, job.until, last_event, writes_to_a_round, optimiser.usual_duration)
         predecessor = job.predecessor or optimiser
         supervisor = last_supervisor(predecessor, reader) or optimiser.supervisor(job.moves)
+        learned = supervisor.learn_from(job.past.states)
+        writer.add_past(job.past.states)
         dispatcher = Dispatcher(link, writer, reporter)
         self._loop = Loop(predecessor, supervisor, link, dispatcher, writer, reporter, time, rule, watcher)
         self._pick_up_the_thread()
         changes = self._start_run(optimiser)
         opening = "The run resumes its journal" if job.earlier_runs else "The run starts"
         reporter.note("info", "start", f"{opening}: {optimiser.method_name}, {optimiser.application.mode}.")
+        if job.past.states:
+            for remark in [
+                *job.past.remarks,
+                f"The run starts from {learned} steady state(s) of the history.",
+            ]:
+                reporter.note("info", "history", remark)
         if changes:
             reporter.note("info", "change", f"Changed since the last run: {changes}.")
         for warning in job.warnings:

@@ -150,11 +150,7 @@ def _is_by_index(text: str) -> bool:
 def _path(settings: Connection, origins: Origins, key: str) -> Path | None:
     """Relative to the file that gives the key."""
     text: str | None = getattr(settings, key)
-    if text is None:
-        return None
-    folder = Path(origins.files.get(("connector", key), origins.main)).parent
-    # Path.expanduser would raise for an unknown user.
-    return folder / os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111
+    return None if text is None else origins.path(("connector", key), text)
 
 
 def _mistakes(origins: Origins, checks: Iterable[tuple[Key, Callable[[str], object], str]]) -> list[str]:

@@ -3,6 +3,7 @@
 import html
 import json
 import os
+from importlib.resources import files
 from importlib.resources.abc import Traversable
 from pathlib import Path
 from string import Template
@@ -54,6 +55,12 @@ def write_page(path: Path, template: Traversable, figures: object, **fields: obj
         path.write_text(page, encoding="utf-8")
     except OSError as error:
         raise RtoError(f"{path}: cannot be written ({error.strerror}). Give the plot another name.") from None
+
+
+def write_charts(path: Path, sections: object, *, table: str = "", **texts: str) -> None:
+    """A grid of small charts for each section, under those texts and a `table` in HTML."""
+    escaped = {field: html.escape(text) for field, text in texts.items()}
+    write_page(path, files(__package__).joinpath("charts.html"), sections, table=table, **escaped)
 
 
 def label(words: str) -> str:

@@ -2,95 +2,149 @@
 
 import json
 import math
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from rto.errors import InputError, listed
 from rto.journal.reader import JournalReader
-from rto.journal.records import Checkpoint, Cycle, Run, Sample
+from rto.journal.records import Checkpoint, Cycle, Run, Sample, Write
 from rto.journal.schema import open_for_reading, reporting_failures
 from rto.journal.writer import library_versions
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.service.assembly import Assembly, assemble
-from rto.service.results import Difference, ReplayResult
+from rto.service.cycle_fields import differing, fields_of, scales_of
+from rto.service.moments import Moment, Timeline
+from rto.service.results import Decision, Difference, Parting, ReplayResult
 from rto.service.resume import application_of, supervisor_at
 from rto.service.revision import structural_changes
 from rto.solve.deadline import Deadline
 from rto.supervisor.supervisor import Supervisor
 
-_TOLERANCE = 1e-9  # relative: on one machine a replay is exact, and this allows for another's rounding
-_SOLVED_TOLERANCE = 1e-6  # of their scale, for the answers of a search, which magnifies that rounding
+TOLERANCE = 1e-6  # on one machine a replay is exact, and this allows for another's rounding
 _SECONDS_ALLOWED = 3600.0
+_UNKNOWN = (
+    "The readings are those of the recorded moves. What the plant would have done after another move is not "
+    "known, so each replayed decision is only what that choice would have made of the plant as it was."
+)
 
 
 def replay(
-    journal: str | Path, *, application: ApplicationLike | None = None, method: str | None = None
+    journal: str | Path,
+    *,
+    application: ApplicationLike | None = None,
+    method: str | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    tolerance: float = TOLERANCE,
 ) -> ReplayResult:
-    """Make every decision again from the recorded readings, and stop at the first that differs.
+    """Make every decision again from the recorded readings, and compare those from `start` to `end`.
 
-    With another `application` or `method`, that is where the two would have parted.
+    It stops at the first that differs. With another `application` or `method` it goes on, and lists them all.
     """
-    return replay_journal(
-        Path(journal), None if application is None else compiled(application), method, lambda share: None
-    )
+    other = None if application is None else compiled(application)
+    return replay_journal(Path(journal), other, method, Scope(start, end, tolerance), Audience())
+
+
+@dataclass(frozen=True)
+class Scope:
+    start: Moment | None
+    end: Moment | None
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.tolerance < 1:
+            raise InputError(
+                f"tolerance: {self.tolerance:g} is not a share of a scale. Give one such as 1e-4."
+            )
+
+
+class Audience:
+    """Is told how a replay is going. This one does nothing with it."""
+
+    def sampled(self, time: float, share: float, is_in_range: bool) -> None:
+        pass
+
+    def decided(self, recorded: Cycle | None, replayed: Cycle | None, differs: bool) -> None:
+        """Within the range."""
 
 
 def replay_journal(
-    path: Path, application: Compiled | None, method: str | None, on_progress: Callable[[float], None]
+    path: Path, application: Compiled | None, method: str | None, scope: Scope, audience: Audience
 ) -> ReplayResult:
     with closing(open_for_reading(path)) as connection, reporting_failures(path):
-        replayer = _Replayer(path, JournalReader(connection), application, method)
-        difference = replayer.first_difference(on_progress)
-    return ReplayResult(
-        identical=difference is None,
-        decisions=replayer.decisions,
-        first_difference=difference,
-        warnings=list(dict.fromkeys(replayer.warnings)),
-    )
+        return _Replayer(path, JournalReader(connection), application, method, scope, audience).run()
 
 
 class _Replayer:
+    """What was learned before the range counts within it, so it always starts from the beginning."""
+
     def __init__(
-        self, path: Path, journal: JournalReader, other: Compiled | None, method: str | None
+        self,
+        path: Path,
+        journal: JournalReader,
+        other: Compiled | None,
+        method: str | None,
+        scope: Scope,
+        audience: Audience,
     ) -> None:
-        self.decisions = 0
-        self.warnings: list[str] = []
-        self._path = path
-        self._journal = journal
-        self._other = other
-        self._method = method
-        self._runs = journal.runs()
-        self._anchor = journal.anchor()
+        self._path, self._journal, self._other, self._method = path, journal, other, method
+        self._scope, self._audience, self._is_what_if = (
+            scope,
+            audience,
+            other is not None or method is not None,
+        )
+        self._runs, self._anchor = journal.runs(), journal.anchor()
         self._start = self._anchor.sample if self._anchor else 0
         self._unreplayed = journal.cycle_numbers(after=self._start)
+        self._from_time, self._to_time = Timeline(path, journal).between(scope.start, scope.end)
+        self._decisions, self._warnings = 0, list[str]()
+        self._first: Difference | None = None
+        self._partings: list[Parting] = []
 
-    def first_difference(self, on_progress: Callable[[float], None]) -> Difference | None:
+    def run(self) -> ReplayResult:
+        self._follow()
+        for number in self._unreplayed.values():
+            cycle = self._journal.cycle(number)
+            if self._first or self._from_time <= cycle.time <= self._to_time:
+                self._first = self._first or Difference(
+                    cycle=number, time=cycle.time, field="action", recorded=cycle.action, replayed=None
+                )
+                break
+        return ReplayResult(
+            identical=self._first is None,
+            decisions=self._decisions,
+            first_difference=self._first,
+            differences=self._partings,
+            tolerance=self._scope.tolerance,
+            warnings=list(dict.fromkeys(self._warnings))
+            + [_UNKNOWN] * (self._is_what_if and bool(self._partings)),
+        )
+
+    def _follow(self) -> None:
         runs, current = self._supervisors(), 0
         count = self._journal.last_sample().sample - self._start
         for sample in self._journal.samples(after=self._start):
-            if sample.run not in self._runs:
-                break
+            if sample.run not in self._runs or sample.time > self._to_time:
+                return
             while current < sample.run:
                 current, supervisor, optimiser = next(runs)
-                tags, slack = optimiser.application.tag_names, _slack(optimiser)
+                tags, scales = optimiser.application.tag_names, scales_of(optimiser)
             if missing := [name for name in tags if name not in sample.readings]:
                 field = f"readings.{missing[0]}"
-                return Difference(
+                self._first = self._first or Difference(
                     cycle=None, time=sample.time, field=field, recorded=None, replayed="a reading"
                 )
-            decisions = self.decisions
-            if difference := self._compare(sample, supervisor, slack):
-                return difference
-            if self.decisions > decisions:
-                on_progress((sample.number - self._start) / count)
-        for number in self._unreplayed.values():
-            cycle = self._journal.cycle(number)
-            return Difference(
-                cycle=number, time=cycle.time, field="action", recorded=cycle.action, replayed=None
+                return
+            self._audience.sampled(
+                sample.time, (sample.number - self._start) / count, sample.time >= self._from_time
             )
-        return None
+            self._compare(sample, supervisor, scales)
+            if self._first and not self._is_what_if:
+                return
 
     def _supervisors(self) -> Iterator[tuple[int, Supervisor, Assembly]]:
         """For each run in turn, one that has taken over from the last."""
@@ -102,13 +156,13 @@ class _Replayer:
             self._note_versions(number)
             if last is None:
                 optimiser = self._optimiser(run)
-                supervisor = self._from(anchor, optimiser) if anchor else optimiser.supervisor(run.move_limit)
+                supervisor = self._from(anchor, optimiser) if anchor else self._fresh(run, optimiser)
             else:
                 last_run, predecessor, supervisor = last
                 is_same = json.dumps(last_run.application) == json.dumps(run.application)
                 optimiser = predecessor if is_same else self._optimiser(run)
                 supervisor = optimiser.take_over(supervisor, predecessor.application, run.move_limit)
-            last = run, optimiser, supervisor
+            last, supervisor.is_a_shadow = (run, optimiser, supervisor), True
             yield number, supervisor, optimiser
 
     def _optimiser(self, run: Run) -> Assembly:
@@ -120,10 +174,18 @@ class _Replayer:
                 f"{self._path}: it has no readings of {listed(missing)}. "
                 "Replay it with an application that reads the same tags."
             )
+        if run.connector == "history":  # a back-test sets these by the file
+            given = {table: run.application[table] for table in ("connector", "schedule")}
+            other = other.with_keys(other.origins.main, **given)
         if run.connector == "custom":
             other = other.on_custom_connector()
         unchanged = other.file.optimizer.method == recorded.file.optimizer.method
         return assemble(other, self._method or (run.method if unchanged else None))
+
+    def _fresh(self, run: Run, optimiser: Assembly) -> Supervisor:
+        supervisor = optimiser.supervisor(run.move_limit)
+        supervisor.learn_from(self._journal.past())
+        return supervisor
 
     def _from(self, anchor: Checkpoint, optimiser: Assembly) -> Supervisor:
         run = self._runs[anchor.run]
@@ -135,7 +197,7 @@ class _Replayer:
                 f"{self._path}: journal.keep_samples has removed its first readings, so a replay starts from "
                 "what the run had learned. Replay it with the same method, variables and equations."
             )
-        self.warnings.append(
+        self._warnings.append(
             f"{self._path}: journal.keep_samples has removed its first readings, "
             "so only the decisions since then are replayed."
         )
@@ -143,84 +205,76 @@ class _Replayer:
         return optimiser.take_over(supervisor, recorded.application, run.move_limit)
 
     def _note_versions(self, run: int) -> None:
-        if (versions := self._journal.versions(run)) != library_versions():
-            made_with = listed(f"{name} {version}" for name, version in versions.items())
-            self.warnings.append(
-                f"{self._path}: it was recorded with {made_with}. Other versions may round differently."
+        now = library_versions()
+        if changed := [
+            f"{n} {v} (now {now.get(n)})" for n, v in self._journal.versions(run).items() if v != now.get(n)
+        ]:
+            self._warnings.append(
+                f"{self._path}: it was recorded with {listed(changed)}. Other versions may round "
+                f"differently, which the tolerance of {self._scope.tolerance:g} allows for up to a point."
             )
 
-    def _compare(self, sample: Sample, supervisor: Supervisor, slack: dict[str, float]) -> Difference | None:
-        number = self._unreplayed.pop(sample.number, None)
+    def _compare(self, sample: Sample, supervisor: Supervisor, scales: dict[str, float]) -> None:
+        number, tolerance = self._unreplayed.pop(sample.number, None), self._scope.tolerance
         recorded = None if number is None else self._journal.cycle(number)
         # Lateness and what became of the writes are facts about the day, so they come from the record.
         seconds = 0.0 if recorded is not None and recorded.status == "late" else _SECONDS_ALLOWED
         replayed = supervisor.observe(sample.time, sample.readings, lambda: Deadline(seconds))
         if recorded is None and replayed is None:
-            return None
-        self.decisions += 1
-        before, after = dict(_fields(recorded)), dict(_fields(replayed))
-        if number is not None and replayed is not None:
-            if writes := self._journal.writes(number):
-                supervisor.last_writes = writes
-            before |= {f"writes.{name}": write.value for name, write in writes.items()}
-            after |= {f"writes.{name}": value for name, value in supervisor.to_write(replayed).items()}
-        for field in before | after:
-            if not _same(
-                before.get(field),
-                after.get(field),
-                slack.get(field, slack.get(field.rpartition(".")[0], 1e-12)),
-            ):
-                return Difference(
-                    cycle=number,
-                    time=sample.time,
-                    field=field,
-                    recorded=before.get(field),
-                    replayed=after.get(field),
+            return
+        writes = {} if number is None else self._journal.writes(number)
+        wanted = {} if replayed is None else supervisor.to_write(replayed)
+        before = dict(fields_of(recorded)) | {f"writes.{name}": write.value for name, write in writes.items()}
+        after = dict(fields_of(replayed)) | {f"writes.{name}": value for name, value in wanted.items()}
+        fields = list(differing(before, after, scales, tolerance))
+        _tell(supervisor, recorded, writes, wanted if any(f.startswith("writes.") for f in fields) else None)
+        if sample.time < self._from_time:
+            return
+        self._decisions += 1
+        if fields and self._first is None:
+            self._first = Difference(
+                cycle=number,
+                time=sample.time,
+                field=fields[0],
+                recorded=before.get(fields[0]),
+                replayed=after.get(fields[0]),
+            )
+        acts = any(cycle and cycle.proposal for cycle in (recorded, replayed))
+        if parts := acts and any(field == "action" or field.startswith("proposal.") for field in fields):
+            self._partings.append(
+                Parting(
+                    cycle=number, time=sample.time, recorded=_decision(recorded), replayed=_decision(replayed)
                 )
-        return None
+            )
+        self._audience.decided(recorded, replayed, parts)
 
 
-def _fields(cycle: Cycle | None) -> Iterator[tuple[str, float | str | None]]:
-    """A cycle's content, decisions first. The reason is left out, since its wording may improve."""
-    yield "action", cycle.action if cycle else None
+def _tell(
+    supervisor: Supervisor, recorded: Cycle | None, writes: dict[str, Write], unsent: dict[str, float] | None
+) -> None:
+    """The plant had the recorded writes. The supervisor's own are `unsent`, if they were others."""
+    if recorded is not None and writes:
+        present = recorded.setpoints | recorded.proposal
+        if present.keys() >= set(supervisor.space.names):
+            supervisor.expect(
+                recorded.time, np.array([present[name] for name in supervisor.space.names]), writes
+            )
+    time = max((write.time for write in writes.values()), default=-math.inf)
+    if unsent:
+        supervisor.withdraw()
+        supervisor.last_writes = {
+            name: Write(time, value, None, "cancelled") for name, value in unsent.items()
+        }
+    elif writes and unsent is None:
+        supervisor.last_writes = writes
+
+
+def _decision(cycle: Cycle | None) -> Decision | None:
     if cycle is None:
-        return
-    yield from (("status", cycle.status), ("mode", cycle.mode), ("held", listed(cycle.held)))
-    for table in ("proposal", "setpoints"):
-        yield from ((f"{table}.{name}", value) for name, value in getattr(cycle, table).items())
-    for table in ("measurements", "reconciled", "constraints", "estimates", "states"):
-        for name, record in getattr(cycle, table).items():
-            yield from ((f"{table}.{name}.{key}", value) for key, value in record._asdict().items())
-    counts = Counter[str]()
-    for piece in cycle.plan:
-        counts[piece.name] += 1
-        yield f"plan.{piece.name}.{counts[piece.name]}", piece.value
-        yield f"plan_times.{piece.name}.{counts[piece.name]}", piece.end - cycle.time
-    yield "batch", cycle.batch and str(cycle.batch.number)
-    for each in cycle.coordination.prices if cycle.coordination else ():
-        yield f"prices.{each.name}.{each.buyer}", each.price
-    yield from (("objective", cycle.objective), ("predicted_gain", cycle.predicted_gain))
-    yield "readings.checksum", str(cycle.checksum)
-
-
-def _slack(optimiser: Assembly) -> dict[str, float]:
-    space = optimiser.space
-    sizes: dict[str, float] = {}
-    for name, scale in zip(space.names, space.scale, strict=True):
-        sizes |= dict.fromkeys([f"proposal.{name}", f"writes.{name}", f"plan.{name}"], scale)
-    if optimiser.steady_layer is not None:
-        model, scales = optimiser.application.model, optimiser.steady_layer.steady.scales
-        sizes["predicted_gain"] = scales.cost
-        for name, scale in zip(space.names, space.scale, strict=True):
-            sizes |= {f"constraints.{name}.{side}.multiplier": scales.cost / scale for side in ("min", "max")}
-        for limit, scale in zip(model.limits, scales.limits, strict=True):
-            sizes[f"constraints.{limit.name}.multiplier"] = scales.cost / scale
-        for name, scale in zip(model.variable_names, scales.variables, strict=True):
-            sizes[f"prices.{name}"] = scales.cost / scale
-    return {field: _SOLVED_TOLERANCE * size for field, size in sizes.items()}
-
-
-def _same(first: object, second: object, slack: float) -> bool:
-    if isinstance(first, float) and isinstance(second, float):
-        return math.isclose(first, second, rel_tol=_TOLERANCE, abs_tol=slack)
-    return first == second
+        return None
+    return Decision(
+        action=cycle.action,
+        setpoints=cycle.proposal,
+        predicted_gain=cycle.predicted_gain,
+        reason=cycle.reason,
+    )

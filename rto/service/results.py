@@ -155,12 +155,34 @@ class Difference:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Decision:
+    """`setpoints` are those that it proposes, if any."""
+
+    action: str
+    setpoints: dict[str, float]
+    predicted_gain: float | None
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parting:
+    """Two decisions from the same readings. One is None if its side decided nothing then."""
+
+    cycle: int | None
+    time: float
+    recorded: Decision | None
+    replayed: Decision | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class ReplayResult:
-    """`decisions` counts the cycles that were recomputed, up to and including the first that differs."""
+    """`decisions` counts the cycles that were compared. `differences` has those whose moves differ."""
 
     identical: bool
     decisions: int
     first_difference: Difference | None
+    differences: list[Parting]
+    tolerance: float
     warnings: list[str]
 
 

@@ -7,7 +7,7 @@ from rto.errors import excerpt, listed
 from rto.model.application import Compiled
 from rto.model.tables import Key, dotted
 
-_SAY_NOTHING_OF_THE_OPTIMUM = ("name", "description", "schedule", "connector", "journal", "plant")
+_SAY_NOTHING_OF_THE_OPTIMUM = ("name", "description", "schedule", "connector", "journal", "history", "plant")
 _CHOICES = (("optimizer", "mode"), ("optimizer", "method"))
 _MOST_SHOWN = 50
 

@@ -1,13 +1,17 @@
 """Run an application against its plant."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from connectors import Connector
 from rto.model.application import ApplicationLike, compiled
+from rto.service.history.backtest import Backtest
+from rto.service.history.files import Data, paths_of, with_settings
 from rto.service.job import Job
 from rto.service.lifecycle import serve
 from rto.service.results import RunResult
-from rto.service.watcher import Watcher
+from rto.service.watcher import Watcher, silently
 
 
 def run(
@@ -21,6 +25,8 @@ def run(
     connector: Connector | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    warm_start: Data = (),
+    history: Mapping[str, Any] | None = None,
 ) -> RunResult:
     """Drive the plant to its optimum.
 
@@ -33,8 +39,14 @@ def run(
 
     A hierarchical method solves its local problems in that many `workers`, or on the Dask cluster
     at `scheduler`, or else in line. The moves are the same.
+
+    The steady states in the historian files `warm_start` inform a new run's first move. `history` overrides
+    keys of the [history] table. An application whose connector is a history gives a BacktestResult.
     """
     path = None if journal is None else Path(journal)
+    loaded, past = with_settings(compiled(application), history), paths_of(warm_start)
+    if loaded.connector_kind == "history" and connector is None:
+        return Backtest(loaded, [], method, path, silently, until, past).run()
     return serve(
-        Job(compiled(application), method, seed, moves, until, path, connector, workers, scheduler), Watcher()
+        Job(loaded, method, seed, moves, until, path, connector, workers, scheduler, past), Watcher()
     )

@@ -1,13 +1,11 @@
 """A trajectory as one HTML page: a small chart for each variable, all on one time axis."""
 
-import html
 import math
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from rto.model.application import Compiled
-from rto.service.pages import COLOURS, label, write_page
+from rto.service.pages import COLOURS, label, write_charts
 from rto.service.results import Trajectory
 
 _MOST_CHARTS = 16  # in a section
@@ -38,13 +36,15 @@ def write_plot(trajectory: Trajectory, application: Compiled, path: Path) -> Non
         for name, value in trajectory.setpoints.items()
         if not isinstance(value, list)
     ]
-    write_page(
+    write_charts(
         path,
-        files(__package__).joinpath("trajectory.html"),
         [section for section in sections if section["charts"]],
-        name=html.escape(application.name),
-        facts=html.escape(" ".join(facts)),
-        remarks=html.escape(" ".join([trajectory.message, *trajectory.warnings])),
+        name=application.name,
+        subject="the planned trajectory",
+        facts=" ".join(facts),
+        remarks=" ".join([trajectory.message, *trajectory.warnings]),
+        key="The curves are the plan as an adaptive integrator carries it out on the model. A dashed line "
+        "is a min or a max, a dotted one is a switch, and every other stage is shaded.",
     )
 
 

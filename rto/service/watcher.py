@@ -1,9 +1,15 @@
 """How a run tells the outside world what it is doing."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from rto.journal.records import Cycle, Event, Write
 from rto.supervisor.modes import Standing
+
+Progress = Callable[[str, float | None], None]  # what is being done, and the share of it if that is known
+
+
+def silently(activity: str, share: float | None) -> None:
+    pass
 
 
 class Watcher:

@@ -14,7 +14,6 @@ from rto.solve.flow import integrator_options
 from rto.solve.native import Native
 from rto.solve.tangents import POINTS, DenseTangent, SparseTangent, Tangent
 
-_ACCURACY = 1e-6
 _MOST_EXPLICIT = 20  # states. A larger model is nearly always stiff
 _MOST_DENSE = 30
 
@@ -26,8 +25,10 @@ class Motion:
     and by the `varied` inputs. `scale` holds the size of each unknown.
     """
 
-    def __init__(self, live: LiveModel, watched: casadi.SX, varied: Indices, scale: Vector) -> None:
-        self.live, self.varied, self._scale = live, varied, scale
+    def __init__(
+        self, live: LiveModel, watched: casadi.SX, varied: Indices, scale: Vector, accuracy: float = 1e-6
+    ) -> None:
+        self.live, self.varied, self._scale, self._accuracy = live, varied, scale, accuracy
         self._progress = symbols(1)
         time, count = live.inputs[live.time_index], live.state_count
         changes = casadi.vertcat(live.length * live.residuals[:count], live.residuals[count:, 0])
@@ -140,7 +141,7 @@ class Motion:
             "t": self._progress,
             "p": live.inputs,
         }
-        options = integrator_options(kind, _ACCURACY) | ({"max_num_steps": 200} if kind == "erk" else {})
+        options = integrator_options(kind, self._accuracy) | ({"max_num_steps": 200} if kind == "erk" else {})
         integrator = casadi.integrator("element", kind, equations, 0, POINTS.tolist(), options)
         last, given, is_given, inputs = (
             casadi.MX.sym("s", n) for n in (width, width, 1, live.inputs.numel())

@@ -1,7 +1,7 @@
 """What every set-point method is given, and what it gives back."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 from pydantic import Field
 
@@ -70,6 +70,7 @@ class Proposal:
     is_probe: bool = False
     status: Literal["searching", "converged", "infeasible", "failed"] = "searching"
     predicted_gain: float | None = None
+    gain_std: float | None = None
     # By constraint or bound: the objective gained for each unit by which it is eased.
     multipliers: dict[str, float] | None = None
     keeps_state: bool = False  # whether the new state stands even if the set points are not written
@@ -91,4 +92,15 @@ class Method(Protocol):
 
     def carry_over(self, state: State) -> State:
         """What a state knows of the plant, for use under other prices, limits or options."""
+        ...
+
+
+@runtime_checkable
+class Student(Protocol):
+    """A method that can learn from steady states which it did not choose."""
+
+    most_past_states: int
+
+    def remember(self, past: list[Observation]) -> State:
+        """A first state that knows of those, which come oldest first."""
         ...

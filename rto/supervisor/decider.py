@@ -1,6 +1,7 @@
 """From one steady state to one guarded decision: reconcile, estimate, optimise, guard."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,12 +12,12 @@ from rto.errors import DeadlineError, HungError, SolveError, listed
 from rto.estimation.parameters import ParameterEstimator
 from rto.estimation.reconciliation import Reconciled, Reconciler
 from rto.estimation.signals import Level
-from rto.journal.records import Cycle, CycleStatus, Write
+from rto.journal.records import Cycle, CycleStatus, PastState, Write
 from rto.model.vectors import Matrix, Vector, named
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import SteadyModel
 from rto.solve.threads import one_thread
-from rto.steady.method import Method, Observation, Proposal, State
+from rto.steady.method import Method, Observation, Proposal, State, Student
 from rto.supervisor.guard import guard
 from rto.supervisor.limits import limit_statuses, unknown_statuses
 from rto.supervisor.memory import Memory, OpenMove
@@ -68,6 +69,22 @@ class Decider:
         memory.method, memory.multipliers = self._method.carry_over(memory.method), None
         if memory.open_move:
             memory.open_move.method = self._method.carry_over(memory.open_move.method)
+
+    def learn_from(self, past: Sequence[PastState]) -> int:
+        """Before the first decision. Returns how many of them the model and the balances could take."""
+        steady, observations = self.steady, []
+        if not (past and isinstance(self._method, Student)):
+            return 0
+        for time, levels in past:
+            measured, noise, conditions = self._vectors(levels, time)
+            setpoints = np.array([levels[name].value for name in steady.space.names])
+            with suppress(SolveError), one_thread():
+                point = steady.settle(steady.start.but(setpoints=setpoints, conditions=conditions))
+                steady.economics(point, steady.outputs(point))
+                if not (found := self._reconciler.reconcile(point, measured, noise)).objection:
+                    observations.append(Observation(point=point, outputs=found.outputs, std=found.std))
+        self.memory.method = self._method.remember(observations)
+        return len(observations)
 
     def decide(
         self, tasks: Tasks, plant: SteadyState, last_writes: Mapping[str, Write], deadline: Deadline
@@ -128,11 +145,7 @@ class Decider:
         self, memory: Memory, cycle: Cycle, tasks: Tasks, plant: SteadyState, deadline: Deadline
     ) -> Cycle:
         steady, model, levels = self.steady, self.steady.model, plant.levels
-        measured = np.array([levels[name].value for name in model.measurements])
-        noise = np.maximum(
-            [levels[name].std for name in model.measurements], _SINGLE_PRECISION * np.abs(measured)
-        )
-        conditions = np.array([*(levels[name].value for name in model.disturbances), plant.time])
+        measured, noise, conditions = self._vectors(levels, plant.time)
         memory.point = steady.settle(memory.point.but(setpoints=plant.setpoints, conditions=conditions))
         found = self._reconciler.reconcile(memory.point, measured, noise)
         cycle = replace(cycle, reconciled=found.adjustments)
@@ -160,6 +173,15 @@ class Decider:
             objective=model.sense * float(steady.economics(memory.point, found.outputs)[0]),
             constraints=limit_statuses(steady, memory.point, found.outputs, found.std, memory.multipliers),
         )
+
+    def _vectors(self, levels: Mapping[str, Level], time: float) -> tuple[Vector, Vector, Vector]:
+        """The measured values, their deviations, and the conditions."""
+        model = self.steady.model
+        measured = np.array([levels[name].value for name in model.measurements])
+        noise = np.maximum(
+            [levels[name].std for name in model.measurements], _SINGLE_PRECISION * np.abs(measured)
+        )
+        return measured, noise, np.array([*(levels[name].value for name in model.disturbances), time])
 
     def _observation(
         self, memory: Memory, plant: SteadyState, found: Reconciled, scatter: Matrix
@@ -196,6 +218,7 @@ class Decider:
             status=proposal.status,
             reason=proposal.reason,
             predicted_gain=proposal.predicted_gain,
+            gain_std=proposal.gain_std,
             coordination=proposal.coordination,
         )
         if proposal.setpoints is None:

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -125,6 +125,12 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
             cycle = replace(cycle, checksum=kept.checksum)
             kept.checksum, kept.last_record = 0, time
         return cycle
+
+    def expect(self, time: float, setpoints: Vector, moved: Iterable[str]) -> None:
+        self._kept.setpoints = setpoints
+
+    def withdraw(self) -> None:
+        self._kept.course = None
 
     @abstractmethod
     def _decide(
@@ -327,7 +333,8 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
             return replace(
                 cycle, action=objection.action, reason=f"{cycle.reason} Not written: {objection.reason}."
             )
-        kept.setpoints, kept.written_at, kept.before_the_write = wanted, cycle.time, cycle.setpoints
+        kept.written_at, kept.before_the_write = cycle.time, cycle.setpoints
+        kept.setpoints = present if self.is_a_shadow else wanted
         kept.moves_made += 1
         return replace(cycle, action="probe" if is_probe else "move")
 

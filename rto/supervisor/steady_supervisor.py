@@ -1,7 +1,7 @@
 """Wait for each steady state, and decide from it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from pydantic import Field
 from rto.errors import listed
 from rto.estimation.signals import Doubt, Level
 from rto.estimation.steady_state import DetectorState, SteadyStateDetector
-from rto.journal.records import Cycle, CycleStatus
+from rto.journal.records import Cycle, CycleStatus, PastState
 from rto.model.durations import format_duration
 from rto.model.vectors import Data, Vector
 from rto.solve.deadline import Deadline
@@ -75,6 +75,13 @@ class SteadySupervisor(Supervisor):
     @property
     def faults(self) -> dict[str, str]:
         return self.detector.faults
+
+    def learn_from(self, past: Sequence[PastState]) -> int:
+        return self.decider.learn_from(past)
+
+    def expect(self, time: float, setpoints: Vector, moved: Iterable[str]) -> None:
+        self._progress.setpoints, self._progress.has_just_written = setpoints, True
+        self.detector.restart(time, moved)
 
     def defer(self, is_deferring: bool, stand_in: dict[str, Level] | None, uptake: Uptake) -> None:
         """For the next sample, from a supervisor that makes the writes.
@@ -217,9 +224,8 @@ class SteadySupervisor(Supervisor):
         cycle = self.decider.decide(tasks, plant, self.last_writes, deadline)
         if tasks.optimize and cycle.mode == "closed-loop" and cycle.objective is not None:
             progress.time_lost = 0.0
-        if cycle.writes:
-            progress.setpoints, progress.has_just_written = np.array(list(cycle.proposal.values())), True
-            self.detector.restart(time, moved=self.to_write(cycle))
+        if cycle.writes and not self.is_a_shadow:
+            self.expect(time, np.array(list(cycle.proposal.values())), self.to_write(cycle))
         return cycle
 
     def _time_out(self, time: float, readings: Readings, cause: Doubt, deadline: Deadline) -> Cycle:

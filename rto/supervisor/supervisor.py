@@ -4,14 +4,14 @@ import math
 import struct
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from connectors import Reading
 from rto.errors import listed
-from rto.journal.records import Cycle, Write
+from rto.journal.records import Cycle, PastState, Write
 from rto.model.model import Model
 from rto.model.scaling import SetpointSpace
 from rto.model.vectors import Vector
@@ -34,6 +34,7 @@ class Supervisor(ABC):
         self.standing = Standing("off", "nothing has been read yet")
         self.last_writes: Mapping[str, Write] = {}  # how the latest move has turned out so far
         self.is_hung = False
+        self.is_a_shadow = False  # of a recorded run
 
     @property
     @abstractmethod
@@ -76,6 +77,16 @@ class Supervisor(ABC):
     def is_restrained(self) -> bool:
         """Whether the plant or its operator keeps some set point from going where it should."""
         return bool(self.standing.why or self.standing.held or self.uptake.in_force)
+
+    def learn_from(self, past: Sequence[PastState]) -> int:
+        """Before the first sample. Returns how many of those steady states it could use."""
+        return 0
+
+    def expect(self, time: float, setpoints: Vector, moved: Iterable[str]) -> None:  # noqa: B027 - optional
+        """Those set points have been written. One that `is_a_shadow` must be told, since its own are not."""
+
+    def withdraw(self) -> None:  # noqa: B027 - optional
+        """A shadow's last move was not the recorded one, so it was never made."""
 
     def to_write(self, cycle: Cycle) -> dict[str, float]:
         """The set points that a cycle changes. The others are left untouched."""

@@ -1,6 +1,6 @@
 """Let a steady-state layer choose the targets, and take the plant to them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from rto.dynamic.live.situation import Situation
 from rto.dynamic.live.targets import Choice
 from rto.estimation.moving_horizon import Belief
 from rto.estimation.signals import Level
-from rto.journal.records import Cycle
+from rto.journal.records import Cycle, PastState
 from rto.model.vectors import Data, Vector
 from rto.solve.deadline import Deadline
 from rto.supervisor.follower import Follower
@@ -63,6 +63,9 @@ class TargetSupervisor(PlanSupervisor[_Layer]):
         if revised:  # the target was chosen under other prices or limits
             self._layer = _Layer(passage=self._passages.first() if self._passages else Passage())
 
+    def learn_from(self, past: Sequence[PastState]) -> int:
+        return self._steady.learn_from(past)
+
     def _cycle(
         self, time: float, readings: Readings, present: Vector | str, deadline: Callable[[], Deadline]
     ) -> Cycle | None:
@@ -98,7 +101,9 @@ class TargetSupervisor(PlanSupervisor[_Layer]):
         kept.uptake = kept.uptake.aged(self.space, present)
         if cycle.objective is None or cycle.status == "failed":
             return cycle
-        chosen = np.array(list(cycle.proposal.values())) if cycle.writes else present
+        chosen = (
+            np.array(list(cycle.proposal.values())) if cycle.writes or cycle.action == "advise" else present
+        )
         outputs = np.array([cycle.measurements[name].value for name in self.model.measurements])
         choice = Choice(
             seen=memory.point,
@@ -128,12 +133,16 @@ class TargetSupervisor(PlanSupervisor[_Layer]):
             return None
         return prediction.levels if 0 <= time - prediction.time <= self._timing.sample * 1.5 else None
 
+    def withdraw(self) -> None:
+        super().withdraw()
+        self._layer.passage.kind = "rest"
+
     def _has_to_plan(self, time: float) -> bool:
         return self._layer.passage.is_under_way
 
     def _lose_the_thread(self) -> None:
         super()._lose_the_thread()
-        self._layer.passage.start_again()
+        self._layer.passage.start_again(self._kept.last_sample or 0.0)
 
     def _decide(
         self, layer: _Layer, belief: Belief, situation: Situation, plans: bool, deadline: Deadline

@@ -53,9 +53,8 @@ class Passage(Data):
     def after(cls, choice: Choice, is_a_move: bool) -> "Passage":
         kind: Literal["rest", "move"] = "move" if is_a_move else "rest"
         given = choice.seen.conditions[:-1]
-        return cls(
-            kind=kind, choice=choice, target=choice.chosen, disturbances=given, is_confirmed=not is_a_move
-        )
+        target = choice.chosen if is_a_move else choice.seen.setpoints
+        return cls(kind=kind, choice=choice, target=target, disturbances=given, is_confirmed=not is_a_move)
 
     @property
     def is_under_way(self) -> bool:
@@ -72,8 +71,11 @@ class Passage(Data):
             return f"{preface}The target is {where}."
         return f"{preface}On the way to {where}, which is due in {format_duration(left)}."
 
-    def start_again(self) -> None:
+    def start_again(self, time: float) -> None:
+        """Someone else may have moved the plant, and its answer to that is no upset."""
         self.ends, self.course, self.expected = None, None, None
+        if not self.is_under_way:
+            self.target, self.arrived, self.is_confirmed = None, time, False
 
     def call_off(self) -> None:
         """Out of closed loop a recovery goes on as advice, but the steady layer's move is void."""

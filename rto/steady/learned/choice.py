@@ -9,6 +9,7 @@ from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
 from rto.steady.learned.exploration import Explorer, Probe
 from rto.steady.learned.planner import Plan, Planner
+from rto.steady.learned.surrogate import Forecast
 from rto.steady.method import Proposal
 from rto.steady.step_control import StepControl
 from rto.steady.stepper import Step
@@ -125,6 +126,7 @@ def _moving(planner: Planner, best: Plan, step: Step) -> Proposal:
     is_precaution = not step.worth.descends and not step.worth.broken
     preface = "A limit is too close for the doubt about it. " if is_precaution else ""
     proposal = planner.surrogate.frame.stepper.move(step, _SOURCE, preface)
+    proposal = replace(proposal, gain_std=_gain_std(planner, best.end))
     if not best.unsure:
         return proposal
     remark = f"It stops short, for doubt about {listed(best.unsure)} further on."
@@ -146,4 +148,14 @@ def _probing(planner: Planner, best: Plan, probe: Probe) -> Proposal:
     )
     gain = float(present.economics[0] - probe.end.economics[0])
     reason = f"Probe of the effect of {moved} on {taught}, which {prize}."
-    return Proposal(reason, probe.end.setpoints, is_probe=True, predicted_gain=gain)
+    return Proposal(
+        reason,
+        probe.end.setpoints,
+        is_probe=True,
+        predicted_gain=gain,
+        gain_std=_gain_std(planner, probe.end),
+    )
+
+
+def _gain_std(planner: Planner, end: Forecast) -> float:
+    return float(np.linalg.norm(end.exposure[0] * planner.surrogate.doubts(planner.present, end.inputs)[0]))

@@ -13,7 +13,7 @@ from rto.solve.formulation import Correction
 from rto.solve.setpoint_problem import Search, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.learned.choice import Bar, Choice, choose
-from rto.steady.learned.history import Visit
+from rto.steady.learned.history import History, Visit
 from rto.steady.learned.learner import LEAST_NOISE, Knowledge, Learner
 from rto.steady.learned.planner import Planner
 from rto.steady.learned.progress import Progress, Rest
@@ -26,6 +26,7 @@ from rto.steady.two_step import TwoStep
 
 _LONGEST_STEP = 1e3  # of a set point's scale
 _HUNT = 5  # moves without a gain, after which the model's structure is doubted
+_SHIFT_SINCE = 0.05  # of a measurement's scale
 _MOST_WAITS = 3  # further steady states before a move whose gain is small against the noise
 
 # From few data, the errors may close a loop that has no solution. They then get less say in the loops.
@@ -62,6 +63,7 @@ class LearnedCorrection:
         self._learner = Learner(steady)
         self._frame: Frame | None = None
         self._least_std = LEAST_NOISE * steady.scales.outputs
+        self.most_past_states = self._learner.capacity * 2 // 3
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         memory = _Memory.model_validate(state)
@@ -86,6 +88,22 @@ class LearnedCorrection:
             with unless_it_fails():
                 return self._outcome(memory.model_copy(deep=True), observation, feedback, deadline)
         return self._outcome(memory, observation, _FEEDBACKS[-1], deadline)
+
+    def remember(self, past: list[Observation]) -> State:
+        """The plant may have shifted since, so they tell its slopes better than its levels."""
+        history, steady = History(), self._steady
+        for each in past:
+            history.seen += 1
+            visit = Visit(
+                point=each.point,
+                outputs=each.outputs,
+                variance=each.std**2,
+                staleness=0 * each.std,
+                when=history.seen,
+            )
+            history.add(visit, steady.space, self._least_std, self._learner.capacity)
+        history.outdate(len(history.visits), (_SHIFT_SINCE * steady.scales.outputs) ** 2)
+        return _Memory(knowledge=Knowledge(history=history)).model_dump()
 
     def carry_over(self, state: State) -> State:
         knowledge = _Memory.model_validate(state).knowledge

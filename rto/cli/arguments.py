@@ -1,0 +1,47 @@
+"""The arguments that several commands take."""
+
+import tomllib
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rto.errors import InputError, excerpt
+
+App = Annotated[
+    str, typer.Argument(metavar="APP", help="An application file, or a name from `rto examples`.")
+]
+Journal = Annotated[Path, typer.Argument(metavar="JOURNAL", help="The journal of a run.")]
+Method = Annotated[str | None, typer.Option(metavar="M", help="Use this method instead; see `rto methods`.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+HistoryKeys = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--history",
+        metavar="KEY=VALUE",
+        help="A key of [history], such as date_order=dmy or columns.T=TI101. Repeat it.",
+    ),
+]
+
+_NOT_TEXT = ("header_row", "missing", "states", "max_gap", "held", "exclude")
+
+
+def history_keys(given: list[str] | None) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for each in given or ():
+        key, has_value, text = each.partition("=")
+        table, _, name = key.strip().partition(".")
+        if not has_value:
+            raise InputError(
+                f"history: '{excerpt(each)}' has no value. Write KEY=VALUE, as in date_order=dmy."
+            )
+        value: Any = text[1:-1] if len(text) > 2 and text[0] == text[-1] == '"' else text
+        if table in _NOT_TEXT:
+            with suppress(ValueError):
+                value = tomllib.loads(f"v = [{text.strip('[]')}]" if table == "missing" else f"v = {text}")[
+                    "v"
+                ]
+        earlier = settings.get(table)
+        settings[table] = (earlier if isinstance(earlier, dict) else {}) | {name: value} if name else value
+    return settings

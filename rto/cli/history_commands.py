@@ -1,0 +1,111 @@
+"""The commands that work on a plant's history."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rto.cli import console
+from rto.cli.arguments import App, HistoryKeys, Json, Method, history_keys
+
+if TYPE_CHECKING:
+    from rto.model.application import Compiled
+
+Files = Annotated[
+    list[Path], typer.Argument(metavar="DATA...", help="Historian files: CSV, TSV, XLSX or Parquet.")
+]
+
+
+def estimate(
+    application: App,
+    data: Files,
+    fit: Annotated[
+        str | None,
+        typer.Option(
+            metavar="steady|dynamic", help="[default: dynamic with a [horizon] or without a steady period]"
+        ),
+    ] = None,
+    loss: Annotated[
+        str, typer.Option(metavar="robust|squares", help="A robust one sets outliers aside.")
+    ] = "robust",
+    known_start: Annotated[
+        bool,
+        typer.Option("--known-start", help="In a dynamic fit, take the states' start as the file gives it."),
+    ] = False,
+    history: HistoryKeys = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE.toml", help="Write the values, for APP to include."),
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Draw the fit on this page.")] = None,
+    json: Json = False,
+) -> None:
+    """Fit the model's parameters to the plant's history."""
+    with console.reporting(json):
+        from rto.cli.history_summaries import of_estimate
+        from rto.service.history.estimate import Estimation
+
+        with console.progress(quiet=json) as on_progress:
+            job = Estimation(application, data, fit, loss, known_start, history_keys(history), on_progress)
+            result = job.run(output, plot)
+        console.warn(result.warnings)
+        console.show(
+            result,
+            json,
+            lambda: of_estimate(result, job.application, output, plot),
+            failed=result.status != "ok",
+        )
+
+
+def backtest(
+    application: App,
+    data: Files,
+    method: Method = None,
+    history: HistoryKeys = None,
+    journal: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Record here.  [default: a new file in runs/]")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """See what the optimiser would have advised over the plant's history. Nothing is written."""
+    with console.reporting(json):
+        from rto.model.application import compiled
+        from rto.service.history.files import paths_of, with_settings
+
+        run_backtest(
+            with_settings(compiled(application), history_keys(history)), paths_of(data), method, journal, json
+        )
+
+
+def run_backtest(
+    application: "Compiled",
+    paths: list[Path],
+    method: str | None,
+    journal: Path | None,
+    json: bool,
+    until: str | None = None,
+    warm_start: Sequence[Path] = (),
+) -> None:
+    from rto.cli.history_summaries import of_backtest
+    from rto.cli.process import leaving_a_solver_behind
+    from rto.service.ending import FAILURES
+    from rto.service.history.backtest import Backtest
+    from rto.service.job import new_journal_path
+
+    with console.progress(quiet=json) as on_progress:
+        job = Backtest(
+            application,
+            paths,
+            method,
+            journal or new_journal_path(application),
+            on_progress,
+            until,
+            warm_start,
+        )
+        with console.stop_on_signal() as should_stop:
+            result = job.run(should_stop)
+    console.warn(result.warnings)
+    failed = result.status in FAILURES
+    with leaving_a_solver_behind(exit_code=int(failed)):
+        console.show(result, json, lambda: of_backtest(result, application), failed=failed)

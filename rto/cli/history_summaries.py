@@ -1,0 +1,137 @@
+"""Fits and back-tests as an engineer reads them."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from rto.cli.console import table
+from rto.cli.summaries import MOST_ROWS, count_of, number, with_doubt
+from rto.errors import listed
+from rto.model.application import Compiled
+from rto.model.durations import format_duration
+from rto.model.scaling import SetpointSpace
+from rto.service.history.results import Advice, BacktestResult, EstimateResult
+from rto.service.moments import shown
+
+_STRONG = 0.9  # a correlation
+_SAME_ADVICE = 0.03  # of a set point's scale
+
+
+def of_estimate(
+    result: EstimateResult, application: Compiled, output: Path | None, plot: Path | None
+) -> Iterator[object]:
+    units, noun = application.model.units, "steady state" if result.fit == "steady" else "span"
+    yield (
+        f"{application.name}: a {result.fit} fit to {count_of(len(result.periods), noun)}. "
+        f"{result.rows_used:,} rows were used, and {result.rows_dropped:,} dropped."
+    )
+    starts = [
+        (f"{name} at the start" + f" of span {index}" * (len(result.periods) > 1), name, each)
+        for index, period in enumerate(result.periods, 1)
+        for name, each in period.states.items()
+    ]
+    rows = [
+        [
+            label,
+            number(each.value, 6),
+            number(each.std, 2),
+            f"{number(each.low)} to {number(each.high)}",
+            units[name],
+            "" if each.status == "determined" else each.status,
+        ]
+        for label, name, each in [
+            *((n, n, each) for n, each in result.parameters.items()),
+            *starts[:MOST_ROWS],
+        ]
+    ]
+    if rows:
+        yield ""
+        yield table(["Fitted", "Value", "Std", "95% interval", "Unit", "Status"], rows, numeric=(1, 2))
+    if strong := [
+        f"{c.name} with {c.other} ({c.value:+.3f})" for c in result.correlations if abs(c.value) >= _STRONG
+    ]:
+        yield f"Strongly correlated: {listed(strong, most=6)}."
+    rows = [
+        [
+            name,
+            f"{each.readings:,}",
+            f"{each.outliers:,}",
+            number(each.error, 3),
+            number(each.held_out_error, 3),
+            units[name],
+        ]
+        for name, each in list(result.measurements.items())[:MOST_ROWS]
+    ]
+    yield ""
+    yield table(["Measured", "Values", "Outliers", "Error", "Held out", "Unit"], rows, numeric=(1, 2, 3, 4))
+    if any(each.held_out_error is not None for each in result.measurements.values()):
+        yield "Errors are root mean squares. Held out is that of the last quarter, from a fit to the rest."
+    else:
+        yield "Errors are root mean squares. There are too few values to hold any out."
+    yield from _remarks(result.assumed, result.dropped)
+    written = [f"Plot: {plot}"] * (plot is not None)
+    if output and result.status == "ok":
+        written.append(
+            f"Values: {output}. To use them, add it to include = [...] at the top of the application."
+        )
+    yield from ["", *written] if written else []
+
+
+def of_backtest(result: BacktestResult, application: Compiled) -> Iterator[object]:
+    unit = application.objective_unit
+    yield f"{application.name}: a back-test over {format_duration(result.elapsed)}. {result.message}"
+    steady = f", at {count_of(result.steady_states, 'steady state')}" if result.steady_states else ""
+    yield f"It advised a move {count_of(len(result.advised), 'time')}{steady}."
+    groups = _alike(result.advised, application)
+    rows = [
+        [
+            shown(each.time),
+            str(len(group)),
+            ", ".join(
+                f"{n} {number(each.present[n], 4)} to {number(v, 4)}"
+                for n, v in list(each.setpoints.items())[:4]
+            ),
+            with_doubt(each.predicted_gain, each.predicted_gain_std),
+        ]
+        for group in groups[:MOST_ROWS]
+        for each in group[:1]
+    ]
+    if rows:
+        yield ""
+        yield table(["From", "Times", "Advice", "Predicted gain"], rows, numeric=(1, 3))
+    if len(groups) > MOST_ROWS:
+        yield f"{len(groups) - MOST_ROWS:,} more follow. --json lists them all."
+    if result.predicted_gain is not None and result.advised:
+        doubt = "" if result.predicted_gain_std is not None else " This method does not say how sure it is."
+        gain = f"{with_doubt(result.predicted_gain, result.predicted_gain_std)} {unit}".rstrip()
+        yield ""
+        yield f"Predicted gain, not measured: {gain}.{doubt}"
+        yield "That is the mean for one move from each steady state. The plant's answer to them is not known."
+    yield from _remarks(result.assumed, result.dropped)
+    yield ""
+    yield f"Journal: {result.journal}"
+
+
+def _alike(advised: list[Advice], application: Compiled) -> list[list[Advice]]:
+    space, groups = SetpointSpace.of(application.model.setpoints), list[list[Advice]]()
+    for each in advised:
+        pairs = (
+            ((each.setpoints, groups[-1][0].setpoints), (each.present, groups[-1][0].present))
+            if groups
+            else ()
+        )
+        if not groups or any(
+            space.distance(*(np.array([*v.values()]) for v in pair)) > _SAME_ADVICE for pair in pairs
+        ):
+            groups.append([])
+        groups[-1].append(each)
+    return groups
+
+
+def _remarks(assumed: list[str], dropped: list[str]) -> Iterator[str]:
+    for title, remarks in (("Assumed", assumed), ("Dropped", dropped)):
+        if remarks:
+            yield f"\n{title}:"
+            yield from (f"  {remark}" for remark in remarks[:MOST_ROWS])
+            yield from [f"  --json lists {len(remarks) - MOST_ROWS} more."] * (len(remarks) > MOST_ROWS)

@@ -1,0 +1,87 @@
+"""The commands that work on a run's journal."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rto.cli import console
+from rto.cli.arguments import Journal, Json, Method
+
+_TIME_HELP = 'Since the start, as in 6h, or a date with its zone, as in "2027-03-01 06:00Z".'
+
+
+def replay(
+    journal: Journal,
+    application: Annotated[
+        str | None, typer.Option("--app", metavar="APP", help="Use this application instead.")
+    ] = None,
+    method: Method = None,
+    start: Annotated[str | None, typer.Option("--from", metavar="TIME", help=_TIME_HELP)] = None,
+    end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="Compare up to this time.")] = None,
+    speed: Annotated[
+        float | None, typer.Option(metavar="X", help="Show each decision in its turn, at X times real time.")
+    ] = None,
+    tolerance: Annotated[
+        float, typer.Option(metavar="X", help="The share of its scale by which a result may differ.")
+    ] = 1e-6,
+    json: Json = False,
+) -> None:
+    """Recompute every decision of a run from its readings.
+
+    With --app or --method, set the decisions of that choice beside the recorded ones.
+    """
+    with console.reporting(json):
+        from rto.cli.journal_summaries import of_replay
+        from rto.cli.playback import Playback
+        from rto.model.application import compiled
+        from rto.service.replay import Scope, replay_journal
+
+        other, scope = None if application is None else compiled(application), Scope(start, end, tolerance)
+        with console.progress(quiet=json) as on_progress:
+            result = replay_journal(journal, other, method, scope, Playback(speed, json, on_progress))
+        console.warn(result.warnings)
+        console.show(result, json, lambda: of_replay(result), failed=not result.identical)
+
+
+def explain(
+    journal: Journal,
+    move: Annotated[
+        int | None, typer.Argument(metavar="[MOVE]", help="Its number, from 1.  [default: the last]")
+    ] = None,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help=f"The last decision by then. {_TIME_HELP}")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Say why one move was made, and what came of it."""
+    with console.reporting(json):
+        from rto.cli.journal_summaries import of_explanation
+        from rto.service.explain import explain_move
+
+        result, application = explain_move(journal, move, at)
+        console.show(result, json, lambda: of_explanation(result, application))
+
+
+def export(
+    journal: Journal,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="PATH", help="A folder, or a workbook.  [default: beside the journal]"
+        ),
+    ] = None,
+    kind: Annotated[
+        str | None,
+        typer.Option("--format", metavar="csv|xlsx|parquet", help="[default: by --output, or csv]"),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Write a journal's tables as CSV, XLSX or Parquet."""
+    with console.reporting(json):
+        from rto.journal.export import export
+
+        with console.progress(quiet=json) as on_progress:
+            files = export(journal, output, kind, lambda activity: on_progress(activity, None))
+        paths = {table: str(path) for table, path in files.items()}
+        console.show({"status": "ok", "files": paths}, json, lambda: dict.fromkeys(paths.values()))

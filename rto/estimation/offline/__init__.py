@@ -1,0 +1,1 @@
+"""Estimation from a plant's history, all at once."""

@@ -1,0 +1,148 @@
+"""The dynamic model against a plant in motion, by single shooting through each span."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from rto.errors import InputError, SolveError
+from rto.estimation.offline import unknowns
+from rto.estimation.offline.regression import Problem, Readings, Unknowns
+from rto.estimation.offline.spans import Span
+from rto.estimation.record import Record, Seen
+from rto.model.live_model import LiveModel
+from rto.model.model import Model
+from rto.model.scaling import magnitudes
+from rto.model.undefined import explain_undefined
+from rto.model.vectors import Matrix, Vector
+from rto.solve.integrator import at_rest
+from rto.solve.motion import Motion
+from rto.solve.tangents import POINTS
+
+_ACCURACY = 1e-9
+_MOST_ELEMENTS, _MOST_WORK = 3000, 20_000_000  # of all spans, and the same times the unknowns' square
+_LEAST_ELEMENTS = 60  # of one
+
+
+class DynamicProblem(Problem):
+    """The unknowns are the estimated parameters, and then the `free` states at the start of each span.
+
+    A free state is drawn faintly to its first guess, unless it has `free_start`. With `from_rest` that guess,
+    and the start of every other state, is the steady state under the span's first inputs.
+    With `own_clocks`, the model's time counts from the start of each span.
+    """
+
+    def __init__(
+        self, model: Model, spans: Sequence[Span], free: list[str], from_rest: bool, own_clocks: bool
+    ) -> None:
+        self._model, self.spans, self.free = model, spans, free
+        self._live = live = LiveModel(model)
+        self._free = [model.unknowns.index(name) for name in free]
+        most = min(_MOST_ELEMENTS, _MOST_WORK // (10 * len(model.unknowns) ** 2))
+        total = sum(len(span.times) for span in spans)
+        records = [
+            span.record(
+                max(most * len(span.times) // total, _LEAST_ELEMENTS), len(model.measurements), span.times[0]
+            )
+            for span in spans
+        ]
+        self._seen = [record.seen() for record in records]
+        self._inputs = [record.model_inputs(live, live.start_inputs) for record in records]
+        for span, inputs in zip(spans, self._inputs, strict=True):
+            inputs[:, live.time_index] = inputs[:, live.time_index].clip(0) + (
+                0 if own_clocks else span.times[0]
+            )
+        self._starts = np.array([self._first_guess(inputs[0], from_rest) for inputs in self._inputs])
+        self.span_numbers = np.repeat(np.arange(len(spans)), [len(seen.values) for seen in self._seen])
+        names, values, counts = (
+            np.concatenate([getattr(seen, key) for seen in self._seen])
+            for key in ("names", "values", "counts")
+        )
+        times = np.concatenate(
+            [
+                span.times[0] + _times_of(seen, record)
+                for span, seen, record in zip(spans, self._seen, records, strict=True)
+            ]
+        )
+        self.readings = Readings(times, names, values, np.zeros(len(values)), counts)
+        self.meters = unknowns.meters_of(model, self.readings)
+        self.is_late = np.concatenate([unknowns.last_of(seen.elements) for seen in self._seen])
+        self._last: tuple[Vector, list[tuple[Matrix, Matrix]]] = np.full(1, np.nan), []
+        self._set_up_the_unknowns()
+
+    def predict(self, values: Vector) -> Vector:
+        runs = zip(self._seen, self._run(values), strict=True)
+        return np.concatenate([seen.of(self._motion.watch(*run)) for seen, run in runs])
+
+    def slopes(self, values: Vector) -> Matrix:
+        count, fitted, free = self._live.state_count, len(self._live.estimated), len(self._free)
+        slopes = np.zeros((len(self.span_numbers), len(values)))
+        for number, (seen, run) in enumerate(zip(self._seen, self._run(values), strict=True)):
+            own, rows = seen.of(self._motion.tangent(*run).by_constants()), self.span_numbers == number
+            slopes[rows, :fitted] = own[:, count:]
+            slopes[rows, fitted + number * free : fitted + (number + 1) * free] = own[:, self._free]
+        return slopes
+
+    def _run(self, values: Vector) -> list[tuple[Matrix, Matrix]]:
+        """For each span, the unknowns at its points and its inputs."""
+        if not np.array_equal(values, self._last[0]):
+            parameters, firsts = np.split(values, [len(self._live.estimated)])
+            starts, runs = self._starts.copy(), []
+            starts[:, self._free] = firsts.reshape(len(starts), -1)
+            for start, inputs in zip(starts, (each.copy() for each in self._inputs), strict=True):
+                inputs[:, self._live.estimated_places] = parameters
+                runs.append((self._motion.run(start, inputs), inputs))
+            self._last = values.copy(), runs
+        return self._last[1]
+
+    def _arguments(self, inputs: Vector, guess: Vector) -> list[Vector]:
+        live = self._live
+        return [inputs[live.setpoints], guess, inputs[live.parameters], inputs[live.disturbances.start : -1]]
+
+    def _first_guess(self, inputs: Vector, from_rest: bool) -> Vector:
+        guess = self._model.start_unknowns()
+        with suppress(InputError, SolveError):
+            return at_rest(self._model, self._arguments(inputs, guess)) if from_rest else guess
+        return guess
+
+    def _set_up_the_unknowns(self) -> None:
+        model, live, readings = self._model, self._live, self.readings
+        sizes, is_free = np.abs(self._starts).max(axis=0), np.isin(model.unknowns, self.free)
+        for column, name in enumerate(model.measurements):
+            if name in model.states and (readings.names == column).any():
+                index = model.unknowns.index(name)
+                sizes[index] = max(sizes[index], np.median(np.abs(readings.values[readings.names == column])))
+                for number, start in enumerate(self._starts if is_free[index] else ()):
+                    first = readings.values[(readings.names == column) & (self.span_numbers == number)][:3]
+                    start[index] = np.median(first) if len(first) else start[index]
+        lower, upper = model.unknown_bounds
+        self._starts = np.clip(self._starts, lower, upper)
+        self._motion = Motion(live, live.outputs, live.estimated_places, magnitudes(sizes), _ACCURACY)
+        start = np.append(live.start_inputs[live.estimated_places], self._starts[:, self._free])
+        try:
+            runs = self._run(start)
+            self.predict(start)
+        except SolveError as error:
+            cause = explain_undefined(model, *self._arguments(self._inputs[0][0], self._starts[0]))
+            raise SolveError(cause or f"{error} Check the units of the file's inputs too.") from None
+        sizes = magnitudes(
+            np.maximum(sizes, np.max([np.abs(points).max(axis=(0, 1)) for points, _ in runs], axis=0))
+        )
+        slopes = self.slopes(start)[:, : len(live.estimated)] / self.meters.scale[readings.names, None]
+        own = unknowns.parameters_of(model, slopes)
+        prior_std = [
+            np.inf if model.states[name].free_start else sizes[i]
+            for name, i in zip(self.free, self._free, strict=True)
+        ]
+        states = (lower[self._free], upper[self._free], sizes[self._free], np.array(prior_std))
+        parts = zip((own.lower, own.upper, own.scale, own.prior_std), states, strict=True)
+        self.unknowns = Unknowns(
+            start, *(np.append(first, np.tile(each, len(self.spans))) for first, each in parts)
+        )
+
+
+def _times_of(seen: Seen, record: Record) -> Vector:
+    """The mean time of each, since the weights that interpolate a value interpolate time too."""
+    return np.asarray(
+        record.knots[seen.elements] + np.diff(record.knots)[seen.elements] * (seen.weights @ POINTS)
+    )

@@ -1,0 +1,250 @@
+"""Fit some unknowns to readings whose noise is in doubt and of which a few may be wild."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rto.estimation.offline.scatter import memory
+from rto.model.vectors import Indices, Matrix, Vector
+from rto.solve.least_squares import least_squares
+
+Flags = NDArray[np.bool_]
+
+_LEAST_STD = 1e-7  # of a measurement's scale
+_LEAST_OUTLIER = 1e-5
+_FEWEST_FOR_NOISE, _FEWEST_FOR_OUTLIERS = 10, 5  # readings of one measurement, beyond the unknowns
+_HUBER = 1.5
+_HAMPEL = (3.0, 4.0, 7.0)  # deviations at which a reading's pull levels off, starts to fall, and is gone
+_SQUARES_MEDIAN = 0.4549  # of a normal variable
+_MOST_ROUNDS = 12
+_BLIND = 100.0  # sizes: the deviation of what the data say nothing of
+
+
+@dataclass(frozen=True)
+class Readings:
+    """In the order of time within each measurement. `std` is what the readings themselves show, or zero."""
+
+    times: Vector
+    names: Indices
+    values: Vector
+    std: Vector
+    counts: Vector  # of the samples that each is the mean of
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    start: Vector
+    lower: Vector
+    upper: Vector
+    scale: Vector
+    prior_std: Vector  # about `start`, and infinite for none
+
+
+@dataclass(frozen=True)
+class Meters:
+    """By measurement."""
+
+    scale: Vector
+    noise: Vector
+    accuracy: Vector
+
+
+class Problem(ABC):
+    readings: Readings
+    unknowns: Unknowns
+    meters: Meters
+    is_late: Flags  # the readings that a check holds out
+
+    @abstractmethod
+    def predict(self, values: Vector) -> Vector:
+        """The readings. Raises SolveError."""
+
+    @abstractmethod
+    def slopes(self, values: Vector) -> Matrix: ...
+
+
+@dataclass(frozen=True)
+class Fit:
+    values: Vector
+    covariance: Matrix
+    freedom: float  # of Student's t
+    predicted: Vector
+    predicted_std: Vector
+    std: Vector  # of each reading about the model
+    trust: Vector  # in each reading, from 0 for an outlier or one held out to 1
+    memories: Vector  # by measurement
+    has_settled: bool
+
+
+class Regression:
+    """Least squares with weights that are worked out in turn with the fit.
+
+    A measurement's scatter about the model, beyond what its readings show, is found by Paule and Mandel's
+    rule. A robust fit takes Huber's weights and then Hampel's, which leave sound readings at full weight.
+    """
+
+    def __init__(self, problem: Problem, is_robust: bool, on_round: Callable[[], None]) -> None:
+        self._problem, self._is_robust, self._on_round = problem, is_robust, on_round
+        self._has_prior = np.isfinite(problem.unknowns.prior_std)
+        self._prior = np.diag(1 / problem.unknowns.prior_std)[self._has_prior]
+        self._scale = problem.meters.scale[problem.readings.names]
+
+    def fit(self, is_used: Flags, earlier: Fit | None = None) -> Fit:
+        """Raises SolveError."""
+        problem, readings = self._problem, self._problem.readings
+        self._groups = [
+            np.flatnonzero(is_used & (readings.names == n)) for n in range(len(problem.meters.scale))
+        ]
+        values, trust = (
+            (earlier.values, np.where(is_used, earlier.trust, 0.0))
+            if earlier
+            else (problem.unknowns.start, is_used.astype(float))
+        )
+        std = (
+            earlier.std
+            if earlier
+            else self._scale * np.hypot(0.01, problem.meters.noise[readings.names] / self._scale)
+        )
+        for is_first_stage in [True] * (self._is_robust and not earlier) + [False]:
+            for _ in range(_MOST_ROUNDS):
+                self._on_round()
+                weights = np.sqrt(trust) / std
+                values, has_settled = self._solve(values, weights, 1e-5 if is_first_stage else 1e-11)
+                predicted, slopes = problem.predict(values), problem.slopes(values)
+                leverage = self._leverage(values, slopes * weights[:, None])
+                std, trust, own = self._weigh(readings.values - predicted, leverage, trust, is_first_stage)
+                if np.allclose(
+                    np.sqrt(trust) / std, weights, rtol=0.05 if is_first_stage else 0.01, atol=0.01 * weights
+                ):
+                    break
+        return self._concluded(values, predicted, slopes, std, trust, own, has_settled)
+
+    def _solve(self, values: Vector, weights: Vector, tolerance: float) -> tuple[Vector, bool]:
+        problem, unknowns, rows = self._problem, self._problem.unknowns, weights > 0
+        return least_squares(
+            lambda at: np.append(
+                (weights * (problem.predict(at) - problem.readings.values))[rows],
+                self._prior @ (at - unknowns.start),
+            ),
+            lambda at: np.vstack([(weights[:, None] * problem.slopes(at))[rows], self._prior]),
+            values,
+            (unknowns.lower, unknowns.upper),
+            self._sizes(values),
+            tolerance,
+        )
+
+    def _sizes(self, values: Vector) -> Vector:
+        return np.maximum(self._problem.unknowns.scale, np.abs(values - self._problem.unknowns.start))
+
+    def _root(self, values: Vector, weighted: Matrix) -> tuple[Matrix, Matrix]:
+        """Of the covariance, and the rows that stand in it beside the readings."""
+        sizes = self._sizes(values)
+        others = np.vstack([self._prior, np.diag(1 / (_BLIND * sizes))])
+        _, sharpness, directions = np.linalg.svd(np.vstack([weighted, others]) * sizes, full_matrices=False)
+        return sizes[:, None] * directions.T / sharpness, others
+
+    def _leverage(self, values: Vector, weighted: Matrix) -> Vector:
+        return np.asarray(np.sum((weighted @ self._root(values, weighted)[0]) ** 2, axis=1))
+
+    def _weigh(
+        self, misses: Vector, leverage: Vector, trust: Vector, is_first_stage: bool
+    ) -> tuple[Vector, Vector, Vector]:
+        """Each reading's deviation, the trust in it, and the share of its variance that the misses gave."""
+        readings, meters = self._problem.readings, self._problem.meters
+        variances, later, own = np.zeros(len(misses)), np.zeros(len(misses)), np.zeros(len(misses))
+        for name, rows in enumerate(self._groups):
+            every, spare = readings.names == name, len(rows) - leverage[rows].sum()
+            known = np.maximum(readings.std, _LEAST_STD * meters.scale[name]) ** 2
+            shows_its_noise = bool(readings.std[every].any())
+            if spare < _FEWEST_FOR_NOISE and not shows_its_noise:
+                known = np.maximum(known, meters.noise[name] ** 2 / readings.counts)
+            # What the readings do not show of themselves is their noise, which a mean lessens.
+            shape = np.ones(len(misses)) if shows_its_noise else 1 / readings.counts
+            is_wary = self._is_robust and spare >= _FEWEST_FOR_OUTLIERS
+            squares = misses[rows] ** 2
+            if is_wary and is_first_stage:
+                extra = _extra(
+                    squares, known[rows], shape[rows], np.median, _SQUARES_MEDIAN * spare / len(rows)
+                )
+            elif spare > 0.5:
+                kept = trust[rows] if is_wary else np.ones(len(rows))
+                kept = np.where(kept > 0.3, 1.0, 0.0) if kept.min() < 1 else kept
+                extra = _extra(
+                    kept * squares, known[rows], shape[rows], np.sum, max(spare - (1 - kept).sum(), 0.5)
+                )
+            else:  # the fit passes through them all, so their noise is anyone's guess
+                extra = 0.0 if shows_its_noise or meters.noise[name] else (0.01 * meters.scale[name]) ** 2
+            variances[every] = (known + extra * shape)[every]
+            own[rows] = extra * shape[rows] / variances[rows]
+            sizes = np.abs(misses[rows]) / np.maximum(
+                np.sqrt(variances[rows]), _LEAST_OUTLIER * meters.scale[name]
+            )
+            later[rows] = _trust(sizes, is_first_stage) if is_wary else 1.0
+        return np.sqrt(variances), later, own
+
+    def _concluded(
+        self,
+        values: Vector,
+        predicted: Vector,
+        slopes: Matrix,
+        std: Vector,
+        trust: Vector,
+        own: Vector,
+        has_settled: bool,
+    ) -> Fit:
+        """Errors that follow each other count for less, and a meter's accuracy does not average out."""
+        readings, weights = self._problem.readings, np.sqrt(trust) / std
+        weighted, misses = slopes * weights[:, None], weights * (readings.values - predicted)
+        root, others = self._root(values, weighted)
+        memories = np.array([memory(misses[rows][trust[rows] > 0]) for rows in self._groups])
+        pulls = weighted @ root
+        biases = [
+            accuracy * weights[rows] @ pulls[rows]
+            for accuracy, rows in zip(self._problem.meters.accuracy, self._groups, strict=True)
+        ]
+        shifts = (
+            np.vstack([np.sqrt(memories[readings.names])[:, None] * pulls, others @ root, *biases]) @ root.T
+        )
+        # Satterthwaite's rule, with each measurement counted by its say in the fit.
+        leverage, doubt = np.sum(pulls**2, axis=1), 0.0
+        for rows, length in zip(self._groups, memories, strict=True):
+            spare = max(((trust[rows] > 0).sum() - leverage[rows].sum()) / length, 1.0)
+            doubt += (leverage[rows] @ own[rows] / max(leverage.sum(), 1e-300)) ** 2 / spare
+        covariance = shifts.T @ shifts
+        predicted_std = np.sqrt(np.abs(np.sum(slopes @ covariance * slopes, axis=1)))
+        return Fit(
+            values,
+            covariance,
+            1 / max(doubt, 1e-6),
+            predicted,
+            predicted_std,
+            std,
+            trust,
+            memories,
+            has_settled,
+        )
+
+
+def _extra(
+    squares: Vector, known: Vector, shape: Vector, summary: Callable[[Vector], float], level: float
+) -> float:
+    """The variance to add, by `shape`, so that the summary of the scaled squares comes down to `level`."""
+    if summary(squares / known) <= level:
+        return 0.0
+    high = float(summary(squares / shape)) / level
+    low = 1e-12 * high
+    for _ in range(30):
+        middle = np.sqrt(low) * np.sqrt(high)
+        low, high = (middle, high) if summary(squares / (known + middle * shape)) > level else (low, middle)
+    return high
+
+
+def _trust(sizes: Vector, is_first_stage: bool) -> Vector:
+    sizes = np.maximum(sizes, 1e-9)
+    if is_first_stage:
+        return np.minimum(_HUBER / sizes, 1.0)
+    level, falls, gone = _HAMPEL
+    return np.minimum(level / sizes * np.clip((gone - sizes) / (gone - falls), 0, 1), 1.0)

@@ -1,0 +1,98 @@
+"""A model's variables on one row of times."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from connectors.history import Series
+from rto.model.forecast import Forecast
+from rto.model.model import Model
+from rto.model.vectors import Matrix, Vector
+
+_MOST_ROWS = 2_000_000
+_SPARSE = 2.5  # steps between two samples, beyond which a tag is an analysis and not a trend
+
+
+@dataclass(frozen=True)
+class Filling:
+    """What an input is taken to be between its samples, and where a file has none."""
+
+    model: Model
+    forecasts: Mapping[str, Forecast]
+    max_gap: float | None
+    held: Mapping[str, bool]
+
+    def at(self, name: str, series: Series | None, times: Vector) -> Vector:
+        if series is not None:
+            return series.at(times, self.is_held(name, series), self.max_gap)
+        if name in self.forecasts:
+            return self.forecasts[name](times)
+        return np.full(len(times), self.model.disturbances[name].value)
+
+    def is_held(self, name: str, series: Series) -> bool:
+        """A disturbance that mostly stands still goes in steps, as a price does."""
+        if name in self.held or name in self.model.measurements:
+            return self.held.get(name, False)
+        values = series.values
+        return name not in self.model.disturbances or 2 * int(np.sum(values[1:] == values[:-1])) >= len(
+            values
+        )
+
+
+@dataclass(frozen=True)
+class Trends:
+    """By row. `inputs` are the set points and then the disturbances. NaN stands for not known."""
+
+    times: Vector
+    inputs: Matrix
+    outputs: Matrix
+    step: float
+
+    @classmethod
+    def of(cls, series: Mapping[str, Series], filling: Filling) -> "Trends":
+        """An analysis stands in the row that is nearest to when it was taken, and only there."""
+        model = filling.model
+        times = _rows([series[name] for name in model.measurements if name in series], series)
+        step = usual_step(times)
+        inputs = [
+            filling.at(name, series.get(name), times) for name in (*model.setpoints, *model.disturbances)
+        ]
+        outputs = np.full((len(times), len(model.measurements)), np.nan)
+        for column, (name, entry) in enumerate(model.measurements.items()):
+            if name not in series:
+                continue
+            own = series[name]
+            is_slow = (entry.period or 0) > 1.5 * step
+            if is_slow or (usual_step(own.times) > _SPARSE * step and not own.is_compressed):
+                taken, values = results(own, entry.period, entry.delay)
+                rows = np.searchsorted(times, taken - step / 2).clip(max=len(times) - 1)
+                is_near = np.abs(times[rows] - taken) <= step
+                outputs[rows[is_near], column] = values[is_near]
+            else:
+                outputs[:, column] = filling.at(name, own, times + step * round(entry.delay / step))
+        return cls(times, np.array(inputs).reshape(-1, len(times)).T, outputs, step)
+
+
+def usual_step(times: Vector) -> float:
+    return float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+
+
+def results(series: Series, period: float | None, delay: float) -> tuple[Vector, Vector]:
+    """When each usable one was taken, and its value. A slow one that is shown again counts once."""
+    times, values = (each[~np.isnan(series.values)] for each in (series.times, series.values))
+    if period and period > 1.5 * usual_step(series.times):
+        is_new = np.append(False, np.diff(values) != 0)[: len(values)]  # the first one's age is not known
+        times, values = times[is_new], values[is_new]
+    return times - delay, values
+
+
+def _rows(measured: list[Series], series: Mapping[str, Series]) -> Vector:
+    """Those of the fullest measurement, unless the historian has thinned each tag by itself."""
+    fullest = max(measured, key=lambda each: len(each.times))
+    if not fullest.is_compressed or all(
+        np.array_equal(each.times, fullest.times) for each in series.values()
+    ):
+        return fullest.times
+    first, last = fullest.times[[0, -1]]
+    return np.arange(first, last + 1e-6, max(usual_step(fullest.times), (last - first) / _MOST_ROWS))

@@ -1,0 +1,1 @@
+"""Jobs on a plant's history: fitting, back-testing and the warm start."""
