@@ -10,8 +10,10 @@ import time
 from pathlib import Path
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(
-    ["rto.service.run", "rto.cli.main", "rto.cli.progress", "scipy.special", "connectors.opcua.connector"]
+_FORKS.set_forkserver_preload(["warmed_up"])
+# The server is a new interpreter, which looks for that module on its own path.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])
 )
 
 

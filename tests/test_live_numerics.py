@@ -58,7 +58,7 @@ def test_a_plan_in_the_loop_is_the_published_optimum(example, horizon, published
 def test_slopes_and_curvature_are_those_of_the_simulation(monkeypatch, most_dense):
     """With algebraics, a path limit, the time in a rate and a free length, by both kinds of algebra."""
     monkeypatch.setattr(motion, "_MOST_DENSE", most_dense)
-    monkeypatch.setattr(motion, "_ACCURACY", 1e-11)
+    monkeypatch.setattr(motion.Motion.__init__, "__defaults__", (1e-11,))
     optimiser, program = first_plan(
         "batch-reactor",
         algebraics={"z": {"start": 1, "residual": "z^3 + z - y1 - u"}},
