@@ -31,7 +31,7 @@ def estimate(
     ] = "robust",
     known_start: Annotated[
         bool,
-        typer.Option("--known-start", help="In a dynamic fit, take the states' start as the file gives it."),
+        typer.Option("--known-start", help="In a dynamic fit, take the states' start as APP gives it."),
     ] = False,
     history: HistoryKeys = None,
     output: Annotated[

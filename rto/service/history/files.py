@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,10 +44,7 @@ class Histories:
         for path in paths:
             with explained():
                 history = read_history(
-                    path,
-                    self._wanted(),
-                    options,
-                    lambda share, path=path: on_progress(f"Reading {path.name}", share),  # type: ignore[misc]
+                    path, self._wanted(), options, partial(on_progress, f"Reading {path.name}")
                 )
             for kind, remarks in vars(self.remarks).items():
                 remarks += [f"{path}: {text}" for text in getattr(history, kind)]
@@ -82,24 +80,17 @@ class Histories:
             is_needed = every_measurement or len(absent) == len(model.measurements)
             missing = [name for name in model.setpoints if name not in history.series] + absent * is_needed
             if missing:
-                others = f" It also has {listed(repr(excerpt(c, 40)) for c in history.unmatched)}." * bool(
-                    history.unmatched
+                others = listed(repr(excerpt(column, 40)) for column in history.unmatched)
+                message = (
+                    f"{file}: it has no data for {listed(missing)}.{f' It also has {others}.' * bool(others)} "
+                    f"Name each column under [history.columns], or give --history columns.{missing[0]}=COLUMN."
                 )
-                raise InputError(
-                    f"{file}: it has no column for {listed(missing)}.{others} Name each under "
-                    f"[history.columns], or give --history columns.{missing[0]}=COLUMN."
-                )
+                raise InputError("\n".join([message, *self.remarks.warnings]))
             spoilt = [name for name, own in history.series.items() if np.isnan(own.values).all()]
             is_blind = set(model.measurements) <= {*spoilt, *absent}
             if needed := [n for n in spoilt if n not in model.measurements or every_measurement or is_blind]:
-                raise InputError(
-                    "\n".join(
-                        [
-                            f"{file}: it has no usable value of {listed(needed)}. Check that column.",
-                            *self.remarks.dropped,
-                        ]
-                    )
-                )
+                message = f"{file}: it has no usable value of {listed(needed)}. Check that column."
+                raise InputError("\n".join([message, *self.remarks.dropped]))
             if absent:
                 self.remarks.assumed.append(f"{file}: it has no {listed(absent)}, which is left out.")
             for name in (name for name in model.disturbances if name not in history.series):
