@@ -6,7 +6,7 @@ import numpy as np
 import pandas
 import pytest
 from changing_reactor import first_within, judged
-from moving_plants import RECEDING, TRANSITIONS, application
+from moving_plants import BATCHES, RECEDING, TRANSITIONS, application
 from simulated_history import START, TANK, dated, reactor_at_rest, saved, tank
 from support import ONE_KNOB, command, command_json, merged, one_knob, recorded, said, save, variant
 
@@ -141,3 +141,25 @@ def test_an_operators_move_is_no_upset_and_earlier_advice_is_not_credited_to_it(
         abs(each.setpoints["c"] - 1.2) < 0.1 for each in result.advised if each.time > 3000
     )
     assert rto.explain("run.sqlite", at=1e5).predicted_gain is None
+
+
+def test_a_runs_own_export_is_a_history_once_its_seconds_are_named():
+    """The model's one parameter, k, is 0.6 in the plant."""
+    tables = merged(
+        BATCHES,
+        {"states": BATCHES["plant"]["states"], "batches": {"replan": False}, "schedule": {"sample": 15}},
+    )
+    rto.run(rto.Application(**tables), until="155min", journal="run.sqlite")
+    data = command_json("export", "run.sqlite")["files"]["readings"]
+    unknown = {
+        "parameters": {"k": {"value": 0.3, "estimate": True}},
+        "states": {"y1": {"rate": "-(u + k*u^2.5)*y1"}},
+    }
+    reactor = application(tables, **unknown)
+    with pytest.raises(rto.InputError, match=r"more than the horizon.*time_unit=s"):
+        rto.estimate(reactor, data)
+    result = rto.estimate(reactor, data, history={"time_unit": "s"})
+    assert len(result.periods) == 2 and result.parameters["k"].value == pytest.approx(0.6, abs=0.02)
+    assert rto.backtest(reactor, data, history={"time_unit": "s"}).batches
+    with pytest.raises(rto.InputError, match="longer than the horizon"):
+        rto.run(application(tables, schedule={"sample": "9h"}))

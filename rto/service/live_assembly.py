@@ -21,6 +21,7 @@ from rto.estimation.moving_horizon import MovingHorizonEstimator
 from rto.estimation.sizes import Sizes
 from rto.estimation.tuning import Tuning
 from rto.model.application import Compiled
+from rto.model.durations import format_duration
 from rto.model.goal import Goal
 from rto.model.live_model import LiveModel
 from rto.model.loop_checks import require_runnable
@@ -152,7 +153,12 @@ class LiveAssembly(Assembly):
         """Of a plan's intervals."""
         sample, settings = self.timing.sample, self.application.file.transitions or Transitions()
         if self._timetable is not None:
-            return self._timetable.grid(0, 0.0, sample, {}).lengths
+            if not len(lengths := self._timetable.grid(0, 0.0, sample, {}).lengths):
+                raise InputError(
+                    f"{self.application.origins.locate(('schedule', 'sample'))}: the plant is read every "
+                    f"{format_duration(sample)}, which is longer than the horizon. Read it more often."
+                )
+            return lengths
         assert self.steady_layer is not None
         time_constant = self.steady_layer.steady.time_constant
         if not time_constant:

@@ -81,9 +81,10 @@ class Histories:
             missing = [name for name in model.setpoints if name not in history.series] + absent * is_needed
             if missing:
                 others = listed(repr(excerpt(column, 40)) for column in history.unmatched)
+                others = others and f" It also has {others}."
                 message = (
-                    f"{file}: it has no data for {listed(missing)}.{f' It also has {others}.' * bool(others)} "
-                    f"Name each column under [history.columns], or give --history columns.{missing[0]}=COLUMN."
+                    f"{file}: it has no data for {listed(missing)}.{others} Name each column under "
+                    f"[history.columns], or give --history columns.{missing[0]}=COLUMN."
                 )
                 raise InputError("\n".join([message, *self.remarks.warnings]))
             spoilt = [name for name, own in history.series.items() if np.isnan(own.values).all()]

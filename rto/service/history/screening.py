@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from connectors.history import History, Series
 from connectors.history.options import zone_named
 from rto.errors import InputError, excerpt
+from rto.estimation.offline.trends import usual_step
 from rto.model.application import Compiled
-from rto.model.durations import parse_duration
+from rto.model.durations import format_duration, parse_duration
 from rto.model.model import Model
 from rto.model.vectors import Vector
 from rto.service.moments import shown
@@ -30,6 +31,7 @@ class Remarks:
 
 def screened(file: str, history: History, application: Compiled, model: Model, remarks: Remarks) -> History:
     """As a run does, it leaves out a reading beyond its min and max. Raises InputError."""
+    _require_a_likely_clock(file, history, application)
     series, physical = {}, model.upstream(list(model.measurements))
     spans = _excluded(application, history.time_kind == "dates")
     for name, own in history.series.items():
@@ -70,6 +72,19 @@ def screened(file: str, history: History, application: Compiled, model: Model, r
         f"{file}: from {shown(first)} to {shown(last)}, as history.exclude says." for first, last in spans
     ]
     return replace(history, series={name: each for name, each in series.items() if len(each.times)})
+
+
+def _require_a_likely_clock(file: str, history: History, application: Compiled) -> None:
+    """Bare times may be seconds, as in the journal's own export, although the horizon's unit is another."""
+    problem, unit = application.problem, application.unit_seconds
+    if problem is None or unit == 1 or history.time_kind != "elapsed" or application.file.history.time_unit:
+        return
+    step = min(usual_step(each.times) for each in history.series.values())
+    if step > problem.length.start * unit:
+        raise InputError(
+            f"{file}: its rows seem {format_duration(step)} apart, which is more than the horizon. "
+            'Set time_unit = "s", or another, in [history]. On the command line: --history time_unit=s.'
+        )
 
 
 def _is_stopped(values: Vector) -> NDArray[np.bool_]:
