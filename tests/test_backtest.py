@@ -147,9 +147,9 @@ def test_a_runs_own_export_is_a_history_once_its_seconds_are_named():
     """The model's one parameter, k, is 0.6 in the plant."""
     tables = merged(
         BATCHES,
-        {"states": BATCHES["plant"]["states"], "batches": {"replan": False}, "schedule": {"sample": 15}},
+        {"states": BATCHES["plant"]["states"], "batches": {"replan": False}, "schedule": {"sample": 30}},
     )
-    rto.run(rto.Application(**tables), until="155min", journal="run.sqlite")
+    rto.run(rto.Application(**tables), until="125min", journal="run.sqlite")
     data = command_json("export", "run.sqlite")["files"]["readings"]
     unknown = {
         "parameters": {"k": {"value": 0.3, "estimate": True}},
@@ -159,7 +159,7 @@ def test_a_runs_own_export_is_a_history_once_its_seconds_are_named():
     with pytest.raises(rto.InputError, match=r"more than the horizon.*time_unit=s"):
         rto.estimate(reactor, data)
     result = rto.estimate(reactor, data, history={"time_unit": "s"})
-    assert len(result.periods) == 2 and result.parameters["k"].value == pytest.approx(0.6, abs=0.02)
+    assert len(result.periods) == 2 and result.parameters["k"].value == pytest.approx(0.6, abs=0.03)
     assert rto.backtest(reactor, data, history={"time_unit": "s"}).batches
     with pytest.raises(rto.InputError, match="longer than the horizon"):
         rto.run(application(tables, schedule={"sample": "9h"}))

@@ -289,3 +289,10 @@ def test_files_of_one_time_are_joined_unless_they_disagree():
     assert rto.estimate(reactor, halves).parameters == fitted(TANK, frame).parameters
     twins = rto.estimate(reactor, [saved(frame), saved(tank(8, levels=2), "twin.csv")], fit="dynamic")
     assert len(twins.periods) == 2 and is_true(twins)
+
+
+def test_a_burst_of_huge_fault_codes_spoils_no_later_period():
+    frame = tank(9)
+    frame.iloc[5:9, 2] = frame.iloc[50:54, 3] = frame.iloc[140, 1] = 3.4e38
+    result = fitted(TANK, frame, loss="squares")
+    assert len(result.periods) == 6 and is_true(result) and result.parameters["k1"].std < 1e-5

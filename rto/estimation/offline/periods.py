@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from rto.estimation.offline.scatter import MEDIAN_TO_STD, jitter, memory
 from rto.estimation.offline.trends import Trends
+from rto.model.model import Model
 from rto.model.scaling import magnitudes
 from rto.model.vectors import Indices, Matrix, Vector
 from rto.solve.steady_model import SteadyModel
@@ -18,6 +19,7 @@ _LEAST_WINDOW = 6  # rows
 _DEVIATIONS, _STEP_DEVIATIONS, _SPIKE_DEVIATIONS = 4.0, 8.0, 6.0
 _STILL_INPUT, _PLAIN_STEP = 0.01, 0.04  # of a scale
 _STILL_OUTPUT, _SAME_OUTPUT = 2e-3, 1e-6
+_ABSURD = 1e5  # scales
 _LONG_GAP = 5  # steps
 _LAGGING_WINDOWS = 3
 _FEWEST_WINDOWS, _FEWEST_FOR_NOISE = 10, 30  # the second is degrees of freedom
@@ -75,25 +77,20 @@ class PeriodFinder:
     def __init__(self, steady: SteadyModel, trends: Trends, settle: float, window: float) -> None:
         model, self._trends, self._settle = steady.model, trends, settle
         self._inputs = count = trends.inputs.shape[1]
-        self._values = np.hstack([trends.inputs, trends.outputs])
         self._size = max(round(window / trends.step), _LEAST_WINDOW)
         self._fewest = max(round(window / trends.step / 4), 1) if settle else 1
-        self._noise = np.array(
-            [jitter(column, index >= count) for index, column in enumerate(self._values.T)]
-        )
-        physical = {*model.setpoints, *model.upstream(list(model.measurements))}
-        is_price = np.array([name not in physical for name in (*model.setpoints, *model.disturbances)], bool)
+        self._values = values = np.hstack([trends.inputs, trends.outputs])
         with warnings.catch_warnings(action="ignore"):
-            sizes = magnitudes(np.nanmedian(trends.inputs[:, len(model.setpoints) :], axis=0))
+            middles = np.nan_to_num(np.nanmedian(values, axis=0))
+        sizes = magnitudes(middles[len(model.setpoints) : count])
         scales = np.concatenate([steady.space.scale, sizes, steady.scales.outputs])
-        shares = [len(model.setpoints), len(sizes), len(model.measurements)]
-        given = [None] * shares[0] + [
-            e.steady_within for e in (*model.disturbances.values(), *model.measurements.values())
-        ]
-        still = scales * np.repeat([0.1 * _STILL_INPUT, _STILL_INPUT, _STILL_OUTPUT], shares)
-        self._still = np.array([own or usual for own, usual in zip(given, still, strict=True)])
-        self._still[:count][is_price] = np.inf  # it moves nothing in the plant
+        # A fault code such as 3e38 would swamp every running sum after it.
+        is_absurd = np.abs(values - middles) > _ABSURD * np.maximum(scales, np.abs(middles))
+        values[is_absurd], self._absurd = np.nan, int(is_absurd.sum())
+
+        self._still = _stillness(model, scales)
         self._same = np.append(self._still[:count], _SAME_OUTPUT * scales[count:])
+        self._noise = np.array([jitter(column, index >= count) for index, column in enumerate(values.T)])
         # An input that is new in every row is being moved, however like noise that looks.
         self._noise[:count] = np.minimum(self._noise[:count], _PLAIN_STEP / _STEP_DEVIATIONS * scales[:count])
 
@@ -105,7 +102,7 @@ class PeriodFinder:
         windows = np.array([pair for edges in stretches for pair in pairwise(edges)], dtype=int).reshape(
             -1, 2
         )
-        spikes = self._drop_spikes(windows)
+        spikes = self._absurd + self._drop_spikes(windows)
         self._sums = _running(np.nan_to_num(self._values)), _running(~np.isnan(self._values))
         is_steady = dict(zip(windows[:, 0].tolist(), self._test(windows).tolist(), strict=True))
         found = [period for edges in stretches for period in self._periods_in(edges.tolist(), is_steady)]
@@ -114,7 +111,7 @@ class PeriodFinder:
     def _stretches(self) -> Iterator[tuple[int, int]]:
         """A few rows without an input are passed over, if it comes back as it was."""
         trends, count = self._trends, self._inputs
-        is_known = ~np.isnan(trends.inputs).any(axis=1)
+        is_known = ~np.isnan(self._values[:, :count]).any(axis=1)
         self._values[~is_known] = np.nan
         rows = np.flatnonzero(is_known)
         if not len(rows):
@@ -210,6 +207,17 @@ class PeriodFinder:
             used,
             spikes,
         )
+
+
+def _stillness(model: Model, scales: Vector) -> Vector:
+    """By input and output, the change that counts as none. Any change of a price does."""
+    physical = model.upstream(list(model.measurements))
+    own: list[float | None] = [None] * len(model.setpoints)
+    own += [e.steady_within if n in physical else np.inf for n, e in model.disturbances.items()]
+    own += [entry.steady_within for entry in model.measurements.values()]
+    counts = [len(model.setpoints), len(model.disturbances), len(model.measurements)]
+    usual = scales * np.repeat([0.1 * _STILL_INPUT, _STILL_INPUT, _STILL_OUTPUT], counts)
+    return np.array([given or share for given, share in zip(own, usual, strict=True)])
 
 
 def _running(values: Matrix | NDArray[np.bool_]) -> Matrix:

@@ -148,12 +148,18 @@ class Backtest(Watcher):
         moves = [cycle for cycle in steady if cycle.action == "advise"]
         gains, doubts = ([getattr(cycle, key) for cycle in moves] for key in ("predicted_gain", "gain_std"))
         status, message, warnings = run.status, run.message, [*run.warnings]
-        for trouble, kinds in (("failed", ("failed", "late")), ("waited in vain", ("unsteady", "bad-data"))):
+        for told, trouble, kinds in (
+            (warnings, "failed", ("failed", "late")),
+            (remarks.dropped, "waited in vain", ("unsteady", "bad-data")),
+        ):
             if lost := [cycle for cycle in cycles if cycle.status in kinds]:
-                told = warnings if "failed" in kinds else remarks.dropped
                 told.append(
                     f"{len(lost):,} cycle(s) {trouble}, first at {shown(lost[0].time)}. {lost[0].reason}"
                 )
+        if past := self.job.past.states:
+            remarks.assumed.append(
+                f"It knew {len(past)} steady state(s) of the warm start from the beginning."
+            )
         if status not in ("stopped", "hung"):
             status, message = _outcome(cycles, advised)
         return BacktestResult(
@@ -184,8 +190,7 @@ def _outcome(cycles: list[Cycle], advised: list[Cycle]) -> tuple[str, str]:
     if decided := [cycle for cycle in cycles if cycle.action != "wait" and cycle.status != "bad-data"]:
         if decided[-1].status in ("failed", "late") or decided[-1].action == "refuse":
             return "failed", decided[-1].reason
-        return "converged" if decided[
-            -1
-        ].status == "converged" else "time-limit", f"It would have advised no move. {decided[-1].reason}"
+        status = "converged" if decided[-1].status == "converged" else "time-limit"
+        return status, f"It would have advised no move. {decided[-1].reason}"
     cause = cycles[-1].reason if cycles else "The history is shorter than one cycle."
     return "stalled", f"No decision was made. {cause} Check the [schedule], and each tag's steady_within."
