@@ -1,5 +1,6 @@
 """What a file holds: one series of samples for each variable."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -67,6 +68,11 @@ class Series:
     @cached_property
     def _is_logged_on_change(self) -> bool:
         return is_irregular(self.times) or not np.any(self.values[1:] == self.values[:-1])
+
+
+def moments(series: Iterable[Series]) -> Floats:
+    """Every time at which one of them has a sample. Those of a wide table share one array."""
+    return np.unique(np.concatenate(list({id(each.times): each.times for each in series}.values())))
 
 
 @dataclass(frozen=True, eq=False)

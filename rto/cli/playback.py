@@ -4,8 +4,8 @@ import math
 import time as wall
 
 from rto.cli.console import terminal
-from rto.cli.summaries import number
-from rto.errors import InputError, listed
+from rto.cli.summaries import in_words
+from rto.errors import InputError
 from rto.journal.records import Cycle
 from rto.service.moments import shown
 from rto.service.replay import Audience
@@ -42,13 +42,10 @@ class Playback(Audience):
         if self._speed is None or self._quiet or cycle is None or cycle.action == "estimate":
             return
         margin = f"{shown(cycle.time):>9}  "
-        self._out.print(margin + (_in_words(recorded) if differs else _in_words(cycle)), soft_wrap=True)
+        self._out.print(margin + _in_words(recorded if differs else cycle), soft_wrap=True)
         if differs:
             self._out.print(f"{'replayed: ':>{len(margin)}}{_in_words(replayed)}", soft_wrap=True)
 
 
 def _in_words(cycle: Cycle | None) -> str:
-    if cycle is None:
-        return "No decision."
-    values = listed((f"{name} = {number(value)}" for name, value in cycle.proposal.items()), most=8)
-    return f"{cycle.action.capitalize()} {values}. {cycle.reason}" if values else cycle.reason
+    return "No decision." if cycle is None else in_words(cycle, cycle.proposal)

@@ -8,7 +8,7 @@ from rich.spinner import Spinner
 from rich.text import Text
 
 from rto.cli.console import terminal
-from rto.cli.summaries import number
+from rto.cli.summaries import in_words, number
 from rto.errors import listed
 from rto.journal.records import Cycle, Event, Write
 from rto.model.durations import format_duration
@@ -63,12 +63,7 @@ class RunProgress(Watcher):
             return
         self._last_said = said
         shown = {name: write.value for name, write in writes.items()} or cycle.proposal
-        values = (
-            ""
-            if cycle.action == "probe"
-            else listed((f"{n} = {number(v)}" for n, v in shown.items()), most=8)
-        )
-        text = f"{cycle.action.capitalize()} {values}. {cycle.reason}" if values else cycle.reason
+        text = in_words(cycle, {} if cycle.action == "probe" else shown)
         broken = [name for name, limit in cycle.constraints.items() if limit.status == "violated"]
         line = Text(text, style="dim" if cycle.action == "probe" else "")
         line.append(f" Violated now: {listed(broken)}." if broken else "", style="not dim yellow")

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from rto.cli.console import table
 from rto.errors import listed
+from rto.journal.records import Cycle
 from rto.model.application import Compiled
 from rto.model.durations import format_duration
 from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
@@ -20,6 +21,12 @@ def number(value: float | None, digits: int = 5) -> str:
 
 def with_doubt(value: float | None, std: float | None) -> str:
     return number(value, 4) + (f" +/- {number(std, 2)}" if std and value is not None else "")
+
+
+def in_words(cycle: Cycle, setpoints: Mapping[str, float]) -> str:
+    """Its reason, after those set points if there are any."""
+    values = listed((f"{name} = {number(value)}" for name, value in setpoints.items()), most=8)
+    return f"{cycle.action.capitalize()} {values}. {cycle.reason}" if values else cycle.reason
 
 
 def of_run(result: RunResult, application: Compiled) -> Iterator[object]:

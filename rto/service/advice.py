@@ -1,7 +1,7 @@
 """Things in an application that are legal but probably not what was meant."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -60,17 +60,15 @@ def _about_the_batches(application: Compiled) -> Iterator[str]:
     model, measured = application.model, list(application.model.measurements)
     used = [*model.economic_names]
     used += [name for term in application.dynamic.kinds.terms for name in term.of.names]
-    if unseen := [
-        n for n in model.states if n in model.upstream(used, [*measured, *model.states]) - set(measured)
-    ]:
-        yield _trusted(application, unseen)
+    return _trusted(application, model.states, model.upstream(used, [*measured, *model.states]))
 
 
-def _trusted(application: Compiled, unseen: list[str]) -> str:
-    return (
-        f"{application.origins.main}: the objective or a constraint depends on {listed(unseen)}, "
-        "which the plant does not report, so the model is trusted there. Measure it if you can."
-    )
+def _trusted(application: Compiled, candidates: Iterable[str], used: set[str]) -> Iterator[str]:
+    if unseen := [name for name in candidates if name in used and name not in application.model.measurements]:
+        yield (
+            f"{application.origins.main}: the objective or a constraint depends on {listed(unseen)}, "
+            "which the plant does not report, so the model is trusted there. Measure it if you can."
+        )
 
 
 def _about_the_times(application: Compiled, optimiser: Assembly) -> Iterator[str]:
@@ -103,10 +101,8 @@ def _about_the_model(application: Compiled, optimiser: Optimiser) -> Iterator[st
     measured = list(model.measurements)
     if not measured:
         yield _unmeasured(application)
-    elif unseen := [
-        n for n in model.unknowns if n in model.upstream(model.economic_names, measured) - set(measured)
-    ]:
-        yield _trusted(application, unseen)
+    else:
+        yield from _trusted(application, model.unknowns, model.upstream(model.economic_names, measured))
     behind_measurements = model.upstream(measured)
     used = behind_measurements | model.upstream(model.economic_names)
     if idle := [name for name in model.setpoints if name not in used]:

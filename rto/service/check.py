@@ -70,10 +70,9 @@ def _check_with_horizon(app: Compiled) -> CheckResult:
 
 def _check_the_run(optimiser: Assembly) -> list[str]:
     application = optimiser.application
-    warnings = warnings_about(application, optimiser)
     if application.connector_kind == "history":
         return Backtest(application, [], None, None, silently).job.warnings
-    warnings += past_of(optimiser, [], silently).warnings
+    warnings = warnings_about(application, optimiser) + past_of(optimiser, [], silently).warnings
     if not application.simulated:
         return warnings + _check_tags(application)
     build_simulator(application, seed=0)

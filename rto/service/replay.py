@@ -92,11 +92,8 @@ class _Replayer:
         audience: Audience,
     ) -> None:
         self._path, self._journal, self._other, self._method = path, journal, other, method
-        self._scope, self._audience, self._is_what_if = (
-            scope,
-            audience,
-            other is not None or method is not None,
-        )
+        self._scope, self._audience = scope, audience
+        self._is_what_if = other is not None or method is not None
         self._runs, self._anchor = journal.runs(), journal.anchor()
         self._start = self._anchor.sample if self._anchor else 0
         self._unreplayed = journal.cycle_numbers(after=self._start)
@@ -107,22 +104,26 @@ class _Replayer:
 
     def run(self) -> ReplayResult:
         self._follow()
-        for number in self._unreplayed.values():
-            cycle = self._journal.cycle(number)
-            if self._first or self._from_time <= cycle.time <= self._to_time:
-                self._first = self._first or Difference(
-                    cycle=number, time=cycle.time, field="action", recorded=cycle.action, replayed=None
-                )
-                break
+        first = self._first or self._left_over()
         return ReplayResult(
-            identical=self._first is None,
+            identical=first is None,
             decisions=self._decisions,
-            first_difference=self._first,
+            first_difference=first,
             differences=self._partings,
             tolerance=self._scope.tolerance,
             warnings=list(dict.fromkeys(self._warnings))
             + [_UNKNOWN] * (self._is_what_if and bool(self._partings)),
         )
+
+    def _left_over(self) -> Difference | None:
+        """A recorded cycle in the range that no sample led to."""
+        for number in self._unreplayed.values():
+            cycle = self._journal.cycle(number)
+            if self._from_time <= cycle.time <= self._to_time:
+                return Difference(
+                    cycle=number, time=cycle.time, field="action", recorded=cycle.action, replayed=None
+                )
+        return None
 
     def _follow(self) -> None:
         runs, current = self._supervisors(), 0

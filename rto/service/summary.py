@@ -26,6 +26,7 @@ def summarise(
         for name, estimate in journal.latest_estimates().items()
         if application.model.parameters[name].estimate
     }
+    changes = list(journal.changes())
     moves = [
         Move(
             time=next(iter(writes.values())).time,
@@ -33,10 +34,10 @@ def summarise(
             reason=cycle.reason,
             probe=cycle.action == "probe",
         )
-        for cycle, writes in journal.changes()
+        for cycle, writes in changes
     ]
     # A plan may have moved the plant before it was first seen at rest.
-    changed = next(journal.changes(), (None,))[0]
+    changed = changes[0][0] if changes else None
     start = changed if changed and application.is_live and (not first or changed.time < first.time) else first
     is_comparable = start is first or loop.optimiser.steady_layer is None
     return RunResult(

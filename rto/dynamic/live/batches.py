@@ -119,12 +119,7 @@ class BatchToBatch:
         ]
         tilt = None if recipe.tilt is None else recipe.tilt[-len(grid.fixed) :]
         program = replace(program, terms_so_far=np.where(is_ahead, 0.0, past.terms), cost_slopes=tilt)
-        count, fitted = self._plans.live.state_count, np.eye(len(lesson.mean))
-        by_fitted = self.fit.motion.tangent(past.points, past.inputs).along(
-            np.zeros((count, len(fitted))), np.broadcast_to(fitted, (len(past.inputs), *fitted.shape))
-        )
-        planned = self._cautious(program, lesson, 1, deadline, by_fitted[-1, -1, :count])
-        return Outlook.of(planned, grid, _LEAST_STEP)
+        return Outlook.of(self._cautious(program, lesson, 1, deadline, past), grid, _LEAST_STEP)
 
     def outcome(self, lesson: Lesson, batch: Record, situation: Situation) -> Outlook:
         """A whole batch as the fitted model tells it. Raises SolveError."""
@@ -163,12 +158,13 @@ class BatchToBatch:
         return self._plans.simulate(program)
 
     def _cautious(
-        self, program: Program, lesson: Lesson, rounds: int, deadline: Deadline, so_far: Matrix | None = None
+        self, program: Program, lesson: Lesson, rounds: int, deadline: Deadline, past: Rollout | None = None
     ) -> Planned:
         """The doubt depends on the recipe, so the two are found in turn."""
         if not (self._plans.goal.limits and self._backoff and len(lesson.mean)):
             return self._plans.solve(replace(program, backoff=None), deadline, _TOLERANCE)
         of_the_estimate, rollout = program.backoff, self._plans.simulate(program)
+        so_far = None if past is None else self._end_slopes(past)
         for _ in range(rounds):
             backoff = self._doubt(rollout, lesson, of_the_estimate, so_far)
             planned = self._plans.solve(
@@ -176,6 +172,14 @@ class BatchToBatch:
             )
             rollout = planned.rollout
         return planned
+
+    def _end_slopes(self, rollout: Rollout) -> Matrix:
+        """Of its last states, by what is fitted."""
+        count, fitted = self._plans.live.state_count, np.eye(len(self.fit.varied))
+        slopes = self.fit.motion.tangent(rollout.points, rollout.inputs).along(
+            np.zeros((count, len(fitted))), np.broadcast_to(fitted, (len(rollout.inputs), *fitted.shape))
+        )
+        return slopes[-1, -1, :count]
 
     def _doubt(
         self,

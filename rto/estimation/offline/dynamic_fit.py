@@ -41,9 +41,7 @@ class DynamicProblem(Problem):
         most = min(_MOST_ELEMENTS, _MOST_WORK // (10 * len(model.unknowns) ** 2))
         total = sum(len(span.times) for span in spans)
         records = [
-            span.record(
-                max(most * len(span.times) // total, _LEAST_ELEMENTS), len(model.measurements), span.times[0]
-            )
+            span.record(max(most * len(span.times) // total, _LEAST_ELEMENTS), len(model.measurements))
             for span in spans
         ]
         self._seen = [record.seen() for record in records]

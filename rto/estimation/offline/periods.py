@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from connectors.history.series import LONG_GAP
 from rto.estimation.offline.scatter import MEDIAN_TO_STD, jitter, memory
 from rto.estimation.offline.trends import Trends
 from rto.model.model import Model
@@ -20,7 +21,6 @@ _DEVIATIONS, _STEP_DEVIATIONS, _SPIKE_DEVIATIONS = 4.0, 8.0, 6.0
 _STILL_INPUT, _PLAIN_STEP = 0.01, 0.04  # of a scale
 _STILL_OUTPUT, _SAME_OUTPUT = 2e-3, 1e-6
 _ABSURD = 1e5  # scales
-_LONG_GAP = 5  # steps
 _LAGGING_WINDOWS = 3
 _FEWEST_WINDOWS, _FEWEST_FOR_NOISE = 10, 30  # the second is degrees of freedom
 
@@ -120,7 +120,7 @@ class PeriodFinder:
         is_step = (steps > np.maximum(_STEP_DEVIATIONS * self._noise[:count], self._still[:count])).any(
             axis=1
         )
-        is_gap = np.diff(trends.times[rows]) > _LONG_GAP * trends.step
+        is_gap = np.diff(trends.times[rows]) > LONG_GAP * trends.step
         for first, last in pairwise([0, *(np.flatnonzero(is_step | is_gap) + 1), len(rows)]):
             settled = int(np.searchsorted(trends.times, trends.times[rows[first]] + self._settle))
             if rows[last - 1] + 1 - settled >= self._fewest:

@@ -25,9 +25,9 @@ class Span:
     readings: Matrix
     steps: Vector  # the times at which a set point steps
 
-    def record(self, most: int, measurements: int, origin: float) -> Record:
-        """On about `most` elements, and a clock that starts at `origin`. Each has its inputs' mean."""
-        times, length = self.times, self.times[-1] - self.times[0]
+    def record(self, most: int, measurements: int) -> Record:
+        """On about `most` elements, and a clock that starts with it. Each has its inputs' mean."""
+        times, origin, length = self.times, self.times[0], self.times[-1] - self.times[0]
         knots = times[np.linspace(0, len(times) - 1, min(len(times), most + 1)).round().astype(int)]
         knots = np.union1d(knots, self.steps if len(self.steps) <= most else [])
         parts = np.ceil(np.diff(knots) * _LEAST_ELEMENTS / length).astype(int)

@@ -11,6 +11,7 @@ import numpy as np
 
 from connectors.handshake import BATCH
 from connectors.history import FileOptions, History, HistoryError, joined, read_history
+from connectors.history.series import moments
 from rto.errors import InputError, excerpt, listed, raise_mistakes, suggestion
 from rto.estimation.offline.trends import Filling
 from rto.model.application import Compiled
@@ -56,13 +57,8 @@ class Histories:
         """A row is a moment, so that the layouts of one table count alike."""
         total = 0
         for _, history in self.records:
-            distinct = {id(each.times): each.times for each in history.series.values()}
-            moments = len(np.unique(np.concatenate(list(distinct.values()))))
-            total += (
-                max(moments, history.rows_read)
-                if history.rows_read <= moments + history.rows_dropped
-                else moments
-            )
+            count, read = len(moments(history.series.values())), history.rows_read
+            total += max(count, read) if read <= count + history.rows_dropped else count
         return total
 
     @property

@@ -67,15 +67,8 @@ class LearnedCorrection:
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         memory = _Memory.model_validate(state)
-        std, history = observation.std, memory.knowledge.history
-        history.seen += 1
-        visit = Visit(
-            point=observation.point,
-            outputs=observation.outputs,
-            variance=std**2,
-            staleness=0 * std,
-            when=history.seen,
-        )
+        history = memory.knowledge.history
+        visit = _next_visit(history, observation)
         if rest := memory.rest:
             last = history.visits[-1]
             if self._steady.model.is_timeless and rest.takes(
@@ -93,15 +86,7 @@ class LearnedCorrection:
         """The plant may have shifted since, so they tell its slopes better than its levels."""
         history, steady = History(), self._steady
         for each in past:
-            history.seen += 1
-            visit = Visit(
-                point=each.point,
-                outputs=each.outputs,
-                variance=each.std**2,
-                staleness=0 * each.std,
-                when=history.seen,
-            )
-            history.add(visit, steady.space, self._least_std, self._learner.capacity)
+            history.add(_next_visit(history, each), steady.space, self._least_std, self._learner.capacity)
         history.outdate(len(history.visits), (_SHIFT_SINCE * steady.scales.outputs) ** 2)
         return _Memory(knowledge=Knowledge(history=history)).model_dump()
 
@@ -205,3 +190,16 @@ class LearnedCorrection:
             request, lower=np.maximum(request.lower, lower), upper=np.minimum(request.upper, upper)
         )
         return Planner(surrogate, present, observation.room(space), request, self._options.backoff, deadline)
+
+
+def _next_visit(history: History, observation: Observation) -> Visit:
+    """Counts it as seen."""
+    history.seen += 1
+    std = observation.std
+    return Visit(
+        point=observation.point,
+        outputs=observation.outputs,
+        variance=std**2,
+        staleness=0 * std,
+        when=history.seen,
+    )
