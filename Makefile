@@ -22,23 +22,23 @@ lint: .venv/installed
 # The runs are spread over processes, which threads of their own would only slow down.
 benchmarks thesis: export OMP_NUM_THREADS = 1
 thesis: .venv/installed
-	PYTHONPATH=tests $(BIN)/python benchmarks/thesis_tables.py
+	PYTHONPATH=tests/helpers $(BIN)/python benchmarks/thesis_tables.py
 
 benchmarks: .venv/installed plc thesis
 	$(BIN)/python benchmarks/speed.py
 	for plant in williams-otto-published williams-otto; do \
 	  $(BIN)/rto compare $$plant --seeds 30 --moves 20 --method $(METHODS) || exit; done
-	PYTHONPATH=tests $(BIN)/python benchmarks/moves.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/learning.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/coordination_speed.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/gross_errors.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/opcua_read.py
+	PYTHONPATH=tests/helpers $(BIN)/python benchmarks/moves.py
+	PYTHONPATH=tests/helpers $(BIN)/python benchmarks/learning.py
+	PYTHONPATH=tests/helpers $(BIN)/python benchmarks/coordination_speed.py
+	PYTHONPATH=tests/helpers $(BIN)/python benchmarks/gross_errors.py
+	PYTHONPATH=tests/helpers $(BIN)/python benchmarks/opcua_read.py
 	$(BIN)/python benchmarks/endurance.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/console_load.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/dynamic_problems.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/dynamic_loop.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/history.py
-	PYTHONPATH=tests $(BIN)/python benchmarks/history_load.py
+	PYTHONPATH=tests/helpers $(BIN)/python benchmarks/console_load.py
+	PYTHONPATH=tests/helpers $(BIN)/python benchmarks/dynamic_problems.py
+	PYTHONPATH=tests/helpers $(BIN)/python benchmarks/dynamic_loop.py
+	PYTHONPATH=tests/helpers $(BIN)/python benchmarks/history.py
+	PYTHONPATH=tests/helpers $(BIN)/python benchmarks/history_load.py
 	$(BIN)/python -m pip install --quiet --editable ".[peers]"
 	$(BIN)/python benchmarks/dynamic_speed.py
 	$(BIN)/python benchmarks/loop_speed.py

@@ -22,10 +22,10 @@ from tables import heading, row
 
 import rto
 from rto.model.application import compiled
-from rto.service.workers.pool import Pool
-from rto.service.workers.team import RemoteTeam
+from rto.runtime.workers.pool import Pool
+from rto.runtime.workers.team import RemoteTeam
 from rto.solve.deadline import Deadline
-from rto.solve.formulation import Correction, Request
+from rto.solve.formulation import Correction, SolveRequest
 from rto.solve.setpoint_problem import SetpointProblem
 from rto.solve.steady_model import SteadyModel
 from rto.solve.threads import one_thread
@@ -80,7 +80,7 @@ class Decision:
             self._search = partial(AdaptiveSearch(self.coordinator, options), self.problem, warm=None)
         else:
             self._search = PriceMethod(self.coordinator, options).model_optimum
-        self.request = Request(start, steady.space.lower, steady.space.upper, correction)
+        self.request = SolveRequest(start, steady.space.lower, steady.space.upper, correction)
         self.cost = self.coordinated()
         self.rounds = self.coordinator.report.rounds
 

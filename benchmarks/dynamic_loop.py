@@ -15,7 +15,7 @@ from tables import heading, row
 from test_opcua import served, without_plant
 
 import rto
-from rto.model.files import read_file
+from rto.config.files import read_file
 
 HOUR = 3600
 SEEDS = range(4000, 4006)  # none was used to choose the defaults

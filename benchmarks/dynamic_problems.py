@@ -1,6 +1,6 @@
 """Every problem of Fikar's book, the slow ones too, beside its printed and its checked value.
 
-PYTHONPATH=tests python benchmarks/dynamic_problems.py [NAME ...]
+PYTHONPATH=tests/helpers python benchmarks/dynamic_problems.py [NAME ...]
 """
 
 import sys

@@ -14,12 +14,13 @@ from pathlib import Path
 
 import rto
 from plant_sim import Simulator
-from rto.journal.records import Cycle, Write
 from rto.model.application import compiled
-from rto.service.job import Job
-from rto.service.lifecycle import serve
-from rto.service.plants import build_simulator
-from rto.service.watcher import Watcher
+from rto.records.cycle import Cycle
+from rto.records.move import Write
+from rto.runtime.job import Job
+from rto.runtime.service import serve
+from rto.runtime.simulated_plant import build_simulator
+from rto.runtime.watcher import Watcher
 
 DAY, DAYS, SAMPLE = 86_400, 30, 10
 SHOWN = (3, 10, 20, DAYS)

@@ -16,11 +16,12 @@ from generated_networks import GeneratedNetwork
 from tables import heading, row
 
 import rto
-from rto.journal.records import Cycle, Write
 from rto.model.application import compiled
-from rto.service.job import Job
-from rto.service.lifecycle import serve
-from rto.service.watcher import Watcher
+from rto.records.cycle import Cycle
+from rto.records.move import Write
+from rto.runtime.job import Job
+from rto.runtime.service import serve
+from rto.runtime.watcher import Watcher
 
 # None of these seeds was used to choose the defaults.
 SEEDS, FLAWED_SEEDS = range(2000, 2030), range(2000, 2200)

@@ -18,15 +18,15 @@ import numpy as np
 from loop_peer import Peer
 from tables import heading, row
 
+from rto.config.durations import parse_duration
+from rto.config.files import read_file
 from rto.model.application import Application, compiled
-from rto.model.durations import parse_duration
-from rto.model.files import read_file
 from rto.model.plant import plant_of
-from rto.model.vectors import flat
-from rto.service.job import Job
-from rto.service.lifecycle import serve
-from rto.service.watcher import Watcher
+from rto.runtime.job import Job
+from rto.runtime.service import serve
+from rto.runtime.watcher import Watcher
 from rto.solve.steady_model import SteadyModel
+from rto.vectors import flat
 
 
 @dataclass(frozen=True)

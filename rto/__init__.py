@@ -7,20 +7,20 @@ from rto.errors import InputError, RtoError
 from rto.version import __version__
 
 if TYPE_CHECKING:
+    from rto.jobs.check import check
+    from rto.jobs.comparison.compare import compare
+    from rto.jobs.comparison.results import CompareResult
+    from rto.jobs.explain import Explanation, explain
+    from rto.jobs.history.backtest import backtest
+    from rto.jobs.history.estimate import estimate
+    from rto.jobs.history.results import BacktestResult, EstimateResult
+    from rto.jobs.optimize import optimize
+    from rto.jobs.replay import replay
+    from rto.jobs.run import run
+    from rto.jobs.trajectory.planner import Planner
     from rto.journal.frames import read_journal
     from rto.model.application import Application, load
-    from rto.service.check import check
-    from rto.service.comparison.compare import compare
-    from rto.service.comparison.results import CompareResult
-    from rto.service.explain import Explanation, explain
-    from rto.service.history.backtest import backtest
-    from rto.service.history.estimate import estimate
-    from rto.service.history.results import BacktestResult, EstimateResult
-    from rto.service.optimize import optimize
-    from rto.service.planner import Planner
-    from rto.service.replay import replay
-    from rto.service.results import CheckResult, ReplayResult, RunResult, Solution, Trajectory
-    from rto.service.run import run
+    from rto.records.results import CheckResult, ReplayResult, RunResult, Solution, Trajectory
 
 __all__ = [
     "Application",
@@ -53,15 +53,15 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["Application", "load"], "model.application"),
     **dict.fromkeys(
-        ["CheckResult", "ReplayResult", "RunResult", "Solution", "Trajectory"], "service.results"
+        ["CheckResult", "ReplayResult", "RunResult", "Solution", "Trajectory"], "records.results"
     ),
-    "Planner": "service.planner",
-    **{job: f"service.{job}" for job in ("check", "explain", "optimize", "replay", "run")},
-    "Explanation": "service.explain",
-    **{job: f"service.history.{job}" for job in ("backtest", "estimate")},
-    **dict.fromkeys(["BacktestResult", "EstimateResult"], "service.history.results"),
-    "compare": "service.comparison.compare",
-    "CompareResult": "service.comparison.results",
+    "Planner": "jobs.trajectory.planner",
+    **{job: f"jobs.{job}" for job in ("check", "explain", "optimize", "replay", "run")},
+    "Explanation": "jobs.explain",
+    **{job: f"jobs.history.{job}" for job in ("backtest", "estimate")},
+    **dict.fromkeys(["BacktestResult", "EstimateResult"], "jobs.history.results"),
+    "compare": "jobs.comparison.compare",
+    "CompareResult": "jobs.comparison.results",
     "read_journal": "journal.frames",
 }
 

@@ -9,7 +9,7 @@ from connectors.history.checks import check_values, is_interpolated
 from connectors.history.dates import Stamps
 from connectors.history.errors import MOST_LISTED, HistoryError, NoTableError, counted, listed, quoted
 from connectors.history.grid import distinct, matching
-from connectors.history.header import Table
+from connectors.history.header import DataTable
 from connectors.history.names import Names
 from connectors.history.notes import Notes, Progress
 from connectors.history.numbers import NumberReader, Numbers
@@ -19,7 +19,7 @@ from connectors.history.samples import in_order
 from connectors.history.series import Flags, Floats, History, Indices, Series, TimeKind, is_irregular
 from connectors.history.time_columns import TimeSource
 from connectors.history.times import TimeReader
-from connectors.history.tracks import Bundle, Layout, Track
+from connectors.history.tracks import Bundle, FileLayout, Track
 from connectors.history.words import UNCALCULATED
 from connectors.history.zones import to_utc
 
@@ -34,8 +34,8 @@ def _uncalculated(place: str) -> HistoryError:
     )
 
 
-class Assembly:
-    def __init__(self, table: Table, layout: Layout, options: FileOptions, notes: Notes) -> None:
+class SeriesBuilder:
+    def __init__(self, table: DataTable, layout: FileLayout, options: FileOptions, notes: Notes) -> None:
         self._table = table
         self._layout = layout
         self._options = options

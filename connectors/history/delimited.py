@@ -16,8 +16,8 @@ import pyarrow.csv
 from connectors.history.errors import HistoryError
 from connectors.history.grid import (
     Array,
+    CellGrid,
     Column,
-    Grid,
     GrowingText,
     bytes_of,
     check_size,
@@ -45,7 +45,7 @@ _Block = tuple[list[Array], Indices, Indices]
 
 def split(
     data: bytes, separator: str | None, is_name: Callable[[str], bool], notes: Notes, progress: Progress
-) -> Grid:
+) -> CellGrid:
     if b"\r" in data[:BLOCK] and data.count(b"\r", 0, BLOCK) > 1 + 2 * data.count(b"\n", 0, BLOCK):
         data = _with_plain_line_ends(data)
     if declared := _DECLARATION.match(data):
@@ -75,7 +75,7 @@ def split(
         rows, line = rows + len(block_widths), line + int(block_lines[-1])
         progress(share)
     ends_abruptly = not data.endswith((b"\n", b"\r"))
-    grid = Grid(
+    grid = CellGrid(
         [Column(each.whole()) for each in columns],
         np.concatenate(lines),
         np.concatenate(widths),

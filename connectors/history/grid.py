@@ -162,7 +162,7 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CellGrid:
     """`lines` numbers the rows as the user's editor does. `widths` counts the cells in each line of text."""
 
     columns: list[Column]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from connectors.history.errors import HistoryError, NoTableError, counted, quoted
-from connectors.history.grid import Column, Grid
+from connectors.history.grid import CellGrid, Column
 from connectors.history.names import Names, split_unit
 from connectors.history.notes import Notes
 from connectors.history.words import (
@@ -54,11 +54,11 @@ class Field:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class DataTable:
     """`header` holds the cells of the main header row, of which a text file has `header_width`."""
 
     fields: list[Field]
-    body: Grid
+    body: CellGrid
     header: Row
     header_width: int
 
@@ -72,11 +72,11 @@ def word_of(heading: str) -> str:
     return stem if (stem := word.rstrip("0123456789")) in _OFTEN_REPEATED else word
 
 
-def find_table(grid: Grid, names: Names, header_row: int | None, notes: Notes) -> Table:
+def find_table(grid: CellGrid, names: Names, header_row: int | None, notes: Notes) -> DataTable:
     if not len(grid) or not grid.columns:
         raise _no_data()
     if grid.names:
-        return Table(_fields(grid, grid.names, [], []), grid, grid.names, len(grid.names))
+        return DataTable(_fields(grid, grid.names, [], []), grid, grid.names, len(grid.names))
     depth = max(30, min(HEAD_ROWS, _HEAD_CELLS // len(grid.columns)))
     told = None if header_row is None else int(grid.lines.searchsorted(header_row))
     if told is not None and told >= len(grid):
@@ -90,7 +90,7 @@ def find_table(grid: Grid, names: Names, header_row: int | None, notes: Notes) -
     body = grid[top + start :]
     if main is None:
         notes.assumed.append("The table has no header.")
-        return Table(_fields(body, [""] * len(grid.columns), [], []), body, [], len(grid.columns))
+        return DataTable(_fields(body, [""] * len(grid.columns), [], []), body, [], len(grid.columns))
     header = [re.sub(r"^(#|//|%)\s*(?=\w)", "", rows[main][0]), *rows[main][1:]]
     above = [row for row in rows[max(0, main - _ROWS_ABOVE) : main][::-1] if any(row)]
     below = [row for row in rows[main + 1 : start] if any(row)]
@@ -98,7 +98,7 @@ def find_table(grid: Grid, names: Names, header_row: int | None, notes: Notes) -
         more = f", with {counted(len(below), 'more header row')} below it" if below else ""
         notes.assumed.append(f"The names of the columns are in {grid.place(top + main)}{more}.")
     width = len(header) if grid.widths is None else int(grid.widths[top + main])
-    return Table(_fields(body, header, above, below), body, header, width)
+    return DataTable(_fields(body, header, above, below), body, header, width)
 
 
 def _no_data() -> HistoryError:
@@ -183,7 +183,7 @@ def _carried(row: Row) -> Row:
     return carried
 
 
-def _fields(body: Grid, header: Row, above: Sequence[Row], below: Sequence[Row]) -> list[Field]:
+def _fields(body: CellGrid, header: Row, above: Sequence[Row], below: Sequence[Row]) -> list[Field]:
     units = next(
         (row for row in (*below, *above) if _is_unit_row(row) and sum(map(bool, row)) > (row in above)), None
     )

@@ -1,17 +1,17 @@
 """Whether a table is long, or has its tags side by side."""
 
 from connectors.history.errors import NoTableError
-from connectors.history.header import Table
+from connectors.history.header import DataTable
 from connectors.history.long_table import lay_out_long, tag_field
 from connectors.history.names import Names
 from connectors.history.notes import Notes
 from connectors.history.options import FileOptions
 from connectors.history.side_by_side import lay_out_side_by_side
 from connectors.history.time_columns import find_times, merged
-from connectors.history.tracks import Layout
+from connectors.history.tracks import FileLayout
 
 
-def lay_out(table: Table, names: Names, options: FileOptions, notes: Notes) -> Layout:
+def lay_out(table: DataTable, names: Names, options: FileOptions, notes: Notes) -> FileLayout:
     sources = find_times(table, names, options)
     timed = {field for source in sources for field in (*source.fields, *source.spares)}
     fields = [field for field in table.fields if field not in timed]

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from connectors.history.errors import HistoryError, NoTableError, listed, quoted
 from connectors.history.grid import Array, Column, distinct, flags, matching
-from connectors.history.header import Field, Table
+from connectors.history.header import DataTable, Field
 from connectors.history.names import LONGEST_NAME, Names, split_unit
 from connectors.history.notes import Notes
 from connectors.history.options import FileOptions
@@ -16,7 +16,7 @@ from connectors.history.quality import doubtful_rows
 from connectors.history.series import Indices
 from connectors.history.threads import in_threads
 from connectors.history.time_columns import TimeSource
-from connectors.history.tracks import Bundle, Layout, Track
+from connectors.history.tracks import Bundle, FileLayout, Track
 from connectors.history.words import (
     QUALITY_WORDS,
     TAG_WORDS,
@@ -67,14 +67,14 @@ def tag_field(fields: list[Field], names: Names, is_told: bool) -> Field | None:
 
 
 def lay_out_long(
-    table: Table,
+    table: DataTable,
     tags: Field,
     fields: list[Field],
     source: TimeSource,
     names: Names,
     options: FileOptions,
     notes: Notes,
-) -> Layout:
+) -> FileLayout:
     kinds, which = distinct(tags.column.as_text())
     if len(kinds) > MOST_TAGS:
         raise HistoryError(f"{quoted(tags.label)} holds more than {MOST_TAGS:,} tags.", "Export fewer tags.")
@@ -138,7 +138,7 @@ def lay_out_long(
         for index in sorted(unclaimed)
         if column.filled[order[bounds[index] : bounds[index + 1]]].any()
     ]
-    return Layout("long", bundles, unmatched, is_own[which] if is_own.any() else None)
+    return FileLayout("long", bundles, unmatched, is_own[which] if is_own.any() else None)
 
 
 def _times_as_text(source: TimeSource, rows: Indices) -> Array:

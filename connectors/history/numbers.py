@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from connectors.history.errors import HistoryError, quoted
 from connectors.history.grid import (
     Array,
+    CellGrid,
     Column,
-    Grid,
     bytes_of,
     distinct,
     floats,
@@ -61,7 +61,7 @@ class Numbers:
 class NumberReader:
     """Reads the columns of one file, which share what they reveal of the decimal mark."""
 
-    def __init__(self, body: Grid, options: FileOptions, notes: Notes) -> None:
+    def __init__(self, body: CellGrid, options: FileOptions, notes: Notes) -> None:
         self._body = body
         self._told_mark = options.decimal
         self._states = {loose(word): float(value) for word, value in options.states.items()}

@@ -6,13 +6,13 @@ import pyarrow.parquet as pq
 
 from connectors.history.containers import MOST_BYTES
 from connectors.history.errors import damaged, too_large
-from connectors.history.grid import Array, Column, Grid, check_size, trimmed
+from connectors.history.grid import Array, CellGrid, Column, check_size, trimmed
 from connectors.history.notes import Progress
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-def read_parquet(data: bytes, progress: Progress) -> Grid:
+def read_parquet(data: bytes, progress: Progress) -> CellGrid:
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
         about, names = file.metadata, file.schema_arrow.names
@@ -27,7 +27,7 @@ def read_parquet(data: bytes, progress: Progress) -> Grid:
     except (pa.ArrowException, OSError, ValueError) as error:
         raise damaged("Parquet file", error) from None
     names = ["" if name.startswith("__index_level_") else name.strip() for name in names]
-    return Grid(columns, np.arange(1, about.num_rows + 1), names=names)
+    return CellGrid(columns, np.arange(1, about.num_rows + 1), names=names)
 
 
 def _column(cells: Array, no_text: Array) -> Column:

@@ -7,7 +7,7 @@ import numpy as np
 
 from connectors.history.errors import HistoryError, listed, quoted
 from connectors.history.grid import distinct
-from connectors.history.header import Field, Table
+from connectors.history.header import DataTable, Field
 from connectors.history.notes import Notes
 from connectors.history.options import one_of
 from connectors.history.series import Flags
@@ -44,7 +44,7 @@ _MOST_KINDS = 1000
 Mark = tuple[Field, str]  # a column of quality, and the word that heads it
 
 
-def doubtful_rows(marks: Iterable[Mark], table: Table, told: str | None, notes: Notes) -> Flags | None:
+def doubtful_rows(marks: Iterable[Mark], table: DataTable, told: str | None, notes: Notes) -> Flags | None:
     """Those that any of these columns doubts. None if quality is ignored, or none of them tells it."""
     if told == "ignore":
         return None
@@ -53,7 +53,7 @@ def doubtful_rows(marks: Iterable[Mark], table: Table, told: str | None, notes: 
     return np.logical_or.reduce(known) if known else None
 
 
-def _doubted_by(field: Field, word: str, table: Table, told: str | None, notes: Notes) -> Flags | None:
+def _doubted_by(field: Field, word: str, table: DataTable, told: str | None, notes: Notes) -> Flags | None:
     """None if the column turns out to say nothing of quality, like a `Status` of Running or Stopped."""
     kinds, which = distinct(field.column.as_text())
     cells: list[str] = kinds.to_pylist() if len(kinds) <= _MOST_KINDS else []
@@ -94,7 +94,7 @@ def _verdict(cell: str, word: str) -> bool | None:
 
 
 def _convention(
-    field: Field, word: str, table: Table, told: str | None, codes: list[str], notes: Notes
+    field: Field, word: str, table: DataTable, told: str | None, codes: list[str], notes: Notes
 ) -> Callable[[int], bool]:
     if word in ("questionable", "good", "isgood", "valid") and set(codes) <= {"0", "1"}:
         return lambda code: bool(code) != (word == "questionable")

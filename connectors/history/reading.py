@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from connectors.history.assembly import Assembly
+from connectors.history.assembly import SeriesBuilder
 from connectors.history.containers import load
 from connectors.history.decoding import as_utf8
 from connectors.history.delimited import split
 from connectors.history.errors import HistoryError, NoTableError, listed, quoted
-from connectors.history.grid import Grid
+from connectors.history.grid import CellGrid
 from connectors.history.header import find_table
 from connectors.history.layouts import lay_out
 from connectors.history.names import Names
@@ -44,12 +44,14 @@ def read(
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a cell may hold 1e308
-def _from_grid(grid: Grid, names: Names, options: FileOptions, notes: Notes, progress: Progress) -> History:
+def _from_grid(
+    grid: CellGrid, names: Names, options: FileOptions, notes: Notes, progress: Progress
+) -> History:
     table = find_table(grid, names, options.header_row, notes)
     broken = broken_rows(table, notes)
     layout = lay_out(table, names, options, notes)
     return replace(
-        Assembly(table, layout, options, notes).history(names, broken, progress),
+        SeriesBuilder(table, layout, options, notes).history(names, broken, progress),
         assumed=tuple(dict.fromkeys(notes.assumed)),
         dropped=tuple(dict.fromkeys(notes.dropped)),
         warnings=tuple(dict.fromkeys(notes.warnings)),

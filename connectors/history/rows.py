@@ -7,7 +7,7 @@ import numpy as np
 
 from connectors.history.errors import HistoryError, counted, quoted
 from connectors.history.grid import bytes_of, matching
-from connectors.history.header import Table
+from connectors.history.header import DataTable
 from connectors.history.names import Names
 from connectors.history.notes import Notes
 from connectors.history.series import Flags, Floats, Indices
@@ -23,7 +23,7 @@ _CUT_SHORT = "Resize to show all values"
 _MOST_INSPECTED = 2000
 
 
-def broken_rows(table: Table, notes: Notes) -> Flags:
+def broken_rows(table: DataTable, notes: Notes) -> Flags:
     """Lines of text whose cells cannot be assigned to columns with confidence."""
     body, width = table.body, table.header_width
     broken = np.zeros(len(body), np.bool_)
@@ -65,12 +65,12 @@ def broken_rows(table: Table, notes: Notes) -> Flags:
     return broken
 
 
-def _rows(table: Table, marked: Flags) -> str:
+def _rows(table: DataTable, marked: Flags) -> str:
     first = table.body.place(int(marked.argmax()))
     return f"{counted(int(marked.sum()), 'row')} ({'from ' if marked.sum() > 1 else ''}{first})"
 
 
-def _is_cut_off(table: Table) -> bool:
+def _is_cut_off(table: DataTable) -> bool:
     body = table.body
     if not body.ends_abruptly or body.widths is None or len(body) < 2:
         return False
@@ -84,7 +84,9 @@ def _is_cut_off(table: Table) -> bool:
     return len(usual) >= 10 and len(set(usual)) == 1 and 0 <= final < usual[0] - 1
 
 
-def data_rows(table: Table, has_time: Flags | None, has_number: Flags, names: Names, notes: Notes) -> Flags:
+def data_rows(
+    table: DataTable, has_time: Flags | None, has_number: Flags, names: Names, notes: Notes
+) -> Flags:
     """Leaves out blank rows, repeated headers, comments, footers and totals."""
     body = table.body
     suspects = np.arange(len(body)) if has_time is None else np.flatnonzero(~has_time)
@@ -124,7 +126,7 @@ def data_rows(table: Table, has_time: Flags | None, has_number: Flags, names: Na
     return is_data
 
 
-def _check_one_table(table: Table, wordy: Indices, has_values: Flags, names: Names, notes: Notes) -> None:
+def _check_one_table(table: DataTable, wordy: Indices, has_values: Flags, names: Names, notes: Notes) -> None:
     """Below another header, the same columns hold other tags."""
     last_values = len(has_values) - 1 - int(has_values[::-1].argmax())
     header = [loose(cell) for cell in table.header]

@@ -5,25 +5,25 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from connectors.history.errors import HistoryError, NoTableError
-from connectors.history.header import Field, Table, word_of
+from connectors.history.header import DataTable, Field, word_of
 from connectors.history.names import Names, bare_forms, split_unit
 from connectors.history.notes import Notes
 from connectors.history.options import FileOptions
 from connectors.history.quality import Mark, doubtful_rows
 from connectors.history.series import Flags
 from connectors.history.time_columns import TimeSource, counts_up_from_zero, merged, named_unit, stem_of
-from connectors.history.tracks import Bundle, Layout, Track
+from connectors.history.tracks import Bundle, FileLayout, Track
 from connectors.history.words import QUALITY_WORDS, TIME_WORDS, VALUE_WORDS, is_number, loose
 
 
 def lay_out_side_by_side(
-    table: Table,
+    table: DataTable,
     fields: list[Field],
     sources: list[TimeSource],
     names: Names,
     options: FileOptions,
     notes: Notes,
-) -> Layout:
+) -> FileLayout:
     if options.layout == "paired" and not sources:
         raise HistoryError(
             "No column holds times to pair with the values.", "Set time_column in [history].", "time_column"
@@ -73,7 +73,7 @@ def lay_out_side_by_side(
         notes.assumed.append(
             "The table is paired: each tag takes its times from the column of time beside it."
         )
-    return Layout(
+    return FileLayout(
         "paired" if len(sources) > 1 else "wide",
         [Bundle(source, tracks) for source, tracks in bundles.items()],
         [field.name for field in candidates.values() if field.name and field not in found.values()],

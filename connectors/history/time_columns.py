@@ -9,7 +9,7 @@ import numpy as np
 from connectors.history.dates import DAY
 from connectors.history.errors import HistoryError, NoTableError, listed, quoted
 from connectors.history.grid import floats
-from connectors.history.header import Field, Table, word_of
+from connectors.history.header import DataTable, Field, word_of
 from connectors.history.names import Names
 from connectors.history.options import FileOptions
 from connectors.history.series import Floats
@@ -44,7 +44,7 @@ class TimeSource:
         return self.fields[0]
 
 
-def find_times(table: Table, names: Names, options: FileOptions) -> list[TimeSource]:
+def find_times(table: DataTable, names: Names, options: FileOptions) -> list[TimeSource]:
     """From left to right. There are several only if tags have times of their own."""
     fields = [field for field in table.fields if field.column.filled.any()]
     written = [field for field in fields if holds_times(field)]
@@ -103,7 +103,7 @@ def _sampled(field: Field) -> Floats:
     return np.array([float(cell) for cell in cells if re.fullmatch(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", cell)])
 
 
-def _is_named_as_time(field: Field, table: Table) -> bool:
+def _is_named_as_time(field: Field, table: DataTable) -> bool:
     stem = stem_of(field.name, tuple(SECONDS_PER))
     if field.word in ("ts", "data"):  # as often a surface's temperature, or the values
         return _look_like_dates(_sampled(field))
@@ -160,12 +160,12 @@ def _is_evident(field: Field, is_first: bool) -> bool:
     )
 
 
-def _has_nameless_values(field: Field, table: Table) -> bool:
+def _has_nameless_values(field: Field, table: DataTable) -> bool:
     following = table.fields[field.index + 1 : field.index + 2]
     return any((not each.name or each.word in VALUE_WORDS) and each.column.filled.any() for each in following)
 
 
-def _heads_a_pair(field: Field, table: Table) -> bool:
+def _heads_a_pair(field: Field, table: DataTable) -> bool:
     """Times without a date format, below the name of the tag whose values are in the next column."""
     if field.word in (*TAG_WORDS, *TIME_WORDS) or not field.name or not _has_nameless_values(field, table):
         return False
@@ -237,7 +237,7 @@ def _source(run: list[Field]) -> TimeSource:
     return TimeSource((best,), tuple(field for field in run if field is not best))
 
 
-def _grouped(candidates: list[Field], table: Table, names: Names) -> list[TimeSource]:
+def _grouped(candidates: list[Field], table: DataTable, names: Names) -> list[TimeSource]:
     def is_about_samples(field: Field) -> bool:
         """Unlike `Last calibrated`."""
         owner = stem_of(field.name, TIME_WORDS)
@@ -270,7 +270,7 @@ def merged(sources: list[TimeSource]) -> TimeSource:
     return _source([field for source in sources for field in (*source.fields, *source.spares)])
 
 
-def _as_told(table: Table, name: str, written: list[Field], free: list[Field]) -> list[TimeSource]:
+def _as_told(table: DataTable, name: str, written: list[Field], free: list[Field]) -> list[TimeSource]:
     found = [field for field in table.fields if name in (field.name, field.position)]
     found = found or [
         field for field in table.fields if loose(name) in (loose(field.name), word_of(field.name))

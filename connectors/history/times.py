@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from connectors.history.dates import DAY, HOUR, DateStyle, Stamps, read_dates, zone_offset
 from connectors.history.errors import HistoryError, quoted
 from connectors.history.grid import Array, floats
-from connectors.history.header import Field, Table
+from connectors.history.header import DataTable, Field
 from connectors.history.notes import Notes
 from connectors.history.numbers import NumberReader
 from connectors.history.options import FileOptions, one_of, zone_named
@@ -38,7 +38,7 @@ _UNIT_NAMES = {
 
 
 class TimeReader:
-    def __init__(self, table: Table, numbers: NumberReader, options: FileOptions, notes: Notes) -> None:
+    def __init__(self, table: DataTable, numbers: NumberReader, options: FileOptions, notes: Notes) -> None:
         self._table = table
         self._numbers = numbers
         self._options = options

@@ -29,7 +29,7 @@ class Bundle:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class FileLayout:
     """`bookkeeping` marks the rows that a logger wrote about itself."""
 
     kind: Literal["wide", "long", "paired"]

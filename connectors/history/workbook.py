@@ -13,7 +13,7 @@ import pyarrow as pa
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
 from connectors.history.errors import HistoryError, damaged, listed, quoted
-from connectors.history.grid import Column, Grid, check_size, trimmed
+from connectors.history.grid import CellGrid, Column, check_size, trimmed
 from connectors.history.notes import Progress
 from connectors.history.words import UNCALCULATED
 
@@ -48,7 +48,7 @@ class Workbook:
             )
         return found[:1]
 
-    def grid(self, name: str, progress: Progress) -> Grid:
+    def grid(self, name: str, progress: Progress) -> CellGrid:
         with _explained():
             xml = self._xml(name)
             _check_extent(xml)
@@ -64,7 +64,7 @@ class Workbook:
             progress(0.6 + 0.4 * index / width)
             columns.append(_column([row[index] if index < len(row) else "" for row in rows]))
         from_1904 = bool(re.search(rb'date1904="(1|true)"', self._settings))
-        return Grid(columns, np.arange(1, len(rows) + 1), counts_from_1904=from_1904)
+        return CellGrid(columns, np.arange(1, len(rows) + 1), counts_from_1904=from_1904)
 
     def _xml(self, name: str) -> bytes:
         if not self._archive:

@@ -13,7 +13,7 @@ from connectors.opcua.services import Services
 from connectors.opcua.session import Session
 from connectors.opcua.text import printable
 from connectors.opcua.values import content, quality_of, standard_node
-from connectors.opcua.variables import Variable, describe
+from connectors.opcua.variables import NodeVariable, describe
 from connectors.port import ConnectorError
 
 MOST_NODES = 200_000
@@ -115,14 +115,14 @@ def _child(parent: _Place, reference: ua.ReferenceDescription, namespaces: Names
     return _Place(node, path, reference.NodeClass == ua.NodeClass.Variable)
 
 
-def _listed(path: str, address: str, variable: Variable) -> Listed:
+def _listed(path: str, address: str, variable: NodeVariable) -> Listed:
     access = _ACCESS[variable.readable, variable.writable]
     return Listed(
         path, address, variable.type_name, access, _shown(variable), quality_of(variable.value).value
     )
 
 
-def _shown(variable: Variable) -> bool | int | float | str | None:
+def _shown(variable: NodeVariable) -> bool | int | float | str | None:
     match value := content(variable.value):
         case None | int() | float():
             return value

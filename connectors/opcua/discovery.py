@@ -24,7 +24,7 @@ _SECURITY_NAMES = {
 
 
 @dataclass(frozen=True)
-class Offer:
+class ServerEndpoint:
     """One endpoint."""
 
     url: str
@@ -41,15 +41,15 @@ class Offer:
             ) from None
 
 
-async def discover(channel: Channel) -> dict[str, Offer]:
+async def discover(channel: Channel) -> dict[str, ServerEndpoint]:
     """The endpoints that this client can use, by their `security`. It takes a channel that has greeted."""
     await channel.secure()
-    offers: dict[str, Offer] = {}
+    offers: dict[str, ServerEndpoint] = {}
     for endpoint in await channel.client.get_endpoints() or []:
         security = _SECURITY_NAMES.get((endpoint.SecurityPolicyUri, endpoint.SecurityMode))
         if security and (endpoint.EndpointUrl or "").startswith("opc.tcp"):
             logins = {policy.TokenType for policy in endpoint.UserIdentityTokens or []}
-            offer = Offer(
+            offer = ServerEndpoint(
                 url=printable(endpoint.EndpointUrl),
                 certificate=endpoint.ServerCertificate or b"",
                 takes_anonymous=not logins or ua.UserTokenType.Anonymous in logins,

@@ -6,7 +6,7 @@ from cryptography import x509
 from connectors.opcua.access import Access, Credentials, Encryption
 from connectors.opcua.certificates import application_uri, out_of_date, thumbprint
 from connectors.opcua.channel import Channel
-from connectors.opcua.discovery import POLICIES, Offer, discover
+from connectors.opcua.discovery import POLICIES, ServerEndpoint, discover
 from connectors.opcua.explain import NOT_TRUSTED, sentence, status_of
 from connectors.opcua.trust import Pinned
 from connectors.port import ConnectorError
@@ -47,7 +47,7 @@ async def log_in(scout: Channel, channel: Channel, access: Access, credentials: 
     channel.keep_alive()
 
 
-async def _find_offer(scout: Channel, access: Access) -> Offer | None:
+async def _find_offer(scout: Channel, access: Access) -> ServerEndpoint | None:
     """None if the server will not list its endpoints; it may let this client in all the same."""
     await scout.greet()
     try:
@@ -71,7 +71,7 @@ async def _find_offer(scout: Channel, access: Access) -> Offer | None:
     return offer
 
 
-def _server_certificate(encryption: Encryption, offer: Offer | None) -> x509.Certificate:
+def _server_certificate(encryption: Encryption, offer: ServerEndpoint | None) -> x509.Certificate:
     """Only the holder of this certificate's key can read what is sent, which is the proof of identity."""
     if offer is not None:
         chain = offer.chain()

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from connectors.opcua.access import Access, AccessError
 from connectors.opcua.channel import Channel
-from connectors.opcua.discovery import Offer, discover
+from connectors.opcua.discovery import ServerEndpoint, discover
 from connectors.opcua.explain import explain
 from connectors.opcua.login import log_in
 from connectors.opcua.services import Services
@@ -51,10 +51,10 @@ class Session:
 
         return self.run(begin, "cannot connect: ")
 
-    def offers(self) -> dict[str, Offer]:
+    def offers(self) -> dict[str, ServerEndpoint]:
         """Ask what the server offers, in place of opening."""
 
-        async def ask(_: Services) -> dict[str, Offer]:
+        async def ask(_: Services) -> dict[str, ServerEndpoint]:
             await self._scout.greet()
             return await discover(self._scout)
 

@@ -10,7 +10,7 @@ from connectors.addresses import Address
 from connectors.opcua.nodes import Namespaces
 from connectors.opcua.services import Services, attribute_of
 from connectors.opcua.text import printable
-from connectors.opcua.variables import Variable, describe
+from connectors.opcua.variables import NodeVariable, describe
 from connectors.port import ConnectorError
 
 _NO_SUCH_VARIABLE = "the server has no such variable. Check the identifier against `rto browse`."
@@ -84,7 +84,7 @@ async def find_tags(services: Services, uses: list[Use]) -> Tags:
     return tags
 
 
-def _fault(use: Use, variable: Variable) -> str | None:
+def _fault(use: Use, variable: NodeVariable) -> str | None:
     if variable.absent:
         otherwise = f"the server will not describe it ({variable.absent}). Check this user's rights."
         return _ABSENCES.get(variable.absent, otherwise)

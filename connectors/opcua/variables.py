@@ -29,7 +29,7 @@ _DEEPEST_SUBTYPE = 16
 
 
 @dataclass(frozen=True)
-class Variable:
+class NodeVariable:
     """`kind` is the type that its values travel in. `absent` is the status of a node that is no variable."""
 
     absent: str | None
@@ -49,7 +49,7 @@ class Variable:
         return self.kind in RANGES and not self.array
 
 
-async def describe(services: Services, nodes: Sequence[ua.NodeId]) -> list[Variable]:
+async def describe(services: Services, nodes: Sequence[ua.NodeId]) -> list[NodeVariable]:
     answers = await services.read([attribute_of(node, each) for node in nodes for each in _ATTRIBUTES])
     rows = [answers[start : start + len(_ATTRIBUTES)] for start in range(0, len(answers), len(_ATTRIBUTES))]
     declared = [_node_in(row[0]) for row in rows]
@@ -61,12 +61,12 @@ async def describe(services: Services, nodes: Sequence[ua.NodeId]) -> list[Varia
 
 def _variable(
     root: int | None, data_type: ua.DataValue, rank: ua.DataValue, access: ua.DataValue, value: ua.DataValue
-) -> Variable:
+) -> NodeVariable:
     status = data_type.StatusCode or ua.StatusCode()
     dimensions, level = content(rank), content(access)
     if not isinstance(level, int):  # a server that does not say is given the benefit of the doubt
         level = 0xFF
-    return Variable(
+    return NodeVariable(
         absent=status_name(status.value) if status.is_bad() else None,
         kind=_wire_type(root, value),
         array=isinstance(content(value), list) or (isinstance(dimensions, int) and dimensions >= 0),

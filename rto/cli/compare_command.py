@@ -47,10 +47,10 @@ def compare(
     """
     with terminal.reporting(json):
         from rto.cli.compare_display import counting_runs, summary
+        from rto.jobs.comparison.compare import Comparison
+        from rto.jobs.comparison.plot import write_plot
+        from rto.jobs.pages import check_plot_path
         from rto.model.application import compiled
-        from rto.service.comparison.compare import Comparison
-        from rto.service.comparison.plot import write_plot
-        from rto.service.pages import check_plot_path
 
         if plot is not None:
             check_plot_path(plot)

@@ -11,9 +11,9 @@ from rich.table import Table
 
 from rto.cli.terminal import table
 from rto.errors import listed
-from rto.service.comparison.results import LEVELS, Arrival, CompareResult, MethodScore, Spread
-from rto.service.comparison.scores import has_failed
-from rto.service.wording import number
+from rto.jobs.comparison.results import LEVELS, Arrival, CompareResult, MethodScore, Spread
+from rto.jobs.comparison.scores import has_failed
+from rto.jobs.wording import number
 
 _WIDTH = 100
 _MOST_FAILURES = 5

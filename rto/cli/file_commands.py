@@ -26,9 +26,9 @@ def solve(
     with terminal.reporting(json):
         from rto.cli import summaries, trajectory_summary
         from rto.cli.process import leaving_a_solver_behind
+        from rto.jobs.optimize import optimize
         from rto.model.application import compiled, load
-        from rto.service.optimize import optimize
-        from rto.service.results import Trajectory
+        from rto.records.results import Trajectory
 
         loaded = load(application)
         with terminal.working("Solving", quiet=json):
@@ -49,8 +49,8 @@ def check(application: App, json: Json = False) -> None:
     """Check the file, the model and the tags. Writes nothing."""
     with terminal.reporting(json):
         from rto.cli import summaries, trajectory_summary
+        from rto.jobs.check import check
         from rto.model.application import compiled, load
-        from rto.service.check import check
 
         loaded = load(application)
         result = check(loaded)
@@ -68,7 +68,7 @@ def init(
 ) -> None:
     """Write a starting application file."""
     with terminal.reporting(json):
-        from rto.model.examples import command_for, example_file
+        from rto.config.examples import command_for, example_file
 
         text = (
             Path(__file__).with_name("starter.toml") if example is None else example_file(example)
@@ -92,7 +92,7 @@ def init(
 
 def examples(json: Json = False) -> None:
     """List the applications that ship with rto."""
-    from rto.model.examples import describe_examples
+    from rto.config.examples import describe_examples
 
     rows = describe_examples()
     hint = (
@@ -103,7 +103,7 @@ def examples(json: Json = False) -> None:
 
 def methods(json: Json = False) -> None:
     """List the optimisation methods."""
-    from rto.service.methods import describe_methods
+    from rto.runtime.methods import describe_methods
 
     rows = describe_methods()
     terminal.show({"methods": rows}, json, lambda: [terminal.listing(rows)])
@@ -111,6 +111,6 @@ def methods(json: Json = False) -> None:
 
 def schema(json: Annotated[bool, typer.Option("--json", hidden=True)] = True) -> None:
     """Print the application file's JSON Schema, for editors."""
-    from rto.model.schema import ApplicationFile
+    from rto.config.schema import ApplicationFile
 
     terminal.show(ApplicationFile.model_json_schema(), True, list)

@@ -46,7 +46,7 @@ def estimate(
     """Fit the model's parameters to the plant's history."""
     with terminal.reporting(json):
         from rto.cli.history_summaries import of_estimate
-        from rto.service.history.estimate import Estimation
+        from rto.jobs.history.estimate import Estimation
 
         with terminal.progress(quiet=json) as on_progress:
             job = Estimation(application, data, fit, loss, known_start, history_keys(history), on_progress)
@@ -75,7 +75,7 @@ def backtest(
     """See what the optimiser would have advised over the plant's history. The plant is not touched."""
     with terminal.reporting(json):
         from rto.model.application import compiled
-        from rto.service.history.files import paths_of, with_settings
+        from rto.runtime.history.files import paths_of, with_settings
 
         loaded = with_settings(compiled(application), history_keys(history))
         run_backtest(loaded, paths_of(data), method, journal, json, until, paths_of(warm_start or []))
@@ -92,9 +92,9 @@ def run_backtest(
 ) -> None:
     from rto.cli.history_summaries import of_backtest
     from rto.cli.process import leaving_a_solver_behind
-    from rto.service.ending import FAILURES
-    from rto.service.history.backtest import Backtest
-    from rto.service.job import new_journal_path
+    from rto.jobs.history.backtest import Backtest
+    from rto.runtime.ending import FAILURES
+    from rto.runtime.job import new_journal_path
 
     with terminal.progress(quiet=json) as on_progress:
         job = Backtest(

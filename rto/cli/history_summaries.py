@@ -7,13 +7,13 @@ import numpy as np
 
 from rto.cli.summaries import MOST_ROWS
 from rto.cli.terminal import table
+from rto.config.durations import format_duration
 from rto.errors import listed
+from rto.jobs.history.results import Advice, BacktestResult, EstimateResult
+from rto.jobs.wording import count_of, number, with_doubt
+from rto.journal.moments import shown
 from rto.model.application import Compiled
-from rto.model.durations import format_duration
 from rto.model.scaling import SetpointSpace
-from rto.service.history.results import Advice, BacktestResult, EstimateResult
-from rto.service.moments import shown
-from rto.service.wording import count_of, number, with_doubt
 
 _STRONG = 0.9  # a correlation
 _SAME_ADVICE = 0.03  # of a set point's scale

@@ -37,8 +37,8 @@ def replay(
     with terminal.reporting(json):
         from rto.cli.journal_summaries import of_replay
         from rto.cli.replay_display import AT_FIRST, ReplayDisplay
+        from rto.jobs.replay import Scope, replay_journal
         from rto.model.application import compiled
-        from rto.service.replay import Scope, replay_journal
 
         other, scope = None if application is None else compiled(application), Scope(start, end, tolerance)
         with web_commands.beside_a_job(journal, web, allow_host, json, AT_FIRST) as served:
@@ -65,7 +65,7 @@ def explain(
     """Say why one move was made, and what came of it."""
     with terminal.reporting(json):
         from rto.cli.journal_summaries import of_explanation
-        from rto.service.explain import explain_move
+        from rto.jobs.explain import explain_move
 
         result, application = explain_move(journal, move, at)
         terminal.show(result, json, lambda: of_explanation(result, application))

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from rto.cli.summaries import MOST_ROWS
 from rto.cli.terminal import table
 from rto.errors import listed
+from rto.jobs.explain import Explanation
+from rto.jobs.wording import count_of, number, with_doubt
+from rto.journal.moments import shown
 from rto.model.application import Compiled
-from rto.service.explain import Explanation
-from rto.service.moments import shown
-from rto.service.results import Decision, ReplayResult
-from rto.service.wording import count_of, number, with_doubt
+from rto.records.results import Decision, ReplayResult
 
 
 def of_replay(result: ReplayResult) -> Iterator[object]:

@@ -7,10 +7,12 @@ from pathlib import Path
 
 from rto.cli import terminal
 from rto.errors import InputError
-from rto.journal.records import Cycle, Event, Write
+from rto.jobs.wording import strict_json
 from rto.journal.writer import utc_now
-from rto.service.watcher import Watcher
-from rto.service.wording import strict_json
+from rto.records.cycle import Cycle
+from rto.records.move import Write
+from rto.records.run import Event
+from rto.runtime.watcher import Watcher
 
 
 class JsonLog(Watcher):

@@ -13,8 +13,8 @@ from rto.errors import InputError, excerpt
 
 if TYPE_CHECKING:
     from connectors.opcua.browse import Listed
-    from rto.service.opcua_browse import BrowseResult
-    from rto.service.opcua_certificates import CertificateResult
+    from rto.jobs.opcua_browse import BrowseResult
+    from rto.jobs.opcua_certificates import CertificateResult
 
 _FOLDER = Path("certificates")
 _WIDEST_COLUMN = 60
@@ -42,7 +42,7 @@ def browse(
 ) -> None:
     """List an OPC UA server's tags. Writes nothing."""
     with terminal.reporting(json):
-        from rto.service.opcua_browse import browse_server
+        from rto.jobs.opcua_browse import browse_server
 
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the session is closed
         result = browse_server(server, under, containing, limit)
@@ -69,7 +69,7 @@ def certificate(
     No file is ever overwritten.
     """
     with terminal.reporting(json):
-        from rto.service.opcua_certificates import fetch_certificate, make_certificate
+        from rto.jobs.opcua_certificates import fetch_certificate, make_certificate
 
         if server is None:
             made = make_certificate(folder, years, uri)

@@ -6,10 +6,12 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-from rto.journal.records import Cycle, Event, Write
-from rto.service.watcher import Watcher
+from rto.records.cycle import Cycle
+from rto.records.move import Write
+from rto.records.run import Event
+from rto.runtime.watcher import Watcher
 from rto.solve.deadline import solver_is_running
-from rto.supervisor.modes import Standing
+from rto.supervisor.modes import ModeStatus
 
 _GRACE = 15.0  # for the orderly way out, which may have a heartbeat to wait for
 _LONGEST_TIMER = 1e6
@@ -34,7 +36,7 @@ class ProcessWatcher(Watcher):
             seconds = min(longest + _GRACE, _LONGEST_TIMER)
             faulthandler.dump_traceback_later(seconds, exit=True, file=_STANDARD_ERROR)
 
-    def sampled(self, elapsed: float, standing: Standing, activity: str) -> None:
+    def sampled(self, elapsed: float, standing: ModeStatus, activity: str) -> None:
         for other in self._others:
             other.sampled(elapsed, standing, activity)
 

@@ -9,14 +9,16 @@ from rich.text import Text
 
 from rto.cli.summaries import in_words
 from rto.cli.terminal import printer
+from rto.config.durations import format_duration
 from rto.errors import listed
-from rto.journal.records import NEVER_ARRIVED, Cycle, Event, Write
-from rto.model.durations import format_duration
-from rto.service.job import Job
-from rto.service.moments import shown as on_the_clock
-from rto.service.watcher import Watcher
-from rto.service.wording import number
-from rto.supervisor.modes import Standing
+from rto.jobs.wording import number
+from rto.journal.moments import shown as on_the_clock
+from rto.records.cycle import Cycle
+from rto.records.move import NEVER_ARRIVED, Write
+from rto.records.run import Event
+from rto.runtime.job import Job
+from rto.runtime.watcher import Watcher
+from rto.supervisor.modes import ModeStatus
 
 _SHOWN_ELSEWHERE = ("start", "end", "limit", "solve", "timeout")
 
@@ -47,7 +49,7 @@ class RunProgress(Watcher):
     def __exit__(self, *error: object) -> None:
         self._live.stop()
 
-    def sampled(self, elapsed: float, standing: Standing, activity: str) -> None:
+    def sampled(self, elapsed: float, standing: ModeStatus, activity: str) -> None:
         self._now = elapsed, f"{standing.mode}; {activity}"
 
     def noted(self, elapsed: float, event: Event) -> None:

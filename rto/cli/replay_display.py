@@ -7,12 +7,12 @@ from typing import Any
 
 from rto.cli.summaries import in_words
 from rto.cli.terminal import printer
-from rto.journal.records import Cycle
-from rto.service.moments import shown
-from rto.service.pace import checked_speed
-from rto.service.replay import Audience
-from rto.service.results import ReplayResult
-from rto.service.watcher import Progress
+from rto.jobs.replay import Audience
+from rto.journal.moments import shown
+from rto.records.cycle import Cycle
+from rto.records.results import ReplayResult
+from rto.runtime.pace import checked_speed
+from rto.runtime.watcher import Progress
 from rto.web.console import Console
 
 _LONGEST_PAUSE = 10.0  # times the step before: the time when nothing ran is not sat through

@@ -66,10 +66,10 @@ def run(
         from rto.cli.json_log import JsonLog
         from rto.cli.process import ProcessWatcher, leaving_a_solver_behind
         from rto.model.application import compiled
-        from rto.service.ending import FAILURES
-        from rto.service.history.files import paths_of, with_settings
-        from rto.service.job import Job, new_journal_path
-        from rto.service.lifecycle import serve
+        from rto.runtime.ending import FAILURES
+        from rto.runtime.history.files import paths_of, with_settings
+        from rto.runtime.job import Job, new_journal_path
+        from rto.runtime.service import serve
 
         loaded, past = with_settings(compiled(application), history_keys(history)), paths_of(warm_start or [])
         if loaded.connector_kind == "history":
@@ -117,7 +117,7 @@ def reload(journal: Journal, json: Json = False) -> None:
     Prices, limits, the schedule and the mode can change in this way. The change is journalled.
     """
     with terminal.reporting(json):
-        from rto.service.operating.requests import reload
+        from rto.runtime.operator.requests import reload
 
         answer = reload(journal)
         terminal.show({"status": "ok", "message": answer}, json, lambda: [answer])
@@ -140,8 +140,8 @@ def simulate(
 ) -> None:
     """Serve the simulated plant over OPC UA, until Ctrl-C."""
     with terminal.reporting(json):
+        from rto.jobs.simulate import Serving
         from rto.model.application import compiled
-        from rto.service.serve import Serving
 
         serving = Serving(compiled(application), opcua, speed, seed, watchdog, auto_return)
         terminal.warn(serving.warnings)

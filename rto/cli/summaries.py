@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Mapping
 
 from rto.cli.terminal import table
+from rto.config.durations import format_duration
 from rto.errors import listed
-from rto.journal.records import Cycle
+from rto.jobs.wording import count_of, number
 from rto.model.application import Compiled
-from rto.model.durations import format_duration
 from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.model.units import limit_units, per
-from rto.service.results import CheckResult, ConstraintStatus, Price, RunResult, Solution
-from rto.service.wording import count_of, number
+from rto.records.cycle import Cycle
+from rto.records.results import CheckResult, ConstraintStatus, Price, RunResult, Solution
 
 MOST_ROWS = 30
 
@@ -28,7 +28,7 @@ def of_run(result: RunResult, application: Compiled) -> Iterator[object]:
     yield ""
     yield f"{application.name}: {result.status}. {result.message}"
     changes = f"{count_of(result.setpoint_changes, 'set-point change')} "
-    changes += f"({count_of(probes, 'probe')}) " if not application.is_live else ""
+    changes += f"({count_of(probes, 'probe')}) " if not application.uses_mhe else ""
     changes += (
         f"over {len(result.batches)} batch{'es' * (len(result.batches) != 1)} " if result.batches else ""
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto.model.vectors import Matrix, Vector
+from rto.vectors import Matrix, Vector
 
 
 @dataclass(frozen=True, eq=False)

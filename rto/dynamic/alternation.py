@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rto.dynamic.options import ProjectionOptions
-from rto.model.vectors import Matrix
 from rto.solve.deadline import Deadline
+from rto.vectors import Matrix
 
 _PATIENCE = 30  # steps without a new least distance, after which the sets are taken to be apart
 _AT_REST = 1e-5  # a step, as a share of the distance

@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from rto.dynamic.finding import Finding, unbounded
+from rto.dynamic.finding import OcpSolution, unbounded
 from rto.dynamic.path_forms import with_points_for_integrals
 from rto.dynamic.plan import Plan
-from rto.dynamic.rounds import Round, Rounds
+from rto.dynamic.rounds import MeshRound, Rounds
 from rto.dynamic.search import Search
 from rto.dynamic.simulation import Trace
 from rto.dynamic.transcription import Transcription
-from rto.model.control_problem import ControlProblem, Span
-from rto.model.vectors import Vector
+from rto.model.control_problem import ControlProblem, TimeSpan
 from rto.solve.deadline import Deadline
-from rto.solve.nlp import Outcome, Status
+from rto.solve.nlp import NlpResult, SolveStatus
+from rto.vectors import Vector
 
 ROUGH = 1e-3  # the tolerance of a solve that only gives a start
 _RUNAWAY = 1e6
@@ -33,11 +33,11 @@ class Attempts:
         rounds.keeps_modes = False
         self.trace, *self.nudged = self.bench.survey(givens, deadline)
         self.first = rounds.first(self.trace)
-        self.kept: Round | None = None  # that gave the latest plan
-        self.failures: list[tuple[Round, Outcome]] = []
+        self.kept: MeshRound | None = None  # that gave the latest plan
+        self.failures: list[tuple[MeshRound, NlpResult]] = []
         self.least_promised = np.inf  # the cost that any NLP expected
 
-    def search(self, first: Round, deadline: Deadline, givens: Plan | None = None) -> Finding | None:
+    def search(self, first: MeshRound, deadline: Deadline, givens: Plan | None = None) -> OcpSolution | None:
         """One search. With other `givens`, it follows the optimum there."""
         search = Search(self.rounds, givens or self.givens, deadline, refines_intervals=first.warm is None)
         finding = search.run(first)
@@ -47,7 +47,7 @@ class Attempts:
         self.kept = search.kept or self.kept
         return finding
 
-    def in_turn(self, deadline: Deadline, most: int | None = None) -> Finding | None:
+    def in_turn(self, deadline: Deadline, most: int | None = None) -> OcpSolution | None:
         """Search from each first round until one gives a plan. Raises UnboundedError."""
         for first in itertools.islice(self._first_rounds(deadline), most):
             if finding := self.search(first, deadline):
@@ -57,7 +57,7 @@ class Attempts:
                 raise unbounded(names)
         return None
 
-    def round_from(self, trace: Trace, is_near: bool = False, finer: int = 1) -> Round:
+    def round_from(self, trace: Trace, is_near: bool = False, finer: int = 1) -> MeshRound:
         self.bench.remeasure(trace)
         return self.rounds.first(trace, is_near, finer)
 
@@ -67,10 +67,10 @@ class Attempts:
         rounds = Rounds(self.rounds.kind, problem, options)
         return Attempts(rounds, rounds.bench.first_plan(self.givens.parameters, self.givens.start), deadline)
 
-    def roughly(self, related: ControlProblem, deadline: Deadline) -> Finding | None:
+    def roughly(self, related: ControlProblem, deadline: Deadline) -> OcpSolution | None:
         return self.of_related(related, ROUGH, deadline).in_turn(deadline)
 
-    def _first_rounds(self, deadline: Deadline) -> Iterator[Round]:
+    def _first_rounds(self, deadline: Deadline) -> Iterator[MeshRound]:
         """Each for when the one before has come to nothing."""
         rounds, bench = self.rounds, self.bench
         yield from self._after(_easier(self.problem), deadline)
@@ -83,15 +83,15 @@ class Attempts:
         if rounds.options.elements is None and 3 * len(self.first.base) <= rounds.kind.most_elements:
             yield self.round_from(self.nudged[-1] if self.nudged else self.trace, finer=3)
 
-    def _after(self, related: ControlProblem | None, deadline: Deadline) -> Iterator[Round]:
+    def _after(self, related: ControlProblem | None, deadline: Deadline) -> Iterator[MeshRound]:
         if related and (rough := self.roughly(related, deadline)) and rough.verdict:
             yield self.round_from(rough.verdict.trace, is_near=True)
 
 
-def _runaways(nlp: Transcription, outcome: Outcome, parameters: Vector) -> list[str]:
+def _runaways(nlp: Transcription, outcome: NlpResult, parameters: Vector) -> list[str]:
     """What a solver that failed has driven far beyond its size, to the objective's gain."""
     problem, sizes, answer = nlp.problem, nlp.sizes, nlp.answer(outcome, parameters)
-    if outcome.status is Status.INFEASIBLE or not answer.cost < -1e3 * sizes.cost:
+    if outcome.status is SolveStatus.INFEASIBLE or not answer.cost < -1e3 * sizes.cost:
         return []
     plan = answer.plan
     reached = [np.abs(plan.coefficients[:, place]).max() for place in problem.coefficient_slices]
@@ -120,7 +120,7 @@ def _with_fixed_lengths(problem: ControlProblem, stretch: float) -> ControlProbl
         return None
     lengths = [min(stretch * stage.length.start, stage.length.upper) for stage in problem.stages]
     stages = [
-        replace(stage, length=Span(length, length, length), interval_length=None)
+        replace(stage, length=TimeSpan(length, length, length), interval_length=None)
         for stage, length in zip(problem.stages, lengths, strict=True)
     ]
-    return replace(problem, stages=stages, length=Span(*[problem.cycles * sum(lengths)] * 3))
+    return replace(problem, stages=stages, length=TimeSpan(*[problem.cycles * sum(lengths)] * 3))

@@ -6,20 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from rto.dynamic.finding import Finding
+from rto.dynamic.finding import OcpSolution
 from rto.dynamic.linear_limits import LinearLimit, held_values, linear_limits
 from rto.dynamic.mesh import Mesh, marks_of
 from rto.dynamic.plan import Plan
-from rto.dynamic.simulation import Simulator, Trace
-from rto.dynamic.sizes import Sizes
+from rto.dynamic.simulation import PlanSimulator, Trace
+from rto.dynamic.sizes import TrajectorySizes
 from rto.dynamic.switching import ChatterError, Switching
-from rto.dynamic.verification import Judge, Verdict
+from rto.dynamic.verification import Judge, Verification
 from rto.errors import SolveError, listed
 from rto.model.control_problem import ControlProblem, bounds, starts
 from rto.model.scaling import magnitudes
-from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
 from rto.solve.flow import PROGRESS
+from rto.vectors import Vector
 
 _LEAST_ELEMENTS = 32  # of a simulation, so that its samples show what lies between a coarse mesh's points
 _NUDGE = 0.2
@@ -27,15 +27,15 @@ _LARGE = 50  # states and algebraics
 _ROUGH = 1e-4
 
 
-class Bench:
+class PlanVerifier:
     """`sizes` follow the latest trajectory that has been measured."""
 
-    sizes: Sizes
+    sizes: TrajectorySizes
 
     def __init__(self, problem: ControlProblem, tolerance: float, apart_from_shooting: bool = False) -> None:
         self.problem, self.tolerance = problem, tolerance
         self.accuracy = min(max(1e-2 * tolerance, 1e-12), 1e-6)
-        self.simulator = Simulator(problem, self.accuracy, apart_from_shooting)
+        self.simulator = PlanSimulator(problem, self.accuracy, apart_from_shooting)
         self.judge = Judge(problem)
         self._switching = Switching(self.simulator)
 
@@ -60,7 +60,7 @@ class Bench:
         self._measure_first(traces)
         return traces
 
-    def tried_alone(self, plan: Plan, deadline: Deadline) -> Verdict:
+    def tried_alone(self, plan: Plan, deadline: Deadline) -> Verification:
         """Simulate and judge a plan without a survey. Raises SolveError and ChatterError."""
         self.simulator.scale = scale = magnitudes(self.simulator.first_values(plan))
         trace = self.simulate(plan, Mesh.whole(plan), deadline)
@@ -97,21 +97,21 @@ class Bench:
     def pieces(self, mesh: Mesh) -> int:
         return math.ceil(_LEAST_ELEMENTS / len(mesh))
 
-    def verdict(self, trace: Trace, linear: list[LinearLimit] | None = None) -> Verdict:
+    def verdict(self, trace: Trace, linear: list[LinearLimit] | None = None) -> Verification:
         return self.judge(
             trace, self.sizes, linear_limits(self.problem, trace.plan) if linear is None else linear
         )
 
-    def tried(self, plan: Plan, deadline: Deadline) -> Verdict:
+    def tried(self, plan: Plan, deadline: Deadline) -> Verification:
         """Simulate, measure and judge a plan."""
         trace = self.simulate(plan, Mesh.whole(plan), deadline)
         self.remeasure(trace)
         return self.verdict(trace)
 
-    def finding(self, verdict: Verdict, predicted_cost: float | None, remedy: str) -> Finding:
+    def finding(self, verdict: Verification, predicted_cost: float | None, remedy: str) -> OcpSolution:
         """For a plan that its method is content with. `remedy` is for one that the simulation belies."""
         problem, worst = self.problem, verdict.worst
-        found = Finding("optimal", "", verdict, predicted_cost, elements=len(verdict.trace.plan.visits))
+        found = OcpSolution("optimal", "", verdict, predicted_cost, elements=len(verdict.trace.plan.visits))
         if worst and worst.share > self.tolerance:
             when = "" if worst.time is None else f" at time {worst.time:.6g}"
             message = f"When the plan is simulated, it breaks {worst.name} by {worst.value:.3g}{when}."
@@ -133,16 +133,16 @@ class Bench:
             return replace(found, status="inaccurate", message=f"{message} {remedy}".strip())
         return replace(found, status="feasible") if problem.cost is None or predicted_cost is None else found
 
-    def doomed(self, trace: Trace) -> Finding | None:
+    def doomed(self, trace: Trace) -> OcpSolution | None:
         """If the start itself breaks a limit."""
         if not (names := self.judge.broken_at_the_start(trace, self.sizes, self.tolerance)):
             return None
         message = (
             f"The start already breaks {listed(names)}. Ease it, or let it apply only during a later stage."
         )
-        return Finding("infeasible", message, conflict=names)
+        return OcpSolution("infeasible", message, conflict=names)
 
-    def adopt(self, sizes: Sizes) -> None:
+    def adopt(self, sizes: TrajectorySizes) -> None:
         self.sizes, self.simulator.scale = sizes, sizes.integrated(self.problem)
 
     def _sampled(self, mesh: Mesh) -> Mesh:

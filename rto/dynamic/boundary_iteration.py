@@ -11,23 +11,23 @@ from functools import partial
 import casadi
 import numpy as np
 
-from rto.dynamic.bench import Bench
+from rto.dynamic.bench import PlanVerifier
 from rto.dynamic.collocation import collocation
 from rto.dynamic.descent import Descent
-from rto.dynamic.finding import Costates, Finding
+from rto.dynamic.finding import Costates, OcpSolution
 from rto.dynamic.hamiltonian import Hamiltonian
 from rto.dynamic.indirect import concluded
 from rto.dynamic.mesh import Mesh
 from rto.dynamic.options import CollocationOptions, IterationOptions
 from rto.dynamic.plan import Plan
-from rto.dynamic.simulation import Simulator, Trace
+from rto.dynamic.simulation import PlanSimulator, Trace
 from rto.dynamic.sweeps import Sweeps
 from rto.errors import SolveError
 from rto.model.control_problem import Algebraic, Control, ControlProblem, Term, Variable, bounds
-from rto.model.vectors import Vector, flat, symbols
 from rto.solve.deadline import Deadline
 from rto.solve.flow import PROGRESS, Sampler
 from rto.solve.newton import damped_newton
+from rto.vectors import Vector, flat, symbols
 
 _FIRST_SWEEPS, _ROUGH = 40, 1e-3
 _FIRST_ROUNDING = 0.1  # of a control's size
@@ -55,14 +55,14 @@ class BoundaryIteration:
         self._options = options
         self._hamiltonian = Hamiltonian(self.problem, "boundary-iteration")
         self._sweeps = Sweeps(self._hamiltonian, options.tolerance)
-        self._bench = Bench(self.problem, options.tolerance)
+        self._bench = PlanVerifier(self.problem, options.tolerance)
         system, controls = _canonical_system(self._hamiltonian)
-        self._simulator = Simulator(system, self._bench.accuracy / 100)
+        self._simulator = PlanSimulator(system, self._bench.accuracy / 100)
         self._controls = Sampler(system, controls)
         scaled = self._hamiltonian.problem
         self._parts = np.cumsum([len(scaled.states), len(scaled.integrals), len(scaled.invariants)])
 
-    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> Finding:
+    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
         shot, unknowns = self._first_shot(parameters, start, deadline)
         tolerance, most_iterations = self._options.tolerance, self._options.max_iterations
         is_bounded = np.isfinite(bounds(self.problem.controls)).any()
@@ -177,7 +177,7 @@ class BoundaryIteration:
         )
         return np.concatenate([transversal, stationary, kept])
 
-    def _concluded(self, shot: _Shot, unknowns: Vector, deadline: Deadline) -> Finding:
+    def _concluded(self, shot: _Shot, unknowns: Vector, deadline: Deadline) -> OcpSolution:
         """The controls become quadratic pieces, which are halved until they follow them closely."""
         knots, sizes = np.linspace(0, shot.plan.knots[-1], 33), self._sweeps.bench.sizes
         profile, (lower, upper) = self.problem.controls[0].profile, bounds(self.problem.controls)

@@ -32,7 +32,7 @@ from rto.steady import catalogue as steady
 
 
 @dataclass(frozen=True)
-class Listing:
+class DynamicListing:
     """`build` takes the problem, the options, the parameters, the start and a deadline."""
 
     summary: str
@@ -42,43 +42,43 @@ class Listing:
 
 
 METHODS = {
-    "collocation": Listing(
+    "collocation": DynamicListing(
         "Solves the model while it optimises. The fastest, and it takes every kind of problem",
         "Biegler; Fikar 4",
         CollocationOptions,
         collocation,
     ),
-    "single-shooting": Listing(
+    "single-shooting": DynamicListing(
         "Control vector parameterisation: every iterate is a full simulation",
         "Fikar 3",
         SingleShootingOptions,
         single_shooting,
     ),
-    "multiple-shooting": Listing(
+    "multiple-shooting": DynamicListing(
         "Simulates each element by itself, and joins them as it optimises",
         "Fikar 3.2",
         DirectOptions,
         multiple_shooting,
     ),
-    "control-iteration": Listing(
+    "control-iteration": DynamicListing(
         "Corrects the controls down the slope of the Hamiltonian. It keeps no path limits",
         "Fikar 2.2.2",
         ControlIterationOptions,
         ControlIteration,
     ),
-    "boundary-iteration": Listing(
+    "boundary-iteration": DynamicListing(
         "Shoots on the first costates. Very accurate on small, mild problems without path limits",
         "Fikar 2.2.1",
         IterationOptions,
         BoundaryIteration,
     ),
-    "lq": Listing(
+    "lq": DynamicListing(
         "A feedback law for a linear model, or a linearisation, with a quadratic cost",
         "Fikar 1.4 and 1.5",
         LqOptions,
         Lq,
     ),
-    "projection": Listing(
+    "projection": DynamicListing(
         "Any trajectory of a linear model that keeps its limits, or the least distance from one",
         "Owens and Jones",
         ProjectionOptions,

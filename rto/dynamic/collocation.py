@@ -20,13 +20,13 @@ from rto.dynamic.path_forms import with_path_form
 from rto.dynamic.plan import Plan
 from rto.dynamic.rounds import Discretisation
 from rto.dynamic.skeleton import Draft
-from rto.dynamic.transcription import Answer, Transcription
+from rto.dynamic.transcription import NlpTrajectory, Transcription
 from rto.model.control_problem import ControlProblem
 from rto.model.profiles import Profile
-from rto.model.vectors import Matrix, Vector, column
 from rto.solve.condensed import Condensed
 from rto.solve.flow import Sampler
-from rto.solve.nlp import Either, Outcome, Solves
+from rto.solve.nlp import Either, NlpResult, Solves
+from rto.vectors import Matrix, Vector, column
 
 _WIDE = 20  # states and algebraics
 _MOST_VARIABLES = 40_000
@@ -142,7 +142,7 @@ class Collocation(Transcription):
         partition = self.partition(self.skeleton.model_slots, self.skeleton.model_rows)
         return Condensed(self.separable, partition, self._settings)
 
-    def costates(self, outcome: Outcome, answer: Answer) -> Costates:
+    def costates(self, outcome: NlpResult, answer: NlpTrajectory) -> Costates:
         """The multipliers of the collocation equations are the costates times the quadrature weights."""
         scheme, multipliers = self._scheme, self.scaled.multipliers(outcome.iterate)
         at_points = multipliers[self._rows]

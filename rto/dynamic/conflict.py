@@ -7,15 +7,15 @@ import casadi
 import numpy as np
 
 from rto.dynamic.attempts import Attempts
-from rto.dynamic.finding import Finding
-from rto.dynamic.sizes import Sizes, watched_limits
-from rto.dynamic.verification import Verdict
+from rto.dynamic.finding import OcpSolution
+from rto.dynamic.sizes import TrajectorySizes, watched_limits
+from rto.dynamic.verification import Verification
 from rto.errors import SolveError
-from rto.model.control_problem import ControlProblem, Limit, Term, Variable, bound_limits
-from rto.model.vectors import symbols
+from rto.model.control_problem import ControlProblem, Term, TrajectoryLimit, Variable, bound_limits
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import describe_conflict
-from rto.solve.nlp import Status
+from rto.solve.nlp import SolveStatus
+from rto.vectors import symbols
 
 _PRESSED = 1e-4
 _BREACH = ".breach"
@@ -23,7 +23,7 @@ _TETHER = 1e-6  # to the start values, of set points that the breaches leave fre
 _NONE_MEETS = "No plan was found that meets"
 
 
-def diagnosed(attempts: Attempts, deadline: Deadline) -> Finding:
+def diagnosed(attempts: Attempts, deadline: Deadline) -> OcpSolution:
     """Once every attempt has failed: the conflict, or a plan after all. Otherwise it raises SolveError."""
     problem, bench, first = attempts.problem, attempts.bench, attempts.first
     bench.adopt(first.transcription.sizes)
@@ -35,7 +35,7 @@ def diagnosed(attempts: Attempts, deadline: Deadline) -> Finding:
         verdict = bench.tried(replace(plan, invariants=invariants), deadline)
         if breaches.sum() > tolerance and (names := _culprits(verdict, least.multipliers, tolerance)):
             message = describe_conflict(names, _NONE_MEETS)
-            return Finding("infeasible", message, verdict, conflict=names, elements=least.elements)
+            return OcpSolution("infeasible", message, verdict, conflict=names, elements=least.elements)
         if finding := attempts.search(attempts.round_from(verdict.trace, is_near=True), deadline):
             return finding
     bench.simulate(attempts.givens, first.base, deadline)  # which says so if the states run away
@@ -43,16 +43,16 @@ def diagnosed(attempts: Attempts, deadline: Deadline) -> Finding:
     limits = [
         limit.name for limit in first.transcription.decisions.linear_limits if limit.control is not None
     ]
-    if limits and not least and outcome.status is Status.INFEASIBLE:
+    if limits and not least and outcome.status is SolveStatus.INFEASIBLE:
         names = [*dict.fromkeys(limits), *(f"{c.name}'s hold" for c in problem.controls if c.held)]
-        return Finding("infeasible", describe_conflict(names, _NONE_MEETS), conflict=names)
+        return OcpSolution("infeasible", describe_conflict(names, _NONE_MEETS), conflict=names)
     raise SolveError(
         f"The solver found no optimum ({outcome.solver_says}). Give start values nearer the "
         "answer, a min and a max for each set point, and a min for each state under a log or a root."
     )
 
 
-def _elastic(problem: ControlProblem, sizes: Sizes, first: Verdict) -> ControlProblem:
+def _elastic(problem: ControlProblem, sizes: TrajectorySizes, first: Verification) -> ControlProblem:
     """Each limit on the states may be broken, at a cost. Those on the set points and the times stand."""
     size_of = dict(zip((limit.name for limit in watched_limits(problem)), sizes.paths, strict=True))
     size_of |= dict(zip((limit.name for limit in problem.totals), sizes.overall[1:], strict=True))
@@ -65,7 +65,9 @@ def _elastic(problem: ControlProblem, sizes: Sizes, first: Verdict) -> ControlPr
             )
             terms += [last, start]
             totals.append(
-                Limit(name=f"{state.name}.periodic", excess=last.symbol - start.symbol, is_equality=True)
+                TrajectoryLimit(
+                    name=f"{state.name}.periodic", excess=last.symbol - start.symbol, is_equality=True
+                )
             )
             size_of[totals[-1].name] = size
     paths = [*problem.paths, *bound_limits([*problem.states, *problem.algebraics])]
@@ -77,7 +79,7 @@ def _elastic(problem: ControlProblem, sizes: Sizes, first: Verdict) -> ControlPr
         for name in dict.fromkeys(limit.name for limit in (*totals, *paths) if limit.imposed != "never")
     }
 
-    def eased(limits: list[Limit]) -> list[Limit]:
+    def eased(limits: list[TrajectoryLimit]) -> list[TrajectoryLimit]:
         return [
             replace(
                 limit,
@@ -106,7 +108,7 @@ def _elastic(problem: ControlProblem, sizes: Sizes, first: Verdict) -> ControlPr
     )
 
 
-def _culprits(verdict: Verdict, multipliers: dict[str, float], tolerance: float) -> list[str]:
+def _culprits(verdict: Verification, multipliers: dict[str, float], tolerance: float) -> list[str]:
     """The limits that are broken, and then those that would have to give for them to be broken less."""
     broken = [excess.name for excess in verdict.excesses if excess.share > tolerance and excess.is_imposed]
     pressed = [

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from rto.dynamic.bench import Bench
+from rto.dynamic.bench import PlanVerifier
 from rto.dynamic.descent import Descent
-from rto.dynamic.finding import Finding
+from rto.dynamic.finding import OcpSolution
 from rto.dynamic.hamiltonian import Hamiltonian
 from rto.dynamic.indirect import concluded
 from rto.dynamic.options import ControlIterationOptions
 from rto.dynamic.sweeps import Sweeps
 from rto.model.control_problem import ControlProblem
-from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
+from rto.vectors import Vector
 
 _MOST_INTERVALS = 700
 
@@ -28,9 +28,9 @@ class ControlIteration:
         self._options = options
         self._hamiltonian = Hamiltonian(self.problem, "control-iteration")
         self._sweeps = Sweeps(self._hamiltonian, options.tolerance)
-        self._bench = Bench(self.problem, options.tolerance)
+        self._bench = PlanVerifier(self.problem, options.tolerance)
 
-    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> Finding:
+    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
         options, sweeps = self._options, self._sweeps
         plan, cost = sweeps.first_plan(parameters, start, deadline), np.inf
         descent = Descent(sweeps, options.tolerance, options.step)

@@ -8,17 +8,17 @@ import numpy as np
 from rto.dynamic.linear_limits import held_values, linear_limits, wraps_round
 from rto.dynamic.mesh import Mesh
 from rto.dynamic.plan import Plan
-from rto.dynamic.program import Program
-from rto.dynamic.sizes import Sizes
+from rto.dynamic.program import OcpNlp
+from rto.dynamic.sizes import TrajectorySizes
 from rto.model.control_problem import Control, ControlProblem, bounds
-from rto.model.vectors import Indices, Vector
+from rto.vectors import Indices, Vector
 
 
 class Decisions:
     """`moving` lists the elements that begin at a crossing whose place the optimiser may shift."""
 
     def __init__(
-        self, program: Program, problem: ControlProblem, plan: Plan, mesh: Mesh, sizes: Sizes
+        self, program: OcpNlp, problem: ControlProblem, plan: Plan, mesh: Mesh, sizes: TrajectorySizes
     ) -> None:
         self._program, self._problem, self._plan, self._mesh = program, problem, plan, mesh
         self.moving = sorted({element for element, crossing in mesh.crossings if crossing.moves(problem)})
@@ -133,7 +133,7 @@ class Decisions:
         self._program.named_slots.append((control.name, slots))
         return slots[owners].reshape(shape)
 
-    def _impose_linear_limits(self, sizes: Sizes) -> None:
+    def _impose_linear_limits(self, sizes: TrajectorySizes) -> None:
         slots = np.append(self.knots, self.coefficients)
         for limit in self.linear_limits:
             size = sizes.time[0] if limit.control is None else sizes.controls[limit.control]

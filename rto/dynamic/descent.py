@@ -11,12 +11,12 @@ import numpy as np
 
 from rto.dynamic.finding import unbounded
 from rto.dynamic.plan import Plan
-from rto.dynamic.sizes import Sizes
+from rto.dynamic.sizes import TrajectorySizes
 from rto.dynamic.sweeps import Backward, Forward, Sweeps
 from rto.errors import SolveError
 from rto.model.control_problem import ControlProblem, bounds
-from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
+from rto.vectors import Matrix, Vector
 
 _MEMORY = 8  # a step may be worse than the last, but not than all of so many
 _FIRST_PENALTY = 10.0
@@ -29,7 +29,7 @@ class _Space:
     `shares` is the part of the horizon over which each acts. It turns a gradient into a mean of dH/du.
     """
 
-    def __init__(self, problem: ControlProblem, plan: Plan, sizes: Sizes) -> None:
+    def __init__(self, problem: ControlProblem, plan: Plan, sizes: TrajectorySizes) -> None:
         self._plan, self._repeats = plan, [control.profile.size for control in problem.controls]
         self.scale = self._packed(sizes.controls, sizes.invariants)
         self._names = self._packed(

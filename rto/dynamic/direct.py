@@ -7,15 +7,15 @@ import numpy as np
 
 from rto.dynamic.attempts import ROUGH, Attempts
 from rto.dynamic.conflict import diagnosed
-from rto.dynamic.finding import Finding
+from rto.dynamic.finding import OcpSolution
 from rto.dynamic.options import DirectOptions
 from rto.dynamic.plan import Plan
-from rto.dynamic.rounds import Discretisation, Round, Rounds
+from rto.dynamic.rounds import Discretisation, MeshRound, Rounds
 from rto.dynamic.simulation import Trace
-from rto.dynamic.sizes import Sizes
+from rto.dynamic.sizes import TrajectorySizes
 from rto.model.control_problem import ControlProblem
-from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
+from rto.vectors import Vector
 
 _FIRST_ROUNDING = 0.02
 
@@ -37,7 +37,7 @@ class DirectMethod:
         self._attempts = Attempts(rounds, rounds.bench.first_plan(parameters, start), deadline)
         self._attempts.first.transcription.nlp.prepare("cold", deadline.seconds)
 
-    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> Finding:
+    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
         attempts, before = self._attempts, self._attempts.givens
         givens = replace(before, parameters=parameters, start=self.problem.whole_start(start))
         if (
@@ -52,7 +52,7 @@ class DirectMethod:
         return _afresh(self._attempts, deadline)
 
 
-def _afresh(attempts: Attempts, deadline: Deadline) -> Finding:
+def _afresh(attempts: Attempts, deadline: Deadline) -> OcpSolution:
     rounded = attempts.problem.rounded
     if doomed := attempts.bench.doomed(attempts.trace):
         return doomed
@@ -63,7 +63,7 @@ def _afresh(attempts: Attempts, deadline: Deadline) -> Finding:
 
 def _by_rounding(
     attempts: Attempts, rounded: Callable[[float], ControlProblem], deadline: Deadline
-) -> Finding:
+) -> OcpSolution:
     """Newton's method cannot rest on a corner. So round them off, and sharpen them step by step."""
     bench, tolerance, share = attempts.bench, attempts.rounds.options.tolerance, _FIRST_ROUNDING
     found = _afresh(attempts.of_related(rounded(share), ROUGH, deadline), deadline)
@@ -88,7 +88,7 @@ def _by_rounding(
     )
 
 
-def _improved(attempts: Attempts, found: Finding, deadline: Deadline) -> Finding:
+def _improved(attempts: Attempts, found: OcpSolution, deadline: Deadline) -> OcpSolution:
     """Search again where a solver is known to stop short."""
     problem, verdict = attempts.problem, found.verdict
     if verdict is None:
@@ -103,8 +103,8 @@ def _improved(attempts: Attempts, found: Finding, deadline: Deadline) -> Finding
 
 
 def _better_of(
-    attempts: Attempts, found: Finding, trace: Trace, deadline: Deadline, keeps_modes: bool
-) -> Finding:
+    attempts: Attempts, found: OcpSolution, trace: Trace, deadline: Deadline, keeps_modes: bool
+) -> OcpSolution:
     """What was found, or what a search from that trace finds."""
     assert found.verdict is not None
     rounds, kept, sizes = attempts.rounds, attempts.kept, attempts.bench.sizes
@@ -123,7 +123,7 @@ def _better_of(
     return found
 
 
-def _has_idled(problem: ControlProblem, plan: Plan, sizes: Sizes) -> bool:
+def _has_idled(problem: ControlProblem, plan: Plan, sizes: TrajectorySizes) -> bool:
     """Whether a set point that is free to move has kept its start value throughout."""
     controls = [
         plan.coefficients[[stage not in control.held for stage in plan.stages], place]
@@ -141,7 +141,7 @@ def _has_idled(problem: ControlProblem, plan: Plan, sizes: Sizes) -> bool:
     )
 
 
-def _is_of_like_size(givens: Plan, last: Round) -> bool:
+def _is_of_like_size(givens: Plan, last: MeshRound) -> bool:
     """Whether the last round's scaling can serve for this start."""
     draft = last.transcription.draft
     now, then = (np.abs(plan.start / draft.sizes.states).max() for plan in (givens, draft.plan))

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from rto.dynamic.verification import Verdict
+from rto.dynamic.verification import Verification
 from rto.errors import listed
 from rto.model.control_problem import ControlProblem
-from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import UnboundedError
+from rto.vectors import Matrix, Vector
 
 
 class Costates(NamedTuple):
@@ -19,12 +19,12 @@ class Costates(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class OcpSolution:
     """`verdict` is the simulation of the plan that was found, if there is one."""
 
     status: str
     message: str = ""
-    verdict: Verdict | None = None
+    verdict: Verification | None = None
     predicted_cost: float | None = None
     costates: Costates | None = None
     multipliers: dict[str, float] | None = None
@@ -38,7 +38,7 @@ class Finding:
 class DynamicMethod(Protocol):
     problem: ControlProblem  # as the method has rewritten it
 
-    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> Finding:
+    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
         """`start` has the states of the file's problem. Raises DeadlineError and SolveError."""
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from rto.dynamic.plan import Plan
 from rto.dynamic.scope import refuse
-from rto.model.control_problem import Algebraic, ControlProblem, Span, State, Variable, stacked
-from rto.model.vectors import column, symbols
+from rto.model.control_problem import Algebraic, ControlProblem, State, TimeSpan, Variable, stacked
+from rto.vectors import column, symbols
 
 _REFUSED = (
     "stages",
@@ -95,7 +95,7 @@ def _in_scaled_time(problem: ControlProblem) -> ControlProblem:
     stretch = length.symbol / start
 
     problem = problem.substituted(problem.time, stretch * problem.time)
-    fixed = Span(*np.full(3, start).tolist())
+    fixed = TimeSpan(*np.full(3, start).tolist())
     return replace(
         problem,
         states=[replace(state, rate=stretch * state.rate) for state in problem.states],

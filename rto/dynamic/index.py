@@ -5,7 +5,7 @@ import numpy as np
 
 from rto.errors import InputError, listed
 from rto.model.control_problem import ControlProblem
-from rto.model.vectors import Matrix
+from rto.vectors import Matrix
 
 _SINGULAR = 1e-11
 _MOST_DENSE = 1500

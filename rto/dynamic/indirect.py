@@ -2,25 +2,25 @@
 
 from dataclasses import replace
 
-from rto.dynamic.bench import Bench
-from rto.dynamic.finding import Costates, Finding
+from rto.dynamic.bench import PlanVerifier
+from rto.dynamic.finding import Costates, OcpSolution
 from rto.dynamic.hamiltonian import Hamiltonian
 from rto.dynamic.plan import Plan
-from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
+from rto.vectors import Vector
 
 _UNSEEN_LIMITS = "This method does not see limits on the states along the way. Use collocation."
 
 
 def concluded(
-    bench: Bench,
+    bench: PlanVerifier,
     hamiltonian: Hamiltonian,
     plan: Plan,
     cost: float,
     costates: Costates,
     multipliers: Vector,
     deadline: Deadline,
-) -> Finding:
+) -> OcpSolution:
     """Try an indirect method's plan on the problem as it was given."""
     real = hamiltonian.in_real_time(plan)
     return replace(

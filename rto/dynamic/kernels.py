@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rto.dynamic.natural_bounds import natural_bounds
-from rto.dynamic.sizes import Sizes
-from rto.model.control_problem import ControlProblem, Limit, depends, stacked
-from rto.model.vectors import column, symbols
+from rto.dynamic.sizes import TrajectorySizes
+from rto.model.control_problem import ControlProblem, TrajectoryLimit, depends, stacked
 from rto.solve.elements import element_of
 from rto.solve.separable import Kernel
+from rto.vectors import column, symbols
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Kernels:
         ]
         self.lifted = [i for i, term in enumerate(problem.terms) if term not in self._direct]
 
-    def natural_bounds(self, sizes: Sizes) -> NDArray[np.bool_]:
+    def natural_bounds(self, sizes: TrajectorySizes) -> NDArray[np.bool_]:
         if self._natural is None:
             self._natural = natural_bounds(self.problem, sizes)
         return self._natural
@@ -103,7 +103,7 @@ class Kernels:
                 groups.setdefault(key, []).append(index)
         return [PathGroup(indices, *key) for key, indices in groups.items()]
 
-    def _is_continuous(self, limit: Limit) -> bool:
+    def _is_continuous(self, limit: TrajectoryLimit) -> bool:
         instant, excess = self.problem.instant, limit.excess
         if limit.stage is not None:
             excess = casadi.substitute(excess, self.problem.stages[limit.stage].symbol, 1)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from rto.dynamic.plan import Plan
-from rto.model.control_problem import Control, ControlProblem, Span
-from rto.model.vectors import Indices, Vector
+from rto.model.control_problem import Control, ControlProblem, TimeSpan
+from rto.vectors import Indices, Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ def _differences(plan: Plan, later: Indices, earlier: Indices) -> sparse.sparray
     return sparse.csr_array((entries, places), shape=(len(later), len(plan.knots) + plan.coefficients.size))
 
 
-def _within(name: str, matrix: sparse.sparray, span: Span) -> Iterator[LinearLimit]:
+def _within(name: str, matrix: sparse.sparray, span: TimeSpan) -> Iterator[LinearLimit]:
     ones = np.ones(matrix.shape[0])
     if span.is_fixed:
         yield LinearLimit("", matrix, -span.lower * ones)

@@ -6,8 +6,8 @@ import casadi
 import numpy as np
 
 from rto.model.control_problem import ControlProblem, depends
-from rto.model.vectors import Matrix, Vector, column
 from rto.solve.native import Native
+from rto.vectors import Matrix, Vector, column
 
 
 class Linearisation:

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.sparse.csgraph import breadth_first_order
 
-from rto.dynamic.bench import Bench
-from rto.dynamic.finding import Costates, Finding
+from rto.dynamic.bench import PlanVerifier
+from rto.dynamic.finding import Costates, OcpSolution
 from rto.dynamic.linearisation import Linearisation
 from rto.dynamic.lq_forms import closed_loop, running_and_last_cost, with_integral_action
 from rto.dynamic.options import LqOptions
@@ -24,15 +24,11 @@ from rto.dynamic.rest import at_rest
 from rto.dynamic.scope import refuse
 from rto.dynamic.signals import NODES, coefficients_of
 from rto.errors import InputError, SolveError, listed
-from rto.model.control_problem import (
-    ControlProblem,
-    bound_limits,
-    depends,
-)
+from rto.model.control_problem import ControlProblem, bound_limits, depends
 from rto.model.scaling import magnitudes
-from rto.model.vectors import Matrix, Vector, named
 from rto.solve import riccati
 from rto.solve.deadline import Deadline
+from rto.vectors import Matrix, Vector, named
 
 _TIME_CONSTANTS = 12  # of the slowest pole, for which an endless horizon is simulated
 _MOST_INTERVALS = 400
@@ -84,9 +80,9 @@ class Lq:
                 "may depend on t. Make the reference a state, or give a length."
             )
         self.problem = closed_loop(problem)
-        self._bench = Bench(self.problem, options.tolerance)
+        self._bench = PlanVerifier(self.problem, options.tolerance)
 
-    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> Finding:
+    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
         start = self._open.whole_start(start)
         point = self._operating_point(parameters, start)
 
@@ -189,7 +185,7 @@ class Lq:
         states, algebraics = (start[:count], at.algebraics) if found is None else np.split(found, [count])
         return np.concatenate([states, start[count:], at.controls, algebraics])
 
-    def _judged(self, plan: Plan, design: _Design, deadline: Deadline) -> Finding:
+    def _judged(self, plan: Plan, design: _Design, deadline: Deadline) -> OcpSolution:
         bench, sense = self._bench, self._open.sense
         verdict = bench.tried_alone(plan, deadline)
         bounds = {limit.name for limit in bound_limits(self._open.controls)}

@@ -7,15 +7,8 @@ import casadi
 from rto.dynamic.options import LqOptions
 from rto.dynamic.signals import signals
 from rto.errors import InputError, excerpt, suggestion
-from rto.model.control_problem import (
-    ControlProblem,
-    State,
-    Term,
-    bound_limits,
-    depends,
-    stacked,
-)
-from rto.model.vectors import column, symbols
+from rto.model.control_problem import ControlProblem, State, Term, bound_limits, depends, stacked
+from rto.vectors import column, symbols
 
 
 def with_integral_action(problem: ControlProblem, options: LqOptions) -> ControlProblem:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rto.dynamic.plan import Plan, equal_parts
 from rto.model.control_problem import ControlProblem, depends
-from rto.model.vectors import Indices, Matrix, Vector
+from rto.vectors import Indices, Matrix, Vector
 
 _SAME_PLACE = 1e-9  # of an interval
 

@@ -7,15 +7,15 @@ import casadi
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.dynamic.sizes import Sizes
+from rto.dynamic.sizes import TrajectorySizes
 from rto.model.control_problem import ControlProblem, bounds, depends, starts
-from rto.model.vectors import Matrix, Vector, column
 from rto.solve.native import Native
+from rto.vectors import Matrix, Vector, column
 
 _TRIALS = 200
 
 
-def natural_bounds(problem: ControlProblem, sizes: Sizes) -> NDArray[np.bool_]:
+def natural_bounds(problem: ControlProblem, sizes: TrajectorySizes) -> NDArray[np.bool_]:
     """For the min and then the max of each state: whether the rate there never points outward.
 
     This is tried at random points, so the simulation still checks such a bound.

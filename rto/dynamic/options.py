@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field, StrictBool
 
-from rto.model.horizon import Count
-from rto.model.tables import NonNegative, Positive, Table
+from rto.config.horizon import Count
+from rto.config.tables import NonNegative, Positive, Table
 
 
 class Options(Table):

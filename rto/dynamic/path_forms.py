@@ -11,8 +11,8 @@ import numpy as np
 
 from rto.dynamic.options import DirectOptions
 from rto.errors import InputError
-from rto.model.control_problem import Algebraic, Control, ControlProblem, Limit, State, Term
-from rto.model.vectors import flat, symbols
+from rto.model.control_problem import Algebraic, Control, ControlProblem, State, Term, TrajectoryLimit
+from rto.vectors import flat, symbols
 
 _HIGHEST_ORDER = 6
 _ALLOWANCE = ".allowance"
@@ -51,7 +51,9 @@ def with_points_for_integrals(problem: ControlProblem) -> ControlProblem:
     )
 
 
-def _as_an_integral(problem: ControlProblem, limit: Limit, options: DirectOptions) -> ControlProblem:
+def _as_an_integral(
+    problem: ControlProblem, limit: TrajectoryLimit, options: DirectOptions
+) -> ControlProblem:
     """Equations 5.2.5, 6.2.2 and 6.2.3."""
     excess, width = limit.excess, options.smoothing
     if limit.is_equality:
@@ -67,11 +69,11 @@ def _as_an_integral(problem: ControlProblem, limit: Limit, options: DirectOption
     excess = (
         2 * casadi.sqrt(2 * options.allowance * (term.symbol + options.allowance)) - 4 * options.allowance
     )
-    total = Limit(name=limit.name + _ALLOWANCE, excess=excess, is_bound=True)
+    total = TrajectoryLimit(name=limit.name + _ALLOWANCE, excess=excess, is_bound=True)
     return replace(problem, terms=[*problem.terms, term], totals=[*problem.totals, total])
 
 
-def _kept_by_a_control(problem: ControlProblem, limit: Limit) -> ControlProblem:
+def _kept_by_a_control(problem: ControlProblem, limit: TrajectoryLimit) -> ControlProblem:
     """Differentiate the limit until a control appears, and solve that equation for the control.
 
     An inequality first becomes `excess + slack^2/2 = 0` (Jacobson and Lele; Fikar 6.2.5).
@@ -126,7 +128,8 @@ def _kept_by_a_control(problem: ControlProblem, limit: Limit) -> ControlProblem:
         Term(kind="at", symbol=symbols(1), value=each, time=0.0) for each in equations[:-1] if can_choose
     ]
     totals = [
-        Limit(name=f"{limit.name}.start", excess=t.symbol, is_equality=True, is_bound=True) for t in terms
+        TrajectoryLimit(name=f"{limit.name}.start", excess=t.symbol, is_equality=True, is_bound=True)
+        for t in terms
     ]
     return replace(
         problem,
@@ -183,7 +186,7 @@ def _slack_starts(
     return list(values)
 
 
-def _no_control(problem: ControlProblem, limit: Limit) -> InputError:
+def _no_control(problem: ControlProblem, limit: TrajectoryLimit) -> InputError:
     return InputError(
         f"{problem.where('constraints', limit.name)}: no set point can be given over to keeping this. "
         "That takes one which acts on it and has no hold, max_rate or max_move. "

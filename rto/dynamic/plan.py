@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rto.model.control_problem import ControlProblem, starts
-from rto.model.vectors import Indices, Matrix, Vector
+from rto.vectors import Indices, Matrix, Vector
 
 _FIRST_INTERVALS = 20
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from rto.model.vectors import Indices, Matrix, Vector
 from rto.solve.nlp import Bounds, Iterate
 from rto.solve.separable import Block, Kernel
+from rto.vectors import Indices, Matrix, Vector
 
 COST = 0  # the row that is minimised
 
@@ -42,7 +42,7 @@ class Call:
     rows: Indices
 
 
-class Program:
+class OcpNlp:
     """A slot holds a variable, a constant, or a value that lies between two earlier slots."""
 
     def __init__(self, cost_size: float) -> None:
@@ -119,7 +119,7 @@ class Program:
 class Scaled:
     """A finished program, and the way between its variables and the slots."""
 
-    program: Program
+    program: OcpNlp
     linear: sparse.sparray
     blocks: list[Block]
     bounds: Bounds

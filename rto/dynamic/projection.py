@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from rto.dynamic.alternation import Alternation
-from rto.dynamic.bench import Bench
-from rto.dynamic.finding import Finding
+from rto.dynamic.bench import PlanVerifier
+from rto.dynamic.finding import OcpSolution
 from rto.dynamic.options import ProjectionOptions
 from rto.dynamic.plan import Plan
 from rto.dynamic.scope import refuse
 from rto.dynamic.two_sets import Box, TwoSets
 from rto.errors import InputError, excerpt, listed, suggestion
 from rto.model.control_problem import ControlProblem, bounds
-from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
+from rto.vectors import Matrix, Vector
 
 _MOST_INTERVALS = 700
 _BETWEEN_KNOTS = (
@@ -36,11 +36,11 @@ class Projection:
     def __init__(self, problem: ControlProblem, options: ProjectionOptions, *_: object) -> None:
         refuse(problem, "projection", *_REFUSED)
         self.problem = problem = problem.with_profile("constant")
-        self._options, self._bench = options, Bench(problem, options.tolerance)
+        self._options, self._bench = options, PlanVerifier(problem, options.tolerance)
         self._sets = TwoSets(problem)
         self._check_weights()
 
-    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> Finding:
+    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
         problem, bench = self.problem, self._bench
         first = bench.first_plan(parameters, start)
         if doomed := bench.doomed(bench.survey(first, deadline)[0]):
@@ -59,7 +59,7 @@ class Projection:
             )
         return finding
 
-    def _on(self, first: Plan, deadline: Deadline) -> Finding:
+    def _on(self, first: Plan, deadline: Deadline) -> OcpSolution:
         problem, options, bench = self.problem, self._options, self._bench
         knots = np.union1d(first.knots, problem.marks)
         trajectories, box = self._sets.on(knots, first, bench.sizes, options.weights)

@@ -8,7 +8,7 @@ from rto.dynamic.mesh import Crossing, Mesh
 from rto.dynamic.plan import Plan, is_refinable
 from rto.dynamic.simulation import Trace
 from rto.model.control_problem import ControlProblem
-from rto.model.vectors import Indices, Vector
+from rto.vectors import Indices, Vector
 
 _FLAT = 1e-5  # of a control's size
 _ON_A_KNOT = 1e-5  # of an interval

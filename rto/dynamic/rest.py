@@ -7,13 +7,13 @@ import numpy as np
 
 from rto.dynamic.mesh import Mesh
 from rto.dynamic.plan import Plan
-from rto.dynamic.simulation import Simulator
+from rto.dynamic.simulation import PlanSimulator
 from rto.errors import SolveError
 from rto.model.control_problem import ControlProblem, bounds
 from rto.model.scaling import magnitudes
-from rto.model.vectors import Matrix, Vector
 from rto.solve.native import Native
 from rto.solve.newton import damped_newton
+from rto.vectors import Matrix, Vector
 
 _FOR_EVER = 1e6  # horizons
 
@@ -57,7 +57,7 @@ def at_rest(problem: ControlProblem, parameters: Vector, start: Vector) -> Vecto
 
 def _settled(problem: ControlProblem, parameters: Vector, start: Vector) -> Vector:
     at = problem.start_instant()
-    simulator = Simulator(problem.substituted(problem.time, casadi.SX(0)), 1e-6)
+    simulator = PlanSimulator(problem.substituted(problem.time, casadi.SX(0)), 1e-6)
     coefficients = np.repeat(at.controls, [control.profile.size for control in problem.controls])[None]
     length = _FOR_EVER * (problem.length.start if np.isfinite(problem.length.start) else 1e3)
     plan = Plan(

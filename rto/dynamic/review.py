@@ -6,20 +6,20 @@ from functools import cached_property
 import numpy as np
 
 from rto.dynamic import refinement
-from rto.dynamic.bench import Bench
-from rto.dynamic.finding import Finding
-from rto.dynamic.rounds import Round
+from rto.dynamic.bench import PlanVerifier
+from rto.dynamic.finding import OcpSolution
+from rto.dynamic.rounds import MeshRound
 from rto.dynamic.simulation import Trace
-from rto.dynamic.verification import Verdict
-from rto.model.vectors import Indices, Vector
+from rto.dynamic.verification import Verification
 from rto.solve.deadline import Deadline
 from rto.solve.flow import PROGRESS
-from rto.solve.nlp import Outcome
+from rto.solve.nlp import NlpResult
+from rto.vectors import Indices, Vector
 
 _UNSTABLE = 1e3  # the growth of an error over the horizon
 
 
-class Review:
+class AccuracyCheck:
     """`chained` is the simulation from start to end, unless that broke down.
 
     An unstable model magnifies any error until that simulation says nothing.
@@ -27,7 +27,12 @@ class Review:
     """
 
     def __init__(
-        self, bench: Bench, played: Round, outcome: Outcome, parameters: Vector, deadline: Deadline
+        self,
+        bench: PlanVerifier,
+        played: MeshRound,
+        outcome: NlpResult,
+        parameters: Vector,
+        deadline: Deadline,
     ) -> None:
         self._bench = bench
         self._transcription = played.transcription
@@ -60,7 +65,7 @@ class Review:
         return self.error <= self._bench.tolerance
 
     @cached_property
-    def doomed(self) -> Finding | None:
+    def doomed(self) -> OcpSolution | None:
         """If the start itself breaks a limit, which no mesh will mend."""
         return None if self.is_accurate else self._bench.doomed(self._verdict.trace)
 
@@ -79,7 +84,7 @@ class Review:
             )
         return pieces
 
-    def finding(self, remedy: str) -> Finding:
+    def finding(self, remedy: str) -> OcpSolution:
         nlp, outcome = self._transcription, self._outcome
         finding = replace(
             self._bench.finding(self._verdict, self.answer.cost, remedy),
@@ -107,7 +112,7 @@ class Review:
         errors = [verdict.error(self.answer.cost), self._forgone(verdict) / verdict.cost_size, gaps, *totals]
         self._shortfall = float(np.nan_to_num(np.max(errors), nan=np.inf))
 
-    def _forgone(self, verdict: Verdict) -> float:
+    def _forgone(self, verdict: Verification) -> float:
         """What is lost to limits that hold the NLP back, although the simulated plan has room to them."""
         margins: dict[str, float] = {}
         for excess in verdict.excesses:

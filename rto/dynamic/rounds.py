@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rto.dynamic import refinement
-from rto.dynamic.bench import Bench
+from rto.dynamic.bench import PlanVerifier
 from rto.dynamic.kernels import Kernels
 from rto.dynamic.mesh import Crossing, Mesh
 from rto.dynamic.options import DirectOptions
@@ -16,8 +16,8 @@ from rto.dynamic.simulation import Trace
 from rto.dynamic.skeleton import Draft
 from rto.dynamic.transcription import Transcription
 from rto.model.control_problem import ControlProblem
-from rto.model.vectors import finite_part
 from rto.solve.nlp import Iterate
+from rto.vectors import finite_part
 
 _FIRST_ELEMENTS = 20
 _OF_A_HELD_STAGE = 4  # it is one interval, however much happens in it
@@ -34,7 +34,7 @@ class Discretisation:
 
 
 @dataclass(frozen=True, eq=False)
-class Round:
+class MeshRound:
     """An NLP, the mesh that it has without its crossings, and how it is to be started."""
 
     transcription: Transcription
@@ -48,22 +48,22 @@ class Rounds:
 
     def __init__(self, kind: Discretisation, problem: ControlProblem, options: DirectOptions) -> None:
         self.kind, self.problem, self.options = kind, problem, options
-        self.bench = Bench(problem, options.tolerance, kind.is_shooting)
+        self.bench = PlanVerifier(problem, options.tolerance, kind.is_shooting)
         self.keeps_modes = False
         self._kernels = kind.kernels(problem, options)
 
-    def first(self, trace: Trace, is_near: bool = False, finer: int = 1) -> Round:
+    def first(self, trace: Trace, is_near: bool = False, finer: int = 1) -> MeshRound:
         """For the plan of that simulation."""
         crossings = [crossing for _, crossing in trace.mesh.crossings]
         return self.next(trace.plan, self._first_mesh(trace, finer), trace, crossings, is_near)
 
     def next(
         self, plan: Plan, base: Mesh, trace: Trace, crossings: Sequence[Crossing], is_near: bool = True
-    ) -> Round:
+    ) -> MeshRound:
         gauge, mesh = self.bench.judge.gauge, base.cut_at(self.problem, trace.mesh.first_switches, crossings)
         terms = finite_part(gauge.terms(trace, trace.sampled(gauge.values)))
         draft = Draft(plan, mesh, self.bench.sizes, trace, terms, self.keeps_modes)
-        return Round(self.kind.transcription(self._kernels, self.options, draft), base, is_near)
+        return MeshRound(self.kind.transcription(self._kernels, self.options, draft), base, is_near)
 
     def _first_mesh(self, trace: Trace, finer: int) -> Mesh:
         problem, plan = self.problem, trace.plan

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from rto.dynamic import refinement
-from rto.dynamic.finding import Finding
+from rto.dynamic.finding import OcpSolution
 from rto.dynamic.mesh import Crossing, Mesh, marks_of
 from rto.dynamic.plan import Plan, is_refinable
-from rto.dynamic.review import Review
-from rto.dynamic.rounds import Round, Rounds
+from rto.dynamic.review import AccuracyCheck
+from rto.dynamic.rounds import MeshRound, Rounds
 from rto.errors import DeadlineError
-from rto.model.vectors import Indices
 from rto.solve.deadline import Deadline
-from rto.solve.nlp import Outcome, Status
+from rto.solve.nlp import NlpResult, SolveStatus
+from rto.vectors import Indices
 
 _MOST_ROUNDS = 60
 _MOST_RESCALINGS = 3
@@ -32,19 +32,19 @@ class Search:
         self._problem = problem = rounds.problem
         is_open = any(is_refinable(problem, stage) for stage in range(len(problem.stages)))
         self._refines_intervals = refines_intervals and is_open and problem.cost is not None
-        self.kept: Round | None = None
-        self.failure: tuple[Round, Outcome] | None = None
+        self.kept: MeshRound | None = None
+        self.failure: tuple[MeshRound, NlpResult] | None = None
         self.least_promised = np.inf  # the cost that any of its NLPs expected
-        self._best: Review | None = None
+        self._best: AccuracyCheck | None = None
         self._tried: set[Hashable] = set()
         self._warnings: list[str] = []
         self._coarser_cost: float | None = None
         self._least_error = np.inf
         self._iterations = self._rescalings = self._in_vain = 0
 
-    def run(self, first: Round) -> Finding | None:
+    def run(self, first: MeshRound) -> OcpSolution | None:
         """None if no round gives a plan. Raises DeadlineError only then."""
-        following: Round | None = first
+        following: MeshRound | None = first
         try:
             for _ in range(_MOST_ROUNDS):
                 if following is not None:
@@ -58,26 +58,26 @@ class Search:
         finding = self._best.doomed or self._best.finding(self._remedy(self._best))
         return replace(finding, iterations=self._iterations, warnings=[*finding.warnings, *self._warnings])
 
-    def _played(self, current: Round) -> Round | None:
+    def _played(self, current: MeshRound) -> MeshRound | None:
         """The round that is to follow it."""
         nlp, givens = current.transcription, self._givens
         outcome = nlp.solve(givens.parameters, givens.start, self._deadline, current.warm, current.is_near)
         self._iterations += outcome.iterations
         self._tried.add(self._sequence(nlp.mesh, [crossing for _, crossing in nlp.mesh.crossings]))
-        if outcome.status is not Status.OPTIMAL:
+        if outcome.status is not SolveStatus.OPTIMAL:
             self.failure = current, outcome
-            if self._best and not self._best.is_accurate and outcome.status is Status.INFEASIBLE:
+            if self._best and not self._best.is_accurate and outcome.status is SolveStatus.INFEASIBLE:
                 self._best = self.kept = None  # it kept the limits only by its error
             if self._best and self._refines_intervals:
                 self._warnings.append("The solver failed on a finer mesh, so more intervals might gain more.")
             return None if self._best else self._after_failure(current, outcome)
-        review = Review(self._rounds.bench, current, outcome, givens.parameters, self._deadline)
+        review = AccuracyCheck(self._rounds.bench, current, outcome, givens.parameters, self._deadline)
         self.least_promised = min(self.least_promised, review.answer.cost)
         if self._best is None or review.is_accurate or not self._best.is_accurate:
             self._best, self.kept = review, replace(current, warm=outcome.iterate)
         return None if review.doomed else self._after_success(current, review)
 
-    def _after_failure(self, current: Round, outcome: Outcome) -> Round | None:
+    def _after_failure(self, current: MeshRound, outcome: NlpResult) -> MeshRound | None:
         """The solver may have failed because its crossings are not where they belong."""
         if not (current.transcription.decisions.moving or self._problem.switches):
             return None
@@ -90,7 +90,7 @@ class Search:
             return None
         return self._rounds.next(answer.plan, current.base, trace, crossings, is_near=False)
 
-    def _after_success(self, current: Round, review: Review) -> Round | None:
+    def _after_success(self, current: MeshRound, review: AccuracyCheck) -> MeshRound | None:
         """First the crossings must be right, then the scaling, and then the mesh."""
         problem, rounds, plan, trace = self._problem, self._rounds, review.answer.plan, review.guide
         crossings: list[Crossing] = []
@@ -114,7 +114,7 @@ class Search:
             self._least_error, self._in_vain = np.inf, 0
         return None if base is current.base else rounds.next(plan, base, trace, crossings)
 
-    def _with_more_elements(self, base: Mesh, review: Review) -> Mesh:
+    def _with_more_elements(self, base: Mesh, review: AccuracyCheck) -> Mesh:
         if review.is_accurate or self._rounds.options.elements is not None:
             return base
         self._in_vain = 0 if review.error < self._least_error / 2 else self._in_vain + 1
@@ -126,7 +126,7 @@ class Search:
             else base
         )
 
-    def _more_intervals(self, review: Review) -> Indices | None:
+    def _more_intervals(self, review: AccuracyCheck) -> Indices | None:
         """Until the objective has stopped changing."""
         if not self._refines_intervals:
             return None
@@ -151,7 +151,7 @@ class Search:
     def _sequence(self, mesh: Mesh, crossings: list[Crossing]) -> Hashable:
         return refinement.sequence_of(self._problem, mesh.first_switches, crossings)
 
-    def _remedy(self, review: Review) -> str:
+    def _remedy(self, review: AccuracyCheck) -> str:
         options = self._rounds.options
         if review.is_accurate and options.path_constraints == "points":
             return "A collocated profile keeps its bounds only at the points. Use another profile."

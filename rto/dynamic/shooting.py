@@ -18,14 +18,14 @@ from rto.dynamic.options import DirectOptions, SingleShootingOptions
 from rto.dynamic.path_forms import with_path_form
 from rto.dynamic.plan import Plan
 from rto.dynamic.rounds import Discretisation
-from rto.dynamic.transcription import Answer, Transcription
+from rto.dynamic.transcription import NlpTrajectory, Transcription
 from rto.model.control_problem import ControlProblem
-from rto.model.vectors import Indices, Matrix, Vector
-from rto.solve.condensed import Condensed, Partition
+from rto.solve.condensed import Condensed, VariablePartition
 from rto.solve.flow import stepper
 from rto.solve.native import Native
-from rto.solve.nlp import Outcome, Solves
+from rto.solve.nlp import NlpResult, Solves
 from rto.solve.separable import Kernel
+from rto.vectors import Indices, Matrix, Vector
 
 _DIFFERENCE = 1e-4  # of a variable's size, each way
 
@@ -88,7 +88,7 @@ class MultipleShooting(Transcription):
             self.kernels.step, slots, np.column_stack([fixed, scale, guess]), rows
         )
 
-    def costates(self, outcome: Outcome, answer: Answer) -> Costates:
+    def costates(self, outcome: NlpResult, answer: NlpTrajectory) -> Costates:
         """At an element's end they are its multipliers, and at its start those carried back across it."""
         call, count = self.skeleton.program.calls[self._steps_call], len(self.problem.states)
         weights = self.scaled.multipliers(outcome.iterate)[call.rows]
@@ -133,7 +133,7 @@ class SingleShooting(MultipleShooting):
         )
 
     def _chained(
-        self, kept: casadi.MX, partition: Partition, links: list[tuple[int, int]], slots: Indices
+        self, kept: casadi.MX, partition: VariablePartition, links: list[tuple[int, int]], slots: Indices
     ) -> tuple[casadi.MX, casadi.MX]:
         """All the variables, and the cost and the rows. Each link, a call and a copy, fills `slots`."""
         separable, count = self.separable, len(self.problem.states)

@@ -6,12 +6,12 @@ import numpy as np
 from rto.dynamic.kernels import PathGroup
 from rto.dynamic.mesh import Mesh
 from rto.dynamic.program import COST
-from rto.dynamic.skeleton import Sites, Skeleton
+from rto.dynamic.skeleton import NlpLayout, Sites
 from rto.model.control_problem import bounds, depends
-from rto.model.vectors import Indices
+from rto.vectors import Indices
 
 
-def add_side_conditions(skeleton: Skeleton, tolerance: float) -> None:
+def add_side_conditions(skeleton: NlpLayout, tolerance: float) -> None:
     """After the dynamics, since a path limit holds at their points too."""
     for group in skeleton.kernels.path_groups:
         _add_paths(skeleton, group)
@@ -26,7 +26,7 @@ def add_side_conditions(skeleton: Skeleton, tolerance: float) -> None:
         skeleton.edges(skeleton.elements, 1, with_algebraics=True)
 
 
-def _add_paths(skeleton: Skeleton, group: PathGroup) -> None:
+def _add_paths(skeleton: NlpLayout, group: PathGroup) -> None:
     limits = [skeleton.problem.paths[index] for index in group.indices]
     excesses = [limit.excess for limit in limits]
     opening, closing = _steps(skeleton.mesh), skeleton.elements
@@ -50,7 +50,7 @@ def _add_paths(skeleton: Skeleton, group: PathGroup) -> None:
     skeleton.program.named_rows += [(limit.name, rows[:, i], 1.0) for i, limit in enumerate(limits)]
 
 
-def _add_crossings(skeleton: Skeleton) -> None:
+def _add_crossings(skeleton: NlpLayout) -> None:
     """A crossing that moves is held where its guard is zero, or at its time."""
     problem, program = skeleton.problem, skeleton.program
     by_switch: dict[int | None, list[tuple[int, float]]] = {}
@@ -65,7 +65,7 @@ def _add_crossings(skeleton: Skeleton) -> None:
         skeleton.evaluate_at_edges([guard], elements, 1, rows)
 
 
-def _add_clearances(skeleton: Skeleton, tolerance: float) -> None:
+def _add_clearances(skeleton: NlpLayout, tolerance: float) -> None:
     """Each guard stays above zero, but in an interval that has a crossing and at the knot before it."""
     mesh, crossed = skeleton.mesh, [crossing.interval for _, crossing in skeleton.mesh.crossings]
     following = np.append(mesh.intervals[1:], -1)
@@ -76,7 +76,7 @@ def _add_clearances(skeleton: Skeleton, tolerance: float) -> None:
             skeleton.evaluate_at_edges([switch.guard], elements, 1, rows)
 
 
-def _add_point_terms(skeleton: Skeleton) -> None:
+def _add_point_terms(skeleton: NlpLayout) -> None:
     by_site: dict[tuple[int, int], list[tuple[casadi.SX, int]]] = {}
     for index, row in zip(skeleton.kernels.lifted, skeleton.term_rows, strict=True):
         term = skeleton.problem.terms[index]
@@ -96,7 +96,7 @@ def _add_point_terms(skeleton: Skeleton) -> None:
         skeleton.evaluate_at_edges(values, np.array(elements), side, np.array(rows))
 
 
-def _add_totals(skeleton: Skeleton) -> None:
+def _add_totals(skeleton: NlpLayout) -> None:
     problem, program = skeleton.problem, skeleton.program
     lower = [0.0 if limit.is_equality else -np.inf for limit in problem.totals]
     rows = program.rows((len(lower),), skeleton.sizes.overall[1:], lower)
@@ -105,7 +105,7 @@ def _add_totals(skeleton: Skeleton) -> None:
     program.call(skeleton.kernels.overall, slots[None], np.zeros((1, 0)), np.append(COST, rows))
 
 
-def _add_periodicity(skeleton: Skeleton) -> None:
+def _add_periodicity(skeleton: NlpLayout) -> None:
     problem, program = skeleton.problem, skeleton.program
     is_periodic = np.array([state.is_periodic for state in problem.states])
     rows = program.rows((is_periodic.sum(),), skeleton.sizes.states[is_periodic])

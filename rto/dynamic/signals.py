@@ -5,8 +5,8 @@ import numpy as np
 
 from rto.model.control_problem import Control
 from rto.model.profiles import Profile
-from rto.model.vectors import Matrix
 from rto.solve.flow import PROGRESS
+from rto.vectors import Matrix
 
 NODES = PROGRESS[::2]
 _PROFILE = Profile("collocated", tuple(NODES))

@@ -11,8 +11,8 @@ from rto.dynamic.mesh import Jump, Mesh
 from rto.dynamic.plan import Plan
 from rto.errors import SolveError
 from rto.model.control_problem import ControlProblem, starts
-from rto.model.vectors import Matrix, Vector
 from rto.solve.flow import PROGRESS, Flow, Sampler
+from rto.vectors import Matrix, Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def interpolated(known_times: Vector, values: Matrix, times: Matrix) -> Matrix:
     return result
 
 
-class Simulator:
+class PlanSimulator:
     """Follows the modes that a mesh gives it. `scale` has the states, integrals and algebraics."""
 
     def __init__(self, problem: ControlProblem, accuracy: float, apart_from_shooting: bool = False) -> None:

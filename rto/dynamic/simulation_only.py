@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from rto.dynamic.bench import Bench
-from rto.dynamic.finding import Finding
+from rto.dynamic.bench import PlanVerifier
+from rto.dynamic.finding import OcpSolution
 from rto.dynamic.options import Options
 from rto.model.control_problem import ControlProblem
-from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
+from rto.vectors import Vector
 
 
 def has_choices(problem: ControlProblem) -> bool:
@@ -22,9 +22,9 @@ def has_choices(problem: ControlProblem) -> bool:
 class SimulationOnly:
     def __init__(self, problem: ControlProblem, options: Options) -> None:
         self.problem = problem
-        self._bench = Bench(problem, options.tolerance)
+        self._bench = PlanVerifier(problem, options.tolerance)
 
-    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> Finding:
+    def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
         bench = self._bench
         finding = bench.finding(bench.tried_alone(bench.first_plan(parameters, start), deadline), None, "")
         return replace(

@@ -7,11 +7,19 @@ import casadi
 import numpy as np
 
 from rto.dynamic.simulation import Trace
-from rto.model.control_problem import ControlProblem, Limit, Variable, bound_limits, bounds, stacked, starts
+from rto.model.control_problem import (
+    ControlProblem,
+    TrajectoryLimit,
+    Variable,
+    bound_limits,
+    bounds,
+    stacked,
+    starts,
+)
 from rto.model.scaling import magnitudes
-from rto.model.vectors import Matrix, Vector, column, flat, symbols
 from rto.solve.flow import Sampler
 from rto.solve.native import Native
+from rto.vectors import Matrix, Vector, column, flat, symbols
 
 _MOST_SAMPLES = 40
 _SMALL_COST = 0.03  # of its parts
@@ -19,7 +27,7 @@ _SHRINKAGE, _GROWTH = 1e-4, 30
 
 
 @dataclass(frozen=True)
-class Sizes:
+class TrajectorySizes:
     states: Vector
     algebraics: Vector
     controls: Vector
@@ -44,13 +52,13 @@ class Sizes:
         integrals = self.terms[[term.kind == "integral" for term in problem.terms]]
         return np.concatenate([self.states, integrals, self.algebraics])
 
-    def is_like(self, other: "Sizes") -> bool:
+    def is_like(self, other: "TrajectorySizes") -> bool:
         """Whether a solver that was scaled by the one can be trusted on the other."""
         ratios = np.concatenate([self.states / other.states, self.overall / other.overall])
         return bool(((ratios > 1e-2) & (ratios < 1e2)).all())
 
 
-def watched_limits(problem: ControlProblem) -> list[Limit]:
+def watched_limits(problem: ControlProblem) -> list[TrajectoryLimit]:
     """The path limits, and then every bound."""
     variables = *problem.states, *problem.algebraics, *problem.controls, *problem.invariants
     return [*problem.paths, *bound_limits(variables)]
@@ -94,7 +102,7 @@ class Gauge:
                 found.append(values[element, -side, index])
         return np.array(found)
 
-    def measure(self, traces: list[Trace], earlier: Sizes | None = None) -> Sizes:
+    def measure(self, traces: list[Trace], earlier: TrajectorySizes | None = None) -> TrajectorySizes:
         """The largest on any of the traces. What has shrunk to nothing keeps a part of its earlier size."""
         problem, trace = self._problem, traces[0]
         samples = [each.sampled(self.values) for each in traces]
@@ -144,7 +152,7 @@ class Gauge:
             paths = np.minimum(paths, _GROWTH * earlier.paths)
             overall_sizes[1:] = np.minimum(overall_sizes[1:], _GROWTH * earlier.overall[1:])
             overall_sizes[0] = max(overall_sizes[0], _GROWTH * _SHRINKAGE * min(earlier.cost, 1.0))
-        return Sizes(
+        return TrajectorySizes(
             states=states,
             algebraics=algebraics,
             controls=controls,

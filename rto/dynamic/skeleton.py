@@ -11,11 +11,11 @@ from rto.dynamic.decisions import Decisions
 from rto.dynamic.kernels import Kernels
 from rto.dynamic.mesh import Jump, Mesh
 from rto.dynamic.plan import Plan
-from rto.dynamic.program import COST, Program
+from rto.dynamic.program import COST, OcpNlp
 from rto.dynamic.simulation import Trace
-from rto.dynamic.sizes import Sizes
+from rto.dynamic.sizes import TrajectorySizes
 from rto.model.control_problem import bounds
-from rto.model.vectors import Indices, Matrix, Vector
+from rto.vectors import Indices, Matrix, Vector
 
 _LEEWAY = 0.02  # beyond a bound that the model keeps by itself, as a share of the state's size
 
@@ -26,7 +26,7 @@ class Draft:
 
     plan: Plan
     mesh: Mesh
-    sizes: Sizes
+    sizes: TrajectorySizes
     trace: Trace
     terms: Vector
     keeps_modes: bool  # whether the plan must stay clear of any switch that the mesh does not have
@@ -46,7 +46,7 @@ class Sites(NamedTuple):
         return Sites(*fields)
 
 
-class Skeleton:
+class NlpLayout:
     """The decisions, the states at the elements' ends, the lifted terms, and the jumps.
 
     `model_rows` fix `model_slots`. `accounts` are the rows to which an element adds its integrals.
@@ -56,7 +56,7 @@ class Skeleton:
         self.kernels, self.draft = kernels, draft
         self.problem, self.mesh, self.sizes = problem, mesh, sizes = kernels.problem, draft.mesh, draft.sizes
         # With the cost of one interval near 1, the barrier's error does not grow with the mesh.
-        self.program = program = Program(sizes.cost / len(draft.plan.visits))
+        self.program = program = OcpNlp(sizes.cost / len(draft.plan.visits))
         self.decisions = Decisions(program, problem, draft.plan, mesh, sizes)
         self.is_natural = kernels.natural_bounds(sizes)
         self.leeways = {

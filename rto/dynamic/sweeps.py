@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import casadi
 import numpy as np
 
-from rto.dynamic.bench import Bench
+from rto.dynamic.bench import PlanVerifier
 from rto.dynamic.finding import Costates
 from rto.dynamic.hamiltonian import Hamiltonian
 from rto.dynamic.mesh import Mesh
@@ -14,9 +14,9 @@ from rto.dynamic.plan import Plan
 from rto.dynamic.signals import NODES, coefficients_of, signals
 from rto.dynamic.simulation import Trace
 from rto.model.control_problem import Term
-from rto.model.vectors import Matrix, Vector, flat, symbols
 from rto.solve.deadline import Deadline
 from rto.solve.flow import Flow
+from rto.vectors import Matrix, Vector, flat, symbols
 
 _LEAST_ELEMENTS = 64  # the backward sweep interpolates the stored states
 
@@ -44,7 +44,7 @@ class Sweeps:
     def __init__(self, hamiltonian: Hamiltonian, tolerance: float) -> None:
         self._hamiltonian = hamiltonian
         self.problem = problem = hamiltonian.problem
-        self.bench = Bench(problem, tolerance / 100)
+        self.bench = PlanVerifier(problem, tolerance / 100)
         instant, shapes = problem.instant, symbols(problem.coefficient_count)
         slopes = zip(hamiltonian.slope(instant.controls), problem.coefficient_slices, strict=True)
         integrands = [slope * shapes[i] for slope, place in slopes for i in range(place.start, place.stop)]

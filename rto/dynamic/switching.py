@@ -4,11 +4,11 @@ import numpy as np
 
 from rto.dynamic.mesh import Crossing, Jump, Mesh, marks_of
 from rto.dynamic.plan import Plan
-from rto.dynamic.simulation import Simulator, Trace
+from rto.dynamic.simulation import PlanSimulator, Trace
 from rto.errors import RtoError
-from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.flow import PROGRESS, Sampler
+from rto.vectors import Matrix, Vector
 
 _BRIEF = 1e-6  # of the horizon
 _MOST_BRIEF = 30
@@ -21,7 +21,7 @@ class ChatterError(RtoError):
 
 
 class Switching:
-    def __init__(self, simulator: Simulator) -> None:
+    def __init__(self, simulator: PlanSimulator) -> None:
         self.simulator, self.problem = simulator, simulator.problem
         self.guards = Sampler(self.problem, [switch.guard for switch in self.problem.switches])
 

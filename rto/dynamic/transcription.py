@@ -13,18 +13,18 @@ from rto.dynamic.options import DirectOptions
 from rto.dynamic.plan import Plan
 from rto.dynamic.program import COST
 from rto.dynamic.side_conditions import add_side_conditions
-from rto.dynamic.skeleton import Draft, Skeleton
-from rto.model.vectors import Indices, Matrix, Vector
-from rto.solve.condensed import Partition
+from rto.dynamic.skeleton import Draft, NlpLayout
+from rto.solve.condensed import VariablePartition
 from rto.solve.deadline import Deadline
 from rto.solve.large_nlp import Settings, large_nlp
-from rto.solve.nlp import Bounds, Iterate, Outcome, Solves
+from rto.solve.nlp import Bounds, Iterate, NlpResult, Solves
 from rto.solve.separable import Separable
 from rto.solve.tracking import Tracking
+from rto.vectors import Indices, Matrix, Vector
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class NlpTrajectory:
     """What the NLP believes. `firsts` and `lasts` have each element's states, integrals and algebraics."""
 
     plan: Plan
@@ -40,7 +40,7 @@ class Transcription(ABC):
     def __init__(self, kernels: Kernels, options: DirectOptions, draft: Draft) -> None:
         self.kernels, self.options, self.draft = kernels, options, draft
         self.problem, self.mesh, self.sizes = kernels.problem, draft.mesh, draft.sizes
-        self.skeleton = skeleton = Skeleton(kernels, draft)
+        self.skeleton = skeleton = NlpLayout(kernels, draft)
         self.decisions = skeleton.decisions
         self._add_dynamics()
         add_side_conditions(skeleton, options.tolerance)
@@ -54,7 +54,7 @@ class Transcription(ABC):
         """Tie each element's end to its start, and add its integrals to the skeleton's `accounts`."""
 
     @abstractmethod
-    def costates(self, outcome: Outcome, answer: Answer) -> Costates: ...
+    def costates(self, outcome: NlpResult, answer: NlpTrajectory) -> Costates: ...
 
     @abstractmethod
     def _integrals(self, slots: Vector, plan: Plan, mesh: Mesh) -> Matrix:
@@ -62,17 +62,17 @@ class Transcription(ABC):
 
     def solve(
         self, parameters: Vector, start: Vector, deadline: Deadline, warm: Iterate | None, is_near: bool
-    ) -> Outcome:
+    ) -> NlpResult:
         guess = self._guess() if warm is None else warm.variables
         return self.nlp.solve(guess, parameters, self._bounds(start), deadline, warm, is_near)
 
-    def answer(self, outcome: Outcome, parameters: Vector) -> Answer:
+    def answer(self, outcome: NlpResult, parameters: Vector) -> NlpTrajectory:
         slots = self.scaled.slots(outcome.iterate.variables)
         plan, mesh = self.decisions.read(slots, parameters)
         integrals, algebraics = self._integrals(slots, plan, mesh), self._first_algebraics(slots)
         firsts = np.column_stack([slots[self.skeleton.starts], np.zeros_like(integrals), algebraics])
         lasts = np.column_stack([slots[self.skeleton.ends], integrals, np.nan * algebraics])
-        return Answer(plan, mesh, outcome.cost * self.scaled.row_sizes[COST], firsts, lasts)
+        return NlpTrajectory(plan, mesh, outcome.cost * self.scaled.row_sizes[COST], firsts, lasts)
 
     def _nlp(self) -> Solves:
         return self._tracked(self._whole())
@@ -87,7 +87,7 @@ class Transcription(ABC):
     def _tracked(self, nlp: Solves) -> Solves:
         return Tracking(self.separable, nlp, self._settings.tolerance)
 
-    def partition(self, slots: Sequence[Indices], rows: Sequence[Indices]) -> Partition:
+    def partition(self, slots: Sequence[Indices], rows: Sequence[Indices]) -> VariablePartition:
         """In which those slots are fixed by those rows."""
         dependent, defining = (np.concatenate([each.ravel() for each in group]) for group in (slots, rows))
         # While the model's equations hold, it keeps its natural bounds by itself.
@@ -97,7 +97,7 @@ class Transcription(ABC):
             self.skeleton.is_natural[:, None], np.array([-np.inf, np.inf])[:, None, None], limits[:, states]
         )
         limited = replace(self.scaled.bounds, lower=limits[0], upper=limits[1])
-        return Partition(self.separable, self.scaled.positions(dependent), defining, limited)
+        return VariablePartition(self.separable, self.scaled.positions(dependent), defining, limited)
 
     @property
     def _settings(self) -> Settings:

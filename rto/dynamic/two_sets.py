@@ -14,10 +14,10 @@ from scipy.linalg import expm
 from rto.dynamic.affine_set import LinearModel, Trajectories
 from rto.dynamic.linearisation import Linearisation, Matrices
 from rto.dynamic.plan import Plan
-from rto.dynamic.sizes import Sizes
+from rto.dynamic.sizes import TrajectorySizes
 from rto.errors import InputError, listed
 from rto.model.control_problem import ControlProblem, bounds, depends, stacked
-from rto.model.vectors import Matrix, Vector, column, flat
+from rto.vectors import Matrix, Vector, column, flat
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class TwoSets:
         self._totals = casadi.Function("totals", [terms, problem.instant.parameters], outputs)
 
     def on(
-        self, knots: Vector, plan: Plan, sizes: Sizes, weights: Mapping[str, float]
+        self, knots: Vector, plan: Plan, sizes: TrajectorySizes, weights: Mapping[str, float]
     ) -> tuple[Trajectories, Box]:
         """For the plan's start and parameters. A variable without a weight gets one from its size."""
         problem, box, model = self.problem, self._box(sizes, weights), self._discrete(knots, plan)
@@ -88,7 +88,7 @@ class TwoSets:
                 f"way, and {listed(limit.name for limit in self._equalities)} lack one. Use collocation."
             ) from None
 
-    def _box(self, sizes: Sizes, weights: Mapping[str, float]) -> Box:
+    def _box(self, sizes: TrajectorySizes, weights: Mapping[str, float]) -> Box:
         limits, (lower, upper) = self._inequalities, bounds(self.variables)
         of_paths = sizes.paths[[self.problem.paths.index(limit) for limit in limits]]
         own = np.concatenate([sizes.states, sizes.controls, sizes.algebraics])

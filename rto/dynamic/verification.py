@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from rto.dynamic.linear_limits import LinearLimit
 from rto.dynamic.simulation import Trace
-from rto.dynamic.sizes import Gauge, Sizes, watched_limits
+from rto.dynamic.sizes import Gauge, TrajectorySizes, watched_limits
 from rto.model.control_problem import ControlProblem, depends, stacked
-from rto.model.vectors import Indices, Matrix, Vector
 from rto.solve.flow import PROGRESS, Sampler
 from rto.solve.native import Native
+from rto.vectors import Indices, Matrix, Vector
 
 
 class Excess(NamedTuple):
@@ -33,7 +33,7 @@ class Excess(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class Verification:
     trace: Trace
     cost: float
     cost_size: float
@@ -71,7 +71,7 @@ class Judge:
             dtype=bool,
         )
 
-    def __call__(self, trace: Trace, sizes: Sizes, linear: list[LinearLimit]) -> Verdict:
+    def __call__(self, trace: Trace, sizes: TrajectorySizes, linear: list[LinearLimit]) -> Verification:
         problem, plan = self._problem, trace.plan
         terms = self.gauge.terms(trace, trace.sampled(self.gauge.values))
         overall, summaries = self._overall(terms, plan.invariants, plan.parameters)
@@ -97,9 +97,9 @@ class Judge:
         excesses += self._of_the_plan(trace, sizes, linear)
         by_element = np.max(peaks / sizes.paths, axis=1, where=self._is_imposed, initial=0.0)
         cost_size = sizes.of_cost(overall[0])
-        return Verdict(trace, float(overall[0]), cost_size, summaries, excesses, by_element)
+        return Verification(trace, float(overall[0]), cost_size, summaries, excesses, by_element)
 
-    def broken_at_the_start(self, trace: Trace, sizes: Sizes, tolerance: float) -> list[str]:
+    def broken_at_the_start(self, trace: Trace, sizes: TrajectorySizes, tolerance: float) -> list[str]:
         """The limits that the given start breaks, whatever is chosen."""
         problem = self._problem
         if problem.stages[0].jump is not None:
@@ -128,7 +128,9 @@ class Judge:
         highest = values.argmax(axis=1)
         return _summits(values, highest), np.take_along_axis(trace.times, highest, axis=1)
 
-    def _of_the_plan(self, trace: Trace, sizes: Sizes, linear: list[LinearLimit]) -> Iterator[Excess]:
+    def _of_the_plan(
+        self, trace: Trace, sizes: TrajectorySizes, linear: list[LinearLimit]
+    ) -> Iterator[Excess]:
         plan = trace.plan
         for index, state in enumerate(self._problem.states):
             if state.is_periodic:

@@ -9,7 +9,7 @@ from pydantic import Field
 from connectors import Reading
 from rto.estimation.validation import Habits, Screen, faults_of
 from rto.model.model import Model
-from rto.model.vectors import Data, Vector
+from rto.vectors import Data, Vector
 
 
 class IntakeState(Data):
@@ -21,7 +21,7 @@ class IntakeState(Data):
     started: float | None = None
 
 
-class Intake:
+class MeasurementValidator:
     """`scales` are the measurements'. A tag may be missing for `patience`, beyond its period and delay."""
 
     def __init__(self, model: Model, scales: Vector, sample: float, patience: float) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto.model.vectors import Vector
+from rto.vectors import Vector
 
 _FEWEST_VALUES = 12
 _ENOUGH_HISTORY = 60
@@ -14,7 +14,7 @@ _HIGHEST = 0.95
 
 
 @dataclass
-class Correlation:
+class Autocorrelation:
     """A first-order autoregressive model, pooled over the windows that were found steady."""
 
     total: float = 0.0
@@ -28,7 +28,7 @@ class Correlation:
         correlation = pooled.total / pooled.weight
         return min(correlation, _HIGHEST) if correlation > 2 / math.sqrt(pooled.weight) else 0.0
 
-    def including(self, values: Vector) -> "Correlation":
+    def including(self, values: Vector) -> "Autocorrelation":
         count, steps = len(values), np.diff(values)
         # A smooth transient is correlated too, but it does not keep turning.
         if count < _FEWEST_VALUES or np.count_nonzero(steps[1:] * steps[:-1] < 0) < count / 5:
@@ -40,7 +40,7 @@ class Correlation:
         # Taking out a line biases the estimate by -(2 + 4*correlation)/count, to first order.
         shrinkage = 1 - 4 / count
         weight = count * shrinkage**2
-        return Correlation(
+        return Autocorrelation(
             _FORGETTING * self.total + weight * (seen + 2 / count) / shrinkage,
             _FORGETTING * self.weight + weight,
         )

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
 
 import casadi
 import numpy as np
@@ -12,21 +11,16 @@ from rto.errors import SolveError, listed
 from rto.estimation.thresholds import chi_square_limit
 from rto.model.scaling import magnitudes
 from rto.model.undefined import explain_undefined
-from rto.model.vectors import Matrix, Vector, symbols
+from rto.records.measurement import Estimate
 from rto.solve.deadline import Deadline
-from rto.solve.nlp import Bounds, Nlp, Status
+from rto.solve.nlp import Bounds, Nlp, SolveStatus
 from rto.solve.steady_model import Point, SteadyModel
+from rto.vectors import Matrix, Vector, symbols
 
 _LEAST_STD = 1e-5  # of a measurement's scale: a noise-free one still needs a finite weight
 _TELLING = 3**0.5  # data this much sharper than the prior halve its standard deviation
 _INVOLVED = 0.01  # a parameter's squared share in a direction that the data do not tell
 NOTABLE_CORRELATION = 0.01  # a weaker one is not reported
-
-
-class Estimate(NamedTuple):
-    value: float
-    std: float
-    status: Literal["determined", "undetermined", "at-bound"]
 
 
 @dataclass(frozen=True)
@@ -96,7 +90,7 @@ class ParameterEstimator:
         parameters = guess.parameters.copy()
         parameters[self.positions] = np.clip(last + change * self._scale, self._lower, self._upper)
         fitted = guess.but(parameters=parameters, unknowns=unknowns * steady.scales.unknowns)
-        if outcome.status is not Status.OPTIMAL:
+        if outcome.status is not SolveStatus.OPTIMAL:
             raise SolveError(
                 explain_undefined(steady.model, *fitted.arguments)
                 or f"{listed(self.names)} could not be fitted (IPOPT: {outcome.solver_says}). "

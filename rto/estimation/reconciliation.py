@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
 
 import casadi
 import numpy as np
@@ -11,8 +10,9 @@ from rto.errors import SolveError, listed
 from rto.estimation.thresholds import deviation_limit
 from rto.model.expressions import TIME
 from rto.model.scaling import magnitudes
-from rto.model.vectors import Matrix, Vector, column, flat, symbols
+from rto.records.measurement import Adjustment
 from rto.solve.steady_model import Point, SteadyModel
+from rto.vectors import Matrix, Vector, column, flat, symbols
 
 _LEAST_STD = 1e-4  # of a measurement's scale: even a noise-free plant is never quite at rest
 _MOST_ITERATIONS = 30
@@ -20,15 +20,6 @@ _NEGLIGIBLE = 1e-8
 _ALIKE = 0.999  # the correlation of two adjustments at which no test can tell their meters apart
 _FALSE_ALARMS = 0.04  # the share of steady states in which some sound meter is blamed
 _DECISIVE = 25.0  # a difference in misfit, as of five standard deviations
-
-
-class Adjustment(NamedTuple):
-    """`score` is the adjustment over its own standard deviation. An `unchecked` meter has no redundancy."""
-
-    value: float
-    std: float
-    score: float
-    status: Literal["ok", "unchecked", "gross-error", "suspect"]
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rto.estimation.noise import Correlation, variance_of_sum
+from rto.estimation.noise import Autocorrelation, variance_of_sum
 from rto.estimation.validation import Screen
-from rto.model.vectors import Vector
+from rto.records.measurement import Level
+from rto.vectors import Vector
 
 _LEAST_USABLE_SHARE = 0.8
 FEWEST_TO_TEST = 6  # values in a window
@@ -18,15 +19,7 @@ _SPIKE_DEVIATIONS = 6.0
 _TIGHTEST, _LOOSEST = 1e-7, 1e-2
 
 
-class Level(NamedTuple):
-    """A tag's steady value, that value's standard deviation, and how many readings made it."""
-
-    value: float
-    std: float
-    samples: int
-
-
-class Doubt(NamedTuple):
+class NotSteady(NamedTuple):
     """Why there is no steady value. A fault will not pass just by the plant settling."""
 
     reason: str
@@ -37,7 +30,7 @@ class Doubt(NamedTuple):
 class Experience:
     """What earlier windows have taught of a tag."""
 
-    correlation: Correlation = field(default_factory=Correlation)
+    correlation: Autocorrelation = field(default_factory=Autocorrelation)
     jitter: float = 0.0  # the usual noise, as successive differences show it
     usual_drift: float = 0.0
     least_drift: tuple[float, float] | None = None  # since the last move: its size, and when it was seen
@@ -74,21 +67,21 @@ class Signal:
             experience.jitter += (0.2 if experience.jitter else 1.0) * (jitter - experience.jitter)
         self.restart()
 
-    def judge(self, window: Vector, time: float) -> Level | Doubt:
+    def judge(self, window: Vector, time: float) -> Level | NotSteady:
         """`window` holds screened values, oldest first."""
         self._passed = None
         window = window[:: -self.stride][::-1] if self.tested else window[-1:]
         values = window[~np.isnan(window)]
         if np.isnan(window[-1]) or len(values) < _LEAST_USABLE_SHARE * len(window):
-            return Doubt(f"{self.name} {self.screen.habits.objection}", is_fault=True)
+            return NotSteady(f"{self.name} {self.screen.habits.objection}", is_fault=True)
         if len(values) < FEWEST_TO_TEST:
             return Level(float(np.mean(values)), self.noise / math.sqrt(len(values)), len(values))
         if values.min() == values.max():
             return Level(float(values[0]), self.noise / math.sqrt(len(values)), len(values))
         return self._test(values, time)
 
-    def _test(self, values: Vector, time: float) -> Level | Doubt:
-        experience, moving = self.experience, Doubt(f"{self.name} is still moving")
+    def _test(self, values: Vector, time: float) -> Level | NotSteady:
+        experience, moving = self.experience, NotSteady(f"{self.name} is still moving")
         # The median of successive differences sees the noise, but neither a trend nor a step.
         differences = np.diff(values)
         jitter = 1.048 * float(np.median(np.abs(differences - np.median(differences))))

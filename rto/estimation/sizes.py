@@ -7,11 +7,11 @@ import casadi
 import numpy as np
 
 from rto.errors import SolveError
-from rto.model.live_model import LiveModel
+from rto.model.augmented_model import AugmentedModel
 from rto.model.scaling import SetpointSpace, magnitudes
-from rto.model.vectors import Matrix, Vector
 from rto.solve.motion import Motion
 from rto.solve.native import Native
+from rto.vectors import Matrix, Vector
 
 _ELEMENTS, _TRIALS = 6, 100
 _CUSHION = 0.05  # of a state's magnitude
@@ -33,7 +33,7 @@ class Sizes:
     cushions: Matrix  # for a LiveModel
 
     @classmethod
-    def of(cls, live: LiveModel, start: Vector, span: float) -> "Sizes":
+    def of(cls, live: AugmentedModel, start: Vector, span: float) -> "Sizes":
         """From simulations with the set points at their start values, and a quarter range to each side.
 
         Raises SolveError if the model has no value at its start.
@@ -84,7 +84,7 @@ class Sizes:
         )
 
 
-def _natural_bounds(live: LiveModel, start: Vector, sizes: Vector, span: float) -> Matrix:
+def _natural_bounds(live: AugmentedModel, start: Vector, sizes: Vector, span: float) -> Matrix:
     """For the min and then the max of each state: whether its rate there never points outward."""
     model, space, random = live.model, SetpointSpace.of(live.model.setpoints), np.random.RandomState(0)
     bounds = np.array(model.unknown_bounds)

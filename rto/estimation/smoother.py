@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import nnls
 
-from rto.model.vectors import Indices, Matrix, Vector
+from rto.vectors import Indices, Matrix, Vector
 
 _OUTLIER = 4.0  # deviations from what all the other readings predict
 _WIDENING, _MOST_WIDENINGS = 10.0, 3

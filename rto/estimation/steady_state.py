@@ -11,11 +11,12 @@ from pydantic import Field
 
 from connectors import Reading
 from rto.errors import listed
-from rto.estimation.signals import Doubt, Experience, Level, Signal
+from rto.estimation.signals import Experience, NotSteady, Signal
 from rto.estimation.thresholds import deviation_limit
 from rto.estimation.validation import Habits, Screen, faults_of
-from rto.model.vectors import Data, Vector
+from rto.records.measurement import Level
 from rto.solve.steady_model import SteadyModel
+from rto.vectors import Data, Vector
 
 _PATIENCE_IN_MOVES = 8
 _LEAST_DEVIATIONS = 3.0
@@ -100,10 +101,10 @@ class SteadyStateDetector:
     def faults(self) -> dict[str, str]:
         return faults_of({signal.name: signal.screen for signal in self._signals})
 
-    def judge(self, time: float) -> dict[str, Level] | Doubt:
+    def judge(self, time: float) -> dict[str, Level] | NotSteady:
         """Every measurement's and disturbance's steady value, or why there is none yet."""
         if self.is_filling:
-            return Doubt("the plant is being averaged" if self._window else "the plant is settling")
+            return NotSteady("the plant is being averaged" if self._window else "the plant is settling")
         window = np.array(self._window).T
         verdicts = [signal.judge(values, time) for signal, values in zip(self._signals, window, strict=True)]
         prompt = [v for signal, v in zip(self._signals, verdicts, strict=True) if not signal.staleness]
@@ -114,7 +115,7 @@ class SteadyStateDetector:
         for signal in self._signals:
             span = (self._samples - 1) // signal.stride * signal.stride * self._sample
             if signal.staleness and time - span - signal.staleness < self._steady_since:
-                return Doubt(f"{signal.name} has no result from the steady plant yet")
+                return NotSteady(f"{signal.name} has no result from the steady plant yet")
         if doubt := _worst(verdicts):
             return doubt
         for signal in self._signals:
@@ -134,7 +135,7 @@ class SteadyStateDetector:
                 return f"{signal.name} has jumped to {reading.value:.6g}"
         return None
 
-    def _frozen_from_the_start(self) -> list[Doubt]:
+    def _frozen_from_the_start(self) -> list[NotSteady]:
         """Declared noise alone is no proof, since a test rig may have none. Livelier neighbours are.
 
         So is standing still through a move of every set point.
@@ -146,13 +147,15 @@ class SteadyStateDetector:
                 return []
             gains = steady.output_slopes(steady.start)
             still = [(row, signal) for row, signal in still if gains[row].any()]
-        return [Doubt(f"{s.name} is frozen at {s.screen.habits.value:.6g}", is_fault=True) for _, s in still]
+        return [
+            NotSteady(f"{s.name} is frozen at {s.screen.habits.value:.6g}", is_fault=True) for _, s in still
+        ]
 
 
-def _worst(verdicts: list[Level | Doubt]) -> Doubt | None:
-    doubts = [verdict for verdict in verdicts if isinstance(verdict, Doubt)]
+def _worst(verdicts: list[Level | NotSteady]) -> NotSteady | None:
+    doubts = [verdict for verdict in verdicts if isinstance(verdict, NotSteady)]
     worst = [doubt for doubt in doubts if doubt.is_fault] or doubts
-    return Doubt(listed((doubt.reason for doubt in worst), most=5), worst[0].is_fault) if worst else None
+    return NotSteady(listed((doubt.reason for doubt in worst), most=5), worst[0].is_fault) if worst else None
 
 
 def _signals(steady: SteadyModel, sample: float, settle: float, samples: int) -> list[Signal]:

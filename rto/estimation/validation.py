@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from connectors import Quality, Reading
-from rto.model.schema import Measurement, Sensed
+from rto.config.schema import Measurement, Sensed
 
 _FEWEST_CHANGES = 8  # before a signal can count as noisy
 _FEWEST_REPEATS = 6

@@ -5,33 +5,16 @@ import json
 import math
 import sqlite3
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from connectors import Quality, Reading
-from rto.estimation.parameters import Estimate
-from rto.estimation.reconciliation import Adjustment
-from rto.estimation.signals import Level
 from rto.journal.bisection import first_reading
-from rto.journal.records import (
-    NEVER_ARRIVED,
-    Action,
-    BatchMark,
-    Change,
-    Checkpoint,
-    Cycle,
-    LimitStatus,
-    OperatorAction,
-    Orders,
-    PastState,
-    Piece,
-    Reset,
-    Run,
-    Sample,
-    Tracked,
-    Write,
-)
-from rto.steady.method import Coordination, StreamPrice
+from rto.records.checkpoint import Checkpoint
+from rto.records.cycle import Action, BatchMark, Coordination, Cycle, LimitStatus, Piece, StreamPrice
+from rto.records.measurement import Adjustment, Estimate, Level, PastState, Tracked
+from rto.records.move import NEVER_ARRIVED, Write, WrittenMove
+from rto.records.run import OperatorAction, Orders, Run
 
 _QUALITIES = {quality.value: quality for quality in Quality}
 
@@ -40,6 +23,23 @@ class Position(NamedTuple):
     sample: int
     time: float
     elapsed: float
+
+
+@dataclass(frozen=True)
+class Sample:
+    number: int
+    run: int
+    time: float
+    readings: dict[str, Reading]
+
+
+class Reset(NamedTuple):
+    """The plant's clock began again at `time`, after that many samples, cycles and events."""
+
+    samples: int
+    cycles: int
+    events: int
+    time: float
 
 
 class JournalReader:
@@ -189,13 +189,13 @@ class JournalReader:
     def last_cycle(self, other_than: Action) -> int | None:
         return self._cycle_where("action != ? ORDER BY cycle DESC", other_than)
 
-    def last_change(self, up_to_sample: int) -> Change | None:
+    def last_change(self, up_to_sample: int) -> WrittenMove | None:
         row = self._query(
             "SELECT cycle FROM writes CROSS JOIN cycles USING (cycle) "
             "WHERE sample <= ? ORDER BY writes.cycle DESC LIMIT 1",
             (up_to_sample,),
         ).fetchone()
-        return Change(row[0], self.cycle(row[0]).setpoints, self.writes(row[0])) if row else None
+        return WrittenMove(row[0], self.cycle(row[0]).setpoints, self.writes(row[0])) if row else None
 
     def answer_to(self, request: str) -> OperatorAction | None:
         row = self._query(

@@ -4,8 +4,8 @@ import sqlite3
 from typing import Any
 
 from rto.journal.bisection import first_row, rows_of
-from rto.journal.reader import JournalReader, from_json
-from rto.journal.records import OperatorAction, Sample, Status
+from rto.journal.reader import JournalReader, Sample, from_json
+from rto.records.run import OperatorAction, Status
 
 Row = dict[str, Any]
 

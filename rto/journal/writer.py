@@ -14,9 +14,12 @@ import numpy as np
 
 from connectors import Reading
 from rto.journal.extremes import CYCLES, SAMPLES, Condenser
-from rto.journal.reader import JournalReader
-from rto.journal.records import Cycle, Event, OperatorAction, Orders, PastState, Reset, Run, Status, Write
+from rto.journal.reader import JournalReader, Reset
 from rto.journal.retention import Retention
+from rto.records.cycle import Cycle
+from rto.records.measurement import PastState
+from rto.records.move import Write
+from rto.records.run import Event, OperatorAction, Orders, Run, Status
 from rto.version import __version__
 
 _SIGN_OF_LIFE_EVERY = 5.0  # seconds

@@ -1,1 +1,1 @@
-"""From the application file to a checked symbolic model."""
+"""The application's equations as CasADi functions, and its optimal control problem (OCP)."""

@@ -9,18 +9,18 @@ from operator import getitem
 from pathlib import Path
 from typing import Any, cast
 
+from rto.config.declarations import declarations_of, with_fitted
+from rto.config.files import Source, merged, read_file, read_tables
+from rto.config.schema import FORMAT_VERSION, ApplicationFile, Setpoint
+from rto.config.tables import Key, validate
 from rto.errors import raise_mistakes
 from rto.model.control_problem import ControlProblem
-from rto.model.declarations import declarations_of
 from rto.model.dynamic_checks import clashing_tables, needs_of_a_horizon
 from rto.model.dynamic_model import DynamicModel
-from rto.model.files import Source, merged, read_file, read_tables
-from rto.model.fitted import with_fitted
 from rto.model.forecast import forecasts_of
 from rto.model.model import Model
-from rto.model.schema import FORMAT_VERSION, ApplicationFile, Mode, Setpoint
-from rto.model.tables import Key, validate
 from rto.model.wiring import Wiring
+from rto.records.cycle import Mode
 
 _SAMPLES_TO_AN_INTERVAL = 4
 
@@ -149,7 +149,7 @@ class Compiled:
         return other.on_custom_connector() if self.connector_kind == "custom" else other
 
     @property
-    def is_live(self) -> bool:
+    def uses_mhe(self) -> bool:
         """Whether a run follows the plant in motion, and not only from one steady state to the next."""
         return any((self.file.horizon, self.file.transitions, self.file.estimator))
 

@@ -9,9 +9,9 @@ from typing import Any, Literal, NamedTuple
 import casadi
 import numpy as np
 
+from rto.config.tables import Origins
 from rto.model.profiles import Profile
-from rto.model.tables import Origins
-from rto.model.vectors import Vector, column
+from rto.vectors import Vector, column
 
 _USUAL_INTERVALS = 20
 
@@ -64,7 +64,7 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Limit:
+class TrajectoryLimit:
     """Its excess must be at most zero, or exactly zero.
 
     `imposed` says where a solver sees a path limit. It is checked at all times whatever that is,
@@ -80,7 +80,7 @@ class Limit:
     imposed: Literal["points", "knots", "never"] = "points"
 
 
-class Span(NamedTuple):
+class TimeSpan(NamedTuple):
     """A length of time."""
 
     start: float
@@ -96,9 +96,9 @@ class Span(NamedTuple):
 class Stage:
     name: str  # empty when the horizon has no stages
     symbol: casadi.SX
-    length: Span
+    length: TimeSpan
     shares: tuple[float, ...] | None  # the intervals' relative lengths, if the user gave them
-    interval_length: Span | None  # if those are free
+    interval_length: TimeSpan | None  # if those are free
     jump: casadi.SX | None  # the states just after it begins
 
 
@@ -151,12 +151,12 @@ class ControlProblem:
     stages: Sequence[Stage]
     switches: Sequence[Switch]
     cycles: int
-    length: Span
+    length: TimeSpan
     terms: Sequence[Term]
     cost: casadi.SX | None
     sense: float  # the objective is this times the cost
-    totals: Sequence[Limit]
-    paths: Sequence[Limit]
+    totals: Sequence[TrajectoryLimit]
+    paths: Sequence[TrajectoryLimit]
     outputs: Mapping[str, casadi.SX]  # the file's time-varying names, but for the states
     summaries: Mapping[str, casadi.SX]  # and the equations that hold terms
     # If it has an abs, min or max: the same problem with each rounded off, over that share of its range.
@@ -309,10 +309,12 @@ def bounds(variables: Sequence[Variable]) -> tuple[Vector, Vector]:
     return np.array([v.lower for v in variables], float), np.array([v.upper for v in variables], float)
 
 
-def bound_limits(variables: Iterable[Variable]) -> list[Limit]:
+def bound_limits(variables: Iterable[Variable]) -> list[TrajectoryLimit]:
     """Each finite min and max as a limit."""
     return [
-        Limit(name=f"{variable.name}.{side}", excess=sign * (variable.symbol - bound), is_bound=True)
+        TrajectoryLimit(
+            name=f"{variable.name}.{side}", excess=sign * (variable.symbol - bound), is_bound=True
+        )
         for variable in variables
         for side, sign, bound in (("min", -1, variable.lower), ("max", 1, variable.upper))
         if math.isfinite(bound)

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
+from rto.config.declarations import MODE_TABLES, Declaration
+from rto.config.horizon import Horizon, StageTable, SwitchTable
+from rto.config.schema import ApplicationFile, Constraint, Setpoint
+from rto.config.tables import Key, Origins
 from rto.errors import excerpt, listed, suggestion
-from rto.model.declarations import MODE_TABLES, Declaration
 from rto.model.formulas import Formula
-from rto.model.horizon import Horizon, Stage, Switch
-from rto.model.schema import ApplicationFile, Constraint, Setpoint
-from rto.model.tables import Key, Origins
 
 _DYNAMIC_KEYS = ("profile", "continuous", "max_rate", "law", "free_start", "during", "sampled")
 
@@ -56,10 +56,10 @@ def reference_mistakes(
         )
     for declaration in declarations:
         entry, key = declaration.entry, declaration.key
-        if isinstance(entry, Stage | Switch):
+        if isinstance(entry, StageTable | SwitchTable):
             for table in ("rates", "jumps", "jumps_on", "jumps_off"):
                 yield from strangers(getattr(entry, table, ()), states, "a state", (*key, table))
-        if isinstance(entry, Stage):
+        if isinstance(entry, StageTable):
             yield from strangers(entry.hold, holdable, "a set point that changes over time", (*key, "hold"))
             for name, value in entry.hold.items():
                 if name in holdable and not setpoints[name].min <= value <= setpoints[name].max:

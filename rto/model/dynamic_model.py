@@ -9,22 +9,22 @@ from typing import Any
 import casadi
 import numpy as np
 
+from rto.config import schema
+from rto.config.declarations import MODE_TABLES, Declaration
+from rto.config.horizon import Horizon, StageTable, SwitchTable
+from rto.config.tables import Key, Origins
 from rto.errors import InputError, listed, raise_mistakes
 from rto.model import control_problem as parts
-from rto.model import schema
-from rto.model.control_problem import ControlProblem, Limit, Variable, bound_limits
-from rto.model.declarations import MODE_TABLES, Declaration
+from rto.model.control_problem import ControlProblem, TrajectoryLimit, Variable, bound_limits
 from rto.model.dynamic_checks import is_control, reference_mistakes
-from rto.model.expressions import TIME, Expression, Term
+from rto.model.expressions import TIME, Expression, TrajectoryFunction
 from rto.model.forecast import as_equations, forecasts_of
 from rto.model.formulas import Formula, parse_formulas
-from rto.model.horizon import Horizon, Stage, Switch
 from rto.model.kinds import Kinds
 from rto.model.model import sense_of
 from rto.model.profiles import Profile
-from rto.model.tables import Key, Origins
 from rto.model.timeline import Timeline
-from rto.model.vectors import column, flat, symbols
+from rto.vectors import column, flat, symbols
 
 
 class DynamicModel:
@@ -34,7 +34,9 @@ class DynamicModel:
         self, declarations: Sequence[Declaration], horizon: Horizon, origins: Origins, rounding: float = 0.0
     ) -> None:
         self._horizon, self._origins, self._all = horizon, origins, declarations
-        self._stages: dict[str, Stage] = {d.name: d.entry for d in declarations if isinstance(d.entry, Stage)}
+        self._stages: dict[str, StageTable] = {
+            d.name: d.entry for d in declarations if isinstance(d.entry, StageTable)
+        }
         if forecasts := forecasts_of(declarations, horizon.unit_seconds, origins):
             total = Timeline(horizon, self._stages, origins).total
             reach = horizon.unit_seconds * (total.upper if total.upper < math.inf else 10 * total.start)
@@ -142,7 +144,7 @@ class DynamicModel:
         for declaration in self._all:
             entry, name = declaration.entry, declaration.name
             if declaration.table in MODE_TABLES:
-                is_on = entry.start if isinstance(entry, Switch) else name == first_stage
+                is_on = entry.start if isinstance(entry, SwitchTable) else name == first_stage
                 yield replace(declaration, table="parameters", entry=schema.Parameter(value=float(is_on)))
             elif isinstance(entry, schema.Setpoint) and entry.law is not None:
                 law = schema.Equation(expression=entry.law, start=entry.start, unit=entry.unit)
@@ -237,7 +239,7 @@ class DynamicModel:
             held={i: stage.hold[name] for i, stage in enumerate(self._stages.values()) if name in stage.hold},
         )
 
-    def _term(self, term: Term) -> parts.Term:
+    def _term(self, term: TrajectoryFunction) -> parts.Term:
         value = self._evaluate(term.of, with_switches=term.kind == "integral")
         if term.stage and term.kind == "integral":
             value = casadi.if_else(self._values[term.stage], value, 0)
@@ -249,11 +251,11 @@ class DynamicModel:
     def _index(self, stage: str | None) -> int | None:
         return None if stage is None else list(self._stages).index(stage)
 
-    def _limit(self, formula: Formula) -> Limit:
+    def _limit(self, formula: Formula) -> TrajectoryLimit:
         entry = formula.owner.entry
         assert isinstance(entry, schema.Constraint)
         excess = self._evaluate(formula.expression, with_switches=formula not in self.kinds.totals)
-        return Limit(
+        return TrajectoryLimit(
             name=formula.owner.name,
             excess=casadi.if_else(self._values[entry.during], excess, 0) if entry.during else excess,
             is_equality=formula.is_equality,

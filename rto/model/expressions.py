@@ -93,7 +93,7 @@ class _Apply(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Term:
+class TrajectoryFunction:
     """One number taken from a trajectory: final(x), integral(x) or at(x, time)."""
 
     kind: str
@@ -102,7 +102,7 @@ class Term:
     stage: str | None = None
 
 
-Step = float | str | _Apply | Term
+Step = float | str | _Apply | TrajectoryFunction
 
 
 @dataclass(frozen=True)
@@ -118,8 +118,8 @@ class Expression:
         return tuple(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
 
     @cached_property
-    def terms(self) -> tuple[Term, ...]:
-        return tuple(dict.fromkeys(step for step in self.steps if isinstance(step, Term)))
+    def terms(self) -> tuple[TrajectoryFunction, ...]:
+        return tuple(dict.fromkeys(step for step in self.steps if isinstance(step, TrajectoryFunction)))
 
     @property
     def has_corners(self) -> bool:
@@ -145,16 +145,16 @@ class Expression:
         return stack[0]
 
 
-class Comparison(NamedTuple):
+class Relation(NamedTuple):
     """`excess <= 0`, or `excess == 0`."""
 
     excess: Expression
     is_equality: bool
 
-    def tightened(self, by: float) -> "Comparison":
+    def tightened(self, by: float) -> "Relation":
         if self.is_equality:
             raise ExpressionError("an equality has no side to keep to. Remove tightened_by.")
-        return Comparison(Expression(self.excess.text, (*self.excess.steps, by, _Apply("+", 2))), False)
+        return Relation(Expression(self.excess.text, (*self.excess.steps, by, _Apply("+", 2))), False)
 
 
 def parse_expression(text: str) -> Expression:
@@ -164,7 +164,7 @@ def parse_expression(text: str) -> Expression:
     return expression
 
 
-def parse_constraint(text: str) -> list[Comparison]:
+def parse_constraint(text: str) -> list[Relation]:
     """One comparison for `a <= b`, and two for a range such as `0 <= y <= 1`."""
     parser = _Parser(text)
     left = parser.side()
@@ -173,7 +173,7 @@ def parse_constraint(text: str) -> list[Comparison]:
         right = parser.side()
         lower, upper = (right, left) if sign[0] == ">" else (left, right)
         excess = Expression(text, (*lower.steps, *upper.steps, _Apply("-", 2)))
-        comparisons.append(Comparison(excess, sign == "=="))
+        comparisons.append(Relation(excess, sign == "=="))
         signs.append(sign[0])
         left = right
     parser.finish()
@@ -318,9 +318,9 @@ class _Parser:
             time = math.nan if place is None or place.names or place.terms else float(place.evaluate({}))
             if not 0 <= time < math.inf:
                 raise ExpressionError("at() needs a time, as a number of zero or more. Write at(x, 0.5).")
-            outer.append(Term(kind, inner, time=time))
+            outer.append(TrajectoryFunction(kind, inner, time=time))
         elif place is None or place.steps == place.names[:1]:
-            outer.append(Term(kind, inner, stage=place.names[0] if place else None))
+            outer.append(TrajectoryFunction(kind, inner, stage=place.names[0] if place else None))
         else:
             raise ExpressionError(
                 f"the second argument of {kind}() is the name of a stage. For a time, write at(x, 0.5)."

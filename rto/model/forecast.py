@@ -8,13 +8,13 @@ from datetime import datetime
 import casadi
 import numpy as np
 
+from rto.config.declarations import Declaration
+from rto.config.durations import parse_duration
+from rto.config.schema import Disturbance, Equation, Parameter
+from rto.config.tables import Origins
 from rto.errors import InputError, excerpt
-from rto.model.declarations import Declaration
-from rto.model.durations import parse_duration
 from rto.model.expressions import TIME, ExpressionError, parse_expression
-from rto.model.schema import Disturbance, Equation, Parameter
-from rto.model.tables import Origins
-from rto.model.vectors import Vector, flat, symbols
+from rto.vectors import Vector, flat, symbols
 
 _MOST_WRITTEN_STEPS = 500
 

@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from rto.config.declarations import VARIABLE_TABLES, Declaration
+from rto.config.tables import Key, Origins, dotted
 from rto.errors import excerpt, raise_mistakes, suggestion
-from rto.model.declarations import VARIABLE_TABLES, Declaration
 from rto.model.expressions import (
     NAME,
     RESERVED,
@@ -14,7 +15,6 @@ from rto.model.expressions import (
     parse_constraint,
     parse_expression,
 )
-from rto.model.tables import Key, Origins, dotted
 
 _FORMULA_KEYS = ("expression", "rate", "residual", "minimize", "maximize", "law", "on", "off")
 _FORMULA_TABLES = ("rates", "jumps", "jumps_on", "jumps_off")

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import casadi
 
+from rto.model.augmented_model import AugmentedModel
 from rto.model.dynamic_model import DynamicModel
 from rto.model.expressions import TIME
 from rto.model.formulas import Formula
-from rto.model.live_model import LiveModel
 from rto.model.model import Limit, sense_of
-from rto.model.vectors import column, symbols
+from rto.vectors import column, symbols
 
 
 class Reduction(NamedTuple):
@@ -40,7 +40,7 @@ class Goal:
     sense: float
 
     @classmethod
-    def steady(cls, live: LiveModel) -> "Goal":
+    def steady(cls, live: AugmentedModel) -> "Goal":
         """The steady objective, added up over time."""
         total, model = symbols(1), live.model
         return cls(
@@ -54,7 +54,7 @@ class Goal:
         )
 
     @classmethod
-    def of_horizon(cls, live: LiveModel, dynamic: DynamicModel) -> "Goal":
+    def of_horizon(cls, live: AugmentedModel, dynamic: DynamicModel) -> "Goal":
         model, kinds = live.model, dynamic.kinds
         stages = {stage.name: index for index, stage in enumerate(dynamic.problem.stages)}
         reductions, term_values = [], []

@@ -7,7 +7,7 @@ import casadi
 from rto.model.expressions import Absolute
 from rto.model.model import Model
 from rto.model.ordering import components
-from rto.model.vectors import column
+from rto.vectors import column
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from rto.config.declarations import MODE_TABLES, Declaration
+from rto.config.schema import Constraint, Setpoint
+from rto.config.tables import Origins
 from rto.errors import excerpt, raise_mistakes
-from rto.model.declarations import MODE_TABLES, Declaration
 from rto.model.expressions import TIME, Expression
 from rto.model.formulas import Formula
 from rto.model.ordering import evaluation_order
-from rto.model.schema import Constraint, Setpoint
-from rto.model.tables import Origins
 
 
 class Kinds:

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 
+from rto.config.horizon import StageTable
+from rto.config.operation import MOST_LIVE_INTERVALS
+from rto.config.schema import Setpoint, StateTable
+from rto.config.tables import Key
 from rto.errors import raise_mistakes
 from rto.model.application import Compiled
-from rto.model.horizon import Stage
-from rto.model.operation import MOST_LIVE_INTERVALS
-from rto.model.schema import Setpoint, State
-from rto.model.tables import Key
 
 _OFFLINE = "Remove it, or plan in open loop with `rto solve`."
 
@@ -23,7 +23,7 @@ def require_runnable(application: Compiled) -> None:
 def _mistakes(application: Compiled) -> Iterator[tuple[Key, str]]:
     file, problem = application.file, application.problem
     if problem is None or file.horizon is None:
-        if application.is_live and not application.model.states:
+        if application.uses_mhe and not application.model.states:
             table = "transitions" if file.transitions else "estimator"
             yield (
                 (table,),
@@ -70,7 +70,7 @@ def _of_the_entries(application: Compiled) -> Iterator[tuple[Key, str]]:
                 key,
                 "a run does not estimate a switch. Use if_else, or [stages] that hold a set point.",
             )
-        if isinstance(entry, Stage):
+        if isinstance(entry, StageTable):
             yield from (((*key, table), unseen) for table in ("rates", "jumps") if getattr(entry, table))
             if declaration.name in used:
                 yield key, f"an expression uses its name, but {unseen}"
@@ -79,7 +79,7 @@ def _of_the_entries(application: Compiled) -> Iterator[tuple[Key, str]]:
                     (*key, "interval_length"),
                     f"in the loop, only a whole stage has a free length. {_OFFLINE}",
                 )
-        if isinstance(entry, State) and entry.free_start:
+        if isinstance(entry, StateTable) and entry.free_start:
             yield (*key, "free_start"), f"a plan in the loop starts from the plant as it is. {_OFFLINE}"
         if isinstance(entry, Setpoint) and (entry.law is not None or entry.profile == "invariant"):
             given = "law" if entry.law is not None else "profile"

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Mapping
 
+from rto.config.tables import TableT, validate
 from rto.errors import InputError, excerpt, listed, raise_mistakes, suggestion
 from rto.model.application import Compiled
-from rto.model.tables import TableT, validate
 
 AUTO = "auto"
 RECEDING_HORIZON, BATCH_TO_BATCH = "receding-horizon", "batch-to-batch"

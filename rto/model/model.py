@@ -11,13 +11,21 @@ import casadi
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.model.declarations import Declaration
+from rto.config.declarations import Declaration
+from rto.config.schema import (
+    AlgebraicTable,
+    Disturbance,
+    Equation,
+    Measurement,
+    Parameter,
+    Setpoint,
+    StateTable,
+)
+from rto.config.tables import Origins
 from rto.model.expressions import TIME, Absolute
 from rto.model.formulas import Formula, parse_formulas
 from rto.model.ordering import evaluation_order
-from rto.model.schema import Algebraic, Disturbance, Equation, Measurement, Parameter, Setpoint, State
-from rto.model.tables import Origins
-from rto.model.vectors import Vector, column, flat, symbols
+from rto.vectors import Vector, column, flat, symbols
 
 
 @dataclass(frozen=True)
@@ -50,8 +58,8 @@ class Model:
         self.parameters: dict[str, Parameter] = self._entries("parameters")
         self.disturbances: dict[str, Disturbance] = self._entries("disturbances")
         self.equations: dict[str, Equation] = self._entries("equations")
-        self.states: dict[str, State] = self._entries("states")
-        self.algebraics: dict[str, Algebraic] = self._entries("algebraics")
+        self.states: dict[str, StateTable] = self._entries("states")
+        self.algebraics: dict[str, AlgebraicTable] = self._entries("algebraics")
         self.measurements: dict[str, Measurement] = self._entries("measurements")
 
         self.definitions = {

@@ -6,12 +6,9 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rto.errors import InputError, raise_mistakes, suggestion
-from rto.model import schema
-from rto.model.application import Compiled
-from rto.model.declarations import Declaration
-from rto.model.model import Model
-from rto.model.tables import (
+from rto.config import schema
+from rto.config.declarations import Declaration
+from rto.config.tables import (
     Bound,
     Duration,
     Entry,
@@ -25,9 +22,12 @@ from rto.model.tables import (
     mistake_in_table,
     validate,
 )
+from rto.errors import InputError, raise_mistakes, suggestion
+from rto.model.application import Compiled
+from rto.model.model import Model
 
 
-class Loop(schema.Setpoint):
+class LoopTable(schema.Setpoint):
     """A set point, and the regulatory loop that follows it."""
 
     lag: Duration = 0.0
@@ -35,7 +35,7 @@ class Loop(schema.Setpoint):
     dead_time: Duration = 0.0
 
 
-class Instrument(schema.Measurement):
+class InstrumentTable(schema.Measurement):
     correlation_time: Duration = 0.0
     bias: Number = 0.0
     drift: Rate = 0.0
@@ -55,7 +55,7 @@ class VaryingDisturbance(Varying, schema.Disturbance):
     shorthand = "value"
 
 
-class Event(Table):
+class EventTable(Table):
     """New values for parameters or disturbances, at once or as a ramp."""
 
     at: Duration
@@ -93,7 +93,7 @@ class Fault(Table):
         return self
 
 
-class Takeover(Table):
+class TakeoverTable(Table):
     """The operator puts `loops` in manual, or without any withdraws the enable, and enters `set`."""
 
     at: Duration
@@ -124,20 +124,20 @@ class PlantUnit(Table):
 
 class PlantTables(PlantUnit):
     subsystems: dict[str, PlantUnit] = Field(default_factory=dict)
-    events: list[Event] = Field(default_factory=list)
+    events: list[EventTable] = Field(default_factory=list)
     faults: list[Fault] = Field(default_factory=list)
-    takeovers: list[Takeover] = Field(default_factory=list)
+    takeovers: list[TakeoverTable] = Field(default_factory=list)
     batches: Campaign = Field(default_factory=Campaign)
 
 
 _ENTRY_TYPES: dict[str, type[Entry]] = {
-    "setpoints": Loop,
+    "setpoints": LoopTable,
     "parameters": VaryingParameter,
     "disturbances": VaryingDisturbance,
     "equations": schema.Equation,
-    "states": schema.State,
-    "algebraics": schema.Algebraic,
-    "measurements": Instrument,
+    "states": schema.StateTable,
+    "algebraics": schema.AlgebraicTable,
+    "measurements": InstrumentTable,
     "constraints": schema.Constraint,
 }
 
@@ -145,9 +145,9 @@ _ENTRY_TYPES: dict[str, type[Entry]] = {
 @dataclass(frozen=True)
 class Plant:
     model: Model
-    events: list[Event]
+    events: list[EventTable]
     faults: list[Fault]
-    takeovers: list[Takeover]
+    takeovers: list[TakeoverTable]
     batches: Campaign
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import casadi
 import numpy as np
 
-from rto.model.vectors import Matrix, Vector
+from rto.vectors import Matrix, Vector
 
 _DEGREES = {"constant": 0, "linear": 1, "quadratic": 2, "cubic": 3}
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.model.schema import Setpoint
-from rto.model.vectors import Vector
+from rto.config.schema import Setpoint
+from rto.vectors import Vector
 
 # A set point comes back from a 32-bit tag changed by less than this, relative to its size.
 _READBACK_TOLERANCE = 2e-7

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import casadi
 import numpy as np
 
-from rto.model.declarations import Declaration
+from rto.config.declarations import Declaration
+from rto.config.schema import Setpoint
+from rto.config.tables import Origins
 from rto.model.expressions import TIME, Absolute
 from rto.model.formulas import Formula
 from rto.model.model import Model
-from rto.model.schema import Setpoint
-from rto.model.tables import Origins
-from rto.model.vectors import Indices, column
+from rto.vectors import Indices, column
 
 SITE = ""  # the unit of whatever stands outside all the subsystems
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from rto.config.durations import parse_duration, parse_rate
+from rto.config.horizon import MOST_INTERVALS, Divided, Horizon, Length, Range, StageTable
+from rto.config.tables import Key, Origins
 from rto.errors import InputError
-from rto.model.control_problem import Span
-from rto.model.durations import parse_duration, parse_rate
-from rto.model.horizon import MOST_INTERVALS, Divided, Horizon, Length, Range, Stage
-from rto.model.tables import Key, Origins
+from rto.model.control_problem import TimeSpan
 
 _FREE = Length()
 
@@ -17,7 +17,7 @@ _FREE = Length()
 class Timeline:
     """`lengths`, `shares` and `interval_lengths` have an entry for each stage. No stages count as one."""
 
-    def __init__(self, horizon: Horizon, stages: Mapping[str, Stage], origins: Origins) -> None:
+    def __init__(self, horizon: Horizon, stages: Mapping[str, StageTable], origins: Origins) -> None:
         self._origins = origins
         self._seconds = horizon.unit_seconds
         parts: dict[Key, Divided] = {("stages", name): stage for name, stage in stages.items()}
@@ -54,15 +54,15 @@ class Timeline:
     def rate(self, value: float | str) -> float:
         return parse_rate(value) * self._seconds if isinstance(value, str) else value
 
-    def _span(self, given: Range, key: Key) -> Span:
+    def _span(self, given: Range, key: Key) -> TimeSpan:
         """Its start is NaN if the file gives none."""
         exactly, start = getattr(given, "exactly", None), getattr(given, "start", None)
         if exactly is not None:
             if not self.time(exactly):
                 raise self._mistake(key, "it is zero. Give a length above zero.")
-            return Span(*[self.time(exactly)] * 3)
+            return TimeSpan(*[self.time(exactly)] * 3)
         lower, upper = self.time(given.min or 0.0), math.inf if given.max is None else self.time(given.max)
-        span = Span(math.nan if start is None else self.time(start), lower, upper)
+        span = TimeSpan(math.nan if start is None else self.time(start), lower, upper)
         if lower > upper or lower == math.inf or not upper:
             raise self._mistake(key, f"no length lies between {lower:g} and {upper:g}. Correct min or max.")
         if start is not None and not (lower <= span.start <= upper and 0 < span.start < math.inf):
@@ -71,12 +71,12 @@ class Timeline:
 
     def _interval_length(
         self, given: Range | None, shares: tuple[float, ...] | None, key: Key
-    ) -> Span | None:
+    ) -> TimeSpan | None:
         if given is not None and shares is None:
             raise self._mistake(key, "interval_length frees the lengths of the intervals. Add their number.")
         return None if given is None else self._span(given, (*key, "interval_length"))
 
-    def _within_intervals(self, length: Span, stage: int, key: Key) -> Span:
+    def _within_intervals(self, length: TimeSpan, stage: int, key: Key) -> TimeSpan:
         """Free intervals bound their stage, which matters for the first guess."""
         each, count = self.interval_lengths[stage], len(self.shares[stage] or ())
         if each is None:
@@ -88,7 +88,7 @@ class Timeline:
             )
         return length._replace(start=float(np.clip(_guess(length), lower, upper)))
 
-    def _fitted(self, lengths: list[Span], total: Span, cycles: int) -> list[Span]:
+    def _fitted(self, lengths: list[TimeSpan], total: TimeSpan, cycles: int) -> list[TimeSpan]:
         """With start values that add up to a length which the horizon allows."""
         if total.lower == math.inf:
             return lengths
@@ -111,13 +111,13 @@ class Timeline:
             movable = start < upper if wanted > start.sum() else start > lower
             change = (wanted - start.sum()) * movable * start / (start[movable].sum() or 1)
             start = np.clip(start + change, lower, upper)
-        return [Span(*map(float, each)) for each in zip(start, lower, upper, strict=True)]
+        return [TimeSpan(*map(float, each)) for each in zip(start, lower, upper, strict=True)]
 
     def _mistake(self, key: Key, message: str) -> InputError:
         return InputError(f"{self._origins.locate(key)}: {message}")
 
 
-def _guess(span: Span) -> float:
+def _guess(span: TimeSpan) -> float:
     if not math.isnan(span.start):
         return span.start
     return (span.lower + span.upper) / 2 if math.isfinite(span.upper) else max(2 * span.lower, 1.0)

@@ -6,7 +6,7 @@ import numpy as np
 from rto.errors import excerpt, listed
 from rto.model.formulas import Formula
 from rto.model.model import Model
-from rto.model.vectors import Vector, column, flat, named, symbols
+from rto.vectors import Vector, column, flat, named, symbols
 
 
 def explain_undefined(model: Model, *arguments: Vector, outputs: Vector | None = None) -> str | None:

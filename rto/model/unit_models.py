@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rto.model.expressions import Absolute
 from rto.model.interactions import Interactions
 from rto.model.model import Model
-from rto.model.vectors import Matrix, Vector, column, symbols
+from rto.vectors import Matrix, Vector, column, symbols
 
 
 class OpenModel(Model):

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Mapping
 
+from rto.config.durations import parse_duration
 from rto.model.application import Compiled
-from rto.model.durations import parse_duration
 from rto.model.expressions import parse_constraint
 
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from connectors.addresses import simulator_tag
 from connectors.handshake import BATCH, ENABLE, HEARTBEAT, PLANT_HEARTBEAT, remote_flag
+from rto.config.connection import Connection, Handshake
+from rto.config.operation import BatchesTable
+from rto.config.tables import Key
 from rto.errors import listed, suggestion
-from rto.model.connection import Connection, Handshake
 from rto.model.model import Model
-from rto.model.operation import Batches
-from rto.model.tables import Key
 
 
 class Wire(NamedTuple):
@@ -24,7 +24,7 @@ class Wiring:
     None stands for any but zero.
     """
 
-    def __init__(self, settings: Connection, model: Model, batches: Batches | None = None) -> None:
+    def __init__(self, settings: Connection, model: Model, batches: BatchesTable | None = None) -> None:
         self._model = model
         self.setpoints = list(model.setpoints)
         self._tags = (settings.tags if settings.kind == "opcua" else None) or {}

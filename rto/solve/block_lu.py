@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from rto.errors import SolveError
-from rto.model.vectors import Indices, Matrix
+from rto.vectors import Indices, Matrix
 
 # Small blocks are merged, since a call for each would cost more than the fill.
 _SMALL, _MERGED = 150, 1500

@@ -15,19 +15,19 @@ import numpy as np
 from scipy import sparse
 
 from rto.errors import SolveError
-from rto.model.vectors import Indices, Matrix, Vector
 from rto.solve.block_lu import BlockLu, triangular_order
 from rto.solve.deadline import Deadline
 from rto.solve.large_nlp import Settings, large_nlp
 from rto.solve.native import pattern_of
-from rto.solve.nlp import Bounds, Iterate, Outcome, Status
+from rto.solve.nlp import Bounds, Iterate, NlpResult, SolveStatus
 from rto.solve.separable import Separable
+from rto.vectors import Indices, Matrix, Vector
 
 _SETTLED = 1e-11
 _MOST_STEPS = 40
 
 
-class Partition:
+class VariablePartition:
     """The `dependent` variables are fixed by the `defining` rows, where row 0 is the cost.
 
     The solver's rows are the `others`, and then the dependent variables that are `bounded`.
@@ -47,7 +47,9 @@ class Partition:
 class _Tangent:
     """The model's equations, linearised at one point."""
 
-    def __init__(self, separable: Separable, partition: Partition, point: Vector, givens: Vector) -> None:
+    def __init__(
+        self, separable: Separable, partition: VariablePartition, point: Vector, givens: Vector
+    ) -> None:
         self.point, self._partition = point, partition
         self.jacobian = sparse.csr_array(separable.jacobian_at(point, givens)[1])
         self._defining = self.jacobian[partition.defining]
@@ -82,7 +84,7 @@ class Condensed:
     def __init__(
         self,
         separable: Separable,
-        partition: Partition,
+        partition: VariablePartition,
         settings: Settings,
         simulated: Callable[[Vector, Vector], Vector] | None = None,
         slopes: casadi.Function | None = None,
@@ -117,7 +119,7 @@ class Condensed:
         deadline: Deadline,
         warm: Iterate | None = None,
         is_near: bool = False,
-    ) -> Outcome:
+    ) -> NlpResult:
         partition = self._partition
         kept, bounded, rows = partition.kept, partition.bounded, partition.others[1:] - 1
         self._point = guess
@@ -140,7 +142,9 @@ class Condensed:
         outcome = self._nlp.solve(guess[kept], givens, reduced, deadline, warm, is_near)
         deadline.check()
         found = outcome.iterate
-        status: Status = Status.UNDEFINED if outcome.status is Status.OPTIMAL else outcome.status
+        status: SolveStatus = (
+            SolveStatus.UNDEFINED if outcome.status is SolveStatus.OPTIMAL else outcome.status
+        )
         iterate = Iterate(
             variables=self._point.copy(),
             bound_multipliers=0 * guess,

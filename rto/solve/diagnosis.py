@@ -7,8 +7,8 @@ import numpy as np
 from rto.errors import SolveError, listed
 from rto.model.undefined import explain_undefined
 from rto.solve.deadline import Deadline
-from rto.solve.formulation import Formulation, Request
-from rto.solve.nlp import Bounds, Iterate, Outcome, Status
+from rto.solve.formulation import Formulation, SolveRequest
+from rto.solve.nlp import Bounds, Iterate, NlpResult, SolveStatus
 from rto.solve.steady_model import Point, SteadyModel
 
 _MOST_TRIED = 30  # each trial is a solve
@@ -20,7 +20,7 @@ class UnboundedError(SolveError):
 
 
 def find_conflict(
-    formulation: Formulation, request: Request, least: Iterate, deadline: Deadline
+    formulation: Formulation, request: SolveRequest, least: Iterate, deadline: Deadline
 ) -> list[str]:
     """Limits and bounds that cannot hold together, none of which is needless.
 
@@ -45,7 +45,7 @@ def find_conflict(
         dropped = [False] * len(request.point.unknowns) + [limit.name not in kept for limit in limits]
         row_bounds = np.where(dropped, -np.inf, full.row_lower), np.where(dropped, np.inf, full.row_upper)
         outcome = formulation.attempt(trial, Bounds(full.lower, full.upper, *row_bounds), deadline)
-        return outcome.status is Status.OPTIMAL and formulation.violation(outcome) > 1e-7
+        return outcome.status is SolveStatus.OPTIMAL and formulation.violation(outcome) > 1e-7
 
     for suspect in list(suspects) if len(suspects) <= _MOST_TRIED else []:
         rest = [name for name in suspects if name != suspect]
@@ -60,7 +60,7 @@ def describe_conflict(names: list[str], none_meet: str = "No set points were fou
     return f"The limits {listed(names)} cannot all be met. Ease one of them."
 
 
-def explain_failure(formulation: Formulation, request: Request, outcome: Outcome) -> SolveError:
+def explain_failure(formulation: Formulation, request: SolveRequest, outcome: NlpResult) -> SolveError:
     model, last = formulation.steady.model, formulation.point(request, outcome)
     distances = np.abs(formulation.scaled(last.setpoints))
     if runaway := [name for name, distance in zip(model.setpoints, distances, strict=True) if distance > 1e6]:
@@ -77,7 +77,7 @@ def explain_failure(formulation: Formulation, request: Request, outcome: Outcome
     )
 
 
-def _undefined_nearby(steady: SteadyModel, request: Request, last: Point) -> str | None:
+def _undefined_nearby(steady: SteadyModel, request: SolveRequest, last: Point) -> str | None:
     """A solver that is pressed against the edge of a formula's domain stops just inside it."""
     steps = 1e-3 * np.diag(steady.space.scale)[:_MOST_TRIED]
     for step in (*steps, *-steps):

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import casadi
 
 from rto.model.control_problem import ControlProblem
-from rto.model.vectors import column, symbols
+from rto.vectors import column, symbols
 
 
 class Element:

@@ -11,9 +11,9 @@ import numpy as np
 
 from rto.errors import SolveError
 from rto.model.control_problem import ControlProblem
-from rto.model.vectors import Matrix, Vector, symbols
 from rto.solve.elements import Element, element_of
 from rto.solve.native import Native
+from rto.vectors import Matrix, Vector, symbols
 
 PROGRESS = np.linspace(0, 1, 9)  # where each element is sampled
 _ONE_STEP = ("rosenbrock", "erk")  # which lose nothing by a restart

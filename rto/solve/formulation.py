@@ -7,10 +7,10 @@ import casadi
 import numpy as np
 
 from rto.model.model import Model
-from rto.model.vectors import Data, Matrix, Vector, flat, symbols
 from rto.solve.deadline import Deadline
-from rto.solve.nlp import Bounds, Iterate, Nlp, Outcome
+from rto.solve.nlp import Bounds, Iterate, Nlp, NlpResult
 from rto.solve.steady_model import Point, SteadyModel
+from rto.vectors import Data, Matrix, Vector, flat, symbols
 
 FAINT = 1e-6  # the weight of a term that only breaks ties
 
@@ -58,7 +58,7 @@ class Correction(Data):
 
 
 @dataclass(frozen=True)
-class Request:
+class SolveRequest:
     """One optimisation: from where, inside which box, and with which correction."""
 
     point: Point
@@ -94,8 +94,8 @@ class Formulation:
         self._slacks = len(self._slack_priorities)
 
     def attempt(
-        self, request: Request, bounds: Bounds, deadline: Deadline, warm: Iterate | None = None
-    ) -> Outcome:
+        self, request: SolveRequest, bounds: Bounds, deadline: Deadline, warm: Iterate | None = None
+    ) -> NlpResult:
         point, terms = request.point, request.correction.terms
         weights = np.array([request.cost_weight, request.curvature])
         counted = (
@@ -116,7 +116,7 @@ class Formulation:
         _, economics = self._build(terms)
         return flat(economics(*point.arguments, *terms.values()))
 
-    def bounds(self, request: Request, elastic: bool = False) -> Bounds:
+    def bounds(self, request: SolveRequest, elastic: bool = False) -> Bounds:
         free, equal = np.full(len(request.point.unknowns), np.inf), self.steady.is_equality
         most_slack = np.full(self._slacks, np.inf if elastic else 0.0)
         most_excess = np.where(equal, 0.0, -request.backoff / self.steady.scales.limits)
@@ -129,7 +129,7 @@ class Formulation:
             np.concatenate([np.zeros(len(free)), most_excess]),
         )
 
-    def no_worse(self, bounds: Bounds, outcome: Outcome, priority: float) -> Bounds:
+    def no_worse(self, bounds: Bounds, outcome: NlpResult, priority: float) -> Bounds:
         """`bounds`, with each violation of this priority kept to what it is in `outcome`."""
         upper = bounds.upper.copy()
         rows = self._offsets[1] + np.flatnonzero(self._slack_priorities == priority)
@@ -139,10 +139,10 @@ class Formulation:
     def scaled(self, setpoints: Vector) -> Vector:
         return (setpoints - self.steady.start.setpoints) / self.steady.space.scale
 
-    def violation(self, outcome: Outcome) -> float:
+    def violation(self, outcome: NlpResult) -> float:
         return float(outcome.iterate.variables[self._offsets[1] :].sum())
 
-    def point(self, request: Request, outcome: Outcome) -> Point:
+    def point(self, request: SolveRequest, outcome: NlpResult) -> Point:
         scaled, unknowns, _ = np.split(outcome.iterate.variables, self._offsets)
         scale = self.steady.space.scale
         setpoints = request.snapped(self.steady.start.setpoints + scaled * scale, scale)

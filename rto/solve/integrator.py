@@ -9,7 +9,7 @@ import numpy as np
 from rto.errors import InputError, SolveError
 from rto.model.model import Model
 from rto.model.scaling import magnitudes
-from rto.model.vectors import Vector, flat, symbols
+from rto.vectors import Vector, flat, symbols
 
 
 class Integrator:

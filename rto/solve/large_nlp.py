@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import casadi
 
-from rto.solve.nlp import SMALL, Nlp, Tuning
+from rto.solve.nlp import SMALL, Nlp, SolverSettings
 
 
 class Settings(NamedTuple):
@@ -55,7 +55,7 @@ def _split(matrix: casadi.MX) -> list[casadi.MX]:
     return parts
 
 
-def _interior_point(settings: Settings, is_exact: bool) -> Tuning:
+def _interior_point(settings: Settings, is_exact: bool) -> SolverSettings:
     tolerance = settings.tolerance
     cold = {
         **SMALL.cold,
@@ -82,10 +82,10 @@ def _interior_point(settings: Settings, is_exact: bool) -> Tuning:
     pushes = dict.fromkeys(["bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"], 1e-5)
     near = cold | pushes | {"mu_init": 1e-5, "bound_mult_init_method": "mu-based", "max_iter": 300}
     warm = cold | {key: value for key, value in SMALL.warm.items() if key.startswith(("warm", "mu_"))}
-    return Tuning("ipopt", cold, warm | {"max_iter": 100}, near)
+    return SolverSettings("ipopt", cold, warm | {"max_iter": 100}, near)
 
 
-def _sqp(settings: Settings, is_exact: bool) -> Tuning:
+def _sqp(settings: Settings, is_exact: bool) -> SolverSettings:
     tolerance = settings.tolerance
     quiet = dict.fromkeys(["print_header", "print_iteration", "print_status"], False)
     options = quiet | {
@@ -99,4 +99,4 @@ def _sqp(settings: Settings, is_exact: bool) -> Tuning:
     options |= (
         {"convexify_strategy": "eigen-reflect"} if is_exact else {"hessian_approximation": "limited-memory"}
     )
-    return Tuning("sqpmethod", options, options)
+    return SolverSettings("sqpmethod", options, options)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from rto.errors import SolveError
-from rto.model.vectors import Matrix, Vector
+from rto.vectors import Matrix, Vector
 
 _MOST_EVALUATIONS = 200
 

@@ -11,16 +11,16 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
+from rto.config.tables import Origins
 from rto.errors import InputError, SolveError
 from rto.model.subsystems import Subsystem, SubsystemModel
-from rto.model.tables import Origins
-from rto.model.vectors import Matrix, Vector, column, symbols
 from rto.solve.deadline import Deadline
 from rto.solve.native import Native
-from rto.solve.nlp import Bounds, Iterate, Nlp, Status
+from rto.solve.nlp import Bounds, Iterate, Nlp, SolveStatus
 from rto.solve.sensitivity import Sensitivity
 from rto.solve.steady_model import Point, SteadyModel
 from rto.solve.tracking import Tracking
+from rto.vectors import Matrix, Vector, column, symbols
 
 _TOLERANCE = 1e-10
 _CORNER_WIDTH = 1e-4
@@ -47,7 +47,7 @@ class Survey(NamedTuple):
     by_outputs: Matrix  # and their slopes by those
 
 
-class Terms(NamedTuple):
+class FixedSignals(NamedTuple):
     """The signals that stay the same from one round to the next."""
 
     anchor: Point
@@ -60,17 +60,17 @@ class Terms(NamedTuple):
     upper: Vector
 
 
-class Offer(NamedTuple):
+class PriceSignal(NamedTuple):
     """The cost gains `prices @ gap + weights @ gap**2 / 2`, for the gap from the centres to the ports."""
 
-    terms: Terms
+    terms: FixedSignals
     prices: Vector
     weights: Vector
     centres: Vector
     warm: Iterate | None
 
 
-class Answer(NamedTuple):
+class LocalSolution(NamedTuple):
     ports: Vector
     value: float  # the cost, with what the offer adds
     multipliers: Vector  # of the bounds on the inputs, then of the limits
@@ -113,7 +113,7 @@ class LocalProblem:
             np.vstack([by_outputs[:1], held.T, by_outputs[1:]]),
         )
 
-    def answer(self, offer: Offer, deadline: Deadline) -> Answer:
+    def answer(self, offer: PriceSignal, deadline: Deadline) -> LocalSolution:
         """Raises SolveError. The answer depends on the offer alone, and not on any before it."""
         (solver, sensitivity), terms, count = self._solver, offer.terms, self._inputs
         anchor, inputs = terms.anchor, terms.anchor.setpoints / self._input_scales
@@ -134,13 +134,13 @@ class LocalProblem:
             variables=guess, bound_multipliers=0 * guess, row_multipliers=np.zeros(len(bounds.row_lower))
         )
         outcome = solver.solve(guess, givens, bounds, deadline, warm, False)
-        if outcome.status is not Status.OPTIMAL:
+        if outcome.status is not SolveStatus.OPTIMAL:
             title = self._brief.subsystem.title
             raise SolveError(f"{title} finds no optimum of its own (IPOPT: {outcome.solver_says})")
         iterate = outcome.iterate
         ports, elasticity, concavity = sensitivity.at(iterate, givens, bounds, offer.weights)
         multipliers = np.append(iterate.bound_multipliers[:count], iterate.row_multipliers[self._unknowns :])
-        return Answer(ports, outcome.cost, multipliers, elasticity, concavity, iterate)
+        return LocalSolution(ports, outcome.cost, multipliers, elasticity, concavity, iterate)
 
     @cached_property
     def _solver(self) -> tuple[Tracking, Sensitivity]:

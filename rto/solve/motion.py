@@ -8,11 +8,11 @@ import casadi
 import numpy as np
 
 from rto.errors import SolveError
-from rto.model.live_model import LiveModel
-from rto.model.vectors import Indices, Matrix, Vector, symbols
+from rto.model.augmented_model import AugmentedModel
 from rto.solve.flow import MOST_EXPLICIT, integrator_options
 from rto.solve.native import Native
 from rto.solve.tangents import POINTS, DenseTangent, SparseTangent, Tangent
+from rto.vectors import Indices, Matrix, Vector, symbols
 
 _MOST_DENSE = 30
 
@@ -25,7 +25,7 @@ class Motion:
     """
 
     def __init__(
-        self, live: LiveModel, watched: casadi.SX, varied: Indices, scale: Vector, accuracy: float = 1e-6
+        self, live: AugmentedModel, watched: casadi.SX, varied: Indices, scale: Vector, accuracy: float = 1e-6
     ) -> None:
         self.live, self.varied, self._scale, self._accuracy = live, varied, scale, accuracy
         self._progress = symbols(1)

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rto.errors import SolveError
-from rto.model.vectors import Vector
+from rto.vectors import Vector
 
 
 class Native:

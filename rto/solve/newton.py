@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from rto.model.vectors import Matrix, Vector
+from rto.vectors import Matrix, Vector
 
 _DIFFERENCE = 1e-6
 _MOST_IN_VAIN = 6

@@ -10,11 +10,11 @@ import casadi
 import numpy as np
 
 from rto.errors import DeadlineError
-from rto.model.vectors import Data, Vector, flat
 from rto.solve.deadline import Deadline
+from rto.vectors import Data, Vector, flat
 
 
-class Status(StrEnum):
+class SolveStatus(StrEnum):
     OPTIMAL = "optimal"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
@@ -23,12 +23,12 @@ class Status(StrEnum):
 
 
 _STATUSES = {
-    "Solve_Succeeded": Status.OPTIMAL,
-    "Solved_To_Acceptable_Level": Status.OPTIMAL,
-    "Feasible_Point_Found": Status.OPTIMAL,
-    "Infeasible_Problem_Detected": Status.INFEASIBLE,
-    "Diverging_Iterates": Status.UNBOUNDED,
-    "Invalid_Number_Detected": Status.UNDEFINED,
+    "Solve_Succeeded": SolveStatus.OPTIMAL,
+    "Solved_To_Acceptable_Level": SolveStatus.OPTIMAL,
+    "Feasible_Point_Found": SolveStatus.OPTIMAL,
+    "Infeasible_Problem_Detected": SolveStatus.INFEASIBLE,
+    "Diverging_Iterates": SolveStatus.UNBOUNDED,
+    "Invalid_Number_Detected": SolveStatus.UNDEFINED,
 }
 _COLD = {
     "print_level": 0,
@@ -55,7 +55,7 @@ _WARM = _COLD | {
 
 
 @dataclass(frozen=True)
-class Tuning:
+class SolverSettings:
     """A solver, and its options for each kind of start. `near` is for a guess that is almost the answer."""
 
     solver: str
@@ -64,7 +64,7 @@ class Tuning:
     near: Mapping[str, Any] | None = None
 
 
-SMALL = Tuning("ipopt", _COLD, _WARM)
+SMALL = SolverSettings("ipopt", _COLD, _WARM)
 
 
 class Iterate(Data):
@@ -84,8 +84,8 @@ class Bounds:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    status: Status
+class NlpResult:
+    status: SolveStatus
     iterate: Iterate
     cost: float
     iterations: int
@@ -106,7 +106,7 @@ class Solves(Protocol):
         deadline: Deadline,
         warm: Iterate | None,
         is_near: bool,
-    ) -> Outcome: ...
+    ) -> NlpResult: ...
 
 
 class Either:
@@ -126,9 +126,9 @@ class Either:
         deadline: Deadline,
         warm: Iterate | None,
         is_near: bool,
-    ) -> Outcome:
+    ) -> NlpResult:
         outcome = self._first.solve(guess, givens, bounds, deadline, warm, is_near)
-        if outcome.status in (Status.FAILED, Status.UNDEFINED):
+        if outcome.status in (SolveStatus.FAILED, SolveStatus.UNDEFINED):
             return self._second().solve(guess, givens, bounds, deadline, None, False)
         return outcome
 
@@ -142,7 +142,7 @@ class Nlp:
         givens: casadi.SX,
         cost: casadi.SX,
         rows: casadi.SX,
-        tuning: Tuning = SMALL,
+        tuning: SolverSettings = SMALL,
         derivatives: Mapping[str, casadi.Function] | None = None,
     ) -> None:
         """`derivatives` replace those that CasADi would work out, under the names of its options."""
@@ -165,7 +165,7 @@ class Nlp:
         deadline: Deadline,
         warm: Iterate | None = None,
         is_near: bool = False,
-    ) -> Outcome:
+    ) -> NlpResult:
         """Try from `warm`, and from `guess` if there is none or it fails. Raises DeadlineError."""
         arguments = {
             "p": givens,
@@ -177,15 +177,15 @@ class Nlp:
         if warm is not None:
             start = {"x0": warm.variables, "lam_x0": warm.bound_multipliers, "lam_g0": warm.row_multipliers}
             outcome = self._attempt("warm", arguments | start, deadline)
-            if outcome.status is Status.OPTIMAL:
+            if outcome.status is SolveStatus.OPTIMAL:
                 return outcome
         if is_near and self._tuning.near:
             outcome = self._attempt("near", arguments | {"x0": guess}, deadline)
-            if outcome.status is Status.OPTIMAL:
+            if outcome.status is SolveStatus.OPTIMAL:
                 return outcome
         return self._attempt("cold", arguments | {"x0": guess}, deadline)
 
-    def _attempt(self, start: str, arguments: dict[str, Vector], deadline: Deadline) -> Outcome:
+    def _attempt(self, start: str, arguments: dict[str, Vector], deadline: Deadline) -> NlpResult:
         deadline.check()
         solver = self.prepare(start, deadline.seconds)
         try:
@@ -205,10 +205,13 @@ class Nlp:
             bound_multipliers=flat(result["lam_x"]),
             row_multipliers=flat(result["lam_g"]),
         )
-        status, cost = _STATUSES.get(solver_says, Status.FAILED), float(result["f"])
-        if status is Status.OPTIMAL and not np.isfinite([cost, *iterate.variables, *flat(result["g"])]).all():
-            status = Status.UNDEFINED
-        return Outcome(status, iterate, cost, statistics.get("iter_count", 0), start == "warm", solver_says)
+        status, cost = _STATUSES.get(solver_says, SolveStatus.FAILED), float(result["f"])
+        if (
+            status is SolveStatus.OPTIMAL
+            and not np.isfinite([cost, *iterate.variables, *flat(result["g"])]).all()
+        ):
+            status = SolveStatus.UNDEFINED
+        return NlpResult(status, iterate, cost, statistics.get("iter_count", 0), start == "warm", solver_says)
 
     def _build(self, start: str, seconds: float) -> Any:
         options = dict(getattr(self._tuning, start))

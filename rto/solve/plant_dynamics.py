@@ -3,15 +3,15 @@
 import casadi
 import numpy as np
 
+from rto.config.durations import format_duration
 from rto.errors import InputError, SolveError, listed
-from rto.model.durations import format_duration
 from rto.model.model import Model
 from rto.model.scaling import magnitudes
 from rto.model.undefined import explain_undefined
-from rto.model.vectors import Vector, column, flat
 from rto.solve.deadline import Deadline
 from rto.solve.integrator import Integrator, at_rest
 from rto.solve.roots import LOOP_GUESSES, RootFinder
+from rto.vectors import Vector, column, flat
 
 
 class PlantDynamics:

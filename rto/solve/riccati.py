@@ -12,7 +12,7 @@ from scipy import linalg
 from scipy.integrate import solve_ivp
 
 from rto.errors import SolveError
-from rto.model.vectors import Matrix, Vector
+from rto.vectors import Matrix, Vector
 
 _MOST_IMPLICIT = 16  # states; above it the Jacobian of all of P is too large to factor
 

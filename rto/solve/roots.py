@@ -8,9 +8,9 @@ import numpy as np
 from rto.errors import raise_mistakes
 from rto.model.model import Model
 from rto.model.scaling import magnitudes
-from rto.model.vectors import Vector, flat, symbols
 from rto.solve.deadline import Deadline
 from rto.solve.nlp import Bounds, Nlp
+from rto.vectors import Vector, flat, symbols
 
 # Tried in turn for equations in a loop that give no start value.
 LOOP_GUESSES = (1.0, 0.1, 0.0, 100.0)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from rto.errors import SolveError
-from rto.model.vectors import Matrix, Vector, finite_part
 from rto.solve.native import Native
 from rto.solve.nlp import Bounds, Iterate
+from rto.vectors import Matrix, Vector, finite_part
 
 _PRESSED = 1e-8  # a scaled multiplier
 _FLATTEST = 1e-8  # curvature

@@ -12,8 +12,8 @@ from typing import Any
 import casadi
 from scipy import sparse
 
-from rto.model.vectors import Matrix, Vector
 from rto.solve.native import Native, constant
+from rto.vectors import Matrix, Vector
 
 
 class Kernel:

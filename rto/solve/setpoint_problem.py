@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import explain_failure, find_conflict
-from rto.solve.formulation import FAINT, Formulation, Request
-from rto.solve.nlp import Iterate, Outcome, Status
+from rto.solve.formulation import FAINT, Formulation, SolveRequest
+from rto.solve.nlp import Iterate, NlpResult, SolveStatus
 from rto.solve.steady_model import Point, SteadyModel
+from rto.vectors import Vector
 
 _CORNER_WIDTHS = (1e-2, 1e-4, 1e-6)
 _WIDEST_ACCEPTED_CORNER = 1e-4
@@ -30,7 +30,7 @@ class Optimum:
 
 
 # Another way to the answer of `SetpointProblem.solve`.
-Search = Callable[["SetpointProblem", Request, Deadline, Iterate | None], Optimum]
+Search = Callable[["SetpointProblem", SolveRequest, Deadline, Iterate | None], Optimum]
 
 
 class SetpointProblem:
@@ -39,20 +39,20 @@ class SetpointProblem:
         self._exact = Formulation(steady, steady.model)
         self.predict = self._exact.predict
 
-    def solve(self, request: Request, deadline: Deadline, warm: Iterate | None = None) -> Optimum:
+    def solve(self, request: SolveRequest, deadline: Deadline, warm: Iterate | None = None) -> Optimum:
         """Raises SolveError, which names the cause."""
         outcome, feasible = _best_or_least_violation(self._exact, request, deadline, warm)
-        if outcome.status is not Status.OPTIMAL and self.steady.model.has_corners:
+        if outcome.status is not SolveStatus.OPTIMAL and self.steady.model.has_corners:
             # IPOPT cannot settle on a corner of abs, min or max, so round them off less and less.
             nearer = request
             for width, formulation in self._rounded.items():
                 found, meets_limits = _best_or_least_violation(formulation, nearer, deadline, None)
-                if found.status is not Status.OPTIMAL:
+                if found.status is not SolveStatus.OPTIMAL:
                     break
                 nearer = replace(request, point=formulation.point(request, found))
                 if width <= _WIDEST_ACCEPTED_CORNER:
                     outcome, feasible = found, meets_limits
-        if outcome.status is not Status.OPTIMAL:
+        if outcome.status is not SolveStatus.OPTIMAL:
             raise explain_failure(self._exact, request, outcome)
         scales = self.steady.scales
         rows, box = (
@@ -67,7 +67,7 @@ class SetpointProblem:
             outcome.iterate,
         )
 
-    def named_multipliers(self, request: Request, optimum: Optimum) -> dict[str, float]:
+    def named_multipliers(self, request: SolveRequest, optimum: Optimum) -> dict[str, float]:
         """By limit, and by the bound of any set point that presses on one."""
         space = self.steady.space
         found: dict[str, float] = {}
@@ -80,7 +80,7 @@ class SetpointProblem:
                 found[f"{space.names[index]}.min"] = float(-push)
         return found
 
-    def conflict(self, request: Request, least: Optimum, deadline: Deadline) -> list[str]:
+    def conflict(self, request: SolveRequest, least: Optimum, deadline: Deadline) -> list[str]:
         assert least.iterate is not None
         return find_conflict(self._exact, request, least.iterate, deadline)
 
@@ -90,14 +90,17 @@ class SetpointProblem:
 
 
 def _best_or_least_violation(
-    formulation: Formulation, request: Request, deadline: Deadline, warm: Iterate | None
-) -> tuple[Outcome, bool]:
+    formulation: Formulation, request: SolveRequest, deadline: Deadline, warm: Iterate | None
+) -> tuple[NlpResult, bool]:
     """The outcome, and whether it meets the limits."""
     outcome = formulation.attempt(request, formulation.bounds(request), deadline, warm)
-    if outcome.status not in (Status.INFEASIBLE, Status.FAILED) or not formulation.steady.model.limits:
+    if (
+        outcome.status not in (SolveStatus.INFEASIBLE, SolveStatus.FAILED)
+        or not formulation.steady.model.limits
+    ):
         return outcome, True
     least = _least_violation(formulation, request, deadline)
-    if least.status is not Status.OPTIMAL:
+    if least.status is not SolveStatus.OPTIMAL:
         return outcome, True
     if formulation.violation(least) > 1e-8:
         return least, False
@@ -106,13 +109,13 @@ def _best_or_least_violation(
     return formulation.attempt(inside, formulation.bounds(request), deadline), True
 
 
-def _least_violation(formulation: Formulation, request: Request, deadline: Deadline) -> Outcome:
+def _least_violation(formulation: Formulation, request: SolveRequest, deadline: Deadline) -> NlpResult:
     """One priority after another, from the highest. None may gain at the expense of one above it."""
     eased = replace(request, cost_weight=FAINT * request.cost_weight, curvature=FAINT * request.curvature)
     bounds = formulation.bounds(request, elastic=True)
     for priority in formulation.steady.priority_order:
         least = formulation.attempt(replace(eased, priority=priority), bounds, deadline)
-        if least.status is not Status.OPTIMAL:
+        if least.status is not SolveStatus.OPTIMAL:
             break
         bounds = formulation.no_worse(bounds, least, priority)
         eased = replace(eased, point=formulation.point(request, least))

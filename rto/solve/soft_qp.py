@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rto.errors import SolveError
-from rto.model.vectors import Matrix, Vector
 from rto.solve.native import Native
+from rto.vectors import Matrix, Vector
 
 _NEAR = 0.005  # a row further from its limit joins only if a step crosses it
 _SLACK_CURVATURE = 1e-2  # the solver needs some
@@ -45,14 +45,14 @@ class Region(NamedTuple):
         return np.clip(found, self.lower, self.upper)
 
 
-class Answer(NamedTuple):
+class QpSolution(NamedTuple):
     step: Vector
     multipliers: Vector
 
 
 def soft_qp(
     hessian: Matrix, gradient: Vector, slopes: Matrix, excesses: Vector, prices: Vector, region: Region
-) -> Answer:
+) -> QpSolution:
     """The least of a convex quadratic plus `prices @ max(excesses + slopes @ step, 0)`. Raises SolveError.
 
     Most rows are far from their limits, and most others can be kept. So a row is left out until it is
@@ -75,7 +75,7 @@ def soft_qp(
         if not (crossed.any() or too_dear.any()):
             break
         counted, is_soft = counted | crossed, is_soft | too_dear | (too_dear.any() & (excesses > 0))
-    return Answer(step, np.clip(multipliers, 0, prices))
+    return QpSolution(step, np.clip(multipliers, 0, prices))
 
 
 def _solved(
@@ -87,7 +87,7 @@ def _solved(
     prices: Vector,
     is_soft: NDArray[np.bool_],
     region: Region,
-) -> Answer | None:
+) -> QpSolution | None:
     free, soft, count = len(gradient), np.flatnonzero(is_soft), len(excesses)
     used = count + len(region.ties)
     size, rows = (-(-each // _BLOCK) * _BLOCK for each in (free + len(soft), max(used, 1)))
@@ -107,7 +107,9 @@ def _solved(
     # Either solver gives up at a point that breaks some row.
     if not (np.abs(values - np.clip(values, np.append(least, lower), np.append(most, upper))) <= 1e-6).all():
         return None
-    return Answer(np.clip(found, lower, upper)[:free], np.where(multipliers > 1e-7, multipliers, 0.0)[:count])
+    return QpSolution(
+        np.clip(found, lower, upper)[:free], np.where(multipliers > 1e-7, multipliers, 0.0)[:count]
+    )
 
 
 class _Solvers(local):

@@ -10,23 +10,23 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from rto.errors import SolveError, unless_it_fails
-from rto.model.vectors import Indices, Matrix, Vector
 from rto.solve.deadline import Deadline
-from rto.solve.soft_qp import Answer, Region, soft_qp
+from rto.solve.soft_qp import QpSolution, Region, soft_qp
+from rto.vectors import Indices, Matrix, Vector
 
 _FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-5
 _LEAST_CURVATURE = 1e-6
 _MOST_STEPS = 80
 
 
-class Trial(Protocol):
+class SqpPoint(Protocol):
     """The problem at one point. Its decisions are scaled to a range of about one."""
 
     decisions: Vector
     cost: float
     excesses: Vector
 
-    def moved(self, decisions: Vector) -> "Trial":
+    def moved(self, decisions: Vector) -> "SqpPoint":
         """Raises SolveError if the problem has no value there."""
         ...
 
@@ -57,22 +57,22 @@ class Terms(NamedTuple):
 class Found:
     """`multipliers` are in the problem's own units, and `sizes` are what the decisions can do to each row."""
 
-    trial: Trial
+    trial: SqpPoint
     multipliers: Vector
     sizes: Vector
 
 
-def improve(trial: Trial, region: Region, terms: Terms, deadline: Deadline) -> Found:
+def improve(trial: SqpPoint, region: Region, terms: Terms, deadline: Deadline) -> Found:
     """From a `trial` inside the region. Raises SolveError."""
-    search, steps = _Search(trial, region, terms), 1
+    search, steps = _LineSearch(trial, region, terms), 1
     while not search.step(terms.tolerance) and steps < _MOST_STEPS:
         deadline.check()
         steps += 1
     return Found(search.trial, search.multipliers * search.worth / search.sizes, search.sizes)
 
 
-class _Search:
-    def __init__(self, trial: Trial, region: Region, terms: Terms) -> None:
+class _LineSearch:
+    def __init__(self, trial: SqpPoint, region: Region, terms: Terms) -> None:
         groups, prices = terms.groups, terms.prices
         self.trial, self._region, self._prices = trial, region, prices
         self._radius, self._is_free = _FIRST_RADIUS, region.lower < region.upper
@@ -97,7 +97,7 @@ class _Search:
         excesses = trial.excesses / self.sizes
         region = self._region.around(trial.decisions, self._radius)
 
-        def answer(hessian: Matrix, rows: Vector) -> Answer:
+        def answer(hessian: Matrix, rows: Vector) -> QpSolution:
             return soft_qp(hessian, gradient, slopes, rows, self._prices, region)
 
         hessian = self._convex(gradient, slopes)
@@ -108,7 +108,7 @@ class _Search:
         def merit(cost: float, rows: Vector) -> float:
             return cost + float(prices @ np.maximum(rows, 0))
 
-        def gain_of(other: Trial) -> float:
+        def gain_of(other: SqpPoint) -> float:
             return before - merit(self._cost(other) - self._cost(trial), other.excesses / self.sizes)
 
         before = merit(0.0, excesses)
@@ -143,10 +143,10 @@ class _Search:
             or bool(is_done and unforeseen <= 10 * tolerance)
         )
 
-    def _cost(self, trial: Trial) -> float:
+    def _cost(self, trial: SqpPoint) -> float:
         return trial.cost / self.worth + float(self._pull @ (trial.decisions - self._anchor) ** 2) / 2
 
-    def _moved(self, step: Vector) -> Trial:
+    def _moved(self, step: Vector) -> SqpPoint:
         return self.trial.moved(np.clip(self.trial.decisions + step, self._region.lower, self._region.upper))
 
     def _convex(self, gradient: Vector, slopes: Matrix) -> Matrix:

@@ -11,10 +11,10 @@ from rto.errors import InputError, SolveError, listed
 from rto.model.model import Model
 from rto.model.scaling import SetpointSpace, magnitudes
 from rto.model.undefined import explain_undefined
-from rto.model.vectors import Data, Matrix, Vector, finite_part, flat, symbols
 from rto.solve.deadline import Deadline
 from rto.solve.integrator import Integrator
 from rto.solve.roots import LOOP_GUESSES, RootFinder
+from rto.vectors import Data, Matrix, Vector, finite_part, flat, symbols
 
 
 class Point(Data):

@@ -7,9 +7,9 @@ import casadi
 import numpy as np
 
 from rto.errors import SolveError
-from rto.model.vectors import Matrix, Vector, finite_part
 from rto.solve.native import Native
 from rto.solve.steady_model import SteadyModel
+from rto.vectors import Matrix, Vector, finite_part
 
 _MOST_STEPS = 25
 _SETTLED = 1e-11

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from rto.errors import SolveError
-from rto.model.vectors import Matrix, Vector
+from rto.vectors import Matrix, Vector
 
 POINTS: Vector = np.array(casadi.collocation_points(3, "radau"))
 _POWERS = np.arange(len(POINTS))

@@ -12,10 +12,10 @@ import casadi
 import numpy as np
 
 from rto.errors import SolveError
-from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
 from rto.solve.native import Native
-from rto.solve.nlp import Bounds, Iterate, Outcome, Solves, Status
+from rto.solve.nlp import Bounds, Iterate, NlpResult, Solves, SolveStatus
+from rto.vectors import Vector
 
 _STIFFNESS = 1e8  # with which a limit that binds is held. The multipliers make up for what it gives
 _MOST_STEPS = 15
@@ -52,13 +52,13 @@ class Tracking:
         deadline: Deadline,
         warm: Iterate | None,
         is_near: bool,
-    ) -> Outcome:
+    ) -> NlpResult:
         if warm is not None and self._functions:
             with suppress(SolveError), np.errstate(all="ignore"):
                 return self._followed(warm, givens, bounds, deadline)
         return self._nlp.solve(guess, givens, bounds, deadline, warm, is_near)
 
-    def _followed(self, warm: Iterate, givens: Vector, bounds: Bounds, deadline: Deadline) -> Outcome:
+    def _followed(self, warm: Iterate, givens: Vector, bounds: Bounds, deadline: Deadline) -> NlpResult:
         """The bounds count as further rows. One binds while its multiplier pushes, or once it is crossed."""
         assert self._functions
         (evaluate, step), count = self._functions, len(bounds.row_lower)
@@ -80,7 +80,7 @@ class Tracking:
                     bound_multipliers=multipliers[count:],
                     row_multipliers=multipliers[:count],
                 )
-                return Outcome(Status.OPTIMAL, iterate, float(cost[0]), steps, True, "Newton")
+                return NlpResult(SolveStatus.OPTIMAL, iterate, float(cost[0]), steps, True, "Newton")
             change, multipliers = step(point, givens, multipliers * binds, slopes, binds, gaps * binds)
             point = point + change
         raise SolveError("the optimum has moved too far")

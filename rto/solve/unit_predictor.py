@@ -7,8 +7,8 @@ import numpy as np
 from rto.errors import InputError, SolveError
 from rto.model.interactions import Interactions
 from rto.model.unit_models import OpenModel
-from rto.model.vectors import Matrix, Vector
 from rto.solve.steady_model import Point, SteadyModel
+from rto.vectors import Matrix, Vector
 
 
 class UnitPredictor:

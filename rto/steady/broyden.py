@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from rto.model.vectors import Matrix
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import SteadyModel
 from rto.steady.gradient_source import NeedsProbes, Steered
 from rto.steady.method import Observation
-from rto.steady.slopes import Slopes
-from rto.steady.stepper import Step
+from rto.steady.slopes import MismatchGradient
+from rto.steady.stepper import ModelStep
 from rto.steady.trail import Secant, Trail
+from rto.vectors import Matrix
 
 _LEAST_PROBES = 2.0  # in a shorter move, noise or a corner would spoil slopes that were better probed
 _SPENT = 0.01  # of the best gain since the probes: the rest is more likely to lie across the moves
@@ -31,12 +31,14 @@ class Broyden:
             return NeedsProbes("The last move was too short to show the slopes.")
         return trail.extended(move, gain, forget_oldest=False)
 
-    def slopes(self, trail: Trail, at: Observation) -> Slopes:
+    def slopes(self, trail: Trail, at: Observation) -> MismatchGradient:
         scale = self._steady.space.scale
         weights = broyden_weights(trail.steps / scale) / scale[:, None]
         return trail.slopes(self._steady, at, weights, None, self._keeps_model)
 
-    def steer(self, trail: Trail, step: Step, now: Observation, deadline: Deadline) -> Steered | NeedsProbes:
+    def steer(
+        self, trail: Trail, step: ModelStep, now: Observation, deadline: Deadline
+    ) -> Steered | NeedsProbes:
         if not trail.moves:
             return Steered(step)
         space = self._steady.space

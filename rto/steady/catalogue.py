@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from rto.config.tables import Table
 from rto.model.application import Compiled
 from rto.model.method_choice import AUTO, known_method, options_of
-from rto.model.tables import Table
 from rto.solve.steady_model import SteadyModel
 from rto.steady import corrections, options
 from rto.steady.coordination import recipes
-from rto.steady.coordination.recipes import Recipe
+from rto.steady.coordination.recipes import CoordinationScheme
 from rto.steady.learned.method import learned_correction
 from rto.steady.method import Method
 from rto.steady.probing import ProbingMethod
@@ -29,11 +29,11 @@ class Listing:
     summary: str
     source: str
     options: type[Table]
-    build: Callable[[SteadyModel, Any], Method] | Recipe  # a hierarchical method has a recipe
+    build: Callable[[SteadyModel, Any], Method] | CoordinationScheme  # a hierarchical method has a recipe
 
     @property
     def is_hierarchical(self) -> bool:
-        return isinstance(self.build, Recipe)
+        return isinstance(self.build, CoordinationScheme)
 
 
 METHODS = {
@@ -153,7 +153,7 @@ def choose_method(application: Compiled, name: str | None = None) -> tuple[str, 
 def build_method(name: str, given: Any, steady: SteadyModel, hire: "Hiring | None" = None) -> Method:
     """`hire` says where a hierarchical method solves its local problems."""
     build = METHODS[name].build
-    if not isinstance(build, Recipe):
+    if not isinstance(build, CoordinationScheme):
         return build(steady, given)
     from rto.steady.coordination.method import Hierarchical  # slow to import
 

@@ -6,39 +6,41 @@ from functools import partial
 import numpy as np
 
 from rto.errors import listed
-from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import Correction
 from rto.steady.corrections import (
     MODIFIER_ADAPTATION,
     NOTABLE_VIOLATION,
+    CorrectionScheme,
     Mismatch,
-    Variant,
     misjudges_limits,
     modifier_adaptation,
     solve_corrected,
 )
-from rto.steady.memory import Memory
+from rto.steady.memory import MethodMemory
 from rto.steady.method import Observation, Proposal
 from rto.steady.options import StepOptions
-from rto.steady.stepper import Step, Stepper
+from rto.steady.stepper import ModelStep, Stepper
+from rto.vectors import Vector
 
 
 class CorrectedSteps:
-    def __init__(self, variant: Variant, stepper: Stepper, options: StepOptions) -> None:
+    def __init__(self, variant: CorrectionScheme, stepper: Stepper, options: StepOptions) -> None:
         self._variant = variant
         self._steady = stepper.steady
         self._stepper = stepper
         self._options = options
 
-    def best(self, memory: Memory, base: Observation, now: Observation, deadline: Deadline) -> Step:
+    def best(
+        self, memory: MethodMemory, base: Observation, now: Observation, deadline: Deadline
+    ) -> ModelStep:
         steady, stepper, slopes, multipliers = self._steady, self._stepper, memory.slopes, memory.multipliers
         automatic = self._options.convexification is None
         mismatch = Mismatch.at(
             steady, base, memory.plant_slopes(steady, base), multipliers if automatic else None
         )
 
-        def correct(variant: Variant, multipliers: Vector) -> Correction:
+        def correct(variant: CorrectionScheme, multipliers: Vector) -> Correction:
             correction = variant.correct(mismatch, multipliers)
             return (
                 memory.curvature.added_to(correction, steady, slopes) if automatic and slopes else correction
@@ -55,7 +57,7 @@ class CorrectedSteps:
         variance = None if slopes is None else slopes.variance
         return stepper.weigh(base, now, request, optimum, memory.control, variance, memory.at_rest, deadline)
 
-    def retreat(self, memory: Memory, now: Observation, deadline: Deadline) -> Proposal | None:
+    def retreat(self, memory: MethodMemory, now: Observation, deadline: Deadline) -> Proposal | None:
         """The shortest step back inside the limits, so that a round of probes is not spent outside them."""
         steady, stepper = self._steady, self._stepper
         violations = steady.violations(steady.economics(now.point, now.outputs)[1:])

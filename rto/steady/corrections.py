@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
-from rto.solve.formulation import Correction, Request
+from rto.solve.formulation import Correction, SolveRequest
 from rto.solve.nlp import Iterate
 from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation
-from rto.steady.step_control import StepControl
+from rto.steady.step_control import TrustRegion
 from rto.steady.stepper import Stepper
+from rto.vectors import Matrix, Vector
 
 NOTABLE_VIOLATION = 0.01  # of a limit's scale
 _MULTIPLIER_ROUNDS = 30
@@ -50,7 +50,7 @@ class Mismatch:
 
 
 @dataclass(frozen=True)
-class Variant:
+class CorrectionScheme:
     correct: Callable[[Mismatch, Vector], Correction]  # also takes the limits' multipliers
     keeps_model: bool = True  # false if the measured variables follow straight lines instead
     corrects_limits: bool = True
@@ -104,10 +104,10 @@ def corrected_outputs(mismatch: Mismatch, multipliers: Vector) -> Correction:
     )
 
 
-CORRECTED_OUTPUTS = Variant(corrected_outputs)
-ISOPE = Variant(isope, corrects_limits=False)
-LINEAR_MODEL = Variant(linear_model, keeps_model=False)
-MODIFIER_ADAPTATION = Variant(modifier_adaptation)
+CORRECTED_OUTPUTS = CorrectionScheme(corrected_outputs)
+ISOPE = CorrectionScheme(isope, corrects_limits=False)
+LINEAR_MODEL = CorrectionScheme(linear_model, keeps_model=False)
+MODIFIER_ADAPTATION = CorrectionScheme(modifier_adaptation)
 
 
 def misjudges_limits(
@@ -128,19 +128,19 @@ def misjudges_limits(
 
 def solve_corrected(
     stepper: Stepper,
-    request: Request,
+    request: SolveRequest,
     correct: Callable[[Vector], Correction],
     multipliers: Vector,
     deadline: Deadline,
     warm: Iterate | None,
-) -> tuple[Request, Optimum]:
+) -> tuple[SolveRequest, Optimum]:
     """Solve until the multipliers that go into the correction are those that come out (Hendawy 6.18, 6.20).
 
     The thesis spends a plant iteration on each update. Here they run on the model, at no cost in moves.
     A correction that ignores the multipliers is solved once.
     """
     steady = stepper.steady
-    relaxation = StepControl()
+    relaxation = TrustRegion()
     for _ in range(_MULTIPLIER_ROUNDS):
         request = replace(request, correction=correct(multipliers))
         optimum = stepper.search(request, deadline, warm)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.formulation import Correction
 from rto.solve.steady_model import SteadyModel
-from rto.steady.slopes import Slopes
+from rto.steady.slopes import MismatchGradient
+from rto.vectors import Data, Matrix, Vector
 
 
 class Curvature(Data):
@@ -34,7 +34,7 @@ class Curvature(Data):
         return Curvature(matrix=self.matrix + extra * exposure, secants=self.secants + 1)
 
     def after_probes(
-        self, steady: SteadyModel, old: Slopes, new: Slopes, change: Vector, doubt: Vector
+        self, steady: SteadyModel, old: MismatchGradient, new: MismatchGradient, change: Vector, doubt: Vector
     ) -> "Curvature":
         """Explain the `change` of the Lagrangian's slopes between two rounds of probes.
 
@@ -55,7 +55,7 @@ class Curvature(Data):
             ) / length
         return Curvature(matrix=self.matrix + update, secants=self.secants + 1)
 
-    def added_to(self, correction: Correction, steady: SteadyModel, slopes: Slopes) -> Correction:
+    def added_to(self, correction: Correction, steady: SteadyModel, slopes: MismatchGradient) -> Correction:
         """It also carries the slopes from where the probes measured them to the correction's anchor."""
         matrix = self.matrix * steady.scales.cost / np.outer(steady.space.scale, steady.space.scale)
         shift = matrix @ (correction.anchor - slopes.point.setpoints) - slopes.bias(matrix)

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from rto.errors import DeadlineError, SolveError
-from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
 from rto.steady.gradient_source import NeedsProbes, Steered
 from rto.steady.method import Observation
 from rto.steady.probes import probe_lengths
-from rto.steady.slopes import Slopes
-from rto.steady.stepper import Step, Stepper
+from rto.steady.slopes import MismatchGradient
+from rto.steady.stepper import ModelStep, Stepper
 from rto.steady.trail import Secant, Trail
+from rto.vectors import Vector
 
 _SLANT = 0.2  # the least distance from the plane, as a share of the move's length
 _LEEWAY = 1.0  # how far each set point may be taken from the best move, in least distances
@@ -42,13 +42,15 @@ class DualControl:
             return NeedsProbes("The last moves do not show the slopes in every direction.")
         return trail.extended(move, gain, forget_oldest=True)
 
-    def slopes(self, trail: Trail, at: Observation) -> Slopes:
+    def slopes(self, trail: Trail, at: Observation) -> MismatchGradient:
         probe, free = self._probe(trail), self._free(trail)
         weights = np.zeros(trail.steps.T.shape)
         weights[free] = np.linalg.pinv((trail.steps / probe)[:, free]) / probe[free, None]
         return trail.slopes(self._steady, at, weights, _REACH * probe, self._keeps_model)
 
-    def steer(self, trail: Trail, step: Step, now: Observation, deadline: Deadline) -> Steered | NeedsProbes:
+    def steer(
+        self, trail: Trail, step: ModelStep, now: Observation, deadline: Deadline
+    ) -> Steered | NeedsProbes:
         if step.worthwhile and not step.optimum.feasible:  # getting back within the limits comes first
             return Steered(step)
         origin, normal = step.request.point.setpoints, self._normal(trail)
@@ -59,7 +61,7 @@ class DualControl:
         leeway = _LEEWAY * distance * self._probe(trail)
         sides = [self._aside(step, now, best, leeway, side * normal / distance, deadline) for side in (1, -1)]
 
-        def clearance(aside: Step) -> float:
+        def clearance(aside: ModelStep) -> float:
             return abs(float(normal @ (aside.target - origin))) / distance
 
         clear = [aside for aside in sides if aside is not None and clearance(aside) >= _ENOUGH]
@@ -74,8 +76,14 @@ class DualControl:
         )
 
     def _aside(
-        self, step: Step, now: Observation, best: Vector, leeway: Vector, across: Vector, deadline: Deadline
-    ) -> Step | None:
+        self,
+        step: ModelStep,
+        now: Observation,
+        best: Vector,
+        leeway: Vector,
+        across: Vector,
+        deadline: Deadline,
+    ) -> ModelStep | None:
         """The best move near `best` that has `across @ move` equal to 1, or as near to it as limits allow.
 
         A stiff penalty stands in for that equation, so that the plant's limits always win.

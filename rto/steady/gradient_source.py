@@ -5,8 +5,8 @@ from typing import Protocol
 
 from rto.solve.deadline import Deadline
 from rto.steady.method import Observation, Proposal
-from rto.steady.slopes import Slopes
-from rto.steady.stepper import Step
+from rto.steady.slopes import MismatchGradient
+from rto.steady.stepper import ModelStep
 from rto.steady.trail import Secant, Trail
 
 
@@ -17,7 +17,7 @@ class NeedsProbes:
 
 @dataclass(frozen=True)
 class Steered:
-    step: Step
+    step: ModelStep
     remark: str = ""  # follows the usual reason for the move
     purpose: str = ""  # replaces it, for a move that is made only to measure
 
@@ -34,8 +34,10 @@ class GradientSource(Protocol):
         """Take in a move that promised `gain`."""
         ...
 
-    def slopes(self, trail: Trail, at: Observation) -> Slopes: ...
+    def slopes(self, trail: Trail, at: Observation) -> MismatchGradient: ...
 
-    def steer(self, trail: Trail, step: Step, now: Observation, deadline: Deadline) -> Steered | NeedsProbes:
+    def steer(
+        self, trail: Trail, step: ModelStep, now: Observation, deadline: Deadline
+    ) -> Steered | NeedsProbes:
         """The move to make, given the best `step` of the corrected model, even if that is not worthwhile."""
         ...

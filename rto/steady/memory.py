@@ -2,30 +2,30 @@
 
 from pydantic import Field
 
-from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.nlp import Iterate
 from rto.solve.steady_model import SteadyModel
 from rto.steady.curvature import Curvature
 from rto.steady.method import Observation
 from rto.steady.review import Promise
-from rto.steady.slopes import Slopes
-from rto.steady.step_control import StepControl
+from rto.steady.slopes import MismatchGradient
+from rto.steady.step_control import TrustRegion
 from rto.steady.trail import Trail
+from rto.vectors import Data, Matrix, Vector
 
 
-class Memory(Data):
+class MethodMemory(Data):
     curvature: Curvature
     multipliers: Vector
     base: Observation | None = None  # the operating point that probes and steps start from
     expected: Vector | None = None  # where the last proposal should have left the plant
     planned: list[Vector] = Field(default_factory=list)
     probed: list[Observation] = Field(default_factory=list)
-    slopes: Slopes | None = None
-    unfiltered: Slopes | None = None
+    slopes: MismatchGradient | None = None
+    unfiltered: MismatchGradient | None = None
     trail: Trail | None = None  # for a gradient source that reads the slopes from the moves
     searching_moves: int = 0  # that such a source has read since the last rest
     promise: Promise | None = None
-    control: StepControl = StepControl()
+    control: TrustRegion = TrustRegion()
     warm: Iterate | None = None
     retries: int = 0
     wide_probes: bool = False

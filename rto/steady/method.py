@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Literal, Protocol, runtime_checkable
 
 from pydantic import Field
 
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Data, Matrix, Vector
+from rto.records.cycle import Coordination
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import Point, SteadyModel
+from rto.vectors import Data, Matrix, Vector
 
 State = dict[str, Any]
 
@@ -43,23 +44,6 @@ class Observation(Data):
         point = steady.settle(self.point.but(conditions=conditions))
         outputs = self.outputs + (steady.outputs(point) - steady.outputs(self.point))
         return self.model_copy(update={"point": point, "outputs": outputs})
-
-
-class StreamPrice(NamedTuple):
-    """What the buyer pays the seller for each unit of the stream, in the objective's units."""
-
-    name: str
-    seller: str
-    buyer: str
-    price: float
-
-
-class Coordination(NamedTuple):
-    """How the units came to agree. In a round, each unit answers one set of prices."""
-
-    rounds: int
-    imbalance: float  # the largest that is left, as a share of its stream's scale
-    prices: tuple[StreamPrice, ...]
 
 
 @dataclass(frozen=True)

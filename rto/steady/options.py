@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from rto.model.tables import Fraction, NonNegative, Positive, Table, mistake_in_table
+from rto.config.tables import Fraction, NonNegative, Positive, Table, mistake_in_table
 
 
 class StepOptions(Table):

@@ -3,10 +3,10 @@
 import numpy as np
 
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Matrix, Vector
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation
 from rto.steady.options import ProbeOptions
+from rto.vectors import Matrix, Vector
 
 _SMALLEST, _LARGEST = 1e-3, 0.1  # shares of a set point's scale
 

@@ -8,16 +8,16 @@ from rto.solve.deadline import Deadline
 from rto.solve.setpoint_problem import Search, SetpointProblem
 from rto.solve.steady_model import SteadyModel
 from rto.steady.corrected_steps import CorrectedSteps
-from rto.steady.corrections import Variant
+from rto.steady.corrections import CorrectionScheme
 from rto.steady.curvature import Curvature
 from rto.steady.gradient_source import NeedsProbes, Steered
-from rto.steady.memory import Memory
+from rto.steady.memory import MethodMemory
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import ProbeOptions
 from rto.steady.probes import plan_probes, probe_size
 from rto.steady.review import Promise, review
-from rto.steady.slope_keeper import SlopeKeeper
-from rto.steady.step_control import StepControl
+from rto.steady.slope_keeper import GradientEstimator
+from rto.steady.step_control import TrustRegion
 from rto.steady.stepper import Stepper
 from rto.steady.trail import Secant
 
@@ -30,7 +30,7 @@ class ProbingMethod:
 
     def __init__(
         self,
-        variant: Variant,
+        variant: CorrectionScheme,
         steady: SteadyModel,
         options: ProbeOptions,
         search: Search = SetpointProblem.solve,
@@ -39,10 +39,10 @@ class ProbingMethod:
         self._options = options
         self._stepper = Stepper(steady, options, search)
         self._steps = CorrectedSteps(variant, self._stepper, options)
-        self._keeper = SlopeKeeper(self._stepper, options, variant.keeps_model)
+        self._keeper = GradientEstimator(self._stepper, options, variant.keeps_model)
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
-        memory = Memory.model_validate(state) if state else self._blank()
+        memory = MethodMemory.model_validate(state) if state else self._blank()
         memory.control = memory.control.under(observation.point.conditions[:-1])
         proposal = self._decide(memory, observation, deadline)
         memory.expected = observation.point.setpoints if proposal.setpoints is None else proposal.setpoints
@@ -54,15 +54,15 @@ class ProbingMethod:
         """The slopes are the plant's. The rest belongs to the old prices and limits."""
         if not state:
             return state
-        old = Memory.model_validate(state)
+        old = MethodMemory.model_validate(state)
         kept = {key: getattr(old, key) for key in ("slopes", "wide_probes", "probe_size")}
         return self._blank().model_copy(update=kept).model_dump()
 
-    def _blank(self) -> Memory:
+    def _blank(self) -> MethodMemory:
         flat = Curvature(matrix=np.zeros((len(self._steady.space.names),) * 2))
-        return Memory(curvature=flat, multipliers=np.zeros(len(self._steady.model.limits)))
+        return MethodMemory(curvature=flat, multipliers=np.zeros(len(self._steady.model.limits)))
 
-    def _decide(self, memory: Memory, now: Observation, deadline: Deadline) -> Proposal:
+    def _decide(self, memory: MethodMemory, now: Observation, deadline: Deadline) -> Proposal:
         base, promise, memory.promise = memory.base, memory.promise, None
         space = now.room(self._steady.space)
         # An operator may have stepped in, a write may not have been taken, or a loop may now be held.
@@ -80,7 +80,7 @@ class ProbingMethod:
         return self._arrive(memory, now, deadline)
 
     def _after_move(
-        self, memory: Memory, promise: Promise | None, move: Secant, deadline: Deadline
+        self, memory: MethodMemory, promise: Promise | None, move: Secant, deadline: Deadline
     ) -> Proposal:
         base, now, retry = move.start, move.end, False
         if promise is not None and memory.slopes is not None:
@@ -103,7 +103,7 @@ class ProbingMethod:
             return self._probe(memory, now, deadline, f"{refusal.reason} ")
         return self._optimise(memory, now, now, deadline)
 
-    def _arrive(self, memory: Memory, now: Observation, deadline: Deadline) -> Proposal:
+    def _arrive(self, memory: MethodMemory, now: Observation, deadline: Deadline) -> Proposal:
         """Make this steady state the operating point, and probe it unless its slopes are known."""
         steady, slopes = self._steady, memory.slopes
         memory.base, memory.planned, memory.probed, memory.retries = now, [], [], 0
@@ -125,11 +125,11 @@ class ProbingMethod:
             )
         return self._probe(memory, now, deadline, preface)
 
-    def _probe(self, memory: Memory, now: Observation, deadline: Deadline, preface: str) -> Proposal:
+    def _probe(self, memory: MethodMemory, now: Observation, deadline: Deadline, preface: str) -> Proposal:
         """Start a round of probes from this steady state."""
         steady, slopes = self._steady, memory.slopes
         if memory.at_rest:
-            memory.control, memory.at_rest = StepControl(), False
+            memory.control, memory.at_rest = TrustRegion(), False
         if (
             slopes is not None
             and not memory.retreated
@@ -149,7 +149,7 @@ class ProbingMethod:
         return self._optimise(memory, now, now, deadline)
 
     def _take_probe(
-        self, memory: Memory, base: Observation, now: Observation, deadline: Deadline
+        self, memory: MethodMemory, base: Observation, now: Observation, deadline: Deadline
     ) -> Proposal:
         memory.planned.pop(0)
         memory.probed.append(now)
@@ -158,7 +158,7 @@ class ProbingMethod:
         self._keeper.read_probes(memory, base)
         return self._optimise(memory, base, now, deadline)
 
-    def _next_probe(self, memory: Memory, base: Observation, preface: str = "") -> Proposal:
+    def _next_probe(self, memory: MethodMemory, base: Observation, preface: str = "") -> Proposal:
         offsets = memory.planned[0] - base.point.setpoints
         index = int(np.argmax(np.abs(offsets) / self._steady.space.scale))
         done = len(memory.probed)
@@ -169,7 +169,7 @@ class ProbingMethod:
         return Proposal(reason, memory.planned[0], is_probe=True)
 
     def _optimise(
-        self, memory: Memory, base: Observation, now: Observation, deadline: Deadline, preface: str = ""
+        self, memory: MethodMemory, base: Observation, now: Observation, deadline: Deadline, preface: str = ""
     ) -> Proposal:
         steady, stepper = self._steady, self._stepper
         if base is not now:
@@ -211,7 +211,7 @@ class ProbingMethod:
         memory.control = memory.control.rested()
         return stepper.hold(step, _SOURCE, deadline)
 
-    def _widen_probes(self, memory: Memory, base: Observation) -> bool:
+    def _widen_probes(self, memory: MethodMemory, base: Observation) -> bool:
         """From now on, if that would make them much wider. The slopes at hand then count as too rough."""
         size = probe_size(self._steady, base, self._options, wide=True)
         if memory.slopes is None or memory.wide_probes or memory.at_rest or size < 2 * memory.slopes.size:

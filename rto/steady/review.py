@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto.model.vectors import Data, Vector
 from rto.solve.formulation import Correction
 from rto.solve.setpoint_problem import SetpointProblem
 from rto.steady.curvature import Curvature
 from rto.steady.method import Observation
-from rto.steady.slopes import Slopes
-from rto.steady.step_control import StepControl
+from rto.steady.slopes import MismatchGradient
+from rto.steady.step_control import TrustRegion
+from rto.vectors import Data, Vector
 
 _DEVIATIONS = 2.0
 _SERIOUS_VIOLATION = 0.05  # of a limit's scale
@@ -25,8 +25,8 @@ class Promise(Data):
 
 
 @dataclass(frozen=True)
-class Review:
-    control: StepControl
+class MoveReview:
+    control: TrustRegion
     curvature: Curvature
     worse: bool
 
@@ -36,10 +36,10 @@ def review(
     promise: Promise,
     base: Observation,
     reached: Observation,
-    slopes: Slopes,
-    control: StepControl,
+    slopes: MismatchGradient,
+    control: TrustRegion,
     curvature: Curvature,
-) -> Review:
+) -> MoveReview:
     """Learn the curvature that the model lacks, and widen or narrow the trust region.
 
     The measure is the Lagrangian, since a move along a limit trades cost against margin.
@@ -74,11 +74,11 @@ def review(
         curvature = curvature.after_move(step / space.scale, surprise, doubt)
 
     if is_short:
-        return Review(
+        return MoveReview(
             control.disbelieving(promise.gain) if worse else control.widened(length), curvature, worse
         )
     if worse:
-        return Review(control.narrowed(length, 2 * slopes.size), curvature, worse=True)
+        return MoveReview(control.narrowed(length, 2 * slopes.size), curvature, worse=True)
     if after > max(before, _SERIOUS_VIOLATION):
-        return Review(control.narrowed(length, 2 * slopes.size), curvature, worse=False)
-    return Review(control.widened(length), curvature, worse=False)
+        return MoveReview(control.narrowed(length, 2 * slopes.size), curvature, worse=False)
+    return MoveReview(control.widened(length), curvature, worse=False)

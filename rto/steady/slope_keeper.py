@@ -6,19 +6,19 @@ from rto.solve.deadline import Deadline
 from rto.steady.broyden import Broyden
 from rto.steady.dual_control import DualControl
 from rto.steady.gradient_source import GradientSource, NeedsProbes, Steered
-from rto.steady.memory import Memory
+from rto.steady.memory import MethodMemory
 from rto.steady.method import Observation
 from rto.steady.options import ProbeOptions
 from rto.steady.probes import plan_probes
-from rto.steady.slopes import Slopes
-from rto.steady.stepper import Step, Stepper
+from rto.steady.slopes import MismatchGradient
+from rto.steady.stepper import ModelStep, Stepper
 from rto.steady.trail import Secant, Trail
 
 _MOST_ROUNDS = 6  # of n + 1 moves, before probes take over
 _MOST_SLOPE_ERROR = 2.0  # in scaled units: a larger surprise is more likely a change of the plant
 
 
-class SlopeKeeper:
+class GradientEstimator:
     def __init__(self, stepper: Stepper, options: ProbeOptions, keeps_model: bool) -> None:
         self._steady = stepper.steady
         self._options = options
@@ -29,7 +29,7 @@ class SlopeKeeper:
         }
         self._source = sources.get(options.gradient)
 
-    def can_probe_more(self, slopes: Slopes, now: Observation) -> bool:
+    def can_probe_more(self, slopes: MismatchGradient, now: Observation) -> bool:
         """Whether a set point that had no room for a probe has some now."""
         if not slopes.unprobed:
             return False
@@ -37,9 +37,9 @@ class SlopeKeeper:
         probes = plan_probes(steady, now, steady.output_slopes(now.point), slopes.size, central=False)
         return any((probe != now.point.setpoints)[slopes.unprobed].any() for probe in probes)
 
-    def read_probes(self, memory: Memory, base: Observation) -> None:
+    def read_probes(self, memory: MethodMemory, base: Observation) -> None:
         steady, options = self._steady, self._options
-        measured = Slopes.measured(steady, base, memory.probed, memory.probe_size)
+        measured = MismatchGradient.measured(steady, base, memory.probed, memory.probe_size)
         earlier = memory.trail.probed if memory.trail else memory.slopes
         # A slope that was assumed before and is measured now has not changed by curvature.
         if earlier is not None and earlier.stencil is None and earlier.unprobed == measured.unprobed:
@@ -50,7 +50,7 @@ class SlopeKeeper:
         memory.trail = Trail.of_probes(memory.slopes, base, memory.probed) if reads_moves else None
         memory.probed, memory.control = [], memory.control.probed()
 
-    def can_read(self, memory: Memory, move: Secant) -> bool:
+    def can_read(self, memory: MethodMemory, move: Secant) -> bool:
         """Whether this move has left the slopes behind, and may stand in for a round of probes."""
         steady, slopes, reached = self._steady, memory.slopes, move.end.point.setpoints
         return (
@@ -62,7 +62,9 @@ class SlopeKeeper:
             and not self.can_probe_more(slopes, move.end)
         )
 
-    def read_move(self, memory: Memory, move: Secant, gain: float, at: Observation) -> NeedsProbes | None:
+    def read_move(
+        self, memory: MethodMemory, move: Secant, gain: float, at: Observation
+    ) -> NeedsProbes | None:
         """Bring the slopes to `at`, which is either end of a move that `can_read` accepts."""
         steady, source = self._steady, self._source
         assert source is not None and memory.trail is not None and memory.slopes is not None
@@ -82,7 +84,7 @@ class SlopeKeeper:
         return None
 
     def steer(
-        self, memory: Memory, step: Step, now: Observation, deadline: Deadline
+        self, memory: MethodMemory, step: ModelStep, now: Observation, deadline: Deadline
     ) -> Steered | NeedsProbes | None:
         """The gradient source's say in a step. It has none while the slopes hold for the whole of it."""
         steady, slopes, trail = self._steady, memory.slopes, memory.trail
@@ -93,11 +95,13 @@ class SlopeKeeper:
             return None
         return self._source.steer(trail, step, now, deadline)
 
-    def _is_hunting(self, memory: Memory) -> bool:
+    def _is_hunting(self, memory: MethodMemory) -> bool:
         """As around a corner, where no plane fits the moves."""
         return memory.searching_moves > _MOST_ROUNDS * (len(self._steady.space.names) + 1)
 
-    def _learn_curvature(self, memory: Memory, base: Observation, old: Slopes, new: Slopes) -> None:
+    def _learn_curvature(
+        self, memory: MethodMemory, base: Observation, old: MismatchGradient, new: MismatchGradient
+    ) -> None:
         steady = self._steady
         expected = old.of_plant(steady, new.point if self._keeps_model else old.point)
         weights = np.append(1.0, memory.multipliers) @ steady.economics_by_outputs(base.point, base.outputs)

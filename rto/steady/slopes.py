@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.method import Observation
 from rto.steady.stencil import Stencil
+from rto.vectors import Data, Matrix, Vector
 
 _CHANGE_DEVIATIONS = 5.0
 _LEAST_CHANGE = 2e-3  # of an output's scale
 
 
-class Slopes(Data):
+class MismatchGradient(Data):
     """The model's error near one operating point: its value there, and its slopes.
 
     Differencing the error and not the plant cancels the curvature that the model does know,
@@ -35,7 +35,7 @@ class Slopes(Data):
     @classmethod
     def measured(
         cls, steady: SteadyModel, base: Observation, probes: Sequence[Observation], size: float
-    ) -> "Slopes":
+    ) -> "MismatchGradient":
         origin, parameters = base.point.setpoints, base.point.parameters
         error = model_error(steady, base, parameters)
         slopes, variance = np.zeros((2, len(error), len(origin)))
@@ -75,7 +75,9 @@ class Slopes(Data):
             return self.stencil.bias(curvature, self.point.setpoints)
         return np.diag(curvature) * self.lead
 
-    def filtered(self, steady: SteadyModel, earlier: "Slopes", gain: float | None) -> "Slopes":
+    def filtered(
+        self, steady: SteadyModel, earlier: "MismatchGradient", gain: float | None
+    ) -> "MismatchGradient":
         """Blend in earlier slopes, with a fixed `gain` on the new ones or else by their variances.
 
         The earlier ones count for less the further away they were measured and the more the new

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rto.model.vectors import Data, Matrix, Vector
+from rto.vectors import Data, Matrix, Vector
 
 
 class Stencil(Data):

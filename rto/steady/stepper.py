@@ -8,26 +8,26 @@ import numpy as np
 
 from rto.errors import listed
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import describe_conflict
-from rto.solve.formulation import Correction, Request
+from rto.solve.formulation import Correction, SolveRequest
 from rto.solve.setpoint_problem import Optimum, Search, SetpointProblem
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation, Proposal
 from rto.steady.options import StepOptions
-from rto.steady.step_control import StepControl
+from rto.steady.step_control import TrustRegion
 from rto.steady.worth import LIMIT_TOLERANCE, Standard, Worth, worth_of
+from rto.vectors import Matrix, Vector
 
 _NUDGE = 0.01  # of a deviation: small enough to stay where the model is defined
 
 
 @dataclass(frozen=True)
-class Step:
-    request: Request
+class ModelStep:
+    request: SolveRequest
     optimum: Optimum
     target: Vector
-    control: StepControl  # as it will be if the step is taken
+    control: TrustRegion  # as it will be if the step is taken
     gain: float  # the predicted fall of the cost
     worthwhile: bool
     worth: Worth
@@ -46,8 +46,8 @@ class Stepper:
         self._options = options
 
     def request(
-        self, base: Observation, now: Observation, correction: Correction, control: StepControl
-    ) -> Request:
+        self, base: Observation, now: Observation, correction: Correction, control: TrustRegion
+    ) -> SolveRequest:
         """The problem of a step from `base`, for a plant that has since come to `now`.
 
         The move limits are part of it, because clipping its answer could break a constraint.
@@ -60,7 +60,7 @@ class Stepper:
         backoff = options.backoff * limits_std + LIMIT_TOLERANCE * self.steady.scales.limits
         if space.min_move.any():
             backoff += self._room_for_rounding(base, space, correction)
-        return Request(
+        return SolveRequest(
             base.point,
             lower=space.clip(np.maximum(origin - reach, present - space.max_move)),
             upper=space.clip(np.minimum(origin + reach, present + space.max_move)),
@@ -73,13 +73,13 @@ class Stepper:
         self,
         base: Observation,
         now: Observation,
-        request: Request,
+        request: SolveRequest,
         optimum: Optimum,
-        control: StepControl,
+        control: TrustRegion,
         slope_variance: Matrix | None,
         at_rest: bool,
         deadline: Deadline,
-    ) -> Step:
+    ) -> ModelStep:
         """Relax the step, and keep only the part of it that is more than noise."""
         steady, options, origin = self.steady, self._options, base.point.setpoints
         heading = optimum.point.setpoints - origin
@@ -99,11 +99,11 @@ class Stepper:
             target = room.reachable(self._straight_to_the_limits(request, optimum, deadline), present)
             path[-1], control = self._predict(request, target), control.rested()
         worthwhile = (worth.descends or worth.meets_limits) and bool(steady.space.differ(target, origin))
-        return Step(
+        return ModelStep(
             request, optimum, target, control, float(path[0][0] - path[-1][0]), worthwhile, worth, room
         )
 
-    def move(self, step: Step, source: str, preface: str = "") -> Proposal:
+    def move(self, step: ModelStep, source: str, preface: str = "") -> Proposal:
         """`source` names the model that the step came from."""
         multipliers = self.problem.named_multipliers(step.request, step.optimum)
         change = f"{'a gain' if step.gain >= 0 else 'a loss'} of {abs(step.gain):.4g}"
@@ -121,7 +121,7 @@ class Stepper:
             reason += f" Held back by {listed(stops)}."
         return Proposal(preface + reason, step.target, predicted_gain=step.gain, multipliers=multipliers)
 
-    def hold(self, step: Step, source: str, deadline: Deadline) -> Proposal:
+    def hold(self, step: ModelStep, source: str, deadline: Deadline) -> Proposal:
         kept = self._kept_by_the_plant(step)
         if step.worth.broken and not step.optimum.feasible:
             conflict = (
@@ -139,7 +139,7 @@ class Stepper:
             reason += f" Held back by {listed(kept)}."
         return Proposal(reason, status="converged", multipliers=multipliers)
 
-    def _predict(self, request: Request, setpoints: Vector) -> Vector:
+    def _predict(self, request: SolveRequest, setpoints: Vector) -> Vector:
         steady = self.steady
         economics = self.problem.predict(
             steady.settle(request.point.but(setpoints=setpoints)), request.correction
@@ -155,7 +155,7 @@ class Stepper:
         slopes = correction.economics_slopes(steady, base.point, base.outputs, gains)[1:]
         return np.abs(slopes) @ (space.coarseness * (space.upper > space.lower))
 
-    def _fit_doubt(self, now: Observation, request: Request, optimum: Optimum, target: Vector) -> float:
+    def _fit_doubt(self, now: Observation, request: SolveRequest, optimum: Optimum, target: Vector) -> float:
         """The standard deviation of the step's predicted fall that the fit's covariance gives."""
         steady, start, weights = self.steady, request.point, np.append(1.0, optimum.multipliers)
         if now.scatter is None or not now.scatter.any():
@@ -172,7 +172,7 @@ class Stepper:
         nominal = fall(0.0)
         return math.hypot(*((fall(_NUDGE * shift) - nominal) / _NUDGE for shift in now.scatter.T))
 
-    def _straight_to_the_limits(self, request: Request, optimum: Optimum, deadline: Deadline) -> Vector:
+    def _straight_to_the_limits(self, request: SolveRequest, optimum: Optimum, deadline: Deadline) -> Vector:
         """The shortest step onto the limits that bind at the optimum. A set point on its bound stays."""
         origin, resting = request.point.setpoints, optimum.point.setpoints == request.point.setpoints
         shortest = replace(
@@ -185,7 +185,7 @@ class Stepper:
         )
         return self.problem.solve(shortest, deadline).point.setpoints
 
-    def _shortened(self, step: Step) -> list[str]:
+    def _shortened(self, step: ModelStep) -> list[str]:
         space, request, pushes = step.room, step.request, step.optimum.bound_multipliers
         boxed = ((pushes > 0) & (request.upper < space.upper)) | (
             (pushes < 0) & (request.lower > space.lower)
@@ -193,7 +193,7 @@ class Stepper:
         sizes = [f"the step size of {space.names[index]}" for index in np.flatnonzero(boxed)]
         return sizes + self._kept_by_the_plant(step)
 
-    def _kept_by_the_plant(self, step: Step) -> list[str]:
+    def _kept_by_the_plant(self, step: ModelStep) -> list[str]:
         space, room, request = self.steady.space, step.room, step.request
         pushes = step.optimum.bound_multipliers
         kept = ((pushes >= 0) & (request.upper == room.upper) & (room.upper < space.upper)) | (

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation
-from rto.steady.slopes import Slopes, model_error
+from rto.steady.slopes import MismatchGradient, model_error
 from rto.steady.stencil import Stencil
+from rto.vectors import Data, Matrix, Vector
 
 
 class Secant(Data):
@@ -26,13 +26,13 @@ class Secant(Data):
 
 
 class Trail(Data):
-    probed: Slopes  # as the last round of probes left them
+    probed: MismatchGradient  # as the last round of probes left them
     secants: list[Secant]  # the oldest first; a probe is one too
     moves: int = 0  # since those probes
     best_gain: float = 0.0  # that any of those moves promised
 
     @classmethod
-    def of_probes(cls, probed: Slopes, base: Observation, probes: Sequence[Observation]) -> "Trail":
+    def of_probes(cls, probed: MismatchGradient, base: Observation, probes: Sequence[Observation]) -> "Trail":
         return cls(probed=probed, secants=[Secant(start=base, end=probe) for probe in probes])
 
     @property
@@ -49,7 +49,7 @@ class Trail(Data):
 
     def slopes(
         self, steady: SteadyModel, at: Observation, weights: Matrix, reach: Vector | None, keeps_model: bool
-    ) -> Slopes:
+    ) -> MismatchGradient:
         """The changes are taken under the latest parameters, so that a new fit does not pass for a slope.
 
         A method that drops the model learns all of the plant's curvature, so for it the model cancels none.
@@ -71,7 +71,7 @@ class Trail(Data):
             reach=reach,
         )
         changes = np.array([error(secant.end) - error(secant.start) for secant in self.secants])
-        return Slopes(
+        return MismatchGradient(
             point=point,
             error=model_error(steady, at, point.parameters),
             std=at.std,

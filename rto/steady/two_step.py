@@ -1,21 +1,21 @@
 """The standard two-step method."""
 
-from rto.model.vectors import Data
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import Correction
 from rto.solve.nlp import Iterate
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import StepOptions
-from rto.steady.step_control import StepControl
+from rto.steady.step_control import TrustRegion
 from rto.steady.stepper import Stepper
+from rto.vectors import Data
 
 _SOURCE = "the fitted model"
 
 
 class _Memory(Data):
     # With no slopes to doubt there is no trust region: only bounds and move limits shorten a step.
-    control: StepControl = StepControl(radius=1e6)
+    control: TrustRegion = TrustRegion(radius=1e6)
     warm: Iterate | None = None
     at_rest: bool = False
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rto.estimation.thresholds import chi_square_limit
-from rto.model.vectors import Matrix, Vector
 from rto.solve.setpoint_problem import Optimum
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation
+from rto.vectors import Matrix, Vector
 
 LIMIT_TOLERANCE = 1e-7  # of a limit's scale
 

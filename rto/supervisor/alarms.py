@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rto.errors import listed
-from rto.journal.records import Cycle
+from rto.records.cycle import Cycle
 from rto.supervisor.supervisor import Supervisor
 
 _PLAIN_SCORE = 5.0  # a gross error this large is no chance, so it need not be seen twice
@@ -14,49 +14,55 @@ _ESTIMATE_REMARKS = {
 }
 
 
-class Alarm(NamedTuple):
+class AlarmCondition(NamedTuple):
     subject: str  # stays the same for as long as the condition lasts
     raised: str
     cleared: str
     lasting: str = ""  # in place of a `raised` whose figures go out of date
 
 
-def of_sample(supervisor: Supervisor) -> dict[str, list[Alarm]]:
+def of_sample(supervisor: Supervisor) -> dict[str, list[AlarmCondition]]:
     standing, requested = supervisor.standing, supervisor.modes.requested
-    alarms: dict[str, list[Alarm]] = {"mode": []}
+    alarms: dict[str, list[AlarmCondition]] = {"mode": []}
     if standing.mode != requested and not supervisor.modes.idle:
         message = f"The mode is {standing.mode}, though {requested} is requested: {standing.why}."
-        alarms["mode"] = [Alarm(standing.why, message, "The mode is as requested again.")]
+        alarms["mode"] = [AlarmCondition(standing.why, message, "The mode is as requested again.")]
     if standing.mode == requested:
         alarms["loop"] = [
-            Alarm(name, f"The loop of {name} is not in remote, so it is held.", f"{name} is no longer held.")
+            AlarmCondition(
+                name, f"The loop of {name} is not in remote, so it is held.", f"{name} is no longer held."
+            )
             for name in standing.held
             if name not in supervisor.modes.orders.held
         ]
     if standing.mode != "off":
         alarms["data"] = [
-            Alarm(name, f"{name} {objection}.{_remedy(objection)}", f"{name} is no longer in fault.")
+            AlarmCondition(name, f"{name} {objection}.{_remedy(objection)}", f"{name} is no longer in fault.")
             for name, objection in supervisor.faults.items()
         ]
     return alarms
 
 
-def of_cycle(supervisor: Supervisor, cycle: Cycle, last_reconciled: Cycle | None) -> dict[str, list[Alarm]]:
-    alarms: dict[str, list[Alarm]] = {}
+def of_cycle(
+    supervisor: Supervisor, cycle: Cycle, last_reconciled: Cycle | None
+) -> dict[str, list[AlarmCondition]]:
+    alarms: dict[str, list[AlarmCondition]] = {}
     if cycle.approves is not None:  # nothing was measured or solved
         return alarms
     if not (cycle.action == "estimate" and cycle.states):  # those come whether or not the wait is over
         timed_out = cycle.action == "wait" and cycle.status != "off"
-        alarms["timeout"] = [Alarm(cycle.status, cycle.reason, "The wait is over.")] * timed_out
+        alarms["timeout"] = [AlarmCondition(cycle.status, cycle.reason, "The wait is over.")] * timed_out
     if cycle.action not in ("wait", "estimate"):
         failed = cycle.status in ("failed", "late", "infeasible") or cycle.action == "refuse"
-        alarms["solve"] = [Alarm(cycle.status, cycle.reason, "The optimiser finds an answer again.")] * failed
+        alarms["solve"] = [
+            AlarmCondition(cycle.status, cycle.reason, "The optimiser finds an answer again.")
+        ] * failed
         alarms["uptake"] = list(_of_stops(supervisor))
     is_judged = any(limit.status != "unknown" for limit in cycle.constraints.values())
     is_only_planned = bool(cycle.plan) and not cycle.states  # as a recipe is, before its batch
     if (is_judged or cycle.objective is not None) and not is_only_planned:
         alarms["limit"] = [
-            Alarm(
+            AlarmCondition(
                 name,
                 f"{name} is violated by {-(limit.margin or 0):.3g}.",
                 f"{name} is kept again.",
@@ -76,7 +82,7 @@ def of_cycle(supervisor: Supervisor, cycle: Cycle, last_reconciled: Cycle | None
             if not (found.status == "undetermined" and entries[name].prior_std)
         }
         alarms["estimate"] = [
-            Alarm(f"{status} {names}", remark.format(names), f"{names}: no longer {status}.")
+            AlarmCondition(f"{status} {names}", remark.format(names), f"{names}: no longer {status}.")
             for status, remark in _ESTIMATE_REMARKS.items()
             if (names := listed(name for name, found in statuses.items() if found == status))
         ]
@@ -87,13 +93,13 @@ def _remedy(objection: str) -> str:
     return " If that is normal, give it frozen_after." if "frozen" in objection else ""
 
 
-def _of_stops(supervisor: Supervisor) -> Iterator[Alarm]:
+def _of_stops(supervisor: Supervisor) -> Iterator[AlarmCondition]:
     for stop in supervisor.uptake.in_force:
         message = f"For now, {stop.description}. Check the loop's mode, its limits and its resolution."
-        yield Alarm(f"{stop.name} {stop.direction}", message, f"The plant takes {stop.name} again.")
+        yield AlarmCondition(f"{stop.name} {stop.direction}", message, f"The plant takes {stop.name} again.")
 
 
-def _of_meters(cycle: Cycle, earlier: Cycle | None) -> Iterator[Alarm]:
+def _of_meters(cycle: Cycle, earlier: Cycle | None) -> Iterator[AlarmCondition]:
     before = earlier.reconciled if earlier else {}
     lasting = {
         name: found
@@ -106,6 +112,6 @@ def _of_meters(cycle: Cycle, earlier: Cycle | None) -> Iterator[Alarm]:
                 f"{name} has a gross error: it reads {cycle.measurements[name].value:.5g}, "
                 f"and the balances give {found.value:.5g}, which is used."
             )
-            yield Alarm(name, message, f"{name} agrees with the balances again.")
+            yield AlarmCondition(name, message, f"{name} agrees with the balances again.")
     if suspects := listed(name for name, found in lasting.items() if found.status == "suspect"):
-        yield Alarm(suspects, cycle.reason, "The balances close again.")
+        yield AlarmCondition(suspects, cycle.reason, "The balances close again.")

@@ -2,8 +2,8 @@
 
 from pydantic import Field
 
-from rto.estimation.record import Record
-from rto.model.vectors import Data, Vector
+from rto.estimation.measurement_window import MeasurementWindow
+from rto.vectors import Data, Vector
 
 _MOST_BATCHES = 20
 _ELEMENTS = 24
@@ -12,7 +12,7 @@ _ELEMENTS = 24
 class Made(Data):
     number: int
     start: float
-    record: Record
+    record: MeasurementWindow
 
 
 class BatchLog(Data):
@@ -22,7 +22,7 @@ class BatchLog(Data):
     seen_at: float = 0.0
     number: int = 0
     start: float = 0.0
-    current: Record | None = None
+    current: MeasurementWindow | None = None
     made: list[Made] = Field(default_factory=list)
 
     def add(
@@ -56,7 +56,7 @@ class BatchLog(Data):
                 self.made, self.current = [*self.made[1 - _MOST_BATCHES :], made], None
         if has_changed and signal and is_timely:
             self.number, self.start = self.number + 1, time
-            self.current = Record.starting(-1e-4 * sample, len(inputs), len(periods))
+            self.current = MeasurementWindow.starting(-1e-4 * sample, len(inputs), len(periods))
             self.current.samples.append([0.0, *inputs])
         own, late = [], []
         for moment, name, value in fresh:
@@ -75,11 +75,11 @@ class BatchLog(Data):
             )
         return own
 
-    def so_far(self, length: float, notable: Vector) -> Record:
+    def so_far(self, length: float, notable: Vector) -> MeasurementWindow:
         assert self.current is not None
         return self.current.closed(length / _ELEMENTS, notable)
 
-    def records(self) -> list[Record]:
+    def records(self) -> list[MeasurementWindow]:
         return [each.record for each in self.made]
 
 

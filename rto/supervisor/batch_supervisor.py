@@ -9,33 +9,33 @@ import numpy as np
 from pydantic import Field
 
 from connectors.handshake import BATCH
-from rto.dynamic.live.batch_fit import Lesson
-from rto.dynamic.live.batches import BatchToBatch, Recipe
-from rto.dynamic.live.course import Course
-from rto.dynamic.live.situation import Situation
 from rto.errors import SolveError
-from rto.estimation.moving_horizon import Belief
-from rto.estimation.parameters import Estimate
-from rto.journal.records import BatchMark, Cycle, CycleStatus
+from rto.estimation.mhe import StateEstimate
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Data, Vector
+from rto.online.batch.batch_to_batch import BatchRecipe, BatchToBatch
+from rto.online.batch.fit import BatchEstimate
+from rto.online.mpc.interface import MpcInput
+from rto.online.mpc.trajectory import InputTrajectory
+from rto.records.cycle import BatchMark, Cycle, CycleStatus
+from rto.records.measurement import Estimate
 from rto.solve.deadline import Deadline
 from rto.supervisor.batch_log import BatchLog
 from rto.supervisor.follower import Follower
 from rto.supervisor.modes import Modes
 from rto.supervisor.plan_supervisor import Decided, PlanSupervisor, failed
 from rto.supervisor.supervisor import Readings
+from rto.vectors import Data, Vector
 
 _MOST_TRIES = 3  # to learn from one batch
 
 
 class _Layer(Data):
     log: BatchLog = Field(default_factory=BatchLog)
-    lesson: Lesson | None = None
+    lesson: BatchEstimate | None = None
     learned_from: int = 0  # the number of the last batch that was reported
     tries: int = 0
-    last_recipe: Recipe = Field(default_factory=Recipe)
-    recipe: Recipe | None = None  # of the batch that is running, or else of the next
+    last_recipe: BatchRecipe = Field(default_factory=BatchRecipe)
+    recipe: BatchRecipe | None = None  # of the batch that is running, or else of the next
 
 
 class BatchSupervisor(PlanSupervisor[_Layer]):
@@ -52,7 +52,7 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
         super().restore(checkpoint, revised=revised, rescheduled=rescheduled)
         layer = self._layer
         if revised:  # the weights may mean something else now, but the batches can teach them again
-            layer.lesson, layer.last_recipe = None, Recipe(best=layer.last_recipe.best)
+            layer.lesson, layer.last_recipe = None, BatchRecipe(best=layer.last_recipe.best)
             is_running = layer.recipe is not None and layer.log.current is not None
             layer.recipe = (
                 layer.recipe.model_copy(update={"tilt": None, "quiet": 0})
@@ -66,7 +66,7 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
         return log.start if log.current is not None else self._kept.last_sample or 0.0
 
     @property
-    def _lesson(self) -> Lesson:
+    def _lesson(self) -> BatchEstimate:
         return self._layer.lesson or self._method.fit.first()
 
     def _gather(
@@ -103,8 +103,10 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
         kept.window = follower.estimator.start(0.0, self._method.fit.first().start, inputs, std)
         kept.is_a_first_guess, kept.estimate_due = False, time + self._timing.estimate
         if layer.recipe is None:  # there was no time to choose one
-            held = Course(knots=np.array([0.0, self._method.length]), setpoints=present[None], visits=[0])
-            layer.recipe = Recipe(best=layer.last_recipe.best, course=layer.last_recipe.best or held)
+            held = InputTrajectory(
+                knots=np.array([0.0, self._method.length]), setpoints=present[None], visits=[0]
+            )
+            layer.recipe = BatchRecipe(best=layer.last_recipe.best, course=layer.last_recipe.best or held)
             self._kept.drop_the_plan()
         elif kept.course is not None:
             kept.plan_due = time + self._timing.plan
@@ -146,7 +148,7 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
         last = layer.log.made[-1]
         is_whole = last.record.knots[-1] >= method.length - 1.5 * self._timing.sample
 
-        def work() -> tuple[Lesson, Any]:
+        def work() -> tuple[BatchEstimate, Any]:
             lesson = method.fit.fit(self._lesson, layer.log.records(), deadline)
             situation = self._at_the_start(cycle.time, lesson, present)
             return lesson, method.outcome(lesson, layer.log.records()[-1], situation) if is_whole else None
@@ -202,7 +204,7 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
         except SolveError as error:
             kept.plan_due = cycle.time
             if (best := layer.last_recipe.best) is not None and self.standing.mode == "closed-loop":
-                kept.course, layer.recipe = best, Recipe(best=best, course=best)
+                kept.course, layer.recipe = best, BatchRecipe(best=best, course=best)
             return self._fall_back(failed(cycle, error), present)
         layer.recipe = choice.recipe
         cycle = replace(cycle, constraints=self._follower.as_planned(choice.outlook))
@@ -211,7 +213,7 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
         )
         return self._carry_out(cycle, decided, present)
 
-    def _at_the_start(self, time: float, lesson: Lesson, present: Vector) -> Situation:
+    def _at_the_start(self, time: float, lesson: BatchEstimate, present: Vector) -> MpcInput:
         """Between two batches there is time to reach any first set points."""
         fit = self._method.fit
         inputs = self._inputs(fit.inputs(lesson.mean), present)
@@ -236,7 +238,7 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
         return is_worth_it and (self._replans or self._kept.course is None)
 
     def _decide(
-        self, layer: _Layer, belief: Belief, situation: Situation, plans: bool, deadline: Deadline
+        self, layer: _Layer, belief: StateEstimate, situation: MpcInput, plans: bool, deadline: Deadline
     ) -> Decided[_Layer]:
         if not plans:
             return Decided(layer)

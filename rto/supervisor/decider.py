@@ -11,18 +11,19 @@ from connectors import Reading
 from rto.errors import DeadlineError, HungError, SolveError, listed
 from rto.estimation.parameters import ParameterEstimator
 from rto.estimation.reconciliation import Reconciled, Reconciler
-from rto.estimation.signals import Level
-from rto.journal.records import Cycle, CycleStatus, PastState, Write
-from rto.model.vectors import Matrix, Vector, flat, named
+from rto.records.cycle import Cycle, CycleStatus
+from rto.records.measurement import Level, PastState
+from rto.records.move import Write
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import SteadyModel
 from rto.solve.threads import one_thread
 from rto.steady.method import Method, Observation, Proposal, State, Student
-from rto.supervisor.earning import Origin
+from rto.supervisor.baseline import Baseline
 from rto.supervisor.guard import NOT_WRITTEN, guard
 from rto.supervisor.limits import limit_statuses, unknown_statuses
-from rto.supervisor.memory import Memory
-from rto.supervisor.modes import Standing
+from rto.supervisor.memory import SteadyMemory
+from rto.supervisor.modes import ModeStatus
+from rto.vectors import Matrix, Vector, flat, named
 
 _SINGLE_PRECISION = 6e-8  # no tag is taken to be more exact than a PLC's REAL
 
@@ -39,14 +40,14 @@ class SteadyState:
     time: float
     setpoints: Vector
     levels: dict[str, Level]
-    standing: Standing
+    standing: ModeStatus
     interrupted: bool
 
 
 class Decider:
     def __init__(self, steady: SteadyModel, method: Method, move_limit: int | None = None) -> None:
         self.steady = steady
-        self.memory = Memory(point=steady.start)
+        self.memory = SteadyMemory(point=steady.start)
         self.is_hung = False
         self._method = method
         self.move_limit = move_limit
@@ -55,7 +56,7 @@ class Decider:
         self._accuracy = np.array([entry.accuracy for entry in steady.model.measurements.values()])
         self.can_estimate = bool(self._estimator.names)
 
-    def restore(self, memory: Memory, revised: bool) -> None:
+    def restore(self, memory: SteadyMemory, revised: bool) -> None:
         """`revised` says that prices, limits or the method's options have changed since it was stored."""
         self.memory = memory
         if not revised:
@@ -143,7 +144,7 @@ class Decider:
             return cycle
 
     def _decide(
-        self, memory: Memory, cycle: Cycle, tasks: Tasks, plant: SteadyState, deadline: Deadline
+        self, memory: SteadyMemory, cycle: Cycle, tasks: Tasks, plant: SteadyState, deadline: Deadline
     ) -> Cycle:
         steady, model, levels = self.steady, self.steady.model, plant.levels
         measured, noise, conditions = self._vectors(levels, plant.time)
@@ -173,7 +174,7 @@ class Decider:
             cycle = self._optimise(memory, cycle, observation, plant.standing, deadline)
         cost = float(steady.economics(memory.point, found.outputs)[0])
         if is_first and memory.origin is None:
-            memory.origin = Origin.of(steady, memory.point, found.outputs)
+            memory.origin = Baseline.of(steady, memory.point, found.outputs)
         unmoved = memory.origin.cost_now(steady, memory.point) if memory.origin else None
         return replace(
             cycle,
@@ -192,7 +193,7 @@ class Decider:
         return measured, noise, np.array([*(levels[name].value for name in model.disturbances), time])
 
     def _observation(
-        self, memory: Memory, plant: SteadyState, found: Reconciled, scatter: Matrix
+        self, memory: SteadyMemory, plant: SteadyState, found: Reconciled, scatter: Matrix
     ) -> Observation:
         space = self.steady.space
         room = memory.uptake.room(space, plant.setpoints, plant.standing.held)
@@ -209,7 +210,12 @@ class Decider:
         )
 
     def _optimise(
-        self, memory: Memory, cycle: Cycle, observation: Observation, standing: Standing, deadline: Deadline
+        self,
+        memory: SteadyMemory,
+        cycle: Cycle,
+        observation: Observation,
+        standing: ModeStatus,
+        deadline: Deadline,
     ) -> Cycle:
         space, present = self.steady.space, observation.point.setpoints
         may_try = observation.may_probe and not memory.is_probing

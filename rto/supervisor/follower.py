@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rto.dynamic.live.situation import Outlook, Situation
-from rto.estimation.moving_horizon import Belief, MovingHorizonEstimator
-from rto.estimation.parameters import Estimate
+from rto.estimation.mhe import MovingHorizonEstimator, StateEstimate
 from rto.estimation.sizes import Sizes
-from rto.journal.records import Cycle, LimitStatus, Piece, Tracked
+from rto.model.augmented_model import AugmentedModel
 from rto.model.forecast import Forecast
 from rto.model.goal import Goal
-from rto.model.live_model import LiveModel
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Matrix, Vector
+from rto.online.mpc.interface import MpcInput, MpcSolution
+from rto.records.cycle import Cycle, LimitStatus, Piece
+from rto.records.measurement import Estimate, Tracked
 from rto.supervisor.limits import statuses_of
-from rto.supervisor.timing import LiveTiming
+from rto.supervisor.timing import MpcTiming
+from rto.vectors import Matrix, Vector
 
 _ROUNDED_BY_SAMPLING = 1.0  # samples by which a piece may be written early
 
@@ -28,11 +28,11 @@ class Follower:
     `first_unknowns` gives the best guess of the plant's from the live model's inputs, and may solve for it.
     """
 
-    live: LiveModel
+    live: AugmentedModel
     goal: Goal
     sizes: Sizes
     estimator: MovingHorizonEstimator
-    timing: LiveTiming
+    timing: MpcTiming
     forecasts: Mapping[str, Forecast]
     first_unknowns: Callable[[Vector], Vector]
     backoff: float
@@ -65,10 +65,10 @@ class Follower:
         doubt: Vector,
         disturbances: Callable[[Vector], Matrix],
         room: SetpointSpace,
-    ) -> Situation:
+    ) -> MpcInput:
         max_move = SetpointSpace.of(self.live.model.setpoints).max_move
         backoff = np.append(self.backoff * doubt, np.zeros(len(self.goal.totals)))
-        return Situation(
+        return MpcInput(
             time,
             unknowns,
             inputs,
@@ -80,7 +80,7 @@ class Follower:
         )
 
     def with_estimate(
-        self, cycle: Cycle, belief: Belief, space: SetpointSpace, outlook: Outlook | None
+        self, cycle: Cycle, belief: StateEstimate, space: SetpointSpace, outlook: MpcSolution | None
     ) -> Cycle:
         """A limit that holds at all times stands as it is now, and any other as it is planned."""
         live, model, tuning = self.live, self.live.model, self.estimator.tuning
@@ -120,7 +120,7 @@ class Follower:
         }
         return replace(cycle, states=states, estimates=estimates, constraints=constraints | planned)
 
-    def pieces(self, outlook: Outlook, time: float) -> tuple[Piece, ...]:
+    def pieces(self, outlook: MpcSolution, time: float) -> tuple[Piece, ...]:
         """For the journal, as if the plan began at that time."""
         course, model = outlook.course, self.live.model
         knots = (time + course.knots - course.knots[0]).tolist()
@@ -131,7 +131,7 @@ class Follower:
             for name, value in zip([*model.setpoints, *model.measurements], row, strict=True)
         )
 
-    def as_planned(self, outlook: Outlook) -> dict[str, LimitStatus]:
+    def as_planned(self, outlook: MpcSolution) -> dict[str, LimitStatus]:
         bounds = {limit.name for limit in self.goal.limits if limit.is_bound}
         return {
             name: LimitStatus(

@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Vector
 from rto.steady.method import Proposal
-from rto.supervisor.modes import Standing
+from rto.supervisor.modes import ModeStatus
+from rto.vectors import Vector
 
 NOT_WRITTEN = " Not written: "  # in a cycle's reason, before the objection
 
@@ -20,7 +20,7 @@ class Objection(NamedTuple):
 
 
 def guard(
-    space: SetpointSpace, present: Vector, proposal: Proposal, standing: Standing, moves_left: int | None
+    space: SetpointSpace, present: Vector, proposal: Proposal, standing: ModeStatus, moves_left: int | None
 ) -> Objection | None:
     """None if the proposal may be written. The guard never alters one: clipping could break a constraint."""
     target = proposal.setpoints

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from rto.journal.records import LimitStatus
 from rto.model.model import Limit, Model
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Vector
+from rto.records.cycle import LimitStatus
 from rto.solve.steady_model import Point, SteadyModel
+from rto.vectors import Vector
 
 _VIOLATED, _ACTIVE = 1e-6, 1e-4  # of a limit's scale, on top of its noise
 

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 from pydantic import Field
 
-from rto.journal.records import NEVER_ARRIVED, Write
-from rto.model.vectors import Data, Packed, Vector
+from rto.records.move import NEVER_ARRIVED, Write
 from rto.solve.steady_model import Point
 from rto.steady.method import State
-from rto.supervisor.earning import Origin
-from rto.supervisor.uptake import Uptake
+from rto.supervisor.baseline import Baseline
+from rto.supervisor.saturation import SaturationState
+from rto.vectors import Data, Packed, Vector
 
 
 class OpenMove(Data):
@@ -19,7 +19,7 @@ class OpenMove(Data):
     method: State  # as it was before the move was proposed
 
 
-class Memory(Data):
+class SteadyMemory(Data):
     point: Point
     method: State = Field(default_factory=dict)
     fitted_at: Vector | None = None
@@ -28,15 +28,15 @@ class Memory(Data):
     moves_made: int = 0
     open_move: OpenMove | None = None
     is_probing: bool = False
-    uptake: Uptake = Field(default_factory=Uptake)
-    origin: Origin | None = None
+    uptake: SaturationState = Field(default_factory=SaturationState)
+    origin: Baseline | None = None
 
     def open(self, previous: dict[str, float]) -> None:
         """A move from those set points is about to be written."""
         self.open_move = OpenMove(previous=previous, method=self.method)
         self.moves_made += 1
 
-    def knowing(self, writes: Mapping[str, Write]) -> "Memory":
+    def knowing(self, writes: Mapping[str, Write]) -> "SteadyMemory":
         """A copy that has learned how the open move turned out.
 
         If it left the plant where it was, the method goes back to before it, and decides afresh.

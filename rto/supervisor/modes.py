@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 from connectors import Reading
 from connectors.handshake import ENABLE, PLANT_HEARTBEAT, remote_flag
-from rto.journal.records import Orders
-from rto.model.schema import Mode
-from rto.model.vectors import Data
 from rto.model.wiring import Wiring
+from rto.records.cycle import Mode
+from rto.records.run import Orders
+from rto.vectors import Data
 
 _MISSED_BEATS = 3
 
 
-class Standing(NamedTuple):
+class ModeStatus(NamedTuple):
     """The mode in force, and why it is not the one requested."""
 
     mode: Mode
@@ -22,17 +22,17 @@ class Standing(NamedTuple):
     is_fresh: bool = True  # false while the plant's counter is overdue, but not yet given up
 
 
-class Pulse(Data):
+class HeartbeatState(Data):
     """The plant's counter, as last seen."""
 
     count: float | None = None
     changed_at: float | None = None
     misses: int = 0
 
-    def after(self, time: float, reading: Reading) -> "Pulse":
+    def after(self, time: float, reading: Reading) -> "HeartbeatState":
         if not reading.usable or reading.value == self.count:
-            return Pulse(count=self.count, changed_at=self.changed_at, misses=self.misses + 1)
-        return Pulse(count=reading.value, changed_at=None if self.count is None else time)
+            return HeartbeatState(count=self.count, changed_at=self.changed_at, misses=self.misses + 1)
+        return HeartbeatState(count=reading.value, changed_at=None if self.count is None else time)
 
 
 class Modes:
@@ -54,36 +54,36 @@ class Modes:
         return "the operator holds every set point" * (len(self.orders.held) == len(self._wiring.setpoints))
 
     def judge(
-        self, time: float, readings: Mapping[str, Reading], pulse: Pulse, is_approved: bool = False
-    ) -> tuple[Standing, Pulse]:
+        self, time: float, readings: Mapping[str, Reading], pulse: HeartbeatState, is_approved: bool = False
+    ) -> tuple[ModeStatus, HeartbeatState]:
         """A move that `is_approved` needs all that closed loop needs of the plant."""
         if self.idle:
-            return Standing("off"), pulse
+            return ModeStatus("off"), pulse
         if not any(reading.usable for reading in readings.values()):
-            return Standing("off", "nothing can be read from the plant"), pulse
+            return ModeStatus("off", "nothing can be read from the plant"), pulse
         is_fresh = True
         if PLANT_HEARTBEAT in self._wiring.sources:
             pulse = pulse.after(time, readings[PLANT_HEARTBEAT])
             is_fresh = pulse.changed_at is not None and 0 <= time - pulse.changed_at <= self._timeout
             if not is_fresh and pulse.misses >= _MISSED_BEATS:
-                return Standing("off", "the plant's heartbeat stands still"), pulse
+                return ModeStatus("off", "the plant's heartbeat stands still"), pulse
         if self.requested == "advisory" and not is_approved:
-            return Standing("advisory", "", self.orders.held, is_fresh), pulse
+            return ModeStatus("advisory", "", self.orders.held, is_fresh), pulse
         return self._permitted(readings)._replace(is_fresh=is_fresh), pulse
 
-    def _permitted(self, readings: Mapping[str, Reading]) -> Standing:
+    def _permitted(self, readings: Mapping[str, Reading]) -> ModeStatus:
         wiring, by_order = self._wiring, self.orders.held
         if ENABLE in wiring.sources and not _shows(readings[ENABLE], None):
             state = "is off" if readings[ENABLE].usable else "cannot be read"
-            return Standing("advisory", f"the operator's enable {state}", by_order)
+            return ModeStatus("advisory", f"the operator's enable {state}", by_order)
         held = tuple(
             n for n, value in wiring.remote_values.items() if not _shows(readings[remote_flag(n)], value)
         )
         if by_order:
             held = tuple(name for name in wiring.setpoints if name in held or name in by_order)
         if len(held) == len(wiring.setpoints):
-            return Standing("advisory", f"no {'other ' * bool(by_order)}loop is in remote", by_order)
-        return Standing("closed-loop", held=held)
+            return ModeStatus("advisory", f"no {'other ' * bool(by_order)}loop is in remote", by_order)
+        return ModeStatus("closed-loop", held=held)
 
 
 def only_recorded(idle: str) -> str:

@@ -6,30 +6,31 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import Field
 
-from rto.dynamic.live.course import Course
-from rto.estimation.moving_horizon import Window
-from rto.journal.records import NEVER_ARRIVED, Cycle, Write
-from rto.model.vectors import Data, Vector
-from rto.supervisor.modes import Pulse
-from rto.supervisor.uptake import Uptake
+from rto.estimation.mhe import MheState
+from rto.online.mpc.trajectory import InputTrajectory
+from rto.records.cycle import Cycle
+from rto.records.move import NEVER_ARRIVED, Write
+from rto.supervisor.modes import HeartbeatState
+from rto.supervisor.saturation import SaturationState
+from rto.vectors import Data, Vector
 
 
 class PlanMemory(Data):
     last_sample: float | None = None
     last_record: float = 0.0
     checksum: int = 0
-    pulse: Pulse = Field(default_factory=Pulse)
+    pulse: HeartbeatState = Field(default_factory=HeartbeatState)
     estimate_due: float = -math.inf
     plan_due: float = -math.inf
     setpoints: Vector | None = None  # where they should be
     held: list[str] = Field(default_factory=list)
-    course: Course | None = None  # the plan in force
+    course: InputTrajectory | None = None  # the plan in force
     planned_at: float = 0.0
     written_at: float = -math.inf
     before_the_write: dict[str, float] | None = None  # until its outcome is taken into account
     moves_made: int = 0
-    uptake: Uptake = Field(default_factory=Uptake)
-    window: Window | None = None
+    uptake: SaturationState = Field(default_factory=SaturationState)
+    window: MheState | None = None
     is_a_first_guess: bool = True
     failures: int = 0  # of the estimator, in a row
 

@@ -8,24 +8,24 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from rto.dynamic.live.situation import Outlook, Situation
+from rto.config.durations import format_duration
 from rto.errors import DeadlineError, HungError, SolveError, listed
-from rto.estimation.intake import Intake, IntakeState
-from rto.estimation.moving_horizon import Belief, Window
-from rto.journal.records import Cycle, CycleStatus
-from rto.model.durations import format_duration
+from rto.estimation.intake import IntakeState, MeasurementValidator
+from rto.estimation.mhe import MheState, StateEstimate
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Data, Vector, named
+from rto.online.mpc.interface import MpcInput, MpcSolution
+from rto.records.cycle import Cycle, CycleStatus
 from rto.solve.deadline import Deadline
 from rto.solve.threads import one_thread
 from rto.steady.method import Proposal
 from rto.supervisor.follower import Follower
 from rto.supervisor.guard import NOT_WRITTEN, guard
 from rto.supervisor.limits import unknown_statuses
-from rto.supervisor.modes import Modes, Pulse, only_recorded
+from rto.supervisor.modes import HeartbeatState, Modes, only_recorded
 from rto.supervisor.plan_memory import PlanMemory
+from rto.supervisor.saturation import SaturationState
 from rto.supervisor.supervisor import Readings, Supervisor, checksum
-from rto.supervisor.uptake import Uptake
+from rto.vectors import Data, Vector, named
 
 Layer = TypeVar("Layer", bound=Data)
 Result = TypeVar("Result")
@@ -39,7 +39,7 @@ class Decided(Generic[Layer]):
 
     layer: Layer
     reason: str = ""
-    outlook: Outlook | None = None
+    outlook: MpcSolution | None = None
     status: CycleStatus = "searching"
     objective: float | None = None
     predicted_gain: float | None = None
@@ -55,7 +55,9 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
     def __init__(self, follower: Follower, modes: Modes, move_limit: int | None, layer: Layer) -> None:
         super().__init__(follower.live.model, modes, move_limit)
         self._follower, self._timing, self._layer = follower, follower.timing, layer
-        self._intake = Intake(self.model, follower.sizes.outputs, self._timing.sample, self._timing.patience)
+        self._intake = MeasurementValidator(
+            self.model, follower.sizes.outputs, self._timing.sample, self._timing.patience
+        )
         self._kept, self._constants = PlanMemory(), follower.live.start_inputs
 
     @property
@@ -82,7 +84,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         return self._kept.plan_due
 
     @property
-    def uptake(self) -> Uptake:
+    def uptake(self) -> SaturationState:
         return self._kept.uptake
 
     @property
@@ -117,7 +119,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
 
     @abstractmethod
     def _decide(
-        self, layer: Layer, belief: Belief, situation: Situation, plans: bool, deadline: Deadline
+        self, layer: Layer, belief: StateEstimate, situation: MpcInput, plans: bool, deadline: Deadline
     ) -> Decided[Layer]:
         """It changes nothing, since it may turn out late. Raises SolveError."""
 
@@ -196,7 +198,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
 
     def _estimate_and_decide(
         self, time: float, present: Vector, plans: bool, deadline: Deadline
-    ) -> tuple[Window, Belief, Decided[Layer] | SolveError]:
+    ) -> tuple[MheState, StateEstimate, Decided[Layer] | SolveError]:
         """A failed plan leaves the estimate standing. A late one does not, since a replay could not."""
         follower, window = self._follower, self._kept.window
         assert window is not None
@@ -220,7 +222,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         inputs[live.setpoints], inputs[live.disturbances] = present, self._intake.disturbances
         return inputs
 
-    def _situation(self, time: float, unknowns: Vector, inputs: Vector, doubt: Vector) -> Situation:
+    def _situation(self, time: float, unknowns: Vector, inputs: Vector, doubt: Vector) -> MpcInput:
         follower = self._follower
         room = follower.within_rates(
             self._room(inputs[follower.live.setpoints]), time - self._kept.written_at
@@ -384,7 +386,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         kept.window = window
 
     @property
-    def _pulse(self) -> Pulse:
+    def _pulse(self) -> HeartbeatState:
         return self._kept.pulse
 
     def _departure(self, cycle: Cycle, readings: Readings) -> str | None:

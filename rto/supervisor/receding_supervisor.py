@@ -2,32 +2,30 @@
 
 from pydantic import Field
 
-from rto.dynamic.live.receding import Progress, RecedingHorizon
-from rto.dynamic.live.situation import Outlook, Situation
-from rto.estimation.moving_horizon import Belief
-from rto.journal.records import CycleStatus
-from rto.model.durations import format_duration
-from rto.model.vectors import Data
+from rto.config.durations import format_duration
+from rto.estimation.mhe import StateEstimate
+from rto.online.mpc.economic import EconomicMpc, MpcState
+from rto.online.mpc.interface import MpcInput, MpcSolution
+from rto.records.cycle import CycleStatus
 from rto.solve.deadline import Deadline
 from rto.supervisor.follower import Follower
 from rto.supervisor.modes import Modes
 from rto.supervisor.plan_supervisor import Decided, PlanSupervisor
+from rto.vectors import Data
 
 
 class _Layer(Data):
-    progress: Progress = Field(default_factory=Progress)
+    progress: MpcState = Field(default_factory=MpcState)
     first_plan: float | None = None
 
 
 class RecedingSupervisor(PlanSupervisor[_Layer]):
-    def __init__(
-        self, follower: Follower, modes: Modes, move_limit: int | None, method: RecedingHorizon
-    ) -> None:
+    def __init__(self, follower: Follower, modes: Modes, move_limit: int | None, method: EconomicMpc) -> None:
         super().__init__(follower, modes, move_limit, _Layer())
         self._method = method
 
     def _decide(
-        self, layer: _Layer, belief: Belief, situation: Situation, plans: bool, deadline: Deadline
+        self, layer: _Layer, belief: StateEstimate, situation: MpcInput, plans: bool, deadline: Deadline
     ) -> Decided[_Layer]:
         if not plans:
             return Decided(layer)
@@ -40,7 +38,7 @@ class RecedingSupervisor(PlanSupervisor[_Layer]):
             _Layer(progress=progress, first_plan=first), reason, outlook, status, outlook.objective
         )
 
-    def _status(self, situation: Situation, first_plan: float, outlook: Outlook) -> CycleStatus:
+    def _status(self, situation: MpcInput, first_plan: float, outlook: MpcSolution) -> CycleStatus:
         """The loop has settled once nothing has been written for a whole horizon."""
         is_still = situation.time - max(self._kept.written_at, first_plan) >= self._timing.span
         wanted = self.space.reachable(outlook.course.setpoints[0], situation.setpoints)

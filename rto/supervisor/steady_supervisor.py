@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from rto.config.durations import format_duration
 from rto.errors import listed
-from rto.estimation.signals import Doubt, Level
+from rto.estimation.signals import NotSteady
 from rto.estimation.steady_state import DetectorState, SteadyStateDetector
-from rto.journal.records import Cycle, CycleStatus, PastState
-from rto.model.durations import format_duration
-from rto.model.vectors import Data, Vector
+from rto.records.cycle import Cycle, CycleStatus
+from rto.records.measurement import Level, PastState
 from rto.solve.deadline import Deadline
 from rto.supervisor.decider import Decider, SteadyState, Tasks
 from rto.supervisor.limits import unknown_statuses
-from rto.supervisor.memory import Memory
-from rto.supervisor.modes import Modes, Pulse, only_recorded
+from rto.supervisor.memory import SteadyMemory
+from rto.supervisor.modes import HeartbeatState, Modes, only_recorded
+from rto.supervisor.saturation import SaturationState
 from rto.supervisor.supervisor import Readings, Supervisor, checksum
 from rto.supervisor.timing import Timing
-from rto.supervisor.uptake import Uptake
+from rto.vectors import Data, Vector
 
 
 class _Progress(Data):
@@ -32,16 +33,16 @@ class _Progress(Data):
     estimate_due: float = -math.inf
     setpoints: Vector | None = None  # where they should be
     has_just_written: bool = False
-    obstacle: Doubt | None = None  # the latest thing that kept a decision from being made
+    obstacle: NotSteady | None = None  # the latest thing that kept a decision from being made
     time_lost: float = 0.0  # to faults, gaps and modes since the last decision in closed loop
     checksum: int = 0
-    pulse: Pulse = Field(default_factory=Pulse)
+    pulse: HeartbeatState = Field(default_factory=HeartbeatState)
 
 
 class _Checkpoint(Data):
     progress: _Progress
     detector: DetectorState
-    memory: Memory
+    memory: SteadyMemory
 
 
 class SteadySupervisor(Supervisor):
@@ -73,7 +74,7 @@ class SteadySupervisor(Supervisor):
         return max(self._progress.optimize_due, self.detector.full_at)
 
     @property
-    def uptake(self) -> Uptake:
+    def uptake(self) -> SaturationState:
         return self.decider.memory.uptake
 
     @property
@@ -87,7 +88,7 @@ class SteadySupervisor(Supervisor):
         self._progress.setpoints, self._progress.has_just_written = setpoints, True
         self.detector.restart(time, moved)
 
-    def defer(self, is_deferring: bool, stand_in: dict[str, Level] | None, uptake: Uptake) -> None:
+    def defer(self, is_deferring: bool, stand_in: dict[str, Level] | None, uptake: SaturationState) -> None:
         """For the next sample, from a supervisor that makes the writes.
 
         While it defers it decides nothing. `stand_in` takes the place of a steady state that is overdue.
@@ -121,7 +122,7 @@ class SteadySupervisor(Supervisor):
         return cycle
 
     def _cycle(
-        self, time: float, readings: Readings, setpoints: Vector | Doubt, deadline: Callable[[], Deadline]
+        self, time: float, readings: Readings, setpoints: Vector | NotSteady, deadline: Callable[[], Deadline]
     ) -> Cycle | None:
         progress = self._progress
         if self.approval is not None:
@@ -130,7 +131,7 @@ class SteadySupervisor(Supervisor):
             if cycle.writes:
                 self.decider.memory.open(cycle.setpoints)
             return self._expecting(cycle)
-        if self._is_deferring and not isinstance(setpoints, Doubt):
+        if self._is_deferring and not isinstance(setpoints, NotSteady):
             progress.last_record = time
             return None
         tasks = self._tasks_due(time)
@@ -138,8 +139,8 @@ class SteadySupervisor(Supervisor):
             is_settling = time < self.detector.full_at
             self.activity = "the plant is settling" if is_settling else "the plant is being watched"
             return None
-        plant = setpoints if isinstance(setpoints, Doubt) else self._steady_state(time, setpoints)
-        if not isinstance(plant, Doubt):
+        plant = setpoints if isinstance(setpoints, NotSteady) else self._steady_state(time, setpoints)
+        if not isinstance(plant, NotSteady):
             return self._do(tasks, plant, deadline())
         if time >= progress.last_record + self._timing.timeout:
             return self._time_out(time, readings, progress.obstacle or plant, deadline())
@@ -147,7 +148,7 @@ class SteadySupervisor(Supervisor):
         return None
 
     @property
-    def _pulse(self) -> Pulse:
+    def _pulse(self) -> HeartbeatState:
         return self._progress.pulse
 
     def _departure(self, cycle: Cycle, readings: Readings) -> str | None:
@@ -161,7 +162,7 @@ class SteadySupervisor(Supervisor):
             progress.last_record = time
             return
         if is_gap := not 0 < time - last <= timing.longest_gap:
-            self._start_again(time, Doubt("the samples have gaps"))
+            self._start_again(time, NotSteady("the samples have gaps"))
             if time > last:
                 self._excuse_gap(time, time - last)
         elif progress.has_just_written:  # the write came after the solve, which may have been long
@@ -184,20 +185,20 @@ class SteadySupervisor(Supervisor):
         else:
             progress.last_record, progress.has_had_a_gap = time, True
 
-    def _track_setpoints(self, time: float, readings: Readings) -> Vector | Doubt:
+    def _track_setpoints(self, time: float, readings: Readings) -> Vector | NotSteady:
         """Start the settling time again whenever the set points change, whoever changed them."""
         space, progress, standing = self.space, self._progress, self.standing
         if standing.mode == "off":
             return self._start_again(
-                time, Doubt(standing.why or self.modes.idle, is_fault=bool(standing.why))
+                time, NotSteady(standing.why or self.modes.idle, is_fault=bool(standing.why))
             )
         values = self._setpoints_in(readings)
         if isinstance(values, str):
-            return self._start_again(time, Doubt(values, is_fault=True))
+            return self._start_again(time, NotSteady(values, is_fault=True))
         if progress.setpoints is None:
             self.detector.restart(time)
         elif changed := self._changed(values, progress.setpoints):
-            self._start_again(time, Doubt(f"the set point {listed(changed)} keeps changing"))
+            self._start_again(time, NotSteady(f"the set point {listed(changed)} keeps changing"))
         elif standing.held:
             return np.where([name in standing.held for name in space.names], progress.setpoints, values)
         else:
@@ -205,7 +206,7 @@ class SteadySupervisor(Supervisor):
         progress.setpoints = values
         return values
 
-    def _start_again(self, time: float, cause: Doubt) -> Doubt:
+    def _start_again(self, time: float, cause: NotSteady) -> NotSteady:
         self.detector.restart(time)
         self._progress.obstacle = cause
         return cause
@@ -216,15 +217,17 @@ class SteadySupervisor(Supervisor):
         on_schedule = optimize if self._timing.estimate is None else time >= self._progress.estimate_due
         return Tasks(estimate=on_schedule and self.decider.can_estimate, optimize=optimize)
 
-    def _steady_state(self, time: float, setpoints: Vector) -> SteadyState | Doubt:
+    def _steady_state(self, time: float, setpoints: Vector) -> SteadyState | NotSteady:
         progress = self._progress
         levels = (
-            self.detector.judge(time) if self.standing.is_fresh else Doubt("the plant's heartbeat is overdue")
+            self.detector.judge(time)
+            if self.standing.is_fresh
+            else NotSteady("the plant's heartbeat is overdue")
         )
-        is_overdue = isinstance(levels, Doubt) and not levels.is_fault and not self.detector.is_filling
+        is_overdue = isinstance(levels, NotSteady) and not levels.is_fault and not self.detector.is_filling
         if self._stand_in and is_overdue and self.standing.is_fresh:
             levels = self._stand_in
-        if not isinstance(levels, Doubt):
+        if not isinstance(levels, NotSteady):
             return SteadyState(
                 time, setpoints, levels, self.standing, progress.time_lost > self._timing.interruption
             )
@@ -249,7 +252,7 @@ class SteadySupervisor(Supervisor):
             self.expect(cycle.time, np.array(list(cycle.proposal.values())), self.to_write(cycle))
         return cycle
 
-    def _time_out(self, time: float, readings: Readings, cause: Doubt, deadline: Deadline) -> Cycle:
+    def _time_out(self, time: float, readings: Readings, cause: NotSteady, deadline: Deadline) -> Cycle:
         status: CycleStatus = "bad-data" if cause.is_fault else "unsteady"
         reason = f"No steady state in {format_duration(time - self._progress.last_record)}: {cause.reason}."
         if self.modes.idle:

@@ -12,15 +12,17 @@ import numpy as np
 
 from connectors import Reading
 from rto.errors import listed
-from rto.journal.records import Cycle, PastState, Write
 from rto.model.model import Model
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Vector
+from rto.records.cycle import Cycle
+from rto.records.measurement import PastState
+from rto.records.move import Write
 from rto.solve.deadline import Deadline
 from rto.steady.method import Proposal
 from rto.supervisor.guard import NOT_WRITTEN, guard
-from rto.supervisor.modes import Modes, Pulse, Standing
-from rto.supervisor.uptake import Uptake
+from rto.supervisor.modes import HeartbeatState, Modes, ModeStatus
+from rto.supervisor.saturation import SaturationState
+from rto.vectors import Vector
 
 # In manual, a set point often tracks its noisy measurement. This share of its scale is no change.
 _HELD_WITHIN = 0.01
@@ -45,7 +47,7 @@ class Supervisor(ABC):
         self._approved: Cycle | None = None
         self.model, self.modes, self.space = model, modes, SetpointSpace.of(model.setpoints)
         self.activity = "starting"
-        self.standing = Standing("off", "nothing has been read yet")
+        self.standing = ModeStatus("off", "nothing has been read yet")
         self.last_writes: Mapping[str, Write] = {}  # how the latest move has turned out so far
         self.is_hung = False
         self.is_a_shadow = False  # of a recorded run
@@ -77,7 +79,7 @@ class Supervisor(ABC):
 
     @property
     @abstractmethod
-    def uptake(self) -> Uptake: ...
+    def uptake(self) -> SaturationState: ...
 
     @property
     @abstractmethod
@@ -86,7 +88,7 @@ class Supervisor(ABC):
 
     @property
     @abstractmethod
-    def _pulse(self) -> Pulse: ...
+    def _pulse(self) -> HeartbeatState: ...
 
     @abstractmethod
     def _departure(self, cycle: Cycle, readings: Readings) -> str | None:
@@ -115,11 +117,11 @@ class Supervisor(ABC):
         proposed, present = (np.array(list(values.values())) for values in (cycle.proposal, cycle.setpoints))
         return {name: cycle.proposal[name] for name in self.space.differ(proposed, present)}
 
-    def permission(self, time: float, readings: Readings, is_approved: bool) -> Standing:
+    def permission(self, time: float, readings: Readings, is_approved: bool) -> ModeStatus:
         """For a write. Changes no state."""
         return self.modes.judge(time, readings, self._pulse, is_approved)[0]
 
-    def second_thoughts(self, cycle: Cycle, time: float, readings: Readings) -> str | None:
+    def pre_write_check(self, cycle: Cycle, time: float, readings: Readings) -> str | None:
         """Why a move must not be sent after all, by readings taken after its solve. Changes no state."""
         is_approved = cycle.approves is not None
         standing = self.permission(time, readings, is_approved)
@@ -157,7 +159,7 @@ class Supervisor(ABC):
             gain_std=advice.gain_std,
             approves=number,
         )
-        doubt = self.second_thoughts(cycle, time, readings)
+        doubt = self.pre_write_check(cycle, time, readings)
         if doubt is None and not advice.time <= time <= expires:
             doubt = "the approval has expired"
         if doubt is None and self.faults:

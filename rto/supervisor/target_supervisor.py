@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from rto.dynamic.live.course import Course
-from rto.dynamic.live.passage import Passage, Passages
-from rto.dynamic.live.situation import Situation
-from rto.dynamic.live.targets import Choice
-from rto.estimation.moving_horizon import Belief
-from rto.estimation.signals import Level
-from rto.journal.records import Cycle, PastState
-from rto.model.vectors import Data, Vector
+from rto.estimation.mhe import StateEstimate
+from rto.online.mpc.interface import MpcInput
+from rto.online.mpc.trajectory import InputTrajectory
+from rto.online.transitions.planner import TransitionPlanner, TransitionState
+from rto.online.transitions.targets import SteadyDecision
+from rto.records.cycle import Cycle
+from rto.records.measurement import Level, PastState
 from rto.solve.deadline import Deadline
 from rto.supervisor.follower import Follower
 from rto.supervisor.plan_supervisor import Decided, PlanSupervisor
 from rto.supervisor.steady_supervisor import SteadySupervisor
 from rto.supervisor.supervisor import Readings
+from rto.vectors import Data, Vector
 
 
 class _Prediction(Data):
@@ -30,7 +30,7 @@ class _Prediction(Data):
 
 
 class _Layer(Data):
-    passage: Passage
+    passage: TransitionState
     prediction: _Prediction | None = None
 
 
@@ -45,11 +45,14 @@ class TargetSupervisor(PlanSupervisor[_Layer]):
         follower: Follower,
         steady: SteadySupervisor,
         move_limit: int | None,
-        passages: Passages | None,
+        passages: TransitionPlanner | None,
         predicts: bool,
     ) -> None:
         super().__init__(
-            follower, steady.modes, move_limit, _Layer(passage=passages.first() if passages else Passage())
+            follower,
+            steady.modes,
+            move_limit,
+            _Layer(passage=passages.first() if passages else TransitionState()),
         )
         self._steady, self._passages, self._predicts = steady, passages, predicts
 
@@ -61,7 +64,7 @@ class TargetSupervisor(PlanSupervisor[_Layer]):
         super().restore(checkpoint, revised=revised, rescheduled=rescheduled)
         self._steady.restore(checkpoint["steady"], revised=revised, rescheduled=rescheduled)
         if revised:  # the target was chosen under other prices or limits
-            self._layer = _Layer(passage=self._passages.first() if self._passages else Passage())
+            self._layer = _Layer(passage=self._passages.first() if self._passages else TransitionState())
 
     @property
     def next_due(self) -> float:
@@ -109,7 +112,7 @@ class TargetSupervisor(PlanSupervisor[_Layer]):
             np.array(list(cycle.proposal.values())) if cycle.writes or cycle.action == "advise" else present
         )
         outputs = np.array([cycle.measurements[name].value for name in self.model.measurements])
-        choice = Choice(
+        choice = SteadyDecision(
             seen=memory.point,
             outputs=outputs,
             chosen=chosen,
@@ -120,13 +123,15 @@ class TargetSupervisor(PlanSupervisor[_Layer]):
             kept.window = self._follower.estimator.with_gains(
                 kept.window, self._passages.gain_errors(choice), present
             )
-        self._layer.passage = Passage.after(choice, is_a_move=cycle.writes and self._passages is not None)
+        self._layer.passage = TransitionState.after(
+            choice, is_a_move=cycle.writes and self._passages is not None
+        )
         if not cycle.writes:
             return cycle
         if self._passages is not None:
             self._kept.drop_the_plan()
             return replace(cycle, action="target")
-        kept.course = Course(
+        kept.course = InputTrajectory(
             knots=np.array([cycle.time, cycle.time + self._timing.sample]), setpoints=chosen[None], visits=[0]
         )
         return self._sent(cycle, present, is_probe=cycle.action == "probe")
@@ -153,7 +158,7 @@ class TargetSupervisor(PlanSupervisor[_Layer]):
         self._layer.passage.start_again(self._kept.last_sample or 0.0)
 
     def _decide(
-        self, layer: _Layer, belief: Belief, situation: Situation, plans: bool, deadline: Deadline
+        self, layer: _Layer, belief: StateEstimate, situation: MpcInput, plans: bool, deadline: Deadline
     ) -> Decided[_Layer]:
         passages, passage, estimator = self._passages, layer.passage, self._follower.estimator
         if passages and plans:

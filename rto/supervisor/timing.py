@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from rto.config.operation import Estimator
 from rto.errors import InputError
 from rto.model.application import Compiled
-from rto.model.operation import Estimator
 
 _USUAL_SAMPLES = 20
 _USUAL_WINDOW = 6  # samples, of the moving-horizon estimator
@@ -68,7 +68,7 @@ class Timing:
 
 
 @dataclass(frozen=True)
-class LiveTiming:
+class MpcTiming:
     """Of estimates and plans. `span` is the length of a whole plan."""
 
     sample: float
@@ -80,7 +80,7 @@ class LiveTiming:
     patience: float  # with a tag that gives nothing usable
 
     @classmethod
-    def of(cls, application: Compiled, timing: Timing, span: float, interval: float) -> "LiveTiming":
+    def of(cls, application: Compiled, timing: Timing, span: float, interval: float) -> "MpcTiming":
         given, sample = application.file.schedule, timing.sample
         plan = max(given.plan or interval, sample)
         delay = max((entry.delay for entry in application.model.measurements.values()), default=0.0)

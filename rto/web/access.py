@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from rto.service.listening import is_loopback
+from rto.jobs.listening import is_loopback
 
 _PROXY_HEADERS = ("forwarded", "x-forwarded-for", "x-forwarded-host", "x-real-ip")
 
@@ -20,7 +20,7 @@ class Refusal(NamedTuple):
     message: str
 
 
-class Access:
+class ConsoleAccess:
     """`host` is where the server listens, and `names` are others by which it is reached."""
 
     def __init__(self, token: str, host: str, names: Collection[str] = ()) -> None:

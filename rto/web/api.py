@@ -17,13 +17,13 @@ from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 
 from rto.errors import RtoError, excerpt
-from rto.service.operating import requests
-from rto.service.wording import strict_json
-from rto.web.access import Access
+from rto.jobs.wording import strict_json
+from rto.runtime.operator import requests
+from rto.web.access import ConsoleAccess
 from rto.web.contours import Mapmaker
 from rto.web.metrics import metrics_of
 from rto.web.moves import moves_of
-from rto.web.record import Record, opened
+from rto.web.record import JournalSource, opened
 from rto.web.status import Json, status_of
 from rto.web.trends import GROUPS, Group, Selection, plan_of, trends_of
 
@@ -48,10 +48,10 @@ class Site:
     """During a replay, `replay` says where it has got to and what it has found."""
 
     journal: Path
-    access: Access
+    access: ConsoleAccess
     replay: Json | None = None
 
-    def record(self, at: float | None) -> AbstractContextManager[Record]:
+    def record(self, at: float | None) -> AbstractContextManager[JournalSource]:
         return opened(self.journal, self.replay["time"] if at is None and self.replay else at)
 
 
@@ -187,7 +187,7 @@ def _add_actions(api: FastAPI, site: Site) -> None:
             if len(body := body + chunk) > _LONGEST_BODY:
                 return _error(413, f"An action takes at most {_LONGEST_BODY} bytes. Shorten it.")
         try:
-            wanted = requests.Request.model_validate_json(body)
+            wanted = requests.OperatorRequest.model_validate_json(body)
         except ValidationError as error:
             return _error(400, _first_mistake(error.errors()[0]))
         if site.replay:

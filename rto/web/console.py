@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from rto.errors import InputError, RtoError, excerpt
-from rto.service.listening import Endpoint, is_loopback
+from rto.jobs.listening import Endpoint, is_loopback
 
 USUAL_PORT = 8050
 TOKEN_VARIABLE = "RTO_TOKEN"

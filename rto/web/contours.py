@@ -8,16 +8,16 @@ from functools import lru_cache
 import numpy as np
 
 from rto.errors import RtoError, SolveError
-from rto.journal.records import Checkpoint
 from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Matrix, Vector
-from rto.service.assembly import Optimiser, assemble
+from rto.records.checkpoint import Checkpoint
+from rto.runtime.assembly import SteadyAssembly, assemble
 from rto.solve.deadline import Deadline
 from rto.solve.threads import one_thread
 from rto.steady.method import Surveyor
-from rto.supervisor.memory import Memory
-from rto.web.record import Described, Record, described
+from rto.supervisor.memory import SteadyMemory
+from rto.vectors import Matrix, Vector
+from rto.web.record import Described, JournalSource, described
 from rto.web.status import Json
 
 _POINTS = 25  # along each set point
@@ -31,7 +31,7 @@ class Mapmaker:
     def __init__(self) -> None:
         self._last: tuple[object, Json] = None, {}
 
-    def map_of(self, record: Record) -> Json | None:
+    def map_of(self, record: JournalSource) -> Json | None:
         """None unless a steady state is sought with two set points."""
         journal, model = record.journal, record.application.model
         if len(model.setpoints) != 2 or record.run.method in (RECEDING_HORIZON, BATCH_TO_BATCH):
@@ -64,7 +64,7 @@ class Mapmaker:
 
 
 @lru_cache(2)
-def _steady_layer(described: Described, method: str) -> Optimiser:
+def _steady_layer(described: Described, method: str) -> SteadyAssembly:
     layer = assemble(described.application, method).steady_layer
     assert layer is not None
     return layer
@@ -80,10 +80,10 @@ def _axes(space: SetpointSpace, path: Matrix) -> Matrix:
     return np.linspace(np.minimum(lower, low), np.maximum(upper, high), _POINTS).T
 
 
-def _surfaces(optimiser: Optimiser, checkpoint: Checkpoint, axes: Matrix) -> Json:
+def _surfaces(optimiser: SteadyAssembly, checkpoint: Checkpoint, axes: Matrix) -> Json:
     """Each is a list of rows, with one for each value of the second set point."""
     model, deadline = optimiser.steady.model, Deadline(_SECONDS_ALLOWED)
-    memory = Memory.model_validate(checkpoint.state.get("steady", checkpoint.state)["memory"])
+    memory = SteadyMemory.model_validate(checkpoint.state.get("steady", checkpoint.state)["memory"])
     values = np.full((_POINTS, _POINTS, 1 + len(model.limits)), np.nan)
     with one_thread(), np.errstate(all="ignore"):
         source, economics = "model", _as_modelled(optimiser, memory)
@@ -106,7 +106,7 @@ def _surfaces(optimiser: Optimiser, checkpoint: Checkpoint, axes: Matrix) -> Jso
     }
 
 
-def _as_modelled(optimiser: Optimiser, memory: Memory) -> Callable[[Vector], Vector]:
+def _as_modelled(optimiser: SteadyAssembly, memory: SteadyMemory) -> Callable[[Vector], Vector]:
     steady, nearest = optimiser.steady, memory.point
 
     def economics(setpoints: Vector) -> Vector:

@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from rto.model.schema import Mode
+from rto.records.cycle import Mode
 from rto.web.status import Json
 
 

@@ -1,11 +1,11 @@
 """The account of each move: the answer of /api/moves."""
 
-from rto.service.explain import account_of
-from rto.web.record import Record, described
+from rto.jobs.explain import account_of
+from rto.web.record import JournalSource, described
 from rto.web.status import Json
 
 
-def moves_of(record: Record, before: int | None, limit: int) -> Json:
+def moves_of(record: JournalSource, before: int | None, limit: int) -> Json:
     """The newest of those whose number is below `before`."""
     journal = record.journal
     changes = journal.change_numbers()

@@ -8,13 +8,13 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 
 from rto.errors import RtoError
-from rto.journal.records import Orders, Run
 from rto.journal.schema import open_for_reading, reporting_failures
 from rto.journal.view import JournalView
 from rto.model.application import Compiled
 from rto.model.units import limit_units
-from rto.service.operating.orders import tightenable
-from rto.service.resume import application_of
+from rto.records.run import Orders, Run
+from rto.runtime.operator.orders import tightenable
+from rto.runtime.resume import application_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Described:
         return set(tightenable(self.application))
 
 
-class Record:
+class JournalSource:
     def __init__(self, path: Path, journal: JournalView) -> None:
         self.path, self.journal = path, journal
         self.run = journal.run(journal.run_number)
@@ -41,12 +41,12 @@ class Record:
 
 
 @contextmanager
-def opened(path: Path, at: float | None = None) -> Iterator[Record]:
+def opened(path: Path, at: float | None = None) -> Iterator[JournalSource]:
     """Raises RtoError."""
     with closing(open_for_reading(path)) as connection, reporting_failures(path):
         if not connection.execute("SELECT count(*) FROM runs").fetchone()[0]:
             raise RtoError(f"{path}: no run has started in this journal yet.")
-        yield Record(path, JournalView(connection, at))
+        yield JournalSource(path, JournalView(connection, at))
 
 
 def described(run: Run) -> Described:

@@ -6,17 +6,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from importlib.resources import files
 from pathlib import Path
 
+from rto.config.durations import format_duration
 from rto.errors import InputError, listed
-from rto.model.durations import format_duration
-from rto.service.explain import Explanation
-from rto.service.moments import shown
-from rto.service.pages import check_plot_path, write_page
-from rto.service.wording import count_of, number, strict_json, with_doubt
+from rto.jobs.explain import Explanation
+from rto.jobs.pages import check_plot_path, write_page
+from rto.jobs.wording import count_of, number, strict_json, with_doubt
+from rto.journal.moments import shown
 from rto.supervisor.guard import NOT_WRITTEN
 from rto.version import __version__
 from rto.web.contours import Mapmaker
 from rto.web.moves import moves_of
-from rto.web.record import Record, opened
+from rto.web.record import JournalSource, opened
 from rto.web.status import Json, status_of
 from rto.web.trends import Selection, trends_of
 
@@ -68,14 +68,14 @@ def write_report(journal: Path, output: Path | None) -> Path:
     return path
 
 
-def _period(record: Record, status: Json) -> str:
+def _period(record: JournalSource, status: Json) -> str:
     plant, length = _PLANTS.get(record.run.connector, "the plant"), record.journal.last_sample().elapsed
     dates = f", from {shown(status['start'])} to {shown(status['time'])}" * (status["clock"] == "date")
     how = f"Method: {status['method']}. Last mode: {status['mode']}."
     return f"{format_duration(length)} of running on {plant}{dates}. {how}"
 
 
-def _summary(record: Record, status: Json) -> Iterator[str]:
+def _summary(record: JournalSource, status: Json) -> Iterator[str]:
     objective, changes = status["objective"], status["setpoint_changes"]
     yield from _earnings(objective)
     yield (
@@ -148,7 +148,7 @@ def _setpoints(status: Json) -> str:
     return _table(["Set point", "Start", "End", "Min", "Max", "Unit"], rows, numeric=range(1, 5))
 
 
-def _limits(record: Record, status: Json) -> str:
+def _limits(record: JournalSource, status: Json) -> str:
     past, rows = record.journal.limit_record(), []
     for name, limit in sorted(status["limits"].items(), key=lambda item: item[1]["status"] == "inactive"):
         seen, by = past.get(name), limit["tightened_by"]
@@ -196,7 +196,7 @@ def _moves(status: Json, moves: list[Explanation]) -> str:
     )
 
 
-def _happenings(record: Record) -> str:
+def _happenings(record: JournalSource) -> str:
     journal = record.journal
     alarms = journal.alarms(standing=False)
     counts, newest = (

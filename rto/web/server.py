@@ -32,10 +32,10 @@ def serve() -> None:
 
     import uvicorn
 
-    from rto.web.access import Access
+    from rto.web.access import ConsoleAccess
     from rto.web.api import Site, build_api
 
-    access = Access(settings["token"], settings["host"], settings["names"])
+    access = ConsoleAccess(settings["token"], settings["host"], settings["names"])
     site = Site(Path(settings["journal"]), access, settings["replay"])
     server = uvicorn.Server(
         uvicorn.Config(

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from connectors import Reading
+from rto.journal.moments import is_a_date
 from rto.journal.ownership import is_owned
-from rto.journal.records import Cycle, LimitStatus, Status
 from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.model.units import as_a_rate, per
-from rto.service.moments import is_a_date
+from rto.records.cycle import Cycle, LimitStatus
+from rto.records.run import Status
 from rto.supervisor.guard import NOT_WRITTEN
-from rto.web.record import Record
+from rto.web.record import JournalSource
 
 Json = dict[str, Any]
 
@@ -19,7 +20,7 @@ _SILENCE = 20.0  # seconds without a sign of life, beyond what a link's time-out
 _UNJUDGED = LimitStatus("constraint", None, "unknown", None)
 
 
-def status_of(record: Record) -> Json:
+def status_of(record: JournalSource) -> Json:
     journal, run, application = record.journal, record.run, record.application
     number, sample = journal.last_cycle(other_than="estimate"), journal.newest_sample()
     decision = journal.cycle(number) if number else None
@@ -76,7 +77,7 @@ def status_of(record: Record) -> Json:
     }
 
 
-def _service(record: Record) -> tuple[str, Status | None]:
+def _service(record: JournalSource) -> tuple[str, Status | None]:
     """What a service has posted says nothing once it has gone."""
     if not record.journal.is_current:
         return "past", None
@@ -87,7 +88,7 @@ def _service(record: Record) -> tuple[str, Status | None]:
     return ("running", status) if is_fresh else ("silent", None)
 
 
-def _advice(record: Record, now: Status) -> Json | None:
+def _advice(record: JournalSource, now: Status) -> Json | None:
     if now.advice is None:
         return None
     cycle = record.journal.cycle(now.advice)
@@ -105,7 +106,7 @@ def _advice(record: Record, now: Status) -> Json | None:
     }
 
 
-def _objective(record: Record, judged: tuple[Cycle, Cycle] | None) -> Json:
+def _objective(record: JournalSource, judged: tuple[Cycle, Cycle] | None) -> Json:
     application, method, unit = record.application, record.run.method, record.application.objective_unit
     problem = application.problem
     sense = problem.sense if problem else application.model.sense
@@ -129,7 +130,7 @@ def _objective(record: Record, judged: tuple[Cycle, Cycle] | None) -> Json:
 
 
 def _setpoints(
-    record: Record,
+    record: JournalSource,
     readings: dict[str, Reading],
     now: Status,
     decision: Cycle | None,
@@ -158,7 +159,7 @@ def _setpoints(
         )
 
 
-def _measurements(record: Record, readings: dict[str, Reading]) -> Iterator[tuple[str, Json]]:
+def _measurements(record: JournalSource, readings: dict[str, Reading]) -> Iterator[tuple[str, Json]]:
     model = record.application.model
     for name in (*model.measurements, *model.disturbances):
         reading = readings.get(name)
@@ -166,7 +167,7 @@ def _measurements(record: Record, readings: dict[str, Reading]) -> Iterator[tupl
         yield name, {"value": value, "quality": quality, "unit": model.units[name]}
 
 
-def _limits(record: Record, cycle: Cycle | None) -> Iterator[tuple[str, Json]]:
+def _limits(record: JournalSource, cycle: Cycle | None) -> Iterator[tuple[str, Json]]:
     application, described, found = record.application, record.described, cycle.constraints if cycle else {}
     entries = {d.name: vars(d.entry) for d in application.declarations if d.table == "constraints"}
     for name, limit in (dict.fromkeys(entries, _UNJUDGED) | found).items():

@@ -10,7 +10,7 @@ import numpy as np
 
 from rto.journal.extremes import CYCLES, SAMPLES, Points, Series, thinned
 from rto.model.units import per
-from rto.web.record import Record
+from rto.web.record import JournalSource
 from rto.web.status import Json
 
 Group = Literal[
@@ -45,7 +45,7 @@ class Selection(NamedTuple):
         return found[: self.limit], max(len(found) - self.limit, 0)
 
 
-def trends_of(record: Record, selection: Selection, start: float | None, end: float | None) -> Json:
+def trends_of(record: JournalSource, selection: Selection, start: float | None, end: float | None) -> Json:
     journal, units = record.journal, _units(record)
     chosen = {group: selection.of(units[group]) for group in GROUPS if group in selection.groups}
     names = {name for shown, _ in chosen.values() for name in shown}
@@ -67,7 +67,7 @@ def trends_of(record: Record, selection: Selection, start: float | None, end: fl
     return {"from": start, "to": end, "charts": charts, "omitted": omitted}
 
 
-def plan_of(record: Record, selection: Selection) -> Json:
+def plan_of(record: JournalSource, selection: Selection) -> Json:
     """The last one that was made. A set point holds each value until the next."""
     number, model = record.journal.latest("plans"), record.application.model
     if not number:
@@ -88,7 +88,7 @@ def plan_of(record: Record, selection: Selection) -> Json:
     return {"time": cycle.time, "from": start, "to": end, "charts": charts}
 
 
-def _units(record: Record) -> dict[Group, dict[str, str]]:
+def _units(record: JournalSource) -> dict[Group, dict[str, str]]:
     """Of each chart that there could be, by group and name."""
     application, journal = record.application, record.journal
     model, money = application.model, application.objective_unit
@@ -124,7 +124,7 @@ def _line(points: Points, kind: str) -> Json:
 
 
 def _bounds(
-    record: Record, name: str, revisions: list[tuple[float, dict[str, Any]]], start: float, end: float
+    record: JournalSource, name: str, revisions: list[tuple[float, dict[str, Any]]], start: float, end: float
 ) -> dict[str, Json]:
     key = next(d.key for d in record.application.declarations if d.table == "setpoints" and d.name == name)
 

@@ -1,7 +1,7 @@
 """All that a program may rely on, one name to a line.
 
 To store that of a new release, install it and run:
-PYTHONPATH=tests python tests/released/public_surface.py
+PYTHONPATH=tests/helpers python tests/released/public_surface.py
 """
 
 import dataclasses

@@ -1,7 +1,7 @@
 """One small journal for each kind of run, as a release wrote it.
 
 To store those of a new release, copy the application files into a folder of its version, and with that
-release installed run: PYTHONPATH=tests python tests/released/stored_runs.py
+release installed run: PYTHONPATH=tests/helpers python tests/released/stored_runs.py
 """
 
 import dataclasses

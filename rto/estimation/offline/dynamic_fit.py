@@ -6,18 +6,18 @@ from contextlib import suppress
 import numpy as np
 
 from rto.errors import InputError, SolveError
+from rto.estimation.measurement_window import MeasurementWindow, Seen
 from rto.estimation.offline import unknowns
 from rto.estimation.offline.regression import Problem, Readings, Unknowns
 from rto.estimation.offline.spans import Span
-from rto.estimation.record import Record, Seen
-from rto.model.live_model import LiveModel
+from rto.model.augmented_model import AugmentedModel
 from rto.model.model import Model
 from rto.model.scaling import magnitudes
 from rto.model.undefined import explain_undefined
-from rto.model.vectors import Matrix, Vector
 from rto.solve.integrator import at_rest
 from rto.solve.motion import Motion
 from rto.solve.tangents import POINTS
+from rto.vectors import Matrix, Vector
 
 _ACCURACY = 1e-9
 _MOST_ELEMENTS, _MOST_WORK = 3000, 20_000_000  # of all spans, and the same times the unknowns' square
@@ -36,7 +36,7 @@ class DynamicProblem(Problem):
         self, model: Model, spans: Sequence[Span], free: list[str], from_rest: bool, own_clocks: bool
     ) -> None:
         self._model, self.spans, self.free = model, spans, free
-        self._live = live = LiveModel(model)
+        self._live = live = AugmentedModel(model)
         self._free = [model.unknowns.index(name) for name in free]
         most = min(_MOST_ELEMENTS, _MOST_WORK // (10 * len(model.unknowns) ** 2))
         total = sum(len(span.times) for span in spans)
@@ -139,7 +139,7 @@ class DynamicProblem(Problem):
         )
 
 
-def _times_of(seen: Seen, record: Record) -> Vector:
+def _times_of(seen: Seen, record: MeasurementWindow) -> Vector:
     """The mean time of each, since the weights that interpolate a value interpolate time too."""
     return np.asarray(
         record.knots[seen.elements] + np.diff(record.knots)[seen.elements] * (seen.weights @ POINTS)

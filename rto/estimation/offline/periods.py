@@ -13,8 +13,8 @@ from rto.estimation.offline.scatter import MEDIAN_TO_STD, jitter, memory
 from rto.estimation.offline.trends import Trends
 from rto.model.model import Model
 from rto.model.scaling import magnitudes
-from rto.model.vectors import Indices, Matrix, Vector
 from rto.solve.steady_model import SteadyModel
+from rto.vectors import Indices, Matrix, Vector
 
 _LEAST_WINDOW = 6  # rows
 _DEVIATIONS, _STEP_DEVIATIONS, _SPIKE_DEVIATIONS = 4.0, 8.0, 6.0

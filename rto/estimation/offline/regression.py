@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rto.estimation.offline.scatter import memory
-from rto.model.vectors import Indices, Matrix, Vector
 from rto.solve.least_squares import least_squares
+from rto.vectors import Indices, Matrix, Vector
 
 Flags = NDArray[np.bool_]
 
@@ -67,7 +67,7 @@ class Problem(ABC):
 
 
 @dataclass(frozen=True)
-class Fit:
+class RegressionFit:
     values: Vector
     covariance: Matrix
     freedom: float  # of Student's t
@@ -92,7 +92,7 @@ class Regression:
         self._prior = np.diag(1 / problem.unknowns.prior_std)[self._has_prior]
         self._scale = problem.meters.scale[problem.readings.names]
 
-    def fit(self, is_used: Flags, earlier: Fit | None = None) -> Fit:
+    def fit(self, is_used: Flags, earlier: RegressionFit | None = None) -> RegressionFit:
         """Raises SolveError."""
         problem, readings = self._problem, self._problem.readings
         self._groups = [
@@ -194,7 +194,7 @@ class Regression:
         trust: Vector,
         own: Vector,
         has_settled: bool,
-    ) -> Fit:
+    ) -> RegressionFit:
         """Errors that follow each other count for less, and a meter's accuracy does not average out."""
         readings, weights = self._problem.readings, np.sqrt(trust) / std
         weighted, misses = slopes * weights[:, None], weights * (readings.values - predicted)
@@ -215,7 +215,7 @@ class Regression:
             doubt += (leverage[rows] @ own[rows] / max(leverage.sum(), 1e-300)) ** 2 / spare
         covariance = shifts.T @ shifts
         predicted_std = np.sqrt(np.abs(np.sum(slopes @ covariance * slopes, axis=1)))
-        return Fit(
+        return RegressionFit(
             values,
             covariance,
             1 / max(doubt, 1e-6),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rto.model.vectors import Vector
+from rto.vectors import Vector
 
 MEDIAN_TO_STD = 1.4826  # for the sizes of a normal variable
 _FEWEST_FOR_MEMORY = 20

@@ -8,9 +8,9 @@ import numpy as np
 
 from connectors.handshake import BATCH
 from connectors.history import Series
+from rto.estimation.measurement_window import MeasurementWindow
 from rto.estimation.offline.trends import Filling, results, usual_step
-from rto.estimation.record import Record
-from rto.model.vectors import Matrix, Vector
+from rto.vectors import Matrix, Vector
 
 _BRIDGED = 3.5  # steps without an input, across which it is taken to have run on
 _LEAST_ELEMENTS = 24
@@ -25,7 +25,7 @@ class Span:
     readings: Matrix
     steps: Vector  # the times at which a set point steps
 
-    def record(self, most: int, measurements: int) -> Record:
+    def record(self, most: int, measurements: int) -> MeasurementWindow:
         """On about `most` elements, and a clock that starts with it. Each has its inputs' mean."""
         times, origin, length = self.times, self.times[0], self.times[-1] - self.times[0]
         knots = times[np.linspace(0, len(times) - 1, min(len(times), most + 1)).round().astype(int)]
@@ -42,7 +42,9 @@ class Span:
         inputs = self.inputs[0] + means.reshape(-1, len(knots) - 1).T
         # A short first element takes the readings of the very start.
         knots = np.append(knots[0] - origin - 1e-7 * (knots[1] - knots[0]), knots - origin)
-        return Record.of(knots, np.vstack([inputs[:1], inputs]), measurements, self.readings - [origin, 0, 0])
+        return MeasurementWindow.of(
+            knots, np.vstack([inputs[:1], inputs]), measurements, self.readings - [origin, 0, 0]
+        )
 
 
 def spans_of(series: Mapping[str, Series], filling: Filling, start: float | None) -> Iterator[Span]:

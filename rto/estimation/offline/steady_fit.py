@@ -6,9 +6,9 @@ from rto.errors import SolveError
 from rto.estimation.offline import unknowns
 from rto.estimation.offline.periods import Periods
 from rto.estimation.offline.regression import Problem, Readings
-from rto.model.vectors import Matrix, Vector
 from rto.solve.steady_model import SteadyModel
 from rto.solve.steady_rows import SteadyRows
+from rto.vectors import Matrix, Vector
 
 
 class SteadyProblem(Problem):

@@ -8,7 +8,7 @@ import numpy as np
 from connectors.history import Series
 from rto.model.forecast import Forecast
 from rto.model.model import Model
-from rto.model.vectors import Matrix, Vector
+from rto.vectors import Matrix, Vector
 
 _MOST_ROWS = 2_000_000
 _SPARSE = 2.5  # steps between two samples, beyond which a tag is an analysis and not a trend

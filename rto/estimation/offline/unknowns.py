@@ -5,7 +5,7 @@ import numpy as np
 from rto.estimation.offline.regression import Flags, Meters, Readings, Unknowns
 from rto.model.model import Model
 from rto.model.scaling import magnitudes
-from rto.model.vectors import Indices, Matrix, Vector
+from rto.vectors import Indices, Matrix, Vector
 
 HELD_OUT = 0.25
 

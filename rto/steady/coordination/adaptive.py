@@ -5,19 +5,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rto.errors import SolveError, unless_it_fails
-from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
-from rto.solve.formulation import Request
+from rto.solve.formulation import SolveRequest
 from rto.solve.nlp import Iterate
 from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.solve.steady_model import Point
 from rto.steady.coordination.coordinator import Coordinator, Deal, or_least_violation
-from rto.steady.coordination.market import Round
+from rto.steady.coordination.market import PriceRound
 from rto.steady.coordination.network import Network
 from rto.steady.coordination.rehearsal import descend, settle
 from rto.steady.coordination.scene import Anchor, PlantSlopes, Scene
 from rto.steady.corrections import NOTABLE_VIOLATION
 from rto.steady.options import IsopeOptions
+from rto.vectors import Matrix, Vector
 
 _WEAKEST_EXCITATION = 0.02  # the scaled gain from other units' set points that shows an input's effect
 _SHORTEST_UNSETTLED = 0.01  # of a set point's scale
@@ -34,7 +34,7 @@ class AdaptiveSearch:
         self._coordinator, self._options = coordinator, options
 
     def __call__(
-        self, problem: SetpointProblem, request: Request, deadline: Deadline, warm: Iterate | None
+        self, problem: SetpointProblem, request: SolveRequest, deadline: Deadline, warm: Iterate | None
     ) -> Optimum:
         search = _Search(self._coordinator, self._options, problem, request, deadline)
         return or_least_violation(search.best, problem, request, deadline)
@@ -47,7 +47,7 @@ class _Search:
     coordinator: Coordinator
     options: IsopeOptions
     problem: SetpointProblem
-    request: Request
+    request: SolveRequest
     deadline: Deadline
     deal: Deal | None = None
     _forecasts: dict[bytes, tuple[Point, Vector]] = field(default_factory=dict)
@@ -144,7 +144,7 @@ class _Search:
         plant = PlantSlopes(slopes, streams, of_errors, curvature)
         return Scene(anchor, coordinator.frame(request, anchor, economics[1:]), anchor.errors, plant)
 
-    def _will_do(self, now: Round) -> bool:
+    def _will_do(self, now: PriceRound) -> bool:
         """Whether a single loop may move the plant on these answers, although they are out of balance."""
         place = self._within(now.ports[self.coordinator.network.setpoint_ports])
         is_near = now.is_nearly_balanced(place - self._start)

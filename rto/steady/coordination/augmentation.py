@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from rto.errors import SolveError
-from rto.model.vectors import Vector
-from rto.steady.coordination.market import Market, Round
+from rto.steady.coordination.market import DualProblem, PriceRound
 from rto.steady.coordination.network import Network
-from rto.steady.coordination.recipes import Recipe
+from rto.steady.coordination.recipes import CoordinationScheme
+from rto.vectors import Vector
 
 # Scaled. Every input has this weight, since a price alone cannot fix one whose cost is flat or linear.
 FAINT = 1e-4
@@ -19,7 +19,7 @@ _MOST_EXCHANGES = 2000
 class Augmentation:
     """Each unit has a penalty of its own on its inputs. One from the file acts where the recipe says."""
 
-    def __init__(self, network: Network, recipe: Recipe, penalty: float | None) -> None:
+    def __init__(self, network: Network, recipe: CoordinationScheme, penalty: float | None) -> None:
         self._network = network
         self.adapts = recipe.closes_gaps and penalty is None
         inputs, streams, slacks = np.zeros((3, len(network.port_scales)))
@@ -39,8 +39,8 @@ class Augmentation:
 
 
 def crosswise(
-    market: Market, gaps: Vector, ports: Vector, tolerance: float
-) -> Callable[[Vector, Round | None], Round]:
+    market: DualProblem, gaps: Vector, ports: Vector, tolerance: float
+) -> Callable[[Vector, PriceRound | None], PriceRound]:
     """Answers that minimise the augmented Lagrangian, whose cross term is linearised (Hendawy 4.23 to 4.25).
 
     Each end of a stream is drawn to where the other end last was, but for `gaps`, until neither moves.
@@ -49,7 +49,7 @@ def crosswise(
     buyers, sellers = network.buyers, network.sellers
     customers = np.maximum(np.bincount(sellers, minlength=len(ports)), 1)
 
-    def respond(prices: Vector, last: Round | None) -> Round:
+    def respond(prices: Vector, last: PriceRound | None) -> PriceRound:
         for _ in range(_MOST_EXCHANGES):
             before, centres = last.ports if last else ports, market.balances.anchor.copy()
             centres[buyers] = before[sellers] + gaps

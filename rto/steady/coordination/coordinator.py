@@ -8,22 +8,22 @@ from itertools import compress
 import numpy as np
 
 from rto.errors import DeadlineError, SolveError
-from rto.model.vectors import Data, Vector
+from rto.records.cycle import Coordination, StreamPrice
 from rto.solve.deadline import Deadline
-from rto.solve.formulation import Request
+from rto.solve.formulation import SolveRequest
 from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.coordination.augmentation import FAINT, crosswise
 from rto.steady.coordination.inner_loop import InnerLoop, WillDo
-from rto.steady.coordination.market import Market, Round
+from rto.steady.coordination.market import DualProblem, PriceRound
 from rto.steady.coordination.network import Network
 from rto.steady.coordination.price_updates import by_fixed_gains, by_newton
-from rto.steady.coordination.recipes import Recipe
-from rto.steady.coordination.scene import Anchor, Frame, Scene
+from rto.steady.coordination.recipes import CoordinationScheme
+from rto.steady.coordination.scene import Anchor, MoveLimits, Scene
 from rto.steady.coordination.signals import Signals
 from rto.steady.coordination.team import Hiring
-from rto.steady.method import Coordination, StreamPrice
 from rto.steady.options import Gains
+from rto.vectors import Data, Vector
 
 _PRESSED = 1e-8
 
@@ -50,7 +50,7 @@ class Deal:
 class Coordinator:
     """Its ledger and its count of rounds belong to one decision, from `resume` on."""
 
-    def __init__(self, steady: SteadyModel, recipe: Recipe, gains: Gains, hire: Hiring) -> None:
+    def __init__(self, steady: SteadyModel, recipe: CoordinationScheme, gains: Gains, hire: Hiring) -> None:
         self.network = network = Network(steady)
         self.recipe, self._gains = recipe, gains
         self.blur = 10 * gains.balance_tolerance  # what the imbalance that is left may do to a scaled answer
@@ -82,12 +82,12 @@ class Coordinator:
     def survey(self, point: Point, values: Vector, deadline: Deadline) -> Anchor:
         return Anchor.at(self.network, self._team, point, values, deadline)
 
-    def frame(self, request: Request, anchor: Anchor, excesses: Vector) -> Frame:
+    def frame(self, request: SolveRequest, anchor: Anchor, excesses: Vector) -> MoveLimits:
         """For a plant that stands at the anchor, and has these excesses of its limits."""
         network, ports, steady = self.network, anchor.ports, self.network.steady
         backoff = request.backoff / steady.scales.limits + self._gains.balance_tolerance
         room = -excesses / steady.scales.limits - np.where(steady.is_equality, 0.0, backoff)
-        return Frame(
+        return MoveLimits(
             request.lower / steady.space.scale,
             request.upper / steady.space.scale,
             ports[network.limit_ports] + room,
@@ -115,7 +115,7 @@ class Coordinator:
         on_ports, curvature = np.zeros((2, len(balances.anchor)))
         on_ports[network.setpoint_ports] = modifiers
         curvature[network.setpoint_ports] = scene.plant.curvature if scene.plant else 0.0
-        market = Market(
+        market = DualProblem(
             network, self._team, self._signals.terms(scene), balances, on_ports, curvature, deadline
         )
         updates = partial(by_newton, market, guess) if is_newton else partial(self._by_gains, market, scene)
@@ -140,12 +140,12 @@ class Coordinator:
         )
         return Optimum(point, True, cost, rows / steady.scales.limits, box / steady.space.scale, None)
 
-    def _by_gains(self, market: Market, scene: Scene) -> Iterator[Round]:
+    def _by_gains(self, market: DualProblem, scene: Scene) -> Iterator[PriceRound]:
         network, given, ledger = self.network, self._gains, self.ledger
         assert given.price_gain is not None
         gains = np.full(len(ledger.prices), given.multiplier_gain or given.price_gain)
         gains[: len(network.streams)] = given.price_gain
-        respond: Callable[[Vector, Round | None], Round] = market.round
+        respond: Callable[[Vector, PriceRound | None], PriceRound] = market.round
         if self.recipe.augments == "streams" and given.penalty is not None:
             gains[: len(network.streams)] *= given.penalty
             shifts = np.zeros(len(network.port_scales))
@@ -157,7 +157,7 @@ class Coordinator:
             respond, market, ledger.prices, gains * self._signals.row_scales**2 / network.cost_scale
         )
 
-    def _deal(self, last: Round) -> Deal:
+    def _deal(self, last: PriceRound) -> Deal:
         network, pushes = self.network, np.zeros(len(last.ports))
         for unit, answer in zip(network.units, last.answers, strict=True):
             pushes[unit.ports][: len(answer.multipliers)] = answer.multipliers
@@ -168,7 +168,7 @@ class Coordinator:
 
 
 def or_least_violation(
-    best: Callable[[], Optimum], problem: SetpointProblem, request: Request, deadline: Deadline
+    best: Callable[[], Optimum], problem: SetpointProblem, request: SolveRequest, deadline: Deadline
 ) -> Optimum:
     """No prices balance limits that conflict. Only the whole model can weigh those by their priorities."""
     try:

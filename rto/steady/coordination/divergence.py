@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rto.model.vectors import Data, Vector
 from rto.steady.method import SAME_DISTURBANCES
+from rto.vectors import Data, Vector
 
 _MOST_STRIKES, _GRACE = 4, 2
 _GROWTH, _SWING = 1.2, 0.95  # of the move before

@@ -6,24 +6,24 @@ import numpy as np
 from pydantic import Field
 
 from rto.errors import SolveError
-from rto.model.vectors import Data
 from rto.solve.deadline import Deadline
-from rto.solve.formulation import Correction, Request
+from rto.solve.formulation import Correction, SolveRequest
 from rto.solve.setpoint_problem import Optimum
 from rto.steady.coordination.coordinator import Coordinator, Deal, or_least_violation
 from rto.steady.coordination.divergence import Swings
 from rto.steady.coordination.shifts import ShiftedDeal, ShiftedSearch, Shifts
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import PriceOptions, StepOptions
-from rto.steady.step_control import StepControl
-from rto.steady.stepper import Step, Stepper
+from rto.steady.step_control import TrustRegion
+from rto.steady.stepper import ModelStep, Stepper
+from rto.vectors import Data
 
 _DEVIATIONS = 3.0
 
 
 class _Memory(Data):
     # With no slopes to doubt there is no trust region.
-    control: StepControl = StepControl(radius=1e6)
+    control: TrustRegion = TrustRegion(radius=1e6)
     shifts: Shifts = Field(default_factory=Shifts)
     swings: Swings = Field(default_factory=Swings)
     at_rest: bool = False
@@ -85,7 +85,7 @@ class PriceMethod:
     def carry_over(self, state: State) -> State:
         return _Memory(shifts=Shifts(latest=_Memory.model_validate(state).shifts.latest)).model_dump()
 
-    def model_optimum(self, request: Request, deadline: Deadline) -> Optimum:
+    def model_optimum(self, request: SolveRequest, deadline: Deadline) -> Optimum:
         """With no plant at all. Raises SolveError."""
         outputs = self._steady.outputs(request.point)
         seen = Observation(point=request.point, outputs=outputs, std=0 * outputs)
@@ -107,7 +107,7 @@ class PriceMethod:
         readings = {"outputs": steady.outputs(point), "std": 0 * observation.std} if is_open else {}
         return observation.model_copy(update={"point": point, "scatter": None, **readings})
 
-    def _optimum(self, deal: Deal, request: Request) -> Optimum:
+    def _optimum(self, deal: Deal, request: SolveRequest) -> Optimum:
         scale = self._steady.space.scale
         point = self._steady.settle(
             request.point.but(setpoints=request.snapped(deal.setpoints * scale, scale))
@@ -115,7 +115,7 @@ class PriceMethod:
         cost = self._stepper.problem.predict(point, request.correction)[0]
         return self._coordinator.optimum(deal, point, float(cost))
 
-    def _is_due(self, step: Step, found: ShiftedDeal, seen: Observation, at_rest: bool) -> bool:
+    def _is_due(self, step: ModelStep, found: ShiftedDeal, seen: Observation, at_rest: bool) -> bool:
         """Whether the units' plans differ from what the plant shows (Hendawy 4.10, 4.16 and 4.27)."""
         network, steady, options = self._network, self._steady, self._options
         # Or else the plant would be sent after what the inner loop left unbalanced.
@@ -134,7 +134,7 @@ class PriceMethod:
         pays = step.gain > strictness * (10 * tolerance * steady.cost_size(step.optimum.cost) + cost_blur)
         return bool(step.worth.broken) or (bool(differs or pays) and abs(step.gain) >= options.min_gain)
 
-    def _hold(self, step: Step, deadline: Deadline) -> Proposal:
+    def _hold(self, step: ModelStep, deadline: Deadline) -> Proposal:
         hold = self._stepper.hold(step, self._source, deadline)
         if hold.status != "converged":
             return hold

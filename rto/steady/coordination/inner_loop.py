@@ -5,26 +5,26 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from rto.errors import DeadlineError, DualityGapError, SolveError, listed
-from rto.model.vectors import Vector
 from rto.steady.coordination.augmentation import FAINT, Augmentation
-from rto.steady.coordination.market import Market, Round
+from rto.steady.coordination.market import DualProblem, PriceRound
 from rto.steady.coordination.network import Network
 from rto.steady.coordination.price_updates import HIGHEST_PRICE
-from rto.steady.coordination.recipes import Recipe
+from rto.steady.coordination.recipes import CoordinationScheme
 from rto.steady.coordination.signals import REACH
 from rto.steady.options import Gains
+from rto.vectors import Vector
 
 _ROUGHLY_BALANCED = 1e-6  # which will do if the prices get no further
 _MOST_ATTEMPTS = 8
 _HEAVIEST_HELP = 1.0  # the penalty up to which a convex problem's stall is met with more
 
-WillDo = Callable[[Round], bool]
+WillDo = Callable[[PriceRound], bool]
 
 
 class InnerLoop:
     """`rows` names the streams, then the limits that are priced."""
 
-    def __init__(self, network: Network, recipe: Recipe, gains: Gains, rows: list[str]) -> None:
+    def __init__(self, network: Network, recipe: CoordinationScheme, gains: Gains, rows: list[str]) -> None:
         self._network, self._recipe, self._rows = network, recipe, rows
         self._tolerance, self._file = gains.balance_tolerance, network.steady.model.origins.main
         given = listed(key for key in ("price_gain", "penalty") if getattr(gains, key) is not None)
@@ -33,12 +33,12 @@ class InnerLoop:
 
     def run(
         self,
-        market: Market,
-        updates: Callable[[], Iterator[Round]],
+        market: DualProblem,
+        updates: Callable[[], Iterator[PriceRound]],
         is_newton: bool,
         penalties: Vector,
         will_do: WillDo | None,
-    ) -> tuple[Round, Vector]:
+    ) -> tuple[PriceRound, Vector]:
         """The round that stands, and the penalties to begin with next time. Raises SolveError."""
         adapts, curvature = self._augmentation.adapts, market.weights
         for _ in range(_MOST_ATTEMPTS):
@@ -58,8 +58,8 @@ class InnerLoop:
         raise self._failure(last, penalties, is_newton)
 
     def _followed(
-        self, rounds: Iterator[Round], market: Market, penalties: Vector, will_do: WillDo | None
-    ) -> tuple[Round, bool]:
+        self, rounds: Iterator[PriceRound], market: DualProblem, penalties: Vector, will_do: WillDo | None
+    ) -> tuple[PriceRound, bool]:
         """The last round, and whether it stands."""
         try:
             for updates, now in enumerate(rounds):
@@ -73,7 +73,7 @@ class InnerLoop:
             raise SolveError(f"{self._file}: at the coordinator's prices {error}. {self._remedy}.") from None
         return now, now.error <= _ROUGHLY_BALANCED
 
-    def _is_too_concave(self, market: Market, now: Round, penalties: Vector) -> bool:
+    def _is_too_concave(self, market: DualProblem, now: PriceRound, penalties: Vector) -> bool:
         """Without a penalty to raise, a concave unit is borne with as long as its own limits hold it."""
         if self._augmentation.adapts:
             return bool((market.concavity > penalties).any())
@@ -83,7 +83,7 @@ class InnerLoop:
         ]
         return bool((now.concavity > penalties)[runs_off].any())
 
-    def _failure(self, last: Round, penalties: Vector, is_newton: bool) -> SolveError:
+    def _failure(self, last: PriceRound, penalties: Vector, is_newton: bool) -> SolveError:
         recipe, concave = self._recipe, np.flatnonzero(last.concavity > penalties)
         if len(concave) and not self._augmentation.adapts:
             names = listed(self._network.units[unit].brief.subsystem.title for unit in concave)

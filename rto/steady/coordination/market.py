@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
-from rto.solve.local_problem import Answer, Offer, Terms
+from rto.solve.local_problem import FixedSignals, LocalSolution, PriceSignal
 from rto.steady.coordination.network import Network
-from rto.steady.coordination.team import Team
+from rto.steady.coordination.team import SubproblemPool
+from rto.vectors import Vector
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,9 @@ class Balances:
 
 
 @dataclass(frozen=True)
-class Round:
+class PriceRound:
     prices: Vector
-    answers: list[Answer]
+    answers: list[LocalSolution]
     ports: Vector
     imbalance: Vector
     error: float  # the largest imbalance, but for the limits that have room and no price
@@ -53,10 +53,10 @@ class Round:
 
 
 @dataclass
-class Market:
+class DualProblem:
     network: Network
-    team: Team
-    terms: list[Terms]
+    team: SubproblemPool
+    terms: list[FixedSignals]
     balances: Balances
     modifiers: Vector  # prices on the ports that no round changes
     weights: Vector  # of the convexifying term
@@ -67,7 +67,7 @@ class Market:
         self._to_ports = self.balances.rows.T.tocsr()
         self.concavity = np.zeros(len(self.network.units))  # the worst that each unit has reported
 
-    def round(self, prices: Vector, last: Round | None, centres: Vector | None = None) -> Round:
+    def round(self, prices: Vector, last: PriceRound | None, centres: Vector | None = None) -> PriceRound:
         """Raises SolveError if a unit has no answer."""
         balances, units = self.balances, self.network.units
         on_ports = self._to_ports @ prices + self.modifiers
@@ -75,19 +75,19 @@ class Market:
         offers = {}
         for position, (unit, terms) in enumerate(zip(units, self.terms, strict=True)):
             warm, own = last.answers[position].iterate if last else None, unit.ports
-            offers[position] = (Offer(terms, on_ports[own], self.weights[own], centres[own], warm),)
+            offers[position] = (PriceSignal(terms, on_ports[own], self.weights[own], centres[own], warm),)
         self.rounds += 1
-        answers: list[Answer] = self.team.ask("answer", offers, self.deadline)
+        answers: list[LocalSolution] = self.team.ask("answer", offers, self.deadline)
         ports = np.concatenate([*(a.ports for a in answers), balances.anchor[units[-1].ports.stop :]])
         imbalance = balances.level + balances.rows @ (ports - balances.anchor)
         is_idle = balances.is_inequality & (prices <= 0) & (imbalance < 0)
         error = float(np.abs(imbalance[~is_idle]).max(initial=0.0))
         value = sum(answer.value for answer in answers) + float(prices @ balances.level)
-        found = Round(prices, answers, ports, imbalance, error, value)
+        found = PriceRound(prices, answers, ports, imbalance, error, value)
         self.concavity = np.maximum(self.concavity, found.concavity)
         return found
 
-    def elasticity(self, at: Round) -> sparse.csr_array:
+    def elasticity(self, at: PriceRound) -> sparse.csr_array:
         """How much each imbalance falls as each price rises, by the units' own account."""
         ports = sparse.block_diag([answer.elasticity for answer in at.answers], format="csr")
         ports.resize(len(at.ports), len(at.ports))

@@ -4,21 +4,22 @@ from dataclasses import replace
 
 from pydantic import Field
 
-from rto.model.vectors import Data
+from rto.records.cycle import Coordination
 from rto.solve.deadline import Deadline
-from rto.solve.formulation import Request
+from rto.solve.formulation import SolveRequest
 from rto.solve.setpoint_problem import Optimum
 from rto.solve.steady_model import SteadyModel
 from rto.steady.coordination.adaptive import AdaptiveSearch
 from rto.steady.coordination.coordinator import Coordinator, Ledger
 from rto.steady.coordination.fixed_model import PriceMethod
-from rto.steady.coordination.recipes import Recipe
+from rto.steady.coordination.recipes import CoordinationScheme
 from rto.steady.coordination.team import Hiring, InLine
 from rto.steady.corrections import CORRECTED_OUTPUTS, LINEAR_MODEL
 from rto.steady.learned.method import LearnedCorrection
-from rto.steady.method import Coordination, Method, Observation, Proposal, State
+from rto.steady.method import Method, Observation, Proposal, State
 from rto.steady.options import IsopeOptions, PriceOptions
 from rto.steady.probing import ProbingMethod
+from rto.vectors import Data
 
 
 class _Memory(Data):
@@ -28,7 +29,11 @@ class _Memory(Data):
 
 class Hierarchical:
     def __init__(
-        self, recipe: Recipe, steady: SteadyModel, options: PriceOptions | IsopeOptions, hire: Hiring | None
+        self,
+        recipe: CoordinationScheme,
+        steady: SteadyModel,
+        options: PriceOptions | IsopeOptions,
+        hire: Hiring | None,
     ) -> None:
         self._coordinator = Coordinator(steady, recipe, options.gains, hire or InLine)
         self._outer = _outer_loop(self._coordinator, options)
@@ -45,7 +50,7 @@ class Hierarchical:
 
 
 def coordinated_optimum(
-    recipe: Recipe, steady: SteadyModel, request: Request, deadline: Deadline
+    recipe: CoordinationScheme, steady: SteadyModel, request: SolveRequest, deadline: Deadline
 ) -> tuple[Optimum, Coordination | None]:
     """The model's own optimum, by prices alone. It has the method's augmentation. Raises SolveError."""
     options = PriceOptions()

@@ -8,13 +8,13 @@ import casadi
 import numpy as np
 
 from rto.model.subsystems import Partition, Subsystem, SubsystemModel
-from rto.model.vectors import Indices, Matrix, Vector, column, finite_part, flat, named
 from rto.solve.local_problem import Brief
 from rto.solve.steady_model import Point, SteadyModel
+from rto.vectors import Indices, Matrix, Vector, column, finite_part, flat, named
 
 
 @dataclass(frozen=True)
-class Unit:
+class UnitIndices:
     """Where a unit's quantities stand among those of the whole model."""
 
     brief: Brief
@@ -134,7 +134,7 @@ class Network:
             "slopes", everything, [casadi.jacobian(streams, everything[i]) for i in (0, 1, 4)]
         )
 
-    def _placed(self, subsystems: list[Subsystem]) -> list[Unit]:
+    def _placed(self, subsystems: list[Subsystem]) -> list[UnitIndices]:
         steady, model, variables = self.steady, self.steady.model, self._variables
         setpoints, parameters, disturbances, measurements = (
             {name: position for position, name in enumerate(table)}
@@ -153,7 +153,7 @@ class Network:
             scales = np.concatenate(
                 [self.variable_scales[inputs], steady.scales.limits[limits], self.variable_scales[outputs]]
             )
-            unit = Unit(
+            unit = UnitIndices(
                 Brief(subsystem, model.origins, scales, self.cost_scale),
                 slice(first, first := first + len(scales)),
                 _positions(setpoints, subsystem.setpoints),

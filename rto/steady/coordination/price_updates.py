@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from rto.errors import unless_it_fails
-from rto.model.vectors import Vector
-from rto.steady.coordination.market import Market, Round
+from rto.steady.coordination.market import DualProblem, PriceRound
+from rto.vectors import Vector
 
 HIGHEST_PRICE = 1e7  # scaled. Only limits that cannot be met drive a price there
 _MOST_NEWTON_ROUNDS = 150
@@ -20,8 +20,11 @@ _MOST_UPDATES = 10_000
 
 
 def by_fixed_gains(
-    respond: Callable[[Vector, Round | None], Round], market: Market, prices: Vector, gains: Vector
-) -> Iterator[Round]:
+    respond: Callable[[Vector, PriceRound | None], PriceRound],
+    market: DualProblem,
+    prices: Vector,
+    gains: Vector,
+) -> Iterator[PriceRound]:
     """Each price rises in proportion to its imbalance (Hendawy 4.7, 5.18, 7.28 and 7.29)."""
     yield (now := respond(prices, None))
     first, least, waited = now.error, now.error, 0
@@ -32,7 +35,7 @@ def by_fixed_gains(
             return
 
 
-def by_newton(market: Market, prices: Vector) -> Iterator[Round]:
+def by_newton(market: DualProblem, prices: Vector) -> Iterator[PriceRound]:
     """Newton's method on the dual function, with the elasticities that the units report.
 
     Those jump where a limit starts or ceases to bind, so each step is searched along.
@@ -52,7 +55,7 @@ def by_newton(market: Market, prices: Vector) -> Iterator[Round]:
         yield (now := found.round)
 
 
-def _step(market: Market, now: Round, elasticity: sparse.csr_array, damping: float) -> Vector:
+def _step(market: DualProblem, now: PriceRound, elasticity: sparse.csr_array, damping: float) -> Vector:
     """It takes no limit's price below zero."""
     balances, prices, imbalance = market.balances, now.prices, now.imbalance
     matrix = sparse.csr_array(elasticity + damping * sparse.eye_array(len(prices)))
@@ -73,12 +76,12 @@ def _step(market: Market, now: Round, elasticity: sparse.csr_array, damping: flo
 
 class _Trial(NamedTuple):
     share: float
-    round: Round | None = None
+    round: PriceRound | None = None
     value: float = -np.inf
     slope: float = -np.inf
 
 
-def _search(market: Market, now: Round, step: Vector) -> _Trial:
+def _search(market: DualProblem, now: PriceRound, step: Vector) -> _Trial:
     """For a share of the step that meets Wolfe's conditions, or else the longest that is known to help."""
     short = start = _Trial(0.0, None, now.value, float(now.imbalance @ step))
     long, share = None, 1.0

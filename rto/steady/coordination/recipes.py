@@ -5,7 +5,7 @@ from typing import Literal
 
 
 @dataclass(frozen=True)
-class Recipe:
+class CoordinationScheme:
     # A single loop updates the prices once for each steady state. A double loop balances them first.
     is_single_loop: bool = False
     # Where the convexifying term acts. On the streams or the inputs it closes a duality gap.
@@ -33,14 +33,16 @@ class Recipe:
         return "augmented-price-shift" if self.cost_sees_shift else "augmented-price-feedback"
 
 
-PRICE = Recipe(has_feedback=False)
-PRICE_FEEDBACK = Recipe(is_single_loop=True, cost_sees_shift=False)
-SHIFTED_BALANCE = Recipe(cost_sees_shift=False)
-SHIFTED_OUTPUTS = Recipe()
-AUGMENTED_FEEDBACK = Recipe(is_single_loop=True, augments="streams", cost_sees_shift=False)
-AUGMENTED_SHIFT = Recipe(augments="streams")
-SINGLE_LOOP = Recipe(is_adaptive=True, is_single_loop=True, prices_limits=True)
-DOUBLE_LOOP = Recipe(is_adaptive=True)
-LINEAR_DOUBLE_LOOP = Recipe(is_adaptive=True, augments="slack", keeps_model=False, prices_limits=True)
-AUGMENTED = Recipe(is_adaptive=True, augments="inputs")
-AUGMENTED_RELAXED = Recipe(is_adaptive=True, augments="inputs", holds_modifiers=True)
+PRICE = CoordinationScheme(has_feedback=False)
+PRICE_FEEDBACK = CoordinationScheme(is_single_loop=True, cost_sees_shift=False)
+SHIFTED_BALANCE = CoordinationScheme(cost_sees_shift=False)
+SHIFTED_OUTPUTS = CoordinationScheme()
+AUGMENTED_FEEDBACK = CoordinationScheme(is_single_loop=True, augments="streams", cost_sees_shift=False)
+AUGMENTED_SHIFT = CoordinationScheme(augments="streams")
+SINGLE_LOOP = CoordinationScheme(is_adaptive=True, is_single_loop=True, prices_limits=True)
+DOUBLE_LOOP = CoordinationScheme(is_adaptive=True)
+LINEAR_DOUBLE_LOOP = CoordinationScheme(
+    is_adaptive=True, augments="slack", keeps_model=False, prices_limits=True
+)
+AUGMENTED = CoordinationScheme(is_adaptive=True, augments="inputs")
+AUGMENTED_RELAXED = CoordinationScheme(is_adaptive=True, augments="inputs", holds_modifiers=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rto.model.vectors import Vector
+from rto.vectors import Vector
 
 _MOST_STEPS = 80
 _REMEMBERED = 12
@@ -19,14 +19,14 @@ _SETBACK = 2.0
 Map = Callable[[Vector], Vector]
 
 
-class Outcome(NamedTuple):
+class RehearsalResult(NamedTuple):
     place: Vector
     is_settled: bool
 
 
 def descend(
     start: Vector, choose: Map, within: Map, merit: Callable[[Vector], float], blur: float
-) -> Outcome:
+) -> RehearsalResult:
     """Seek the optimum at which the units, anchored there, `choose` to stay.
 
     Each step must lower the `merit`, or be half as long as the one before.
@@ -35,7 +35,7 @@ def descend(
     for _ in range(_MOST_STEPS):
         choice = choose(place)
         if _has_settled(start, place, choice, blur):
-            return Outcome(choice, True)
+            return RehearsalResult(choice, True)
         best, length = min(within(history.leap(place, choice)), choice, key=merit), math.dist(place, choice)
         halves = (within(place + (choice - place) / 2**power) for power in range(1, _HALVINGS + 1))
         better = next((each for each in chain([best], halves) if merit(each) < merit(place)), None)
@@ -46,10 +46,10 @@ def descend(
                 break
             history = _History()
         place, last_length, has_stood_still = place if better is None else better, length, better is None
-    return Outcome(place, False)
+    return RehearsalResult(place, False)
 
 
-def settle(start: Vector, choose: Map, blur: float, within: Map = lambda place: place) -> Outcome:
+def settle(start: Vector, choose: Map, blur: float, within: Map = lambda place: place) -> RehearsalResult:
     """Seek any place at which the units, anchored there, `choose` to stay. Raises SolveError.
 
     A leap after which they would move much further than before is taken back.
@@ -58,14 +58,14 @@ def settle(start: Vector, choose: Map, blur: float, within: Map = lambda place: 
     for _ in range(_MOST_STEPS):
         choice = choose(place)
         if _has_settled(start, place, choice, blur):
-            return Outcome(choice, True)
+            return RehearsalResult(choice, True)
         length = math.dist(place, choice)
         if plain is not None and length > _SETBACK * last_length:
             history, place, plain = _History(), plain, None
         else:
             place, last_length, plain = within(history.leap(place, choice)), length, choice
             plain = None if len(history.places) < 2 else plain
-    return Outcome(place, False)
+    return RehearsalResult(place, False)
 
 
 def _has_settled(start: Vector, place: Vector, choice: Vector, blur: float) -> bool:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.local_problem import Survey
 from rto.solve.steady_model import Point
 from rto.steady.coordination.network import Network
-from rto.steady.coordination.team import Team
+from rto.steady.coordination.team import SubproblemPool
+from rto.vectors import Matrix, Vector
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,9 @@ class Anchor:
     errors: Vector  # each measurement less its own unit's prediction
 
     @classmethod
-    def at(cls, network: Network, team: Team, point: Point, values: Vector, deadline: Deadline) -> "Anchor":
+    def at(
+        cls, network: Network, team: SubproblemPool, point: Point, values: Vector, deadline: Deadline
+    ) -> "Anchor":
         """`values` has every variable. `point` gives the parameters and the conditions."""
         scaled, questions = values / network.variable_scales, {}
         for position, unit in enumerate(network.surveyed):
@@ -36,7 +38,7 @@ class Anchor:
 
 
 @dataclass(frozen=True)
-class Frame:
+class MoveLimits:
     """What a move must keep to, in terms of the ports.
 
     The offsets take up what an unmeasured variable differs by between the units and the whole model.
@@ -61,7 +63,7 @@ class PlantSlopes:
 @dataclass(frozen=True)
 class Scene:
     anchor: Anchor
-    frame: Frame
+    frame: MoveLimits
     shift: Vector  # of each measured output
     plant: PlantSlopes | None = None
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rto.model.vectors import Data, Matrix, Vector
 from rto.steady.coordination.network import Network
+from rto.vectors import Data, Matrix, Vector
 
 REMEMBERED = 8
 # What is expected of an error, scaled, before any has been seen.

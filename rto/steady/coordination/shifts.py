@@ -8,16 +8,16 @@ import numpy as np
 from pydantic import Field
 
 from rto.errors import unless_it_fails
-from rto.model.vectors import Data, Vector
 from rto.solve.deadline import Deadline
-from rto.solve.formulation import Request
+from rto.solve.formulation import SolveRequest
 from rto.steady.coordination.coordinator import Coordinator, Deal
-from rto.steady.coordination.market import Round
+from rto.steady.coordination.market import PriceRound
 from rto.steady.coordination.rehearsal import settle
 from rto.steady.coordination.scene import Scene
 from rto.steady.coordination.secants import REMEMBERED, Secants, Sighting
 from rto.steady.method import Observation
 from rto.steady.options import Gains
+from rto.vectors import Data, Vector
 
 
 class Shifts(Data):
@@ -43,7 +43,7 @@ class ShiftedSearch:
         self._rehearses = not self.is_as_published and (recipe.closes_gaps or not recipe.is_single_loop)
 
     def deal(
-        self, before: Shifts, seen: Observation, request: Request, is_open: bool, deadline: Deadline
+        self, before: Shifts, seen: Observation, request: SolveRequest, is_open: bool, deadline: Deadline
     ) -> ShiftedDeal:
         """In an open loop, `seen` is the model's own steady state. Raises SolveError."""
         coordinator, network = self._coordinator, self._coordinator.network
@@ -92,7 +92,7 @@ class ShiftedSearch:
                 return tried[-1][1]
         return replace(min(tried, key=lambda each: each[0])[1], is_settled=False)
 
-    def _will_do(self, seen: Observation, now: Round) -> bool:
+    def _will_do(self, seen: Observation, now: PriceRound) -> bool:
         """Answers that would not move the plant are balanced first, or else the run could never rest."""
         network, present = self._coordinator.network, seen.point.setpoints
         room = seen.room(network.steady.space)

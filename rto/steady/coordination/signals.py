@@ -5,12 +5,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from rto.errors import SolveError
-from rto.model.vectors import Vector
-from rto.solve.local_problem import Terms
+from rto.solve.local_problem import FixedSignals
 from rto.steady.coordination.market import Balances
 from rto.steady.coordination.network import Network
-from rto.steady.coordination.recipes import Recipe
+from rto.steady.coordination.recipes import CoordinationScheme
 from rto.steady.coordination.scene import Scene
+from rto.vectors import Vector
 
 REACH = 10.0  # of an interaction input from the anchor, in scales. It stops a concave cost from running off
 
@@ -21,7 +21,7 @@ class Signals:
     Otherwise they follow their sellers, which comes to the same at convergence and keeps the rows sparse.
     """
 
-    def __init__(self, network: Network, recipe: Recipe, balances_on_plant: bool) -> None:
+    def __init__(self, network: Network, recipe: CoordinationScheme, balances_on_plant: bool) -> None:
         self._network, self._recipe, self._balances_on_plant = network, recipe, balances_on_plant
         self.is_priced = network.owners[network.limit_ports] >= len(network.units)
         if recipe.prices_limits:
@@ -32,7 +32,7 @@ class Signals:
         self._ports = sparse.eye_array(len(network.port_scales), format="csr")
         self._streams = self._ports[network.buyers] - self._ports[network.sellers]
 
-    def terms(self, scene: Scene) -> list[Terms]:
+    def terms(self, scene: Scene) -> list[FixedSignals]:
         network, recipe, frame, ports = self._network, self._recipe, scene.frame, scene.anchor.ports
         lower, upper = ports - REACH, ports + REACH
         lower[self._fixed_buyers] = upper[self._fixed_buyers] = ports[self._fixed_buyers]
@@ -47,7 +47,9 @@ class Signals:
             if not recipe.keeps_model:
                 shift, slopes = shift + survey.predicted, slopes + survey.gains
             box = lower[unit.ports][:bounded], upper[unit.ports][:bounded]
-            terms.append(Terms(survey.point, shift, slopes, recipe.keeps_model, recipe.cost_sees_shift, *box))
+            terms.append(
+                FixedSignals(survey.point, shift, slopes, recipe.keeps_model, recipe.cost_sees_shift, *box)
+            )
         return terms
 
     def priced(self, scene: Scene, multipliers: Vector) -> tuple[Balances, Vector, Vector]:

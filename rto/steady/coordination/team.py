@@ -10,7 +10,7 @@ Task = Literal["survey", "answer"]  # the methods of a LocalProblem
 Questions = Mapping[int, tuple[Any, ...]]  # their arguments, by the unit's position
 
 
-class Team(Protocol):
+class SubproblemPool(Protocol):
     """The replies are the same wherever they are worked out."""
 
     def ask(self, task: Task, questions: Questions, deadline: Deadline) -> list[Any]:
@@ -18,7 +18,7 @@ class Team(Protocol):
         ...
 
 
-Hiring = Callable[[Sequence[Brief]], Team]
+Hiring = Callable[[Sequence[Brief]], SubproblemPool]
 
 
 class InLine:

@@ -7,18 +7,18 @@ import numpy as np
 
 from rto.errors import SolveError
 from rto.estimation.parameters import ParameterEstimator
-from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import Point, SteadyModel
 from rto.solve.unit_predictor import UnitPredictor
-from rto.steady.learned.history import Visit
+from rto.steady.learned.history import TrainingPoint
+from rto.vectors import Matrix, Vector
 
 _MOST_STEPS = 4
 _LEEWAY = 0.25  # of a parameter's prior deviation, about its fit to the newest steady state
 
 
 @dataclass(frozen=True)
-class Fit:
+class CalibrationFit:
     estimates: Vector
     points: list[Point]  # the units' steady state at each visit
     errors: Matrix  # by measurement and visit
@@ -30,7 +30,7 @@ class Calibration:
         self._estimator = ParameterEstimator(steady)
         self.positions = self._estimator.positions
 
-    def at(self, estimates: Vector, visits: Sequence[Visit]) -> Fit:
+    def at(self, estimates: Vector, visits: Sequence[TrainingPoint]) -> CalibrationFit:
         """Each visit keeps its own constants, since a price may have been another then. Raises SolveError."""
         points, errors = [], []
         for visit in visits:
@@ -39,11 +39,16 @@ class Calibration:
             point, predicted = self._predictor.predict(visit.point.but(parameters=parameters), visit.outputs)
             points.append(point)
             errors.append(visit.outputs - predicted)
-        return Fit(estimates, points, np.array(errors).T)
+        return CalibrationFit(estimates, points, np.array(errors).T)
 
     def improved(
-        self, fit: Fit, visits: Sequence[Visit], level: Vector, precision: Matrix, deadline: Deadline
-    ) -> tuple[Fit, float]:
+        self,
+        fit: CalibrationFit,
+        visits: Sequence[TrainingPoint],
+        level: Vector,
+        precision: Matrix,
+        deadline: Deadline,
+    ) -> tuple[CalibrationFit, float]:
         """Generalised least squares, which leaves the errors easiest to explain. Also gives the fall of χ².
 
         `precision` is that of each measurement's errors about its `level`.
@@ -53,7 +58,7 @@ class Calibration:
         lower, upper, prior_std = self._estimator.leeway
         centre, spread = visits[-1].point.parameters[self.positions], _LEEWAY * prior_std
 
-        def misfit(fit: Fit) -> float:
+        def misfit(fit: CalibrationFit) -> float:
             errors, shift = fit.errors - level[:, None], (fit.estimates - centre) / spread
             return float(np.einsum("mi,mij,mj", errors, precision, errors) + shift @ shift)
 

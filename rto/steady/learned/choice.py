@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rto.errors import listed
-from rto.model.vectors import Vector
 from rto.solve.deadline import Deadline
 from rto.steady.learned.exploration import Explorer, Probe
-from rto.steady.learned.planner import Plan, Planner
-from rto.steady.learned.surrogate import Forecast
+from rto.steady.learned.planner import MovePlanner, PlannedMove
+from rto.steady.learned.surrogate import SurrogatePrediction
 from rto.steady.method import Proposal
-from rto.steady.step_control import StepControl
-from rto.steady.stepper import Step
+from rto.steady.step_control import TrustRegion
+from rto.steady.stepper import ModelStep
 from rto.steady.worth import Worth, mends
+from rto.vectors import Vector
 
 _SOURCE = "the learned model"
 _VIOLATION = 5e-7  # of a limit's scale
@@ -34,7 +34,7 @@ class Bar:
 
 
 @dataclass(frozen=True)
-class Choice:
+class MoveChoice:
     proposal: Proposal
     is_large: bool = False  # a move whose effect will stand out from the noise
     can_wait: bool = False  # a move that more readings would improve, and that no limit calls for
@@ -52,7 +52,7 @@ class _Prospect:
     fleeting: float  # the part of the gain that comes of following a limit as it wanders
 
     @classmethod
-    def of(cls, planner: Planner, best: Plan) -> "_Prospect":
+    def of(cls, planner: MovePlanner, best: PlannedMove) -> "_Prospect":
         surrogate, present, goal = planner.surrogate, planner.present, best.goal
         stakes = best.stakes
         approach = np.abs(goal.economics - present.economics)[1:]
@@ -73,7 +73,7 @@ class _Prospect:
         return gain > bar.least_gain and (is_sure or would_show)
 
 
-def choose(planner: Planner, bar: Bar, seed: int, deadline: Deadline) -> Choice:
+def choose(planner: MovePlanner, bar: Bar, seed: int, deadline: Deadline) -> MoveChoice:
     best, stepper = planner.best(), planner.surrogate.frame.stepper
     prospect = _Prospect.of(planner, best)
     step = _weighed(planner, best, prospect, bar)
@@ -89,15 +89,15 @@ def choose(planner: Planner, bar: Bar, seed: int, deadline: Deadline) -> Choice:
     elif bar.boldness and step.worth.broken and not step.worthwhile:
         probe = explorer.for_a_way_out()
     if probe:
-        return Choice(_probing(planner, best, probe), is_large=True)
+        return MoveChoice(_probing(planner, best, probe), is_large=True)
     if not step.worthwhile:
-        return Choice(stepper.hold(step, _SOURCE, deadline), is_blurred=prospect.blur > bar.least_gain)
+        return MoveChoice(stepper.hold(step, _SOURCE, deadline), is_blurred=prospect.blur > bar.least_gain)
     is_large = abs(prospect.gain) > telling
     can_wait = not is_large and not step.worth.broken and prospect.blur > bar.least_gain
-    return Choice(_moving(planner, best, step), is_large, can_wait)
+    return MoveChoice(_moving(planner, best, step), is_large, can_wait)
 
 
-def _weighed(planner: Planner, best: Plan, prospect: _Prospect, bar: Bar) -> Step:
+def _weighed(planner: MovePlanner, best: PlannedMove, prospect: _Prospect, bar: Bar) -> ModelStep:
     """A move is due if it pays, or gets clear of a limit that may well be broken."""
     present, steady = planner.present, planner.surrogate.steady
     before, after = (steady.violations(at.economics[1:]) for at in (present, best.end))
@@ -117,12 +117,12 @@ def _weighed(planner: Planner, best: Plan, prospect: _Prospect, bar: Bar) -> Ste
     is_hidden = prospect.gain > bar.least_gain and not pays
     worth = Worth(pays, clears, is_hidden, False, steady.model.limit_names(broken))
     fall = float(present.economics[0] - best.end.economics[0])
-    return Step(
-        best.request, best.optimum, best.end.setpoints, StepControl(), fall, is_due, worth, planner.room
+    return ModelStep(
+        best.request, best.optimum, best.end.setpoints, TrustRegion(), fall, is_due, worth, planner.room
     )
 
 
-def _moving(planner: Planner, best: Plan, step: Step) -> Proposal:
+def _moving(planner: MovePlanner, best: PlannedMove, step: ModelStep) -> Proposal:
     is_precaution = not step.worth.descends and not step.worth.broken
     preface = "A limit is too close for the doubt about it. " if is_precaution else ""
     proposal = planner.surrogate.frame.stepper.move(step, _SOURCE, preface)
@@ -133,7 +133,7 @@ def _moving(planner: Planner, best: Plan, step: Step) -> Proposal:
     return replace(proposal, reason=f"{proposal.reason} {remark}")
 
 
-def _probing(planner: Planner, best: Plan, probe: Probe) -> Proposal:
+def _probing(planner: MovePlanner, best: PlannedMove, probe: Probe) -> Proposal:
     present, room, model = planner.present, planner.room, planner.surrogate.steady.model
 
     def leading(names: list[str], sizes: Vector) -> str:
@@ -157,5 +157,5 @@ def _probing(planner: Planner, best: Plan, probe: Probe) -> Proposal:
     )
 
 
-def _gain_std(planner: Planner, end: Forecast) -> float:
+def _gain_std(planner: MovePlanner, end: SurrogatePrediction) -> float:
     return float(np.linalg.norm(end.exposure[0] * planner.surrogate.doubts(planner.present, end.inputs)[0]))

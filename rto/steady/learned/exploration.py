@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rto.errors import SolveError
-from rto.model.vectors import Matrix, Vector
-from rto.steady.learned.planner import Plan, Planner
-from rto.steady.learned.surrogate import Forecast
+from rto.steady.learned.planner import MovePlanner, PlannedMove
+from rto.steady.learned.surrogate import SurrogatePrediction
+from rto.vectors import Matrix, Vector
 
 _NUDGE = 0.03  # of a set point's scale
 _WAYS_OUT = 6
@@ -17,7 +17,7 @@ _THOROUGH_TRIES = 2
 
 @dataclass(frozen=True)
 class Probe:
-    end: Forecast
+    end: SurrogatePrediction
     hope: float  # what it gains if the errors are in the plant's favour
     lessons: Vector  # each measurement's share in that
 
@@ -25,7 +25,7 @@ class Probe:
 class Explorer:
     """Optimism in the face of doubt, for each error apart, so that every unit explores at its own pace."""
 
-    def __init__(self, planner: Planner, best: Plan, boldness: float, seed: int) -> None:
+    def __init__(self, planner: MovePlanner, best: PlannedMove, boldness: float, seed: int) -> None:
         self._planner, self._best, self._boldness = planner, best, boldness
         self._stream = np.random.RandomState(seed % 2**32)
 

@@ -6,9 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Data, Vector
 from rto.solve.steady_model import Point
 from rto.steady.method import SAME_DISTURBANCES
+from rto.vectors import Data, Vector
 
 REPEATS_WITHIN = 3.0  # standard deviations
 _SHIFTS, _SWAYS = 5, 15
@@ -19,7 +19,7 @@ _SHORT_STEP = 1e-3  # of a set point's scale
 _LONGEST_GAP = 40
 
 
-class Visit(Data):
+class TrainingPoint(Data):
     """The mean of `count` steady states at the same set points."""
 
     point: Point
@@ -33,23 +33,23 @@ class Visit(Data):
     def inputs(self) -> Vector:
         return np.concatenate([self.point.setpoints, self.outputs, self.point.conditions[:-1]])
 
-    def is_like(self, other: "Visit", space: SetpointSpace, tolerance: float) -> bool:
+    def is_like(self, other: "TrainingPoint", space: SetpointSpace, tolerance: float) -> bool:
         """Whether the set points are the same, and the disturbances within that share."""
         mine, theirs = self.point, other.point
         return not space.differ(mine.setpoints, theirs.setpoints) and np.allclose(
             mine.conditions[:-1], theirs.conditions[:-1], rtol=tolerance, atol=0
         )
 
-    def deviation(self, other: "Visit", least_std: Vector) -> float:
+    def deviation(self, other: "TrainingPoint", least_std: Vector) -> float:
         """The largest difference of an output, in standard deviations."""
         std = np.sqrt(self.variance + other.variance + least_std**2)
         return float(np.max(np.abs(self.outputs - other.outputs) / std, initial=0.0))
 
-    def joined(self, later: "Visit") -> "Visit":
+    def joined(self, later: "TrainingPoint") -> "TrainingPoint":
         count = self.count + later.count
         share = later.count / count
         conditions = self.point.conditions + share * (later.point.conditions - self.point.conditions)
-        return Visit(
+        return TrainingPoint(
             point=later.point.but(conditions=conditions),
             outputs=self.outputs + share * (later.outputs - self.outputs),
             variance=(1 - share) ** 2 * self.variance + share**2 * later.variance,
@@ -59,8 +59,8 @@ class Visit(Data):
         )
 
 
-class History(Data):
-    visits: list[Visit] = Field(default_factory=list)
+class TrainingSet(Data):
+    visits: list[TrainingPoint] = Field(default_factory=list)
     seen: int = 0  # steady states, the forgotten ones included
     # The squared changes of the outputs beyond their noise, at the latest repeats of a steady state.
     shifts: list[Vector] = Field(default_factory=list)
@@ -99,7 +99,7 @@ class History(Data):
         gaps = np.minimum(np.diff([visit.when for visit in self.visits]), _LONGEST_GAP)
         return np.append(np.cumsum(gaps[::-1])[::-1], 0.0)
 
-    def add(self, visit: Visit, space: SetpointSpace, least_std: Vector, capacity: int) -> bool:
+    def add(self, visit: TrainingPoint, space: SetpointSpace, least_std: Vector, capacity: int) -> bool:
         """A repeat is averaged in. Says whether the plant has shifted by itself."""
         has_shifted = False
         if self.visits and visit.is_like(last := self.visits[-1], space, SAME_DISTURBANCES):

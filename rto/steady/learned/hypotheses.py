@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.model.vectors import Matrix, Vector
+from rto.vectors import Matrix, Vector
 
 _COUNT = 192
 _LEAST_SLOPE = 0.3  # a model that has been right so far may still be wrong in a direction not yet tried
@@ -13,7 +13,7 @@ _WITHIN_UNIT, _ACROSS_PLANT = 0.35, 0.12  # the chances of a dependence that the
 
 
 @dataclass(frozen=True)
-class Hypotheses:
+class HyperparameterSamples:
     """Equally likely settings of a Gaussian process. The leading axes of each field count them."""
 
     slope: Vector
@@ -23,11 +23,11 @@ class Hypotheses:
     scatter: Vector  # that the readings' noise does not explain
     drift: Vector  # from one steady state to the next
 
-    def chosen(self, indices: NDArray[np.intp]) -> "Hypotheses":
-        return Hypotheses(*(getattr(self, field.name)[indices] for field in fields(self)))
+    def chosen(self, indices: NDArray[np.intp]) -> "HyperparameterSamples":
+        return HyperparameterSamples(*(getattr(self, field.name)[indices] for field in fields(self)))
 
 
-def _draw() -> Hypotheses:
+def _draw() -> HyperparameterSamples:
     """A Latin hypercube from a frozen stream, so that every run and every release agree on it."""
     stream = np.random.RandomState(1)
 
@@ -46,7 +46,7 @@ def _draw() -> Hypotheses:
     length = spread((0, 0.12), (0.2, 0.4), (1, 3))
     curvature = size * spread((0, 1e-6), (0.15, 1e-4), (0.25, 0.03), (0.45, 0.3), (1, 3))
     unit, plant = rarely(_WITHIN_UNIT, 0.1, 1), rarely(_ACROSS_PLANT, 0.05, 1)
-    return Hypotheses(
+    return HyperparameterSamples(
         slope=np.maximum(size, _LEAST_SLOPE),
         bend=curvature * np.maximum(length, 0.5) * length,
         length=length,
@@ -58,4 +58,4 @@ def _draw() -> Hypotheses:
 
 PRIOR = _draw()
 # Nearly linear in the model's own inputs, with room for something else.
-SCREENING = Hypotheses(*map(np.array, ([0.5], [0.1], [1.0], [[1.0, 0.0, 0.0]], [0.01], [0.0])))
+SCREENING = HyperparameterSamples(*map(np.array, ([0.5], [0.1], [1.0], [[1.0, 0.0, 0.0]], [0.01], [0.0])))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rto.model.interactions import Interactions
 from rto.model.model import Model
-from rto.model.vectors import Matrix, Vector
+from rto.vectors import Matrix, Vector
 
 MOST_SUSPECTS = 12  # of one kind. A few moves could not tell more apart
 _MOST_ADOPTED = 8
@@ -20,7 +20,7 @@ def input_names(model: Model) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Layout:
+class GpLayout:
     """Each measurement has a row of slots, which hold positions in `input_names`.
 
     Its own inputs are those that the model uses and those adopted from the data. The suspects are
@@ -61,7 +61,7 @@ class Layouts:
         }
         self._unit_setpoints = {key: [n for n in model.setpoints if unit[n] == key] for key in of_unit if key}
 
-    def adopting(self, adopted: Mapping[str, Sequence[str]], is_wide: bool = False) -> Layout:
+    def adopting(self, adopted: Mapping[str, Sequence[str]], is_wide: bool = False) -> GpLayout:
         """If wide, each error depends on all the set points and no measurement. That fits any plant."""
         model = self._model
         names, count = list(model.measurements), len(model.setpoints)
@@ -80,7 +80,7 @@ class Layouts:
         # A measurement that brings no set point of its own could be a twin, and explain anything.
         first = np.array([each[0] if each else count + row for row, each in enumerate(drivers.values())])
         eligible[:, count : count + len(rows)] &= eligible[:, first] & (first < count)
-        return Layout([list(row) for row, _ in rows], index, kinds, eligible, count)
+        return GpLayout([list(row) for row, _ in rows], index, kinds, eligible, count)
 
     def _drivers(self, name: str, adopted: Sequence[str]) -> list[int]:
         """The set points that are known to act on a measurement, strongest first, then its subsystem's."""

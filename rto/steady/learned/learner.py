@@ -8,15 +8,15 @@ from pydantic import Field
 
 from rto.errors import SolveError, listed
 from rto.model.scaling import magnitudes
-from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import SteadyModel
 from rto.solve.unit_predictor import UnitPredictor
-from rto.steady.learned.calibration import Calibration, Fit
-from rto.steady.learned.history import History
-from rto.steady.learned.layout import MOST_SUSPECTS, OWN, Layout, Layouts, input_names
-from rto.steady.learned.posterior import Evidence, Posterior, Sample
+from rto.steady.learned.calibration import Calibration, CalibrationFit
+from rto.steady.learned.history import TrainingSet
+from rto.steady.learned.layout import MOST_SUSPECTS, OWN, GpLayout, Layouts, input_names
+from rto.steady.learned.posterior import Evidence, GpData, Posterior
 from rto.steady.learned.suspicions import Suspicions
+from rto.vectors import Data, Matrix, Vector
 
 LEAST_NOISE = 1e-6  # of an error's scale
 _LEAST_VISITS, _MOST_VISITS = 30, 120
@@ -25,18 +25,18 @@ _EXCUSED = 3.0  # standard deviations
 
 
 class Knowledge(Data):
-    history: History = Field(default_factory=History)
+    history: TrainingSet = Field(default_factory=TrainingSet)
     estimates: Vector | None = None
     adopted: dict[str, list[str]] = Field(default_factory=dict)
     is_wide: bool = False  # whether the model's structure has been given up
 
 
 @dataclass(frozen=True)
-class Lesson:
+class GpFit:
     """The posterior takes `scaled` inputs, and its errors are `(error - level) / scale`."""
 
     parameters: Vector
-    layout: Layout
+    layout: GpLayout
     posterior: Posterior
     centre: Vector
     weights: Matrix
@@ -64,7 +64,7 @@ class Learner:
         self.can_widen = len(steady.space.names) <= MOST_SUSPECTS
         self.capacity = int(np.clip(3 * widest, _LEAST_VISITS, _MOST_VISITS))
 
-    def learn(self, knowledge: Knowledge, feedback: float, deadline: Deadline) -> Lesson:
+    def learn(self, knowledge: Knowledge, feedback: float, deadline: Deadline) -> GpFit:
         """Brings `knowledge` up to date with its newest visit. Raises SolveError.
 
         `feedback`, up to 1, is how far the errors may depend on other measurements.
@@ -84,8 +84,8 @@ class Learner:
         creep = np.maximum(_HIDDEN_CREEP * blur, history.creep(steady.space) / scale)
         input_scales[count : count + len(fit.errors)] /= feedback
 
-        def sample_for(layout: Layout) -> Sample:
-            return Sample(
+        def sample_for(layout: GpLayout) -> GpData:
+            return GpData(
                 steps[:, layout.index].swapaxes(0, 1) * layout.weights(input_scales)[:, None],
                 layout.kinds,
                 (fit.errors - level[:, None]) / scale[:, None],
@@ -124,11 +124,11 @@ class Learner:
         level = level + scale * (missed - np.clip(missed, -excused, excused))
         stay = np.clip(history.visits[-1].count / 8, 1, 4)
         blurs = blur, _blur(history, noise, scale, stay), np.sqrt(history.wander + history.sway) / scale
-        return Lesson(
+        return GpFit(
             parameters, layout, posterior, inputs[-1], weights, level, scale, *blurs, bool(change), news
         )
 
-    def _starting_fit(self, knowledge: Knowledge) -> Fit:
+    def _starting_fit(self, knowledge: Knowledge) -> CalibrationFit:
         """The last estimates, or else the newest visit's own, without the visits that those cannot fit."""
         history, calibration = knowledge.history, self._calibration
         if knowledge.estimates is not None:
@@ -143,7 +143,7 @@ class Learner:
         return calibration.at(estimates, history.visits)
 
     def _scale_and_noise(
-        self, history: History, fit: Fit, input_scales: Vector, extent: float
+        self, history: TrainingSet, fit: CalibrationFit, input_scales: Vector, extent: float
     ) -> tuple[Vector, Matrix]:
         """An error is likely in proportion to how far the fitted unit's inputs can move its output."""
         point, outputs, usual = fit.points[-1], history.visits[-1].outputs, self._steady.scales.outputs
@@ -165,7 +165,7 @@ class Learner:
         return f"The data show an effect of {found} that the model lacks. " if couplings else ""
 
 
-def _blur(history: History, noise: Matrix, scale: Vector, count: float) -> Vector:
+def _blur(history: TrainingSet, noise: Matrix, scale: Vector, count: float) -> Vector:
     """Of the mean of that many steady states. Averaging lessens the noise, but not the wander."""
     singles = np.median((noise - LEAST_NOISE**2) * [visit.count for visit in history.visits], axis=1)
     blur: Vector = np.sqrt(singles / count + history.wander / scale**2 + LEAST_NOISE**2)

@@ -8,22 +8,22 @@ import numpy as np
 from pydantic import Field
 
 from rto.errors import SolveError, unless_it_fails
-from rto.model.vectors import Data, Vector
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import Correction
 from rto.solve.setpoint_problem import Search, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
-from rto.steady.learned.choice import Bar, Choice, choose
-from rto.steady.learned.history import History, Visit
+from rto.steady.learned.choice import Bar, MoveChoice, choose
+from rto.steady.learned.history import TrainingPoint, TrainingSet
 from rto.steady.learned.learner import LEAST_NOISE, Knowledge, Learner
-from rto.steady.learned.planner import Planner
-from rto.steady.learned.progress import Progress, Rest
-from rto.steady.learned.refuge import find_refuge, step_towards
-from rto.steady.learned.surrogate import Forecast, Frame, Surrogate
+from rto.steady.learned.planner import MovePlanner
+from rto.steady.learned.progress import Rest, SearchProgress
+from rto.steady.learned.refuge import best_feasible_point, step_towards
+from rto.steady.learned.surrogate import Surrogate, SurrogateFunctions, SurrogatePrediction
 from rto.steady.method import Method, Observation, Proposal, State
 from rto.steady.options import LearningOptions, StepOptions
-from rto.steady.step_control import StepControl
+from rto.steady.step_control import TrustRegion
 from rto.steady.two_step import TwoStep
+from rto.vectors import Data, Vector
 
 _LONGEST_STEP = 1e3  # of a set point's scale
 _HUNT = 5  # moves without a gain, after which the model's structure is doubted
@@ -36,7 +36,7 @@ _FEEDBACKS = (1.0, 0.2, 1e-4)
 
 class _Memory(Data):
     knowledge: Knowledge = Field(default_factory=Knowledge)
-    progress: Progress = Field(default_factory=Progress)
+    progress: SearchProgress = Field(default_factory=SearchProgress)
     conditions: Vector | None = None  # at the last decision
     rest: Rest | None = None
     refuge: Vector | None = None  # the set points of a better steady state that the plant is going back to
@@ -62,7 +62,7 @@ class LearnedCorrection:
     ) -> None:
         self._steady, self._options, self._search = steady, options, search
         self._learner = Learner(steady)
-        self._frame: Frame | None = None
+        self._frame: SurrogateFunctions | None = None
         self._least_std = LEAST_NOISE * steady.scales.outputs
         self.most_past_states = self._learner.capacity * 2 // 3
 
@@ -85,7 +85,7 @@ class LearnedCorrection:
 
     def remember(self, past: list[Observation]) -> State:
         """The plant may have shifted since, so they tell its slopes better than its levels."""
-        history, steady = History(), self._steady
+        history, steady = TrainingSet(), self._steady
         for each in past:
             history.add(_next_visit(history, each), steady.space, self._least_std, self._learner.capacity)
         history.outdate(len(history.visits), (_SHIFT_SINCE * steady.scales.outputs) ** 2)
@@ -120,7 +120,7 @@ class LearnedCorrection:
                     steady.outputs(steady.settle(point)) - steady.outputs(earlier)
                 )
 
-    def _remember(self, memory: _Memory, visit: Visit) -> None:
+    def _remember(self, memory: _Memory, visit: TrainingPoint) -> None:
         pending, memory.rest = memory.rest.pending if memory.rest else None, None
         for each in (pending, visit):
             if each is not None and memory.knowledge.history.add(
@@ -139,13 +139,13 @@ class LearnedCorrection:
 
     def _learn(
         self, memory: _Memory, observation: Observation, feedback: float, deadline: Deadline
-    ) -> tuple[Surrogate, Forecast]:
+    ) -> tuple[Surrogate, SurrogatePrediction]:
         steady, progress, knowledge = self._steady, memory.progress, memory.knowledge
         if progress.fruitless >= _HUNT and self._learner.can_widen and not knowledge.is_wide:
             knowledge.is_wide, progress.fruitless = True, 0
         lesson = self._learner.learn(memory.knowledge, feedback, deadline)
         if self._frame is None or self._frame.slots != lesson.layout.slots:
-            self._frame = Frame(steady, self._learner.interactions, lesson.layout, self._search)
+            self._frame = SurrogateFunctions(steady, self._learner.interactions, lesson.layout, self._search)
         surrogate = Surrogate(self._frame, lesson)
         point = observation.point
         return surrogate, surrogate.forecast(
@@ -156,7 +156,7 @@ class LearnedCorrection:
         self,
         memory: _Memory,
         surrogate: Surrogate,
-        present: Forecast,
+        present: SurrogatePrediction,
         observation: Observation,
         deadline: Deadline,
     ) -> Proposal:
@@ -173,10 +173,10 @@ class LearnedCorrection:
         if memory.refuge is None:
             choice = choose(planner, bar, progress.decisions, deadline)
             if choice.proposal.setpoints is None and observation.may_probe:
-                memory.refuge = find_refuge(planner, steady, observation, visits, 10 * bar.least_gain)
+                memory.refuge = best_feasible_point(planner, steady, observation, visits, 10 * bar.least_gain)
         if memory.refuge is not None:
             proposal, has_arrived = step_towards(memory.refuge, planner)
-            choice = Choice(proposal, is_large=True)
+            choice = MoveChoice(proposal, is_large=True)
             memory.refuge = None if has_arrived or not observation.may_probe else memory.refuge
         if choice.can_wait and observation.may_probe and progress.waited < _MOST_WAITS:
             progress.waited += 1
@@ -192,28 +192,30 @@ class LearnedCorrection:
     def _planner(
         self,
         surrogate: Surrogate,
-        present: Forecast,
+        present: SurrogatePrediction,
         observation: Observation,
         memory: _Memory,
         deadline: Deadline,
-    ) -> Planner:
+    ) -> MovePlanner:
         space, visits = self._steady.space, memory.knowledge.history.visits
         here = observation.model_copy(update={"point": present.point, "std": 0 * observation.std})
-        unbounded = StepControl(radius=_LONGEST_STEP)
+        unbounded = TrustRegion(radius=_LONGEST_STEP)
         request = surrogate.frame.stepper.request(here, here, Correction(anchor=present.setpoints), unbounded)
         places = np.array([visit.point.setpoints for visit in visits])
         lower, upper = memory.progress.trust_region(places, present.setpoints, space)
         request = replace(
             request, lower=np.maximum(request.lower, lower), upper=np.minimum(request.upper, upper)
         )
-        return Planner(surrogate, present, observation.room(space), request, self._options.backoff, deadline)
+        return MovePlanner(
+            surrogate, present, observation.room(space), request, self._options.backoff, deadline
+        )
 
 
-def _next_visit(history: History, observation: Observation) -> Visit:
+def _next_visit(history: TrainingSet, observation: Observation) -> TrainingPoint:
     """Counts it as seen."""
     history.seen += 1
     std = observation.std
-    return Visit(
+    return TrainingPoint(
         point=observation.point,
         outputs=observation.outputs,
         variance=std**2,

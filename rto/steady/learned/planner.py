@@ -7,12 +7,12 @@ import numpy as np
 
 from rto.errors import unless_it_fails
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Matrix, Vector
 from rto.solve.deadline import Deadline
-from rto.solve.formulation import Request
+from rto.solve.formulation import SolveRequest
 from rto.solve.nlp import Iterate
 from rto.solve.setpoint_problem import Optimum
-from rto.steady.learned.surrogate import Forecast, Surrogate, unsettled
+from rto.steady.learned.surrogate import Surrogate, SurrogatePrediction, unsettled
+from rto.vectors import Matrix, Vector
 
 _MOST_ROUNDS = 8
 _RETRIES = 4
@@ -25,11 +25,11 @@ _MENDING_ALLOWANCE = 0.1
 
 
 @dataclass(frozen=True)
-class Plan:
-    request: Request
+class PlannedMove:
+    request: SolveRequest
     optimum: Optimum
-    goal: Forecast
-    end: Forecast  # as far towards the goal as is safe and can be written
+    goal: SurrogatePrediction
+    end: SurrogatePrediction  # as far towards the goal as is safe and can be written
     unsure: list[str] = field(default_factory=list)  # the limits that stop it short
 
     @property
@@ -39,15 +39,15 @@ class Plan:
         return stakes
 
 
-class Planner:
+class MovePlanner:
     """`request` has the box of a move from `present`, and the back-off that does not come from doubt."""
 
     def __init__(
         self,
         surrogate: Surrogate,
-        present: Forecast,
+        present: SurrogatePrediction,
         room: SetpointSpace,
-        request: Request,
+        request: SolveRequest,
         backoff: float,
         deadline: Deadline,
     ) -> None:
@@ -55,7 +55,7 @@ class Planner:
         self._request, self._backoff, self._deadline = request, backoff, deadline
         self._steady = surrogate.steady
 
-    def best(self) -> Plan:
+    def best(self) -> PlannedMove:
         """The learned model may be undefined far from its data, so a failure narrows the box."""
         for _ in range(_RETRIES):
             with unless_it_fails():
@@ -63,7 +63,7 @@ class Planner:
             self._narrow()
         return self._best()
 
-    def curious(self, best: Plan, stakes: Vector, towards: Matrix) -> Plan | None:
+    def curious(self, best: PlannedMove, stakes: Vector, towards: Matrix) -> PlannedMove | None:
         """The best move if each error that it meets is `stakes` times a deviation in the plant's favour.
 
         There are many such optima. The search sets out for the one near the inputs `towards`.
@@ -78,7 +78,7 @@ class Planner:
         box = self._request
         return self.room.reachable(np.clip(target, box.lower, box.upper), self.present.setpoints)
 
-    def _best(self) -> Plan:
+    def _best(self) -> PlannedMove:
         """On a limit of unknown slopes, no long step pays for its back-off. A short one teaches them."""
         present, plans = self.present, list(self._search())
         bold, wary = plans[0], self._secured(plans[-1])
@@ -97,8 +97,8 @@ class Planner:
         return wary if wary.optimum.feasible and (wary_gain > bold_gain / 2 or bold_gain <= 0) else bold
 
     def _search(
-        self, near: Plan | None = None, stakes: Vector | None = None, towards: Matrix | None = None
-    ) -> Iterator[Plan]:
+        self, near: PlannedMove | None = None, stakes: Vector | None = None, towards: Matrix | None = None
+    ) -> Iterator[PlannedMove]:
         """Solve repeatedly, with the error's expansion, the bonus and the back-off of the last answer."""
         surrogate, steady, present, box = self.surrogate, self._steady, self.present, self._request
         at, warm = (present, None) if near is None else (near.goal, near.optimum.iterate)
@@ -127,7 +127,9 @@ class Planner:
             share = np.where(miss * last_miss < 0, share / 2, share)
             margins, last_miss = np.minimum(margins + share * miss, most), miss
 
-    def _descent(self, request: Request, at: Forecast, warm: Iterate | None, stakes: Vector | None) -> Plan:
+    def _descent(
+        self, request: SolveRequest, at: SurrogatePrediction, warm: Iterate | None, stakes: Vector | None
+    ) -> PlannedMove:
         """The expansion holds only near `at`, so an answer that is worse than `at` narrows the box."""
         surrogate, space, plan = self.surrogate, self._steady.space, None
         stepper = surrogate.frame.stepper
@@ -137,7 +139,10 @@ class Planner:
             if plan is not None and not optimum.feasible:
                 break
             goal = surrogate.forecast(optimum.point)
-            plan, length = Plan(request, optimum, goal, goal), space.distance(goal.setpoints, at.setpoints)
+            plan, length = (
+                PlannedMove(request, optimum, goal, goal),
+                space.distance(goal.setpoints, at.setpoints),
+            )
             if (
                 not optimum.feasible
                 or length < _NEARBY
@@ -148,7 +153,7 @@ class Planner:
         assert plan is not None
         return plan
 
-    def _merit(self, at: Forecast, plan: Plan, stakes: Vector | None) -> float:
+    def _merit(self, at: SurrogatePrediction, plan: PlannedMove, stakes: Vector | None) -> float:
         excesses = np.maximum(self._steady.violations(at.economics[1:] + plan.request.backoff), 0)
         bonus = 0.0 if stakes is None else stakes @ self.surrogate.doubts(self.present, at.inputs)[0]
         return float(at.economics[0] - bonus + 2 * np.abs(plan.optimum.multipliers) @ excesses)
@@ -157,13 +162,13 @@ class Planner:
         box, here = self._request, self.present.setpoints
         self._request = self._around(box, here, np.maximum(box.upper - here, here - box.lower) / 3)
 
-    def _around(self, box: Request, centre: Vector, reach: Vector) -> Request:
+    def _around(self, box: SolveRequest, centre: Vector, reach: Vector) -> SolveRequest:
         reach = np.maximum(reach, self.room.min_move)
         return replace(
             box, lower=np.maximum(box.lower, centre - reach), upper=np.minimum(box.upper, centre + reach)
         )
 
-    def _secured(self, plan: Plan) -> Plan:
+    def _secured(self, plan: PlannedMove) -> PlannedMove:
         """Shortened until no limit is likely to end up much worse than it may be now."""
         present, steady = self.present, self._steady
         allowed = np.maximum(self._risk(present), 0) + _ALLOWANCE * steady.scales.limits
@@ -183,10 +188,10 @@ class Planner:
             unsure = steady.model.limit_names(risky)
         return replace(plan, end=end, unsure=unsure)
 
-    def _margins(self, at: Forecast) -> Vector:
+    def _margins(self, at: SurrogatePrediction) -> Vector:
         usual = self._backoff * at.std[1:]
         margins = np.maximum(usual, _CAUTION * usual - _ALLOWANCE * self._steady.scales.limits)
         return np.where(self._steady.is_equality, 0.0, margins)
 
-    def _risk(self, at: Forecast) -> Vector:
+    def _risk(self, at: SurrogatePrediction) -> Vector:
         return at.economics[1:] + _CAUTION * self._backoff * at.std[1:]

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.model.vectors import Matrix, Vector
-from rto.steady.learned.hypotheses import PRIOR, Hypotheses
+from rto.steady.learned.hypotheses import PRIOR, HyperparameterSamples
+from rto.vectors import Matrix, Vector
 
 _KEPT = 16  # hypotheses, drawn by their probability
 _OFFSET = 1.0  # the variance of the constant part
@@ -22,7 +22,7 @@ _MOST_ELEMENTS = 2_000_000  # of the covariances that are in memory at once
 
 
 @dataclass(frozen=True)
-class Sample:
+class GpData:
     """The data, scaled, oldest first, with the inputs counted from the newest."""
 
     inputs: Matrix
@@ -33,8 +33,8 @@ class Sample:
     age: Vector
     creep: Vector  # the likely size of a steady drift, for each steady state
 
-    def of(self, rows: slice | NDArray[np.intp]) -> "Sample":
-        return Sample(
+    def of(self, rows: slice | NDArray[np.intp]) -> "GpData":
+        return GpData(
             self.inputs[rows],
             self.kinds[rows],
             self.errors[rows],
@@ -50,11 +50,11 @@ class Sample:
         variance: Matrix = self.kinds @ _UNTRIED * np.exp(-((np.ptp(self.inputs, axis=1) / _TRIED) ** 2))
         return variance
 
-    def factors(self, hypotheses: Hypotheses) -> Matrix:
+    def factors(self, hypotheses: HyperparameterSamples) -> Matrix:
         """Of the covariances, by Cholesky's method."""
         return np.asarray(np.linalg.cholesky(self.covariances(hypotheses)), dtype=np.float64)
 
-    def covariances(self, hypotheses: Hypotheses) -> Matrix:
+    def covariances(self, hypotheses: HyperparameterSamples) -> Matrix:
         count, records = self.errors.shape
         by_kind = self.inputs[:, None] * self.kinds.transpose(0, 2, 1)[:, :, None]
         products = by_kind @ by_kind.swapaxes(-1, -2)
@@ -92,7 +92,7 @@ class Evidence:
     pull: Matrix  # and that coefficient's estimate, times the precision
 
     @classmethod
-    def of(cls, sample: Sample, regressors: Matrix | None = None) -> "Evidence":
+    def of(cls, sample: GpData, regressors: Matrix | None = None) -> "Evidence":
         """`regressors` has a column for each, by measurement and steady state."""
         count, records = sample.errors.shape
         regressors = np.zeros((count, records, 0)) if regressors is None else regressors
@@ -117,7 +117,7 @@ class Evidence:
         coefficients = np.mean(np.exp(joint - total[:, None]) * shrunk * pull, axis=(0, 2))
         return total - _log_mean(self.log_likelihoods, 1)[:, None], coefficients
 
-    def likely(self) -> Hypotheses:
+    def likely(self) -> HyperparameterSamples:
         """For each measurement, hypotheses at even steps of the cumulative probability."""
         order = np.argsort(PRIOR.slope, kind="stable")
         likelihoods = self.log_likelihoods[:, order]
@@ -127,7 +127,7 @@ class Evidence:
 
 
 class Posterior:
-    def __init__(self, sample: Sample, hypotheses: Hypotheses) -> None:
+    def __init__(self, sample: GpData, hypotheses: HyperparameterSamples) -> None:
         self.sample, self.hypotheses = sample, hypotheses
         factors = sample.factors(hypotheses)
         self._whitening = _forward(factors, np.eye(factors.shape[-1]))

@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 
 from rto.model.scaling import SetpointSpace
-from rto.model.vectors import Data, Matrix, Vector
 from rto.solve.steady_model import SteadyModel
-from rto.steady.learned.choice import Choice
-from rto.steady.learned.history import Visit
-from rto.steady.learned.surrogate import Forecast
+from rto.steady.learned.choice import MoveChoice
+from rto.steady.learned.history import TrainingPoint
+from rto.steady.learned.surrogate import SurrogatePrediction
 from rto.steady.method import SAME_DISTURBANCES, Observation, Proposal
+from rto.vectors import Data, Matrix, Vector
 
 _CONFIRMATIONS = 3  # decisions in a row that find no move, on a noisy plant
 _FIRST_RADIUS = 0.25  # of a set point's scale
@@ -23,7 +23,7 @@ _SHORTEST_REST, _LONGEST_REST = 4, 64  # steady states
 _STILL_CONDITIONS = 1e-3
 
 
-class Progress(Data):
+class SearchProgress(Data):
     decisions: int = 0
     quiet: int = 0  # decisions without a move, since the last large one
     waited: int = 0  # decisions that put a small move off, since the last move
@@ -57,7 +57,9 @@ class Progress(Data):
         """A plant that shifts by itself has to be followed, and that is no hunt."""
         self.record, self.fruitless, self.best, self.leash = None, 0, None, None
 
-    def arrive(self, present: Forecast, steady: SteadyModel, least_gain: float, has_changed: bool) -> None:
+    def arrive(
+        self, present: SurrogatePrediction, steady: SteadyModel, least_gain: float, has_changed: bool
+    ) -> None:
         disturbances = present.point.conditions[:-1]
         self.decisions += 1
         if (
@@ -78,7 +80,7 @@ class Progress(Data):
         ):
             self.leash = max(distance / 2, _SHORTEST_LEASH)
 
-    def after(self, choice: Choice, is_closed_loop: bool) -> Proposal:
+    def after(self, choice: MoveChoice, is_closed_loop: bool) -> Proposal:
         """The choice's proposal. Waiting costs no move, so in noise a first verdict is checked."""
         proposal = choice.proposal
         if proposal.setpoints is not None:
@@ -104,7 +106,7 @@ class Rest(Data):
     bounds: str
     may_probe: bool
     length: int
-    pending: Visit | None = None
+    pending: TrainingPoint | None = None
 
     @classmethod
     def of(cls, proposal: Proposal, observation: Observation, quiet: int) -> "Rest":
@@ -122,7 +124,12 @@ class Rest(Data):
         return Proposal(self.reason, status=self.status, multipliers=self.multipliers)
 
     def takes(
-        self, visit: Visit, last: Visit, observation: Observation, space: SetpointSpace, least_std: Vector
+        self,
+        visit: TrainingPoint,
+        last: TrainingPoint,
+        observation: Observation,
+        space: SetpointSpace,
+        least_std: Vector,
     ) -> bool:
         mean = visit if self.pending is None else self.pending.joined(visit)
         is_same = (

@@ -6,18 +6,22 @@ from contextlib import suppress
 import numpy as np
 
 from rto.errors import SolveError
-from rto.model.vectors import Vector
 from rto.solve.steady_model import SteadyModel
-from rto.steady.learned.history import Visit
-from rto.steady.learned.planner import Planner
+from rto.steady.learned.history import TrainingPoint
+from rto.steady.learned.planner import MovePlanner
 from rto.steady.method import Observation, Proposal
+from rto.vectors import Vector
 
 _TOLERANCE = 1e-6  # of a limit's scale
 _DEVIATIONS = 3.0
 
 
-def find_refuge(
-    planner: Planner, steady: SteadyModel, now: Observation, visits: Sequence[Visit], least_gain: float
+def best_feasible_point(
+    planner: MovePlanner,
+    steady: SteadyModel,
+    now: Observation,
+    visits: Sequence[TrainingPoint],
+    least_gain: float,
 ) -> Vector | None:
     """Remembered set points within the limits, if the present ones are surely worse or outside them."""
     present, room, tolerance = planner.present, planner.room, _TOLERANCE * steady.scales.limits
@@ -45,7 +49,7 @@ def find_refuge(
     return there.setpoints if is_within and (is_outside or gain > least_gain) else None
 
 
-def step_towards(refuge: Vector, planner: Planner) -> tuple[Proposal, bool]:
+def step_towards(refuge: Vector, planner: MovePlanner) -> tuple[Proposal, bool]:
     """Also whether that step is the last."""
     room, here = planner.room, planner.present.setpoints
     way = room.clip(refuge) - here

@@ -9,24 +9,24 @@ from rto.errors import SolveError
 from rto.model.interactions import Interactions
 from rto.model.model import Model
 from rto.model.unit_models import CorrectedModel
-from rto.model.vectors import Matrix, Vector, finite_part
 from rto.solve.setpoint_problem import Search
 from rto.solve.steady_model import Point, SteadyModel
-from rto.steady.learned.layout import Layout
-from rto.steady.learned.learner import Lesson
+from rto.steady.learned.layout import GpLayout
+from rto.steady.learned.learner import GpFit
 from rto.steady.options import StepOptions
 from rto.steady.stepper import Stepper
+from rto.vectors import Matrix, Vector, finite_part
 
 _MOST_CURVED = 24  # inputs of one measurement. Second derivatives only speed the search up
 _MOST_EXPANSIONS = 12
 _SETTLED = 3e-4  # of an output's scale. The error left is about the cube of this
 
 
-class Frame:
+class SurrogateFunctions:
     """All that depends on the layout alone, and is costly to build."""
 
     def __init__(
-        self, plain: SteadyModel, interactions: Interactions, layout: Layout, search: Search
+        self, plain: SteadyModel, interactions: Interactions, layout: GpLayout, search: Search
     ) -> None:
         self.slots = layout.slots
         self.model = model = CorrectedModel(interactions, layout.slots, _MOST_CURVED)
@@ -56,7 +56,7 @@ class Frame:
 
 
 @dataclass(frozen=True)
-class Forecast:
+class SurrogatePrediction:
     """The errors and their inputs are in the posterior's units."""
 
     point: Point
@@ -78,10 +78,10 @@ class Forecast:
 class Surrogate:
     """A point carries the error as a quadratic about itself, so the NLP does not grow with the data."""
 
-    def __init__(self, frame: Frame, lesson: Lesson) -> None:
+    def __init__(self, frame: SurrogateFunctions, lesson: GpFit) -> None:
         self.frame, self.lesson, self.steady = frame, lesson, frame.steady
 
-    def forecast(self, guess: Point) -> Forecast:
+    def forecast(self, guess: Point) -> SurrogatePrediction:
         """At `guess`'s set points. Raises SolveError."""
         steady, lesson = self.steady, self.lesson
         for _ in range(_MOST_EXPANSIONS):
@@ -91,17 +91,17 @@ class Surrogate:
                 exposure = self.frame.exposure(point) * lesson.scale
                 economics = steady.economics(point, self._outputs(point))
                 variance = lesson.posterior.variance(inputs) + lesson.wander**2
-                return Forecast(point, inputs, economics, exposure, variance)
+                return SurrogatePrediction(point, inputs, economics, exposure, variance)
             guess = point
         raise unsettled(self.frame.model)
 
-    def doubts(self, start: Forecast, end: Matrix) -> tuple[Vector, Matrix]:
+    def doubts(self, start: SurrogatePrediction, end: Matrix) -> tuple[Vector, Matrix]:
         """The standard deviation of each error's change on the way to those inputs, and its slopes there."""
         variance, slopes = self.lesson.posterior.variance_of_change(start.inputs, end)
         std = np.sqrt(variance)
         return std, slopes / (2 * np.maximum(std, 1e-6))[:, None]
 
-    def tangents(self, at: Forecast) -> Matrix:
+    def tangents(self, at: SurrogatePrediction) -> Matrix:
         """The slopes of each error's inputs by the set points."""
         count, lesson = len(at.setpoints), self.lesson
         fixed = np.zeros((len(at.point.conditions) - 1, count))

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.model.vectors import Matrix, Vector
 from rto.steady.learned.hypotheses import SCREENING
-from rto.steady.learned.layout import OWN, Layout
-from rto.steady.learned.posterior import Evidence, Sample
+from rto.steady.learned.layout import OWN, GpLayout
+from rto.steady.learned.posterior import Evidence, GpData
+from rto.vectors import Matrix, Vector
 
 _LOOK_BACK = 4  # steady states over which a change may have gone unnoticed
 _CHANGE_ODDS = 1e-3  # between two steady states
@@ -22,7 +22,7 @@ _COUPLING_SIZES = (0.03, 0.1, 0.4)
 
 
 @dataclass(frozen=True)
-class Change:
+class PlantChange:
     first_new: int  # the first visit since
     noticed: NDArray[np.bool_]
     sizes: Vector
@@ -31,7 +31,7 @@ class Change:
 class Suspicions:
     """`inputs` holds all the plant's, scaled, by visit. Each suspicion is a regressor, judged by its odds."""
 
-    def __init__(self, sample: Sample, layout: Layout, inputs: Matrix) -> None:
+    def __init__(self, sample: GpData, layout: GpLayout, inputs: Matrix) -> None:
         self._layout = layout
         count, visits = sample.errors.shape
         self._firsts = np.arange(max(visits - _LOOK_BACK, 1), visits)
@@ -56,7 +56,7 @@ class Suspicions:
             for row in np.flatnonzero(odds.max(1) > bar)
         }
 
-    def change(self) -> Change | None:
+    def change(self) -> PlantChange | None:
         odds, shifts = self._change_odds()
         if not (odds > 0).any():
             return None
@@ -68,7 +68,7 @@ class Suspicions:
         by_input = np.zeros(layout.eligible.shape[1])
         np.maximum.at(by_input, layout.index, shared * (noticed * sizes)[:, None])
         near = _SHARED_CHANGE * np.max(shared * by_input[layout.index], axis=1)
-        return Change(
+        return PlantChange(
             int(self._firsts[column]), noticed, np.where(noticed | (near > 0), np.maximum(sizes, near), 0)
         )
 
@@ -77,7 +77,7 @@ class Suspicions:
         return factors + self._prior_odds, shifts
 
 
-def _shortlist(sample: Sample, layout: Layout, inputs: Matrix) -> NDArray[np.intp]:
+def _shortlist(sample: GpData, layout: GpLayout, inputs: Matrix) -> NDArray[np.intp]:
     """For each measurement, the inputs that best match what its own ones leave unexplained."""
     whitening = np.linalg.inv(sample.factors(SCREENING)[:, 0])
     white = whitening @ inputs

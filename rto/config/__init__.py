@@ -1,0 +1,1 @@
+"""The application file: its tables, and how they are read and checked."""

@@ -1,1 +1,0 @@
-"""Dynamic optimisation in the loop: receding horizon, transitions and batch to batch."""

@@ -1,0 +1,101 @@
+"""What a moving plant was given and what it showed, gathered into elements of time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from rto.model.augmented_model import AugmentedModel
+from rto.solve.tangents import POINTS, interpolation
+from rto.vectors import Data, Indices, Matrix, Packed, Vector
+
+_MOST_PARTS = 12  # of a gap between two samples
+_EARLY = 1e-7  # of an element: a reading on a knot belongs to the element before
+
+
+class Seen(NamedTuple):
+    """Each is the mean of one measurement over one element, which those weights on its points predict."""
+
+    elements: Indices
+    names: Indices
+    weights: Matrix
+    values: Vector
+    counts: Vector
+
+    def of(self, watched: Matrix) -> Matrix:
+        """From an array by element, point and measurement, and perhaps more."""
+        found: Matrix = np.einsum("ij,ij...->i...", self.weights, watched[self.elements, :, self.names])
+        return found
+
+
+class MeasurementWindow(Data):
+    """`inputs` are the set points and then the disturbances. A sample shows those of the time before it."""
+
+    knots: Packed
+    inputs: Packed
+    sums: Packed  # by element and measurement: the readings' count, their values and their weights
+    samples: list[list[float]] = Field(default_factory=list)  # since the last knot: the time and the inputs
+    readings: list[tuple[float, int, float]] = Field(default_factory=list)  # time, measurement and value
+
+    @classmethod
+    def starting(cls, time: float, inputs: int, measurements: int) -> "MeasurementWindow":
+        sums = np.zeros((0, measurements, 2 + len(POINTS)))
+        return cls(knots=np.array([time]), inputs=np.zeros((0, inputs)), sums=sums)
+
+    @classmethod
+    def of(cls, knots: Vector, inputs: Matrix, measurements: int, readings: Matrix) -> "MeasurementWindow":
+        record = cls(knots=knots, inputs=inputs, sums=np.zeros((len(inputs), measurements, 2 + len(POINTS))))
+        record._add(readings)
+        return record
+
+    def closed(self, longest: float, notable: Vector) -> "MeasurementWindow":
+        """With the samples cut into elements, where an input changes by more than is `notable`."""
+        knots, inputs = self.knots.tolist(), list(self.inputs)
+        samples = np.array(self.samples).reshape(len(self.samples), 1 + len(notable))
+        first = 0
+        for index, (time, *_) in enumerate(self.samples):
+            if index + 1 < len(samples):
+                is_like = (np.abs(samples[index + 1, 1:] - samples[first, 1:]) <= notable).all()
+                if is_like and samples[index + 1, 0] - knots[-1] <= longest * (1 + 1e-6):
+                    continue
+            parts = min(max(math.floor((time - knots[-1]) / longest), 1), _MOST_PARTS)
+            knots += [*(knots[-1] + (time - knots[-1]) * part / parts for part in range(1, parts)), time]
+            inputs += [samples[first : index + 1, 1:].mean(axis=0)] * parts
+            first = index + 1
+        sums = np.concatenate([self.sums, np.zeros((len(inputs) - len(self.sums), *self.sums.shape[1:]))])
+        record = MeasurementWindow(
+            knots=np.array(knots), inputs=np.array(inputs).reshape(-1, len(notable)), sums=sums
+        )
+        record._add(self.readings)
+        return record
+
+    def since(self, element: int) -> "MeasurementWindow":
+        return MeasurementWindow(
+            knots=self.knots[element:], inputs=self.inputs[element:], sums=self.sums[element:]
+        )
+
+    def seen(self) -> Seen:
+        elements, names = np.nonzero(self.sums[..., 0])
+        counts, totals, weights = np.split(self.sums[elements, names], [1, 2], axis=1)
+        return Seen(elements, names, weights / counts, (totals / counts).ravel(), counts.ravel())
+
+    def model_inputs(self, live: AugmentedModel, others: Vector) -> Matrix:
+        """For each element. What the plant does not show comes from `others`."""
+        inputs = np.tile(others, (len(self.inputs), 1))
+        inputs[:, live.setpoints], inputs[:, live.disturbances] = np.split(
+            self.inputs, [live.setpoints.stop], 1
+        )
+        inputs[:, live.time_index], inputs[:, live.length_index] = self.knots[:-1], np.diff(self.knots)
+        return inputs
+
+    def _add(self, readings: list[tuple[float, int, float]] | Matrix) -> None:
+        """A reading from before the first knot comes too late to be used."""
+        if not len(readings) or len(self.knots) < 2:
+            return
+        times, names, values = np.array(readings).T
+        lengths = np.diff(self.knots)
+        elements = np.asarray(np.searchsorted(self.knots[:-1] + _EARLY * lengths, times)) - 1
+        fractions = np.clip((times - self.knots[elements]) / lengths[elements], 0, 1)
+        rows = np.column_stack([np.ones(len(times)), values, interpolation(fractions)])
+        np.add.at(self.sums, (elements[elements >= 0], names[elements >= 0].astype(int)), rows[elements >= 0])

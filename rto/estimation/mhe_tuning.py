@@ -1,0 +1,123 @@
+"""How far the model and the instruments are trusted, from [estimator] and from the model's own sizes."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rto.config.operation import Estimator
+from rto.errors import raise_mistakes, suggestion
+from rto.estimation.sizes import Sizes
+from rto.model.augmented_model import AugmentedModel
+from rto.model.scaling import SetpointSpace, magnitudes
+from rto.vectors import Indices, Vector, flat
+
+_LEAST_NOISE = 1e-4  # of a measurement's spread
+# As shares of a scale: the doubt at the start, and what is added to it in one span.
+_STATE, _PARAMETER, _OFFSET, _SHIFT, _GAIN = (0.25, 0.01), (1, 0.02), (0.1, 0.05), (0.01, 0.005), (0.3, 0.02)
+_LEAST_GAIN, _MOST_GAIN = 0.3, 5.0  # of the model's
+# What is left of a doubt, where the batches before have taught the model's errors. With more, a plan
+# chases the noise of each sample. A real misfit widens it again.
+_TAUGHT = 0.005
+
+
+class _Unknown(NamedTuple):
+    scale: float
+    start_std: float
+    wander: float
+    lower: float = -math.inf
+    upper: float = math.inf
+    widens: bool = True
+    per_time: bool = False  # the file gives it in its own unit of time
+
+
+@dataclass(frozen=True)
+class MheTuning:
+    """The estimated vector is the states, the estimated parameters, and the live model's errors."""
+
+    start_std: Vector
+    diffusion: Vector  # the variance gained in a second
+    lower: Vector
+    upper: Vector
+    scale: Vector
+    widens: Vector  # 1 for what takes up a misfit: the states and the offsets
+    noise: Vector
+    least_noise: Vector
+
+    @classmethod
+    def of(
+        cls, live: AugmentedModel, sizes: Sizes, settings: Estimator, is_batch: bool, learns_gains: bool
+    ) -> "MheTuning":
+        """Raises InputError for a name in the settings that nothing estimated has."""
+        model, names = live.model, [*live.model.states, *live.estimated, *live.error_names]
+        raise_mistakes(
+            [
+                f"{model.origins.locate(('estimator', table, name))}: nothing of this name is estimated. "
+                + suggestion(name, names, 'Name a state, a parameter, or an error such as "y.offset".')
+                for table in ("start_std", "wander")
+                for name in getattr(settings, table)
+                if name not in names
+            ]
+        )
+        scale, start, wander, lower, upper, widens, per_time = np.array(
+            list(_rows(live, sizes)), dtype=float
+        ).T
+        start, diffusion = start * scale, (wander * scale) ** 2 / sizes.span
+        if is_batch:  # whose charge is known
+            start[: live.state_count] = 0.0
+            start[live.state_count + len(live.estimated) :] *= _TAUGHT
+            diffusion *= _TAUGHT**2
+        if not learns_gains:  # a steady layer tells them, and does not take a slow loop for a weak one
+            start[len(start) - len(live.misjudged) :] = diffusion[len(start) - len(live.misjudged) :] = 0.0
+        if not model.measurements:  # the model is then taken at its word
+            start, diffusion = 0 * start, 0 * diffusion
+        for index, (name, unit) in enumerate(
+            zip(names, np.where(per_time, model.time_unit, 1.0), strict=True)
+        ):
+            if name in settings.start_std:
+                start[index] = settings.start_std[name] / unit
+            if name in settings.wander:
+                diffusion[index] = (settings.wander[name] / unit) ** 2 / model.time_unit
+        noise = np.array([entry.noise for entry in model.measurements.values()])
+        return cls(start, diffusion, lower, upper, scale, widens, noise, _LEAST_NOISE * sizes.outputs)
+
+    def variances(self, names: Indices, counts: Vector) -> Vector:
+        """Of the means of that many readings of those measurements."""
+        variances: Vector = self.noise[names] ** 2 / counts + self.least_noise[names] ** 2
+        return variances
+
+
+def _rows(live: AugmentedModel, sizes: Sizes) -> Iterator[_Unknown]:
+    model, pace = live.model, dict(zip(live.model.states, sizes.pace, strict=True))
+    sources = [model.upstream([name], list(model.states)) & set(model.states) for name in model.measurements]
+    for index, (name, state) in enumerate(model.states.items()):
+        lower, upper = (
+            side * math.inf if {name} in sources and _may_be_passed(live, sizes, index, side) else bound
+            for side, bound in ((-1, state.min), (1, state.max))
+        )
+        yield _Unknown(sizes.states[index], *_STATE, lower, upper)
+    for entry in (model.parameters[name] for name in live.estimated):
+        choices = np.array([entry.prior_std or 0.0, (entry.max - entry.min) / 4, 0.3 * entry.value])
+        yield _Unknown(magnitudes(*choices[:, None])[0], *_PARAMETER, entry.min, entry.max, widens=False)
+    for name, spread in zip(model.measurements, sizes.outputs, strict=True):
+        yield _Unknown(spread * pace.get(name, 1.0), *_OFFSET, per_time=name in pace)
+    if live.misjudged:
+        yield from (_Unknown(scale, *_SHIFT) for scale in SetpointSpace.of(model.setpoints).scale)
+        yield from (
+            _Unknown(1.0, *_GAIN, _LEAST_GAIN - 1, _MOST_GAIN - 1, widens=False) for _ in live.misjudged
+        )
+
+
+def _may_be_passed(live: AugmentedModel, sizes: Sizes, index: int, side: int) -> bool:
+    """Whether a state's bound is a limit that the plant can break, which the estimate must not hide."""
+    model = live.model
+    name, state = list(model.states.items())[index]
+    key, bound = ("min", state.min) if side < 0 else ("max", state.max)
+    if not math.isfinite(bound) or f"{name}.{key}" in live.natural_bounds:
+        return False
+    unknowns = model.start_unknowns()
+    unknowns[index] = bound + side * sizes.states[index]
+    given = model.start_setpoints, unknowns, model.start_parameters, model.start_conditions
+    return all(np.isfinite(flat(function(*given))).all() for function in (model.residuals, model.outputs))

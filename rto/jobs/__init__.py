@@ -1,0 +1,1 @@
+"""What users ask for: check, optimise, run, compare, estimate, replay and explain."""

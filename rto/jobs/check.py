@@ -1,0 +1,91 @@
+"""Check an application without writing to anything."""
+
+import math
+
+from connectors import ConnectorError
+from rto.config.schema import Setpoint
+from rto.errors import RtoError, listed
+from rto.jobs.history.backtest import Backtest
+from rto.model.application import ApplicationLike, Compiled, compiled
+from rto.records.results import CheckResult
+from rto.runtime.assembly import Assembly, assemble, of_kind
+from rto.runtime.history.warm_start import past_of
+from rto.runtime.opcua_link import build_opcua
+from rto.runtime.simulated_plant import build_simulator
+from rto.runtime.warnings import warnings_about
+from rto.runtime.watcher import silently
+from rto.supervisor.limits import limit_statuses
+from rto.vectors import named
+
+
+def check(application: ApplicationLike) -> CheckResult:
+    """Check the tables, the model at its start values, and the simulated plant or every real tag.
+
+    Raises InputError for a mistake in the application, and RtoError for a fault at the plant.
+    """
+    app = compiled(application)
+    if app.problem:
+        return _check_with_horizon(app)
+    optimiser = assemble(app, None)
+    assert optimiser.steady_layer is not None
+    steady, warnings = optimiser.steady_layer.steady, _check_the_run(optimiser)
+    outputs = steady.outputs(steady.start)
+    return CheckResult(
+        status="ok",
+        name=app.name,
+        method=optimiser.method_name,
+        mode=app.mode,
+        connector=app.connector_kind,
+        objective=app.model.sense * float(steady.economics(steady.start, outputs)[0]),
+        setpoints=named(app.model.setpoints, steady.start.setpoints),
+        constraints=of_kind("constraint", limit_statuses(steady, steady.start, outputs, 0 * outputs, None)),
+        schedule=optimiser.schedule,
+        warnings=warnings,
+    )
+
+
+def _check_with_horizon(app: Compiled) -> CheckResult:
+    """The method is built, and the model is simulated with every set point at its start value.
+
+    A file with a plant, an estimator or batches is meant for a run, so that is checked too.
+    """
+    from rto.jobs.trajectory.planner import Planning  # slow to import
+
+    start, file = Planning(app, None).at_the_start_values(), app.file
+    is_for_a_run = file.plant or file.batches or file.estimator or not app.simulated
+    optimiser = assemble(app, None) if is_for_a_run else None
+    return CheckResult(
+        status="ok",
+        name=app.name,
+        method=optimiser.method_name if optimiser else start.method,
+        mode=app.mode,
+        connector=app.connector_kind,
+        objective=math.nan if start.objective is None else start.objective,
+        setpoints={d.name: d.entry.start for d in app.declarations if isinstance(d.entry, Setpoint)},
+        constraints=start.constraints,
+        schedule=optimiser.schedule if optimiser else {},
+        warnings=list(dict.fromkeys([*start.warnings, *(_check_the_run(optimiser) if optimiser else ())])),
+    )
+
+
+def _check_the_run(optimiser: Assembly) -> list[str]:
+    application = optimiser.application
+    if application.connector_kind == "history":
+        return Backtest(application, [], None, None, silently).job.warnings
+    warnings = warnings_about(application, optimiser) + past_of(optimiser, [], silently).warnings
+    if not application.simulated:
+        return warnings + _check_tags(application)
+    build_simulator(application, seed=0)
+    return warnings
+
+
+def _check_tags(application: Compiled) -> list[str]:
+    try:
+        with build_opcua(application) as connector:
+            readings = connector.read(application.tag_names)
+    except ConnectorError as error:
+        raise RtoError(str(error)) from error
+    if doubtful := [name for name, reading in readings.items() if not reading.usable]:
+        url = application.file.connector.url
+        return [f"{url}: {listed(doubtful)} has no good reading now. A run would wait for one."]
+    return []

@@ -1,0 +1,1 @@
+"""The jobs on a plant's history: the fit and the back-test."""

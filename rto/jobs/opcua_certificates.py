@@ -1,0 +1,125 @@
+"""Make this client's certificate, and fetch a server's."""
+
+import hashlib
+import os
+import re
+import socket
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+
+from cryptography import x509
+
+from connectors import ConnectorError
+from connectors.opcua import certificates
+from connectors.opcua.security import SECURITY_CHOICES
+from connectors.opcua.session import Session
+from connectors.opcua.text import printable
+from rto.errors import InputError, RtoError
+from rto.jobs.opcua_browse import open_access
+
+_USUAL_YEARS = 5.0
+_MOST_YEARS = 50
+_URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:[!-~]{1,200}")
+
+
+@dataclass(frozen=True)
+class CertificateResult:
+    """`connector` holds the keys to put in [connector]. `offered` is a server's choices of security."""
+
+    status: str
+    subject: str
+    application_uri: str | None
+    expires: str
+    thumbprint: str
+    sha256: str
+    connector: dict[str, str]
+    offered: list[str]
+
+
+def make_certificate(folder: Path, years: float | None, uri: str | None) -> CertificateResult:
+    years = _USUAL_YEARS if years is None else years
+    if not 0.01 <= years <= _MOST_YEARS:
+        raise InputError(f"--years: {years:g} is out of range. Give from 0.01 to {_MOST_YEARS}.")
+    host = re.sub(r"[^A-Za-z0-9.-]", "-", socket.gethostname()) or "localhost"
+    uri = f"urn:{host}:plant-rto" if uri is None else uri
+    if not _URI.fullmatch(uri):
+        raise InputError("--uri: this is not a URI. Write one in ASCII without spaces, such as urn:site:rto.")
+    certificate_file, key_file = folder / "client.der", folder / "client.key"
+    for path in (certificate_file, key_file):
+        _refuse_to_replace(path, "A server may trust it")
+    certificate, key = certificates.make_client_certificate(
+        f"plant-rto@{host}"[:64], uri, host, timedelta(days=365.25 * years)
+    )
+    _create(key_file, certificates.key_as_pem(key), 0o600)
+    try:
+        _create(certificate_file, certificates.der(certificate), 0o644)
+    except InputError:
+        key_file.unlink()
+        raise
+    keys = {"certificate": certificate_file.as_posix(), "private_key": key_file.as_posix()}
+    return _result(certificate, keys, [])
+
+
+def fetch_certificate(folder: Path, url: str) -> CertificateResult:
+    """The certificate comes over an open link, so only its thumbprint can show whose it is."""
+    access = open_access(url, "--server")
+    try:
+        offers = Session(access).offers()
+    except ConnectorError as error:
+        raise RtoError(str(error)) from None
+    offered = [name for name in SECURITY_CHOICES if name in offers]
+    if not offered or offered[-1] == "none":
+        raise RtoError(
+            f"{access.url}: the server has no encrypted endpoint that this client can use. "
+            f"Enable SignAndEncrypt there, with one of {', '.join(SECURITY_CHOICES[1:])}."
+        )
+    strongest = offered[-1]
+    try:
+        certificate = offers[strongest].chain()[0]
+    except ConnectorError as error:
+        raise RtoError(f"{access.url}: {error}") from None
+    path, data = folder / "server.der", certificates.der(certificate)
+    if not _holds(path, data):
+        _refuse_to_replace(path, f"The server now shows another, {certificates.thumbprint(certificate)}")
+        _create(path, data, 0o644)
+    keys = {"kind": "opcua", "url": access.url, "security": strongest, "server_certificate": path.as_posix()}
+    return _result(certificate, keys, offered)
+
+
+def _result(certificate: x509.Certificate, keys: dict[str, str], offered: list[str]) -> CertificateResult:
+    uri = certificates.application_uri(certificate)
+    return CertificateResult(
+        status="ok",
+        subject=certificates.subject(certificate),
+        application_uri=uri and printable(uri, 300),
+        expires=f"{certificate.not_valid_after_utc:%Y-%m-%d}",
+        thumbprint=certificates.thumbprint(certificate),
+        sha256=hashlib.sha256(certificates.der(certificate)).hexdigest().upper(),
+        connector=keys,
+        offered=offered,
+    )
+
+
+def _holds(path: Path, data: bytes) -> bool:
+    try:
+        return path.is_file() and path.read_bytes() == data
+    except OSError:
+        return False
+
+
+def _refuse_to_replace(path: Path, why: str) -> None:
+    if os.path.lexists(path):
+        raise InputError(
+            f"{path}: it exists, and is never overwritten. {why}. Move the file away, or name another folder."
+        )
+
+
+def _create(path: Path, data: bytes, mode: int) -> None:
+    """The file has its mode from the start, so a key is never readable by others."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(data)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be made ({error.strerror}). Name another folder.") from None

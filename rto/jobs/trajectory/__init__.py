@@ -1,0 +1,1 @@
+"""Plan a trajectory in open loop, and present it."""

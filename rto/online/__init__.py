@@ -1,0 +1,1 @@
+"""Optimisation of a plant in motion: economic MPC, transitions, and batch to batch."""

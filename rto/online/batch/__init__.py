@@ -1,0 +1,1 @@
+"""Batch-to-batch optimisation, with MPC over the rest of each batch."""

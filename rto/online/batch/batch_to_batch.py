@@ -1,0 +1,259 @@
+"""Batch to batch: ISOPE carried over to trajectories, which Hendawy leaves as further work."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rto.config.operation import BatchesTable
+from rto.errors import unless_it_fails
+from rto.estimation.measurement_window import MeasurementWindow
+from rto.online.batch.fit import BatchEstimate, BatchFit
+from rto.online.mpc.grid import MpcGrid, Timetable
+from rto.online.mpc.interface import BROKEN, MpcInput, MpcSolution
+from rto.online.mpc.problem import MpcProblem
+from rto.online.mpc.solver import MpcSolver, Planned, Rollout
+from rto.online.mpc.trajectory import InputTrajectory
+from rto.solve.deadline import Deadline
+from rto.vectors import Data, Matrix, Packed, Vector
+
+_TOLERANCE = 1e-7
+_BACKOFF_ROUNDS = 3
+_DRAWS = 4
+_LEAST_STEP = 1e-4  # of a set point's scale
+_QUIET_BATCHES = 2
+
+
+class BatchRecipe(Data):
+    """`best` is the optimum as far as it is known. A trial adds `tilt` to the cost's slopes."""
+
+    best: InputTrajectory | None = None
+    course: InputTrajectory | None = None
+    tilt: Packed | None = None
+    quiet: int = 0  # recipes in a row that were left as they were
+
+    @property
+    def has_converged(self) -> bool:
+        return self.quiet >= _QUIET_BATCHES
+
+
+@dataclass(frozen=True)
+class BatchDecision:
+    recipe: BatchRecipe
+    outlook: MpcSolution
+    reason: str
+    gain: float | None
+
+
+class BatchToBatch:
+    """Each recipe is the optimum of the model that all the batches so far have corrected.
+
+    The fit's doubt sets the back-off from the limits. Where it leaves more to be gained than the optimum
+    promises, the recipe is that of a plant drawn from the doubt, as in Thompson sampling.
+    """
+
+    def __init__(
+        self,
+        plans: MpcSolver,
+        fit: BatchFit,
+        timetable: Timetable,
+        settings: BatchesTable,
+        backoff: float,
+        sample: float,
+    ) -> None:
+        self._plans, self.fit, self._timetable, self._settings = plans, fit, timetable, settings
+        self._backoff, self._sample = backoff, sample
+        self.grid = timetable.grid(0, 0.0, sample, {})
+        self.length = float(self.grid.knots[-1])
+
+    def choose(
+        self, last: BatchRecipe, lesson: BatchEstimate, number: int, situation: MpcInput, deadline: Deadline
+    ) -> BatchDecision:
+        """The recipe of batch `number`, from the `situation` at its start. Raises SolveError."""
+        guess = situation.setpoints if last.best is None else last.best.through(self.grid.knots)
+        best = self._cautious(self._program(situation, self.grid, guess), lesson, _BACKOFF_ROUNDS, deadline)
+        program, outlook = best.rollout.setting.program, MpcSolution.of(best, self.grid, _LEAST_STEP)
+        if last.best is None:
+            reason = "The first recipe is the model's optimum, with room for its errors."
+            return BatchDecision(
+                BatchRecipe(best=outlook.course, course=outlook.course), outlook, reason, None
+            )
+        was = replace(
+            best,
+            rollout=self._plans.simulate(
+                replace(program, guess=np.clip(guess, program.lower, program.upper))
+            ),
+        )
+        gain, least = was.rollout.cost - best.rollout.cost, self._settings.tolerance * abs(best.rollout.cost)
+        tilt, probe = self._probe(best, lesson, number, max(least, gain), deadline)
+        if probe is not None:
+            tried = MpcSolution.of(probe, self.grid, _LEAST_STEP)
+            loss = probe.rollout.overall[0] - best.rollout.cost
+            reason = f"A trial recipe, since the optimum is still in doubt. It may cost {loss:.4g}."
+            return BatchDecision(
+                BatchRecipe(best=outlook.course, course=tried.course, tilt=tilt), tried, reason, gain - loss
+            )
+        kept = MpcSolution.of(was, self.grid, _LEAST_STEP)
+        is_as_safe = all(
+            not kept.limits[name].is_broken or now.is_broken for name, now in outlook.limits.items()
+        )
+        if abs(gain) <= least and is_as_safe:
+            recipe = BatchRecipe(best=kept.course, course=kept.course, quiet=last.quiet + 1)
+            return BatchDecision(recipe, kept, "The corrected model sees no better recipe.", 0.0)
+        change = f"{'a gain' if gain >= 0 else 'a loss'} of {abs(gain):.4g}"
+        reason = f"The corrected model predicts {change} from a new recipe."
+        return BatchDecision(BatchRecipe(best=outlook.course, course=outlook.course), outlook, reason, gain)
+
+    def replan(
+        self,
+        recipe: BatchRecipe,
+        lesson: BatchEstimate,
+        so_far: MeasurementWindow,
+        situation: MpcInput,
+        deadline: Deadline,
+    ) -> MpcSolution:
+        """The rest of a batch. Raises SolveError."""
+        assert recipe.course is not None
+        grid = self.grid.after(situation.time, self._sample / 2)
+        program = self._program(situation, grid, recipe.course.through(situation.time + grid.knots))
+        past = self._made(lesson, so_far, situation)
+        kinds = [reduction.kind for reduction in self._plans.goal.reductions]
+        stages = [reduction.stage for reduction in self._plans.goal.reductions]
+        is_ahead = [
+            k == "final" and (s is None or s in program.stages) for k, s in zip(kinds, stages, strict=True)
+        ]
+        tilt = None if recipe.tilt is None else recipe.tilt[-len(grid.fixed) :]
+        program = replace(program, terms_so_far=np.where(is_ahead, 0.0, past.terms), cost_slopes=tilt)
+        return MpcSolution.of(self._cautious(program, lesson, 1, deadline, past), grid, _LEAST_STEP)
+
+    def outcome(self, lesson: BatchEstimate, batch: MeasurementWindow, situation: MpcInput) -> MpcSolution:
+        """A whole batch as the fitted model tells it. Raises SolveError."""
+        rollout = self._made(lesson, batch, situation)
+        setting = rollout.setting
+        # A limit counts as broken once it is passed by more than the fit's doubt.
+        doubts = self._doubt(rollout, lesson, None)(batch.knots).max(axis=0, initial=0.0)[setting.groups]
+        grid = MpcGrid(np.diff(batch.knots), np.zeros(len(batch.inputs), dtype=int), rollout.setpoints)
+        return MpcSolution.of(Planned(rollout, 0 * doubts, doubts / BROKEN), grid, 0.0)
+
+    def _program(self, situation: MpcInput, grid: MpcGrid, guess: Matrix) -> MpcProblem:
+        return situation.program(grid, guess, self.length, self._timetable.stage_count)
+
+    def _made(self, lesson: BatchEstimate, batch: MeasurementWindow, situation: MpcInput) -> Rollout:
+        live, whole = self._plans.live, self.grid
+        middles = (batch.knots[:-1] + batch.knots[1:]) / 2
+        visits = whole.visits[np.clip(np.searchsorted(whole.knots, middles) - 1, 0, len(whole.visits) - 1)]
+        setpoints, disturbances = np.split(batch.inputs, [live.setpoints.stop], axis=1)
+        nearest = np.abs(batch.knots[1:, None] - whole.knots[1:]).argmin(axis=0)
+        program = MpcProblem(
+            time=float(batch.knots[0]),
+            unknowns=lesson.start,
+            inputs=self.fit.inputs(lesson.mean),
+            disturbances=lambda times: disturbances,
+            lengths=np.diff(batch.knots),
+            splits=np.ones(len(middles), dtype=int),
+            stages=visits % self._timetable.stage_count,
+            guess=setpoints,
+            lower=setpoints,
+            upper=setpoints,
+            most_moves=np.full(setpoints.shape, np.inf),
+            scale=situation.room.scale,
+            sampled_at=nearest,
+        )
+        program.inputs[live.disturbances] = disturbances[-1]
+        return self._plans.simulate(program)
+
+    def _cautious(
+        self,
+        program: MpcProblem,
+        lesson: BatchEstimate,
+        rounds: int,
+        deadline: Deadline,
+        past: Rollout | None = None,
+    ) -> Planned:
+        """The doubt depends on the recipe, so the two are found in turn."""
+        if not (self._plans.goal.limits and self._backoff and len(lesson.mean)):
+            return self._plans.solve(replace(program, backoff=None), deadline, _TOLERANCE)
+        of_the_estimate, rollout = program.backoff, self._plans.simulate(program)
+        so_far = None if past is None else self._end_slopes(past)
+        for _ in range(rounds):
+            backoff = self._doubt(rollout, lesson, of_the_estimate, so_far)
+            planned = self._plans.solve(
+                replace(program, guess=rollout.setpoints, backoff=backoff), deadline, _TOLERANCE
+            )
+            rollout = planned.rollout
+        return planned
+
+    def _end_slopes(self, rollout: Rollout) -> Matrix:
+        """Of its last states, by what is fitted."""
+        count, fitted = self._plans.live.state_count, np.eye(len(self.fit.varied))
+        slopes = self.fit.motion.tangent(rollout.points, rollout.inputs).along(
+            np.zeros((count, len(fitted))), np.broadcast_to(fitted, (len(rollout.inputs), *fitted.shape))
+        )
+        return slopes[-1, -1, :count]
+
+    def _doubt(
+        self,
+        rollout: Rollout,
+        lesson: BatchEstimate,
+        more: Callable[[Vector], Matrix] | None,
+        so_far: Matrix | None = None,
+    ) -> Callable[[Vector], Matrix]:
+        """`so_far` has the slopes of the first states by what is fitted, in a batch that is under way.
+
+        Analyses at the end tell more of a whole batch than of its rest, so the smaller doubt counts.
+        """
+        count = self._plans.live.state_count
+        by_start, by_fitted = np.split(self.fit.slopes(rollout.points, rollout.inputs), [count], axis=3)
+        doubt = self._deviations(rollout, by_fitted @ lesson.root)
+        if so_far is not None:
+            doubt = np.minimum(
+                doubt, self._deviations(rollout, (by_fitted + by_start @ so_far) @ lesson.root)
+            )
+        return lambda times: np.hypot(self._backoff * doubt, 0.0 if more is None else more(times))
+
+    def _deviations(self, rollout: Rollout, slopes: Matrix) -> Matrix:
+        """By point and limit, from the slopes of the watched rows by independent errors."""
+        plans = self._plans
+        terms = np.sum(rollout.setting.reduction[..., None] * slopes[:, :, plans.terms], axis=(0, 1))
+        along = np.linalg.norm(slopes[:, :, plans.paths], axis=3).reshape(
+            slopes.shape[0] * slopes.shape[1], -1
+        )
+        totals = np.linalg.norm(rollout.by_terms[1:] @ terms, axis=1)
+        return np.hstack([along, np.tile(totals, (len(along), 1))])
+
+    def _probe(
+        self, best: Planned, lesson: BatchEstimate, number: int, bar: float, deadline: Deadline
+    ) -> tuple[Matrix | None, Planned | None]:
+        """A tilt and its optimum, if plants within the doubt have optima that differ by more than `bar`."""
+        program, random = best.rollout.setting.program, np.random.RandomState(number)  # a frozen stream
+        if not (self._settings.exploration and len(lesson.mean) and program.size):
+            return None, None
+        program = replace(program, guess=best.rollout.setpoints)
+
+        def slopes(rollout: Rollout) -> Vector:
+            of_cost, of_limits = rollout.slopes()
+            return of_cost + best.multipliers @ of_limits
+
+        tried: list[tuple[float, Matrix, Planned]] = []
+        for draw in random.standard_normal((_DRAWS, len(lesson.mean))):
+            with unless_it_fails():
+                inputs, nudge = program.inputs.copy(), 0.1
+                inputs[self.fit.varied] += nudge * lesson.root @ draw
+                change = slopes(self._plans.simulate(replace(program, inputs=inputs))) - slopes(best.rollout)
+                tilt = np.zeros(program.lower.shape)
+                tilt[program.is_free] = change / nudge
+                tilt /= program.scale
+                found = self._plans.solve(replace(program, cost_slopes=tilt), deadline, 100 * _TOLERANCE)
+                tried.append((float(found.rollout.overall[0] - best.rollout.cost), tilt, found))
+        return _worth_trying(tried, bar / self._settings.exploration)
+
+
+def _worth_trying(
+    tried: Sequence[tuple[float, Matrix, Planned]], bar: float
+) -> tuple[Matrix | None, Planned | None]:
+    """Near an optimum, what a drawn plant's recipe loses is what the best one loses on that plant."""
+    regret = float(np.mean([loss for loss, _, _ in tried])) if tried else 0.0
+    if regret <= bar:
+        return None, None
+    _, tilt, found = min(tried, key=lambda each: abs(each[0] - regret))
+    return tilt, found

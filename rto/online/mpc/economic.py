@@ -1,0 +1,82 @@
+"""The receding horizon: plan the file's whole horizon from now, again and again."""
+
+from dataclasses import replace
+
+import numpy as np
+from pydantic import Field
+
+from rto.online.mpc.damping import Damping
+from rto.online.mpc.grid import Timetable
+from rto.online.mpc.interface import MpcInput, MpcSolution
+from rto.online.mpc.solver import MpcSolver
+from rto.online.mpc.trajectory import InputTrajectory
+from rto.solve.deadline import Deadline
+from rto.vectors import Data, Vector
+
+_LEAST_STEP = 2e-4  # of a set point's scale
+
+
+class MpcState(Data):
+    """The last plan, and when the visit that it began in had itself begun."""
+
+    course: InputTrajectory | None = None
+    since: float = 0.0
+    damping: Damping = Field(default_factory=Damping)
+
+
+class EconomicMpc:
+    """Each plan starts from the last, shifted. Stages go round for good, and the horizon takes them along."""
+
+    def __init__(self, optimiser: MpcSolver, timetable: Timetable, sample: float) -> None:
+        self._optimiser, self._timetable, self._sample = optimiser, timetable, sample
+
+    def plan(
+        self, progress: MpcState, situation: MpcInput, deadline: Deadline
+    ) -> tuple[MpcState, MpcSolution]:
+        """Raises SolveError."""
+        timetable, last, now = self._timetable, progress.course, situation.time
+        visit, since = self._visit(progress, situation) if timetable.has_stages else (0, now)
+        grid = timetable.grid(visit, now - since, self._sample, self._lengths(progress, now))
+        guess = situation.setpoints if last is None else last.through(now + grid.knots)
+        program = situation.program(grid, guess, timetable.total.start, timetable.stage_count)
+        outlook = MpcSolution.of(
+            self._optimiser.solve(replace(program, damping=progress.damping.weight), deadline),
+            grid,
+            _LEAST_STEP,
+        )
+        damping = progress.damping if last is None else progress.damping.after(outlook.correction)
+        since = since if grid.visits[0] == visit else now
+        return MpcState(course=outlook.course, since=since, damping=damping), outlook
+
+    def _visit(self, progress: MpcState, situation: MpcInput) -> tuple[int, float]:
+        """The one that the plant's set points show it to be in, and when it began."""
+        last, now, holds = progress.course, situation.time, self._timetable.holds
+        visit, since = 0, now
+        if last is not None and last.knots[0] <= now:
+            piece = last.piece(now - self._sample / 2)
+            visit = last.visits[-1 if piece is None else piece]
+            began = now - self._sample * np.floor(
+                (now - last.knots[last.visits.index(visit)]) / self._sample + 0.5
+            )
+            since = progress.since if visit == last.visits[0] else began
+        present = situation.setpoints
+        fits = ~(np.abs(holds - present) > situation.room.rounding(present)).any(axis=1)
+        if fits[visit % len(holds)] or not fits.any():
+            return visit, since
+        if last is not None and fits[last.visits[0] % len(holds)]:  # the plan was not carried out
+            return last.visits[0], min(progress.since, now)
+        return next(each for each in range(visit, visit + len(holds)) if fits[each % len(holds)]), now
+
+    def _lengths(self, progress: MpcState, now: float) -> dict[int, float]:
+        """A visit that the last plan did not reach is guessed from the one a cycle before."""
+        last, count = progress.course, self._timetable.stage_count
+        if last is None or not self._timetable.stretches:
+            return {}
+        if not self._timetable.has_stages:
+            return {0: float(last.knots[-1] - now)}
+        spent: Vector = np.diff(np.append(progress.since, last.knots[1:]))
+        lengths = dict(enumerate(np.bincount(np.array(last.visits) - last.visits[0], spent), last.visits[0]))
+        for visit in range(last.visits[-1] + 1, last.visits[-1] + 1 + 2 * count):
+            if visit - count in lengths:
+                lengths[visit] = lengths[visit - count]
+        return lengths

@@ -1,0 +1,134 @@
+"""What a plan in the loop starts from, and what comes of it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rto.errors import listed
+from rto.model.scaling import SetpointSpace
+from rto.online.mpc.grid import MpcGrid
+from rto.online.mpc.problem import MpcProblem
+from rto.online.mpc.solver import Planned
+from rto.online.mpc.trajectory import InputTrajectory
+from rto.vectors import Matrix, Vector
+
+_ELEMENTS = 16  # the fewest over a whole horizon
+_SPLITS_OF_A_STAGE = 3
+BROKEN = 1e-4  # of what the set points can do to a limit
+
+
+@dataclass(frozen=True)
+class MpcInput:
+    """The plant as it is estimated to be. Times are seconds on the model's clock."""
+
+    time: float
+    unknowns: Vector
+    inputs: Vector  # of the live model
+    setpoints: Vector
+    disturbances: Callable[[Vector], Matrix]  # as they are expected, by time
+    backoff: Vector  # for each of the goal's limits
+    room: SetpointSpace  # its max_move is that of a write now
+    most_moves: Callable[[Vector], Matrix]  # at the end of intervals of those lengths
+
+    def program(self, grid: MpcGrid, guess: Matrix, span: float, stage_count: int = 1) -> MpcProblem:
+        """`span` is the length of a whole horizon."""
+        lengths, room = grid.lengths, self.room
+        splits = np.ceil(_ELEMENTS * lengths / span - 1e-6).clip(1, _ELEMENTS).astype(int)
+        is_free = np.isnan(grid.holds) | (room.lower == room.upper)
+        lower, upper = (np.where(is_free, side, room.clip(grid.holds)) for side in (room.lower, room.upper))
+        return MpcProblem(
+            time=self.time,
+            unknowns=self.unknowns,
+            inputs=self.inputs,
+            disturbances=self.disturbances,
+            lengths=grid.fixed,
+            splits=np.maximum(splits, _SPLITS_OF_A_STAGE) if grid.stretch and stage_count > 1 else splits,
+            stages=grid.visits % stage_count,
+            guess=np.clip(guess, lower, upper),
+            lower=lower,
+            upper=upper,
+            most_moves=np.vstack([room.max_move, self.most_moves(lengths[:-1])]),
+            scale=room.scale,
+            stretch=grid.stretch,
+            backoff=lambda times: ramped(times, grid) * self.backoff,
+        )
+
+
+def ramped(times: Vector, grid: MpcGrid) -> Matrix:
+    """The share of a back-off that is asked for. To ask all of it at once would only jerk the set points."""
+    return np.minimum(times / max(float(np.median(grid.lengths)), 1e-300), 1.0)[:, None]
+
+
+class Prospect(NamedTuple):
+    """How a limit fares along a plan."""
+
+    margin: float
+    is_broken: bool
+    is_binding: bool
+    multiplier: float
+
+
+@dataclass(frozen=True)
+class MpcSolution:
+    """A plan, and what the model expects of it. `outputs` are the measured variables as each piece ends."""
+
+    course: InputTrajectory
+    outputs: Matrix
+    objective: float
+    limits: dict[str, Prospect]
+    correction: Vector
+
+    @classmethod
+    def of(cls, planned: Planned, grid: MpcGrid, least_step: float) -> "MpcSolution":
+        """A step below that share of a set point's scale is not worth a write."""
+        rollout = planned.rollout
+        program, optimiser = rollout.setting.program, rollout.setting.optimiser
+        setpoints = _steadied(
+            rollout.setpoints, program.inputs[optimiser.live.setpoints], program, least_step
+        )
+        course = InputTrajectory(
+            knots=program.time + planned.knots, setpoints=setpoints, visits=grid.visits.tolist()
+        )
+        limits: dict[str, Prospect] = {}
+        for limit, worst, size, multiplier in zip(optimiser.goal.limits, *planned.by_limit(), strict=True):
+            if np.isfinite(worst) and (limit.name not in limits or -worst < limits[limit.name].margin):
+                limits[limit.name] = Prospect(
+                    -float(worst),
+                    bool(worst > BROKEN * size),
+                    bool(multiplier > 0 or worst > -3 * BROKEN * size),
+                    float(multiplier),
+                )
+        outputs = rollout.watched[np.cumsum(program.splits) - 1, -1, optimiser.outputs]
+        return cls(
+            course, outputs, optimiser.goal.sense * float(rollout.overall[0]), limits, planned.correction
+        )
+
+    @property
+    def remark(self) -> str:
+        """On the limits, to follow a sentence."""
+        if broken := [name for name, limit in self.limits.items() if limit.is_broken]:
+            return f" It cannot keep {listed(broken)} throughout, and comes as near as it can."
+        binding = [name for name, limit in self.limits.items() if limit.multiplier > 0]
+        return f" Held back by {listed(binding)}." if binding else ""
+
+
+def _steadied(setpoints: Matrix, present: Vector, program: MpcProblem, least_step: float) -> Matrix:
+    """Without the steps that are too small, and with none a hair beyond its move limit."""
+    found = setpoints.copy()
+    tables = (setpoints, program.lower, program.upper, program.most_moves)
+    for name, (now, least) in enumerate(zip(present.tolist(), least_step * program.scale, strict=True)):
+        wanted, lower, upper, reach = (table[:, name].tolist() for table in tables)
+        onwards = zip([*wanted[1:], now], [*reach[1:], math.inf], strict=True)
+        for index, (following, then) in enumerate(onwards):
+            step = wanted[index] - now
+            if not (
+                abs(step) < least and lower[index] <= now <= upper[index] and abs(following - now) <= then
+            ):
+                is_reached = abs(step) <= reach[index]
+                is_held = lower[index] == upper[index] and abs(step) > 1.001 * reach[index]
+                now = wanted[index] if is_reached or is_held else now + math.copysign(reach[index], step)
+            found[index, name] = now
+    return found

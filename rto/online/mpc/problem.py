@@ -1,0 +1,181 @@
+"""One plan to be made: its grid, its decisions, and what they are priced by."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rto.solve.soft_qp import Region
+from rto.solve.tangents import POINTS
+from rto.vectors import Indices, Matrix, Vector
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Free lengths: the intervals last `shares @ spans`, and their sum stays within `total`."""
+
+    shares: Matrix
+    spans: Vector  # the first guess
+    lower: Vector
+    upper: Vector
+    total: tuple[float, float] = (0.0, np.inf)
+
+
+@dataclass(frozen=True)
+class Band:
+    """Each measured variable is to stay that near its centre. `prices` gives the cost of a miss, by time."""
+
+    centres: Vector
+    widths: Vector
+    prices: Callable[[Vector], Vector]
+
+
+@dataclass(frozen=True)
+class MpcProblem:
+    """Arrays with a row for each interval, and times in seconds on the model's clock.
+
+    The decisions are the set points that are free to move and then the free spans, each over its scale.
+    """
+
+    time: float
+    unknowns: Vector
+    inputs: Vector  # of the live model, with the present set points
+    disturbances: Callable[[Vector], Matrix]  # by time
+    lengths: Vector  # the fixed part
+    splits: Indices  # elements in each interval
+    stages: Indices
+    guess: Matrix
+    lower: Matrix
+    upper: Matrix
+    most_moves: Matrix  # into each interval
+    scale: Vector
+    stretch: Stretch | None = None
+    sampled_at: Indices | None = None  # the intervals at whose ends a sampled limit holds, if not all
+    # Added to each limit's excess, by time from now and limit.
+    backoff: Callable[[Vector], Matrix] | None = None
+    terms_so_far: Vector | None = None
+    # Terms on the set points' distance from `centre`, and on their steps.
+    centre: Vector | Matrix = field(default_factory=lambda: np.zeros(1))
+    cost_slopes: Matrix | None = None
+    cost_curvature: Matrix | None = None
+    step_curvature: Vector | None = None
+    band: Band | None = None
+    cost_weight: float = 1.0
+    damping: float = 0.0  # towards the guess
+    leniency: Vector | None = None  # by limit: an excess up to this costs only a little
+    worth: float | None = None  # the scale of the cost, if it is not what the decisions can do to it
+
+    @cached_property
+    def is_free(self) -> NDArray[np.bool_]:
+        return self.lower < self.upper
+
+    @cached_property
+    def intervals(self) -> Indices:
+        """Of each element."""
+        return np.repeat(np.arange(len(self.splits)), self.splits)
+
+    @cached_property
+    def sampled_elements(self) -> Indices:
+        ends = np.cumsum(self.splits) - 1
+        return ends if self.sampled_at is None else ends[self.sampled_at]
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.is_free.sum()) + (len(self.stretch.spans) if self.stretch else 0)
+
+    @cached_property
+    def setpoint_slopes(self) -> Matrix:
+        """By interval, set point and decision."""
+        slopes = np.zeros((*self.lower.shape, self.size))
+        intervals, names = np.nonzero(self.is_free)
+        slopes[intervals, names, np.arange(len(names))] = self.scale[names]
+        return slopes
+
+    @cached_property
+    def length_slopes(self) -> Matrix:
+        """By interval and decision."""
+        slopes = np.zeros((len(self.lengths), self.size))
+        if self.stretch:
+            slopes[:, -len(self.stretch.spans) :] = self.stretch.shares * self._span_scale
+        return slopes
+
+    @cached_property
+    def element_slopes(self) -> Matrix:
+        """Of each element's start and length, by the decisions."""
+        lengths = (self.length_slopes / self.splits[:, None])[self.intervals]
+        return np.stack([np.cumsum(lengths, axis=0) - lengths, lengths], axis=1)
+
+    def setpoints(self, decisions: Vector) -> Matrix:
+        chosen = np.where(self.is_free, self.setpoint_slopes @ decisions, self.lower)
+        for bound in (self.lower, self.upper):
+            chosen = np.where(np.abs(chosen - bound) < 1e-9 * self.scale, bound, chosen)
+        return np.clip(chosen, self.lower, self.upper)
+
+    def interval_lengths(self, decisions: Vector) -> Vector:
+        return self.lengths + self.length_slopes @ decisions
+
+    def elements(self, decisions: Vector) -> tuple[Vector, Vector]:
+        """Their starts, counted from now, and their lengths."""
+        lengths = (self.interval_lengths(decisions) / self.splits)[self.intervals]
+        return np.cumsum(lengths) - lengths, lengths
+
+    def point_times(self, decisions: Vector) -> Matrix:
+        starts, lengths = self.elements(decisions)
+        return starts[:, None] + lengths[:, None] * POINTS
+
+    def decisions(self, setpoints: Matrix, spans: Vector | None) -> Vector:
+        scaled = (setpoints / self.scale)[self.is_free]
+        return scaled if spans is None else np.append(scaled, spans / self._span_scale)
+
+    def starting_from(self, setpoints: Matrix) -> Vector:
+        return self.decisions(setpoints, self.stretch.spans if self.stretch else None)
+
+    def region(self, present: Vector) -> Region:
+        stretch = self.stretch
+        lower = self.decisions(self.lower, stretch.lower if stretch else None)
+        upper = self.decisions(self.upper, stretch.upper if stretch else None)
+        fixed = np.diff(np.where(self.is_free, 0.0, self.lower), axis=0, prepend=present[None]) / self.scale
+        steps = np.diff(self.setpoint_slopes, axis=0, prepend=0.0) / self.scale[:, None]
+        tied = np.isfinite(self.most_moves) & steps.any(axis=2)
+        reach = (self.most_moves / self.scale)[tied]
+        ties, least, most = steps[tied], -reach - fixed[tied], reach - fixed[tied]
+        if stretch and stretch.total != (0.0, np.inf):
+            row, unit = self.length_slopes.sum(axis=0), self._span_scale.max()
+            ends = (np.array(stretch.total) - self.lengths.sum()) / unit
+            ties = np.vstack([ties, row / unit])
+            least = np.append(least, ends[0])
+            most = np.append(most, ends[1])
+        return Region(lower, upper, ties, least, most)
+
+    def charges(self, setpoints: Matrix, present: Vector) -> tuple[float, Matrix]:
+        """The terms on the set points alone, and their slopes."""
+        away, cost, slopes = setpoints - self.centre, 0.0, np.zeros_like(setpoints)
+        if self.cost_slopes is not None:
+            cost, slopes = float(np.sum(self.cost_slopes * away)), slopes + self.cost_slopes
+        if self.cost_curvature is not None:
+            cost += float(np.sum(self.cost_curvature * away**2)) / 2
+            slopes += self.cost_curvature * away
+        if self.step_curvature is not None:
+            steps = np.diff(setpoints, axis=0, prepend=present[None])
+            cost += float(np.sum(self.step_curvature * steps**2)) / 2
+            slopes -= np.diff(self.step_curvature * steps, axis=0, append=0.0)
+        return cost, slopes
+
+    @cached_property
+    def charge_curvature(self) -> Matrix:
+        """By the decisions."""
+        curvature = np.zeros((self.size, self.size))
+        steps = np.diff(self.setpoint_slopes, axis=0, prepend=0.0)
+        for weights, slopes in ((self.cost_curvature, self.setpoint_slopes), (self.step_curvature, steps)):
+            if weights is not None:
+                curvature += np.tensordot(weights[..., None] * slopes, slopes, axes=([0, 1], [0, 1]))
+        return curvature
+
+    @cached_property
+    def _span_scale(self) -> Vector:
+        assert self.stretch
+        reach = self.stretch.upper - self.stretch.lower
+        usual = np.maximum(self.stretch.spans, self.stretch.spans.mean())
+        return np.where((reach > 0) & (reach < usual), reach, usual)

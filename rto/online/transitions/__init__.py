@@ -1,0 +1,1 @@
+"""MPC that takes the plant from one steady-state target to the next."""

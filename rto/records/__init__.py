@@ -1,0 +1,1 @@
+"""Plain records that pass between the layers, and that the journal stores."""

@@ -1,0 +1,40 @@
+"""What is known of each measured or estimated quantity."""
+
+from typing import Literal, NamedTuple
+
+
+class Level(NamedTuple):
+    """A tag's steady value, that value's standard deviation, and how many readings made it."""
+
+    value: float
+    std: float
+    samples: int
+
+
+class Adjustment(NamedTuple):
+    """`score` is the adjustment over its own standard deviation. An `unchecked` meter has no redundancy."""
+
+    value: float
+    std: float
+    score: float
+    status: Literal["ok", "unchecked", "gross-error", "suspect"]
+
+
+class Estimate(NamedTuple):
+    value: float
+    std: float
+    status: Literal["determined", "undetermined", "at-bound"]
+
+
+class Tracked(NamedTuple):
+    """A state or a measured variable, as the moving-horizon estimator has it."""
+
+    value: float
+    std: float
+
+
+class PastState(NamedTuple):
+    """A steady state from before the run, with the set points among its levels."""
+
+    time: float
+    levels: dict[str, Level]

@@ -1,0 +1,1 @@
+"""A running service: it joins a connector, a supervisor and a journal."""

@@ -1,0 +1,95 @@
+"""Put together the optimiser's side of an application."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from rto.model.application import Compiled
+from rto.model.scaling import SetpointSpace
+from rto.records.cycle import LimitStatus
+from rto.records.results import ConstraintStatus
+from rto.records.run import Orders
+from rto.runtime.methods import refuse_dynamic_method
+from rto.runtime.revision import changes_the_sampling, moves_the_optimum
+from rto.solve.steady_model import SteadyModel
+from rto.steady.catalogue import build_method, choose_method
+from rto.supervisor.decider import Decider
+from rto.supervisor.modes import Modes
+from rto.supervisor.steady_supervisor import SteadySupervisor
+from rto.supervisor.supervisor import Supervisor
+from rto.supervisor.timing import Timing
+
+if TYPE_CHECKING:
+    from rto.steady.coordination.team import Hiring
+
+
+class Assembly(ABC):
+    """The model, the methods and the timing of a run. The [plant] tables go into none of them."""
+
+    method_name: str
+    timing: Timing
+    steady_layer: "SteadyAssembly | None"
+    usual_duration: float | None = None  # of a simulation that may never come to rest
+    writes_to_a_move = 1
+
+    def __init__(self, application: Compiled, hire: "Hiring | None") -> None:
+        self.application, self.hire = application, hire
+        self.space = SetpointSpace.of(application.model.setpoints)
+
+    @abstractmethod
+    def supervisor(self, move_limit: int | None) -> Supervisor: ...
+
+    @property
+    def schedule(self) -> dict[str, float]:
+        """The times in force, in seconds."""
+        timing = self.timing
+        steady = {"settle": timing.settle, "window": timing.window, "optimize": timing.cycle}
+        return {"sample": timing.sample} | (steady if self.steady_layer else {})
+
+    def take_over(
+        self, earlier: Supervisor, under: Compiled, move_limit: int | None, orders: Orders
+    ) -> Supervisor:
+        """A supervisor that knows all that the `earlier` one learned `under` its application."""
+        tables, supervisor = (under.tables, self.application.tables), self.supervisor(move_limit)
+        supervisor.restore(
+            earlier.checkpoint, revised=moves_the_optimum(*tables), rescheduled=changes_the_sampling(*tables)
+        )
+        supervisor.last_writes, supervisor.standing = earlier.last_writes, earlier.standing
+        supervisor.modes.orders = orders
+        return supervisor
+
+    def _modes(self) -> Modes:
+        return Modes(self.application.mode, self.application.wiring)
+
+
+class SteadyAssembly(Assembly):
+    """From one steady state to the next."""
+
+    def __init__(self, application: Compiled, method: str | None, hire: "Hiring | None" = None) -> None:
+        if application.problem is None:
+            refuse_dynamic_method(application, method)
+        super().__init__(application, hire)
+        self.steady, self.steady_layer = SteadyModel(application.model), self
+        self.method_name, options = choose_method(application, method)
+        self.method = build_method(self.method_name, options, self.steady, hire)
+        self.timing = Timing.of(application, self.steady.time_constant)
+
+    def supervisor(self, move_limit: int | None) -> SteadySupervisor:
+        return SteadySupervisor(Decider(self.steady, self.method, move_limit), self.timing, self._modes())
+
+
+def assemble(application: Compiled, method: str | None, hire: "Hiring | None" = None) -> Assembly:
+    """Raises InputError."""
+    if not application.uses_mhe:
+        return SteadyAssembly(application, method, hire)
+    from rto.runtime.mpc_assembly import LiveAssembly  # slow to import
+
+    return LiveAssembly(application, method, hire)
+
+
+def of_kind(kind: str, statuses: Mapping[str, LimitStatus]) -> dict[str, ConstraintStatus]:
+    return {
+        name: ConstraintStatus(margin=limit.margin, status=limit.status, multiplier=limit.multiplier)
+        for name, limit in statuses.items()
+        if limit.kind == kind
+    }

@@ -1,0 +1,102 @@
+"""Put another optimiser in charge of a running loop, for a changed file or new orders."""
+
+from collections.abc import Collection
+from contextlib import ExitStack
+
+from connectors import Connector, ConnectorError
+from connectors.handshake import HEARTBEAT
+from rto.errors import RtoError
+from rto.model.application import Compiled
+from rto.records.run import Orders
+from rto.runtime.assembly import Assembly, assemble
+from rto.runtime.job import Job
+from rto.runtime.loop import Loop
+from rto.runtime.opcua_link import build_opcua
+from rto.runtime.operator.orders import still_standing
+from rto.runtime.revision import describe_changes
+from rto.runtime.warnings import warnings_about
+
+_SECONDS_TO_COMPILE = 300.0
+
+
+class Handover:
+    """Its methods raise RtoError, and then leave all as it was. `filed` is the application without orders."""
+
+    def __init__(self, job: Job, loop: Loop) -> None:
+        self._job, self._loop = job, loop
+        self.filed, self.orders, self.warnings = job.filed, job.orders, job.warnings
+
+    def start_run(self, optimiser: Assembly) -> str:
+        """Says what has changed in the application."""
+        loop, application = self._loop, optimiser.application
+        was = loop.optimiser.application
+        loop.optimiser = optimiser
+        loop.supervisor = optimiser.take_over(loop.supervisor, was, self._job.moves, self.orders)
+        loop.advice.close()
+        beats = application.mode == "closed-loop" and HEARTBEAT in application.wiring.targets
+        loop.link.beat_period = application.wiring.beat_period if beats else None
+        record, keep = self._job.record(optimiser, self.orders), application.file.journal.keep_samples
+        loop.journal.start_run(record, loop.supervisor.checkpoint, keep)
+        return describe_changes(was.tables, application.tables)
+
+    def reload(self) -> str:
+        """Says what has changed, with any new warning."""
+        filed, known = self._loop.wait_for(_SECONDS_TO_COMPILE).run(self._job.reread), self.warnings
+        changes = self._rebuild(filed, still_standing(self.orders, filed))
+        answer = f"Changed: {changes}." if changes else "The file has not changed."
+        return "\n".join([answer, *(warning for warning in self.warnings if warning not in known)])
+
+    def obey(self, orders: Orders) -> None:
+        if (orders.mode, orders.tightened) == (self.orders.mode, self.orders.tightened):
+            self.orders = orders
+            self.start_run(self._loop.optimiser)
+        else:
+            self._rebuild(self.filed, orders)
+
+    def _rebuild(self, filed: Compiled, orders: Orders) -> str:
+        def build() -> tuple[Assembly, list[str]]:
+            optimiser = self._job.successor(filed, orders)
+            return optimiser, warnings_about(optimiser.application, optimiser)
+
+        loop = self._loop
+        optimiser, warnings = loop.wait_for(_SECONDS_TO_COMPILE).run(build)
+        optimiser = self._reconnected(optimiser)
+        self.filed, self.orders, self.warnings = filed, orders, warnings
+        changes = self.start_run(optimiser)
+        loop.time.reschedule(loop.link.connector.clock, optimiser.timing.sample)
+        return changes
+
+    def _reconnected(self, optimiser: Assembly) -> Assembly:
+        """A link that was made for advisory mode cannot write, so a change of mode needs a new one."""
+        link, was, now = self._loop.link, self._loop.optimiser.application, optimiser.application
+        is_same_plant = was.tables.get("connector") == now.tables.get("connector")
+        if now.connector_kind != "opcua" or (is_same_plant and was.mode == now.mode):
+            return _suited(optimiser, link.whole_numbers)
+        # To stop writing must not depend on the plant being reachable, or having a session to spare.
+        if is_same_plant and now.mode != "closed-loop":
+            optimiser = _suited(optimiser, link.whole_numbers)
+            link.switch_to(build_opcua(now))
+            return optimiser
+        with ExitStack() as unless_it_works:
+            connector = build_opcua(now)
+            unless_it_works.callback(connector.close)
+            optimiser = connect(connector, optimiser)
+            unless_it_works.pop_all()
+        link.replace(connector)
+        return optimiser
+
+
+def connect(connector: Connector, optimiser: Assembly) -> Assembly:
+    """Opens it, and returns an optimiser that suits its tags."""
+    try:
+        connector.open()
+    except ConnectorError as error:
+        raise RtoError(str(error)) from error
+    return _suited(optimiser, connector.whole_numbers())
+
+
+def _suited(optimiser: Assembly, whole_numbers: Collection[str]) -> Assembly:
+    application = optimiser.application.with_whole_setpoints(whole_numbers)
+    if application is optimiser.application:
+        return optimiser
+    return assemble(application, optimiser.method_name, optimiser.hire)

@@ -1,0 +1,92 @@
+"""The steady states of a history that a new run starts from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from rto.errors import InputError
+from rto.model.application import Compiled
+from rto.model.scaling import magnitudes
+from rto.records.measurement import Level, PastState
+from rto.runtime.assembly import Assembly
+from rto.runtime.history.files import Histories
+from rto.runtime.history.steady_states import steady_states
+from rto.runtime.watcher import Progress
+from rto.solve.steady_model import SteadyModel
+from rto.steady.method import Student
+from rto.vectors import Indices, Matrix
+
+
+@dataclass(frozen=True)
+class Past:
+    """The states come oldest first. The remarks say what was assumed or dropped."""
+
+    states: list[PastState] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def past_of(optimiser: Assembly, given: Sequence[Path], on_progress: Progress) -> Past:
+    """From those files, or else from the application's own. Raises InputError."""
+    application, layer, key = optimiser.application, optimiser.steady_layer, ("history", "warm_start")
+    paths = [*given] or [application.origins.path(key, name) for name in application.file.history.warm_start]
+    if not paths:
+        return Past()
+    if layer is None or not isinstance(layer.method, Student):
+        warning = (
+            f"{paths[0]}: it is not read, since only learned-correction, with something measured, takes a "
+            f"warm start. This run's method is {optimiser.method_name}."
+        )
+        return Past(warnings=[warning])
+    return _read(application, layer.steady, paths, layer.method.most_past_states, on_progress)
+
+
+def _read(
+    application: Compiled, steady: SteadyModel, paths: list[Path], most: int, on_progress: Progress
+) -> Past:
+    model, histories = steady.model, Histories(application, steady.model, paths, on_progress)
+    histories.require(every_measurement=True)
+    periods = steady_states(application, steady, histories)
+    periods = periods.only(np.flatnonzero(~np.isnan(periods.outputs).any(axis=1)))
+    if not len(periods.starts):
+        raise InputError(
+            f"{histories.name}: no steady period has a reading of every measurement. Give a longer history."
+        )
+    physical = model.upstream(list(model.measurements))
+    weights = np.array([name in physical for name in model.disturbances]) / magnitudes(
+        model.start_conditions[:-1]
+    )
+    periods = periods.only(_far_apart(periods.inputs * np.append(1 / steady.space.scale, weights), most))
+    declared = np.array([entry.noise for entry in model.measurements.values()])
+    std = np.maximum(periods.std, declared / np.sqrt(periods.counts))
+    states = [
+        PastState(
+            float(periods.ends[row]),
+            {
+                n: Level(v, 0.0, 1)
+                for n, v in zip(
+                    (*model.setpoints, *model.disturbances), periods.inputs[row].tolist(), strict=True
+                )
+            }
+            | {
+                n: Level(float(periods.outputs[row, i]), float(std[row, i]), int(periods.counts[row, i]))
+                for i, n in enumerate(model.measurements)
+            },
+        )
+        for row in range(len(periods.starts))
+    ]
+    remarks = histories.remarks
+    return Past(states, [*remarks.assumed, *remarks.dropped], remarks.warnings)
+
+
+def _far_apart(places: Matrix, most: int) -> Indices:
+    """The latest, and then each time the farthest from those chosen. An old one must be farther."""
+    youth = np.linspace(0.25, 1, len(places))
+    chosen, distances = [len(places) - 1], np.full(len(places), np.inf)
+    for _ in range(min(most, len(places)) - 1):
+        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1) + 1e-9)
+        distances[chosen[-1]] = 0.0
+        chosen.append(int(np.argmax(distances * youth)))
+    return np.sort(chosen)

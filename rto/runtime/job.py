@@ -1,0 +1,170 @@
+"""A run that has passed every check that needs no plant."""
+
+import json
+import re
+import secrets
+from collections.abc import Sequence
+from contextlib import closing
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from connectors import Connector
+from connectors.playback import Playback
+from rto.config.durations import duration_argument
+from rto.errors import InputError
+from rto.journal.reader import JournalReader
+from rto.journal.schema import is_blank, open_for_reading, reporting_failures
+from rto.model.application import Compiled, compiled
+from rto.records.run import Orders, Run
+from rto.runtime.assembly import Assembly, assemble
+from rto.runtime.history.warm_start import Past, past_of
+from rto.runtime.opcua_link import build_opcua
+from rto.runtime.operator.orders import in_words, still_standing, under
+from rto.runtime.pace import Pace
+from rto.runtime.resume import application_of, obstacles
+from rto.runtime.simulated_plant import build_simulator, checked_seed
+from rto.runtime.warnings import warnings_about
+from rto.runtime.watcher import Progress, silently
+from rto.steady.catalogue import METHODS
+
+if TYPE_CHECKING:
+    from rto.runtime.workers.pool import Pool
+    from rto.steady.coordination.team import Hiring
+
+
+def new_journal_path(application: Compiled) -> Path:
+    name = re.sub(r"\W+", "-", application.name.lower()).strip("-")[:60] or "run"
+    # The random part keeps apart two runs that start in the same second.
+    return Path("runs", f"{name}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}.sqlite")
+
+
+class Job:
+    def __init__(
+        self,
+        application: Compiled,
+        method: str | None,
+        seed: int | None,
+        moves: int | None,
+        until: float | str | None,
+        journal: Path | None,
+        connector: Connector | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        warm_start: Sequence[Path] = (),
+        on_progress: Progress = silently,
+        *,
+        speed: float | None = None,
+        has_console: bool = False,
+    ) -> None:
+        is_custom = connector is not None and not isinstance(connector, Playback)
+        self.filed = application = application.on_custom_connector() if is_custom else application
+        self.is_real = application.connector_kind not in ("simulator", "history")
+        self.path = new_journal_path(application) if journal is None and self.is_real else journal
+        if moves is not None and not 0 <= moves < 2**63:
+            raise InputError(f"moves: {moves} cannot be a count of moves. Give zero or more.")
+        self.until = duration_argument("until", until)
+        self.moves, self._method = moves, method
+        self.earlier_runs = runs = _runs_in(self.path)
+        last = runs[-1] if runs else None
+        self.orders = still_standing(last.orders, application) if last else Orders()
+        self.application = application = under(self.orders, application)
+        if speed is not None and not application.simulated:
+            raise InputError("speed: only the built-in simulator can be paced. Leave it out.")
+        has_console &= application.simulated
+        self.pace = Pace(speed, has_console, goes_on=has_console and moves is None and until is None)
+        self.seed = checked_seed(seed if seed is not None else last.seed if last else 0)
+        self.pool, self._hire = _pool(workers, scheduler)
+        self.optimiser = self._optimiser(application, last.method if last else None)
+        name = self.optimiser.method_name
+        if self.pool and not (name in METHODS and METHODS[name].is_hierarchical):
+            raise InputError(
+                f"{'scheduler' if workers is None else 'workers'}: {name} has no units to share out. "
+                "Leave this out, or choose a hierarchical method such as isope-augmented."
+            )
+        self.predecessor = None  # the optimiser of the journal's last run
+        if last:
+            is_same = json.dumps(last.application) == json.dumps(application.tables)
+            was = application_of(last)
+            if changed := obstacles(last, was, self.record(self.optimiser, self.orders), application):
+                raise InputError(
+                    f"{self.path}: this journal was made with another {changed}, so it cannot be resumed. "
+                    "Undo the change, or give a new journal."
+                )
+            self.predecessor = self.optimiser if is_same else assemble(was, last.method)
+        # A simulated plant stays as it was built, whatever the optimiser is told later.
+        self.first_application = application_of(runs[0]) if runs and application.simulated else application
+        self.simulator = build_simulator(self.first_application, self.seed) if application.simulated else None
+        self.connector = connector or self.simulator or build_opcua(application)
+        self.warnings = warnings_about(application, self.optimiser)
+        if standing := in_words(self.orders):
+            self.warnings.append(
+                f"{self.path}: by the operator's orders, {standing}. The console can lift them."
+            )
+        # A journal that is resumed has its own.
+        self.past = Past() if runs else past_of(self.optimiser, warm_start, on_progress)
+        self.warnings += self.past.warnings
+        if runs and warm_start:
+            self.warnings.append(
+                f"{warm_start[0]}: it is not read, since only a new journal takes a warm start."
+            )
+
+    def record(self, optimiser: Assembly, orders: Orders) -> Run:
+        application = optimiser.application
+        return Run(
+            dict(application.tables),
+            application.origins.main,
+            optimiser.method_name,
+            application.mode,
+            application.connector_kind,
+            self.seed,
+            self.moves,
+            orders,
+        )
+
+    def reread(self) -> Compiled:
+        """The file as it is now. Raises InputError."""
+        was = self.application
+        if was.path is None:
+            raise InputError(
+                f"{was.origins.main}: it was built in Python, so there is no file to read again."
+            )
+        application = compiled(was.path)
+        return application.on_custom_connector() if was.connector_kind == "custom" else application
+
+    def successor(self, filed: Compiled, orders: Orders) -> Assembly:
+        """Raises InputError if this job cannot go on with that application."""
+        was, application = self.application, under(orders, filed)
+        optimiser = self._optimiser(application, self.optimiser.method_name)
+        before, after = self.record(self.optimiser, self.orders), self.record(optimiser, orders)
+        if changed := obstacles(before, was, after, application):
+            raise InputError(
+                f"{was.origins.main}: a run cannot go on with another {changed}. "
+                "Undo the change, or start again with a new journal."
+            )
+        return optimiser
+
+    def _optimiser(self, application: Compiled, method_so_far: str | None) -> Assembly:
+        # A journal keeps its method, whatever `auto` would pick today.
+        is_auto = (self._method or application.file.optimizer.method) == "auto"
+        return assemble(application, (is_auto and method_so_far) or self._method, self._hire)
+
+
+def _pool(workers: int | None, scheduler: str | None) -> "tuple[Pool | None, Hiring | None]":
+    if workers is None and scheduler is None:
+        return None, None
+    from rto.runtime.workers.pool import Pool  # slow to import
+    from rto.runtime.workers.team import RemoteTeam
+
+    pool = Pool(workers, scheduler)
+    return pool, partial(RemoteTeam, pool)
+
+
+def _runs_in(path: Path | None) -> list[Run]:
+    if path is not None and path.is_dir():
+        raise InputError(f"{path}: this is a folder. Give the journal a file name, such as run.sqlite.")
+    if path is None or not path.is_file():
+        return []
+    with closing(open_for_reading(path, may_be_blank=True)) as connection, reporting_failures(path):
+        return [] if is_blank(connection) else list(JournalReader(connection).runs().values())

@@ -1,0 +1,225 @@
+"""Put together a run that follows the plant in motion."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rto.config.durations import format_duration
+from rto.config.operation import Estimator, Transitions
+from rto.errors import InputError, SolveError
+from rto.estimation.mhe import MovingHorizonEstimator
+from rto.estimation.mhe_tuning import MheTuning
+from rto.estimation.sizes import Sizes
+from rto.model.application import Compiled
+from rto.model.augmented_model import AugmentedModel
+from rto.model.goal import Goal
+from rto.model.loop_checks import require_runnable
+from rto.model.method_choice import AUTO, BATCH_TO_BATCH, RECEDING_HORIZON
+from rto.model.undefined import explain_undefined
+from rto.online.batch.batch_to_batch import BatchToBatch
+from rto.online.batch.fit import BatchFit
+from rto.online.batch.mismatch_basis import MismatchBasis
+from rto.online.mpc.economic import EconomicMpc
+from rto.online.mpc.grid import Timetable
+from rto.online.mpc.solver import MpcSolver
+from rto.online.transitions.planner import TransitionPlanner
+from rto.online.transitions.targets import Targets
+from rto.online.transitions.transition import Transition
+from rto.runtime.assembly import Assembly, SteadyAssembly
+from rto.runtime.methods import method_in_the_loop
+from rto.solve.integrator import at_rest
+from rto.solve.threads import one_thread
+from rto.supervisor.batch_supervisor import BatchSupervisor
+from rto.supervisor.follower import Follower
+from rto.supervisor.receding_supervisor import RecedingSupervisor
+from rto.supervisor.supervisor import Supervisor
+from rto.supervisor.target_supervisor import TargetSupervisor
+from rto.supervisor.timing import MpcTiming, Timing
+from rto.vectors import Vector
+
+if TYPE_CHECKING:
+    from rto.steady.coordination.team import Hiring
+
+_TIME_CONSTANTS_TO_A_TRANSITION = 3
+_USUAL_HORIZONS, _USUAL_BATCHES = 5, 60
+
+
+class LiveAssembly(Assembly):
+    """Raises InputError for an application that cannot be run."""
+
+    def __init__(self, application: Compiled, method: str | None, hire: "Hiring | None") -> None:
+        require_runnable(application)
+        super().__init__(application, hire)
+        self._settings, problem = application.file.estimator or Estimator(), application.problem
+        self.steady_layer = layer = _steady_layer(application, method, hire)
+        self.timing = layer.timing if layer else Timing.of(application, 0.0)
+        self._timetable = Timetable(problem, application.unit_seconds) if problem else None
+        self._lengths = self._first_lengths()
+        span = float(self._lengths.sum())
+        self.live_timing = MpcTiming.of(application, self.timing, span, float(self._lengths.min()))
+        live = AugmentedModel(application.model)
+        with one_thread():
+            self._start = self._first_unknowns(live, live.start_inputs, is_at_first=True)
+            self._sizes = self._measured(live, span)
+        live = AugmentedModel(application.model, self._sizes.cushions)
+        self._build: Callable[[int | None], Supervisor]
+        if layer is not None:
+            self.method_name, self._build = layer.method_name, self._with_targets(live, layer)
+            self.writes_to_a_move = len(self._lengths) + 1
+        elif application.file.batches:
+            self.method_name, self._build = BATCH_TO_BATCH, self._from_batch_to_batch(live)
+            self.writes_to_a_move = _USUAL_BATCHES * len(self._lengths)
+        else:
+            self.method_name, self._build = RECEDING_HORIZON, self._receding(live)
+            self.writes_to_a_move = 1000 * len(self._lengths)
+        if layer is None or application.forecasts:
+            self.usual_duration = span * (_USUAL_BATCHES if application.file.batches else _USUAL_HORIZONS)
+
+    def supervisor(self, move_limit: int | None) -> Supervisor:
+        return self._build(move_limit)
+
+    @property
+    def schedule(self) -> dict[str, float]:
+        timing, file = self.live_timing, self.application.file
+        plans = {"plan": timing.plan, "horizon": timing.span} if file.horizon or file.transitions else {}
+        return super().schedule | {"estimate": timing.estimate} | plans
+
+    def _receding(self, live: AugmentedModel) -> Callable[[int | None], Supervisor]:
+        assert self._timetable is not None
+        follower = self._follower(live)
+        plans = MpcSolver(live, follower.goal, self._sizes.magnitudes, self._timetable.stretches)
+        method = EconomicMpc(plans, self._timetable, self.timing.sample)
+        return partial(RecedingSupervisor, follower, self._modes(), method=method)
+
+    def _from_batch_to_batch(self, plain: AugmentedModel) -> Callable[[int | None], Supervisor]:
+        settings, sizes, model = self.application.file.batches, self._sizes, plain.model
+        assert settings is not None and self._timetable is not None
+        rows = np.append(sizes.states / sizes.span, sizes.outputs[~plain.is_rate_offset])
+        flaws = MismatchBasis(self.space, model.start_setpoints, sizes, rows)
+        live = AugmentedModel(model, sizes.cushions, flaws if model.measurements else None)
+        follower = self._follower(live)
+        plans = MpcSolver(live, follower.goal, sizes.magnitudes)
+        fit = BatchFit(plans, flaws, sizes, follower.estimator.tuning, self._start)
+        method = BatchToBatch(plans, fit, self._timetable, settings, follower.backoff, self.timing.sample)
+        return partial(BatchSupervisor, follower, self._modes(), method=method, replans=settings.replan)
+
+    def _with_targets(
+        self, live: AugmentedModel, layer: SteadyAssembly
+    ) -> Callable[[int | None], Supervisor]:
+        file, follower, passages = self.application.file, self._follower(live), None
+        if file.horizon or file.transitions:
+            settings, is_horizon = file.transitions or Transitions(), file.horizon is not None
+            plans = MpcSolver(live, follower.goal, self._sizes.magnitudes)
+            transition = Transition(plans, self._lengths, layer.steady.scales, settings.minimize == "time")
+            passages = TransitionPlanner(
+                Targets(layer.steady),
+                transition,
+                follower.estimator,
+                settings.within,
+                self.timing.sample,
+                is_horizon,
+            )
+        # schedule.estimate is the moving-horizon estimator's, and the steady layer fits before each decision.
+        layer.timing = replace(layer.timing, estimate=None)
+        predicts = self._settings.steady_state == "predicted"
+        return lambda move_limit: TargetSupervisor(
+            follower, layer.supervisor(None), move_limit, passages, predicts
+        )
+
+    def _follower(self, live: AugmentedModel) -> Follower:
+        application, timing, timetable = self.application, self.live_timing, self._timetable
+        dynamic = None if self.steady_layer else application.dynamic
+        tuning = MheTuning.of(
+            live,
+            self._sizes,
+            self._settings,
+            application.file.batches is not None,
+            learns_gains=self.steady_layer is None,
+        )
+        return Follower(
+            live,
+            Goal.steady(live) if dynamic is None else Goal.of_horizon(live, dynamic),
+            self._sizes,
+            MovingHorizonEstimator(live, self._sizes, tuning, timing.window, timing.estimate, timing.sample),
+            timing,
+            application.forecasts,
+            partial(self._first_unknowns, live),
+            self._settings.backoff,
+            timetable.max_rate if timetable else np.full(len(self.space.names), np.inf),
+        )
+
+    def _first_lengths(self) -> Vector:
+        """Of a plan's intervals."""
+        sample, settings = self.timing.sample, self.application.file.transitions or Transitions()
+        if self._timetable is not None:
+            if not len(lengths := self._timetable.grid(0, 0.0, sample, {}).lengths):
+                raise InputError(
+                    f"{self.application.origins.locate(('schedule', 'sample'))}: the plant is read every "
+                    f"{format_duration(sample)}, which is longer than the horizon. Read it more often."
+                )
+            return lengths
+        assert self.steady_layer is not None
+        time_constant = self.steady_layer.steady.time_constant
+        if not time_constant:
+            raise InputError(
+                f"{self.application.origins.locate(('states',))}: they do not settle at the start "
+                "values, so there is no way from one steady state to the next. Use a [horizon] instead."
+            )
+        interval = (settings.length or _TIME_CONSTANTS_TO_A_TRANSITION * time_constant) / settings.intervals
+        return np.full(settings.intervals, sample * max(round(interval / sample), 1))
+
+    def _first_unknowns(self, live: AugmentedModel, inputs: Vector, is_at_first: bool = False) -> Vector:
+        """Without a horizon, the states' start values are only a guess of their steady state."""
+        model, horizon = live.model, self.application.file.horizon
+        if horizon is not None and not horizon.from_steady_state:
+            return model.start_unknowns()
+        guess = self.steady_layer.steady.start.unknowns if self.steady_layer else model.start_unknowns()
+        try:
+            conditions = np.append(inputs[live.disturbances], 0.0)
+            return at_rest(model, [inputs[live.setpoints], guess, inputs[live.parameters], conditions])
+        except InputError:
+            if is_at_first and self.steady_layer is None:
+                raise
+            return guess
+
+    def _measured(self, live: AugmentedModel, span: float) -> Sizes:
+        model = live.model
+        try:
+            return Sizes.of(live, self._start, span)
+        except SolveError as error:
+            given = model.start_setpoints, self._start, model.start_parameters, model.start_conditions
+            raise InputError(explain_undefined(model, *given) or f"{model.origins.main}: {error}") from None
+
+
+def _steady_layer(application: Compiled, method: str | None, hire: "Hiring | None") -> SteadyAssembly | None:
+    """With a horizon, there is one if the objective adds up over a plant that comes to rest within it.
+
+    A plant under a forecast may never rest, so there it takes a steady method by name.
+    """
+    if application.problem is None:
+        return SteadyAssembly(application, method, hire)
+    wanted, where = method_in_the_loop(application, method)
+    if wanted in (RECEDING_HORIZON, BATCH_TO_BATCH) or (wanted == AUTO and application.forecasts):
+        return None
+    model = application.model
+    try:
+        if not (model.objectives and model.is_timeless) or application.file.batches:
+            raise InputError(
+                f"{where}: {wanted} seeks a steady state. With a [horizon] that takes an objective of "
+                "integral() alone, and no t, stages, batches or limits on terms. Use auto."
+            )
+        layer = SteadyAssembly(application, wanted, hire)
+        # The steady state of a store with a slight leak is real, but far too touchy to steer by.
+        if not 0 < layer.steady.time_constant <= application.problem.length.start * application.unit_seconds:
+            raise InputError(
+                f"{where}: {wanted} seeks a steady state, and the model does not settle within the "
+                "horizon. Use auto, or make the horizon longer than the model's time constant."
+            )
+    except InputError:
+        if wanted == AUTO:
+            return None
+        raise
+    return layer if model.measurements or wanted != AUTO else None

@@ -1,0 +1,59 @@
+"""The advice that the operator may still approve or reject."""
+
+import numpy as np
+
+from rto.errors import InputError
+from rto.model.scaling import SetpointSpace
+from rto.records.cycle import Cycle
+from rto.supervisor.supervisor import Approval
+
+_SAME_WITHIN = 0.2  # of the move's own size
+
+
+class OpenAdvice:
+    """Advice is repeated at each decision. An earlier one stands while the later ones say much the same.
+
+    Otherwise a slow hand could never catch one.
+    """
+
+    def __init__(self) -> None:
+        self._open: list[Approval] = []
+
+    @property
+    def newest(self) -> Approval | None:
+        return self._open[-1] if self._open else None
+
+    def follow(self, number: int, cycle: Cycle, space: SetpointSpace, expiry: float) -> None:
+        """After each cycle in advisory mode."""
+        if cycle.action == "advise":
+            self._open = [each for each in self._open if _is_like(each.advice, cycle, space)]
+            self._open.append(Approval(number, cycle, cycle.time + expiry))
+        elif cycle.action != "estimate":
+            self.close()
+
+    def expire(self, time: float) -> None:
+        if self._open:
+            self._open = [each for each in self._open if each.advice.time <= time <= each.expires]
+
+    def find(self, number: int | None) -> Approval:
+        """Raises InputError."""
+        for each in self._open:
+            if each.cycle == number:
+                return each
+        raise InputError(
+            f"The advice of cycle {number} is not open: it has expired, been answered or been replaced. "
+            + (f"Look at that of cycle {self._open[-1].cycle}." if self._open else "Wait for the next.")
+        )
+
+    def close(self) -> None:
+        self._open = []
+
+
+def _is_like(earlier: Cycle, later: Cycle, space: SetpointSpace) -> bool:
+    start, end, later_start, later_end = (
+        np.array([*values.values()])
+        for each in (earlier, later)
+        for values in (each.setpoints, each.proposal)
+    )
+    is_near = space.distance(end, later_end) <= _SAME_WITHIN * space.distance(start, end)
+    return is_near and not space.differ(start, later_start)

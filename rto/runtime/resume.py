@@ -1,0 +1,59 @@
+"""Carry on from an existing journal."""
+
+import plant_sim
+from rto.config.files import read_tables
+from rto.errors import listed
+from rto.journal.reader import JournalReader
+from rto.model.application import Compiled
+from rto.records.checkpoint import Checkpoint
+from rto.records.run import Run
+from rto.runtime.assembly import Assembly
+from rto.runtime.revision import structural_changes
+from rto.solve.deadline import Deadline
+from rto.supervisor.supervisor import Supervisor
+
+
+def application_of(run: Run) -> Compiled:
+    application = Compiled(read_tables(run.application, run.source))
+    return application.on_custom_connector() if run.connector == "custom" else application
+
+
+def obstacles(earlier: Run, was: Compiled, now: Run, application: Compiled) -> str:
+    """The changes that a journal cannot be carried across. Empty if there are none."""
+    changed = structural_changes(was, application)
+    if earlier.connector != now.connector:
+        changed.append(f"connector ({earlier.connector})")
+    if earlier.method != now.method:
+        changed.append(f"method ({earlier.method})")
+    if earlier.seed != now.seed and application.simulated:
+        changed.append(f"seed ({earlier.seed})")
+    return listed(changed)
+
+
+def supervisor_at(checkpoint: Checkpoint, optimiser: Assembly, journal: JournalReader) -> Supervisor:
+    run = journal.run(checkpoint.run)
+    supervisor = optimiser.supervisor(run.move_limit)
+    supervisor.modes.orders = run.orders
+    supervisor.restore(checkpoint.state, revised=False, rescheduled=False)
+    if change := journal.last_change(checkpoint.sample):
+        supervisor.last_writes = change.writes
+    return supervisor
+
+
+def last_supervisor(optimiser: Assembly, journal: JournalReader) -> Supervisor | None:
+    """As it was after the journal's last sample. `optimiser` is that of the journal's last run."""
+    if (checkpoint := journal.latest_checkpoint()) is None:
+        return None
+    supervisor = supervisor_at(checkpoint, optimiser, journal)
+    for sample in journal.samples(after=checkpoint.sample):
+        # None of these led to a cycle. If one does under a newer release, it is late, and so does nothing.
+        supervisor.observe(sample.time, sample.readings, lambda: Deadline(0.0))
+    return supervisor
+
+
+def catch_up(simulator: plant_sim.Simulator, journal: JournalReader) -> None:
+    """Bring a fresh simulator to where the journal left off, by making the same writes at the same times."""
+    for _, writes in journal.changes():
+        simulator.clock.wait(next(iter(writes.values())).time)
+        simulator.write({name: write.value for name, write in writes.items() if write.outcome != "pending"})
+    simulator.clock.wait(journal.last_sample().time)

@@ -1,1 +1,0 @@
-"""Jobs on a plant's history: fitting, back-testing and the warm start."""
