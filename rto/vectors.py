@@ -35,9 +35,12 @@ Packed = Annotated[NDArray[np.float64], PlainValidator(_unpacked), PlainSerializ
 
 
 class Data(BaseModel):
-    """A record that may hold vectors and passes through JSON without losing a bit."""
+    """A record that may hold vectors and passes through JSON without losing a bit.
 
-    model_config = ConfigDict(defer_build=True)
+    Its fields are keys of stored checkpoints, so a rename needs a migration in records/checkpoint.py.
+    """
+
+    model_config = ConfigDict(defer_build=True, extra="forbid")
 
 
 def symbols(*shape: int) -> casadi.SX:

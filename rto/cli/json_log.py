@@ -34,7 +34,7 @@ class JsonLog(Watcher):
 
     def decided(self, elapsed: float, cycle: Cycle, writes: Mapping[str, Write]) -> None:
         self._add(
-            Event(cycle.time, "info", "decision", cycle.reason),
+            Event(cycle.time, "info", "decision", cycle.full_reason),
             mode=cycle.mode,
             action=cycle.action,
             status=cycle.status,

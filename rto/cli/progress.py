@@ -49,8 +49,8 @@ class RunProgress(Watcher):
     def __exit__(self, *error: object) -> None:
         self._live.stop()
 
-    def sampled(self, elapsed: float, standing: ModeStatus, activity: str) -> None:
-        self._now = elapsed, f"{standing.mode}; {activity}"
+    def sampled(self, elapsed: float, mode_status: ModeStatus, activity: str) -> None:
+        self._now = elapsed, f"{mode_status.mode}; {activity}"
 
     def noted(self, elapsed: float, event: Event) -> None:
         if not self._quiet and event.kind not in _SHOWN_ELSEWHERE:
@@ -61,7 +61,7 @@ class RunProgress(Watcher):
     def decided(self, elapsed: float, cycle: Cycle, writes: Mapping[str, Write]) -> None:
         # Months of holding, of one piece of advice or of waiting for one thing take one line.
         gist = [number(value, 2) for value in cycle.proposal.values()] or (
-            cycle.status == "converged" or cycle.reason
+            cycle.status == "converged" or cycle.full_reason
         )
         said = (cycle.action, cycle.status, gist)
         if self._quiet or cycle.action == "estimate" or (said == self._last_said and not writes):

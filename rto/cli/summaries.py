@@ -18,7 +18,7 @@ MOST_ROWS = 30
 def in_words(cycle: Cycle, setpoints: Mapping[str, float]) -> str:
     """Its reason, after those set points if there are any."""
     values = listed((f"{name} = {number(value)}" for name, value in setpoints.items()), most=8)
-    return f"{cycle.action.capitalize()} {values}. {cycle.reason}" if values else cycle.reason
+    return f"{cycle.action.capitalize()} {values}. {cycle.full_reason}" if values else cycle.full_reason
 
 
 def of_run(result: RunResult, application: Compiled) -> Iterator[object]:

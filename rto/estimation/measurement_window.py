@@ -45,9 +45,9 @@ class MeasurementWindow(Data):
 
     @classmethod
     def of(cls, knots: Vector, inputs: Matrix, measurements: int, readings: Matrix) -> "MeasurementWindow":
-        record = cls(knots=knots, inputs=inputs, sums=np.zeros((len(inputs), measurements, 2 + len(POINTS))))
-        record._add(readings)
-        return record
+        window = cls(knots=knots, inputs=inputs, sums=np.zeros((len(inputs), measurements, 2 + len(POINTS))))
+        window._add(readings)
+        return window
 
     def closed(self, longest: float, notable: Vector) -> "MeasurementWindow":
         """With the samples cut into elements, where an input changes by more than is `notable`."""
@@ -64,11 +64,11 @@ class MeasurementWindow(Data):
             inputs += [samples[first : index + 1, 1:].mean(axis=0)] * parts
             first = index + 1
         sums = np.concatenate([self.sums, np.zeros((len(inputs) - len(self.sums), *self.sums.shape[1:]))])
-        record = MeasurementWindow(
+        window = MeasurementWindow(
             knots=np.array(knots), inputs=np.array(inputs).reshape(-1, len(notable)), sums=sums
         )
-        record._add(self.readings)
-        return record
+        window._add(self.readings)
+        return window
 
     def since(self, element: int) -> "MeasurementWindow":
         return MeasurementWindow(
@@ -80,13 +80,16 @@ class MeasurementWindow(Data):
         counts, totals, weights = np.split(self.sums[elements, names], [1, 2], axis=1)
         return Seen(elements, names, weights / counts, (totals / counts).ravel(), counts.ravel())
 
-    def model_inputs(self, live: AugmentedModel, others: Vector) -> Matrix:
+    def model_inputs(self, augmented: AugmentedModel, others: Vector) -> Matrix:
         """For each element. What the plant does not show comes from `others`."""
         inputs = np.tile(others, (len(self.inputs), 1))
-        inputs[:, live.setpoints], inputs[:, live.disturbances] = np.split(
-            self.inputs, [live.setpoints.stop], 1
+        inputs[:, augmented.setpoints], inputs[:, augmented.disturbances] = np.split(
+            self.inputs, [augmented.setpoints.stop], 1
         )
-        inputs[:, live.time_index], inputs[:, live.length_index] = self.knots[:-1], np.diff(self.knots)
+        inputs[:, augmented.time_index], inputs[:, augmented.length_index] = (
+            self.knots[:-1],
+            np.diff(self.knots),
+        )
         return inputs
 
     def _add(self, readings: list[tuple[float, int, float]] | Matrix) -> None:

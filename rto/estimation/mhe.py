@@ -31,11 +31,11 @@ _TO_REST = 0.25 * 2.0 ** np.arange(7)  # in spans
 class MheState(Data):
     """A node is the estimated vector and then the algebraics. There is one at each knot so far."""
 
-    record: MeasurementWindow
+    window: MeasurementWindow
     arrival: Packed
     covariance: Packed
     nodes: Packed
-    surprises: Packed  # the mean square by which each limit was not as predicted
+    prediction_errors: Packed  # the mean square by which each limit was not as predicted
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class StateEstimate:
     covariance: Matrix
     watched: Vector
     watched_std: Vector
-    limit_doubt: Vector  # how wrong each limit may be by the next estimate
+    limit_std: Vector  # how wrong each limit may be by the next estimate
 
     @property
     def std(self) -> Vector:
@@ -56,91 +56,97 @@ class StateEstimate:
 
 
 class MovingHorizonEstimator:
-    """It remembers nothing outside its Window. `window` and `period` are seconds."""
+    """It remembers nothing outside its Window. `state` and `period` are seconds."""
 
     def __init__(
         self,
-        live: AugmentedModel,
+        augmented: AugmentedModel,
         sizes: Sizes,
         tuning: MheTuning,
-        window: float,
+        state: float,
         period: float,
         sample: float,
     ) -> None:
-        self.live, self.tuning, self._sizes, self._window, self._sample = live, tuning, sizes, window, sample
-        self._varied = np.append(live.estimated_places, live.places(live.errors))
-        watched = casadi.vertcat(live.outputs, live.economics[1:, 0])
-        self._motion = Motion(live, watched, self._varied, sizes.magnitudes)
-        self._outputs, self._size = live.outputs.numel(), len(tuning.scale)
-        self._longest = sample * math.ceil((window + period) / _ELEMENTS / sample)
-        model = live.model
+        self.augmented, self.tuning, self._sizes, self._window, self._sample = (
+            augmented,
+            tuning,
+            sizes,
+            state,
+            sample,
+        )
+        self._varied = np.append(augmented.estimated_places, augmented.places(augmented.errors))
+        watched = casadi.vertcat(augmented.outputs, augmented.economics[1:, 0])
+        self._motion = Motion(augmented, watched, self._varied, sizes.magnitudes)
+        self._outputs, self._size = augmented.outputs.numel(), len(tuning.scale)
+        self._longest = sample * math.ceil((state + period) / _ELEMENTS / sample)
+        model = augmented.model
         self.notable = np.append(
             1e-3 * SetpointSpace.of(model.setpoints).scale, 0.02 * magnitudes(model.start_conditions[:-1])
         )
 
     def start(self, time: float, unknowns: Vector, inputs: Vector, std: Vector | None = None) -> MheState:
         """For a first sample at that time, which gets a short element of its own."""
-        count, live = self.live.state_count, self.live
+        count, augmented = self.augmented.state_count, self.augmented
         estimates = np.append(unknowns[:count], inputs[self._varied])
         return MheState(
-            record=MeasurementWindow.starting(time - 1e-4 * self._sample, len(self.notable), self._outputs),
+            window=MeasurementWindow.starting(time - 1e-4 * self._sample, len(self.notable), self._outputs),
             arrival=estimates,
             covariance=np.diag((self.tuning.start_std if std is None else std) ** 2),
             nodes=np.append(estimates, unknowns[count:])[None],
-            surprises=np.zeros(live.economics.numel() - 1),
+            prediction_errors=np.zeros(augmented.economics.numel() - 1),
         )
 
-    def last(self, window: MheState, inputs: Vector) -> tuple[Vector, Vector]:
+    def last(self, state: MheState, inputs: Vector) -> tuple[Vector, Vector]:
         """The unknowns and the inputs as the latest estimate left them."""
-        unknowns, inputs = self._unknowns(window.nodes)[-1], inputs.copy()
-        inputs[self._varied] = window.nodes[-1, self.live.state_count : self._size]
+        unknowns, inputs = self._unknowns(state.nodes)[-1], inputs.copy()
+        inputs[self._varied] = state.nodes[-1, self.augmented.state_count : self._size]
         return unknowns, inputs
 
-    def update(self, window: MheState, inputs: Vector, deadline: Deadline) -> tuple[MheState, StateEstimate]:
+    def update(self, state: MheState, inputs: Vector, deadline: Deadline) -> tuple[MheState, StateEstimate]:
         """With the samples that its record has gathered. `inputs` holds the constants. Raises SolveError."""
         try:
-            return self._update(window, inputs, deadline)
+            return self._update(state, inputs, deadline)
         except (np.linalg.LinAlgError, ValueError, RuntimeError):
             raise self._failure() from None
 
-    def with_gains(self, window: MheState, errors: Vector, setpoints: Vector) -> MheState:
+    def with_gains(self, state: MheState, errors: Vector, setpoints: Vector) -> MheState:
         """With those errors in the set points' gains, offset so that nothing changes at `setpoints`."""
-        count, size = len(self.live.misjudged), self._size
+        count, size = len(self.augmented.misjudged), self._size
         gains, shifts = slice(size - count, size), slice(size - 2 * count, size - count)
         if not count:
-            return window
-        rows = np.vstack([np.pad(window.arrival, (0, window.nodes.shape[1] - size)), window.nodes])
+            return state
+        rows = np.vstack([np.pad(state.arrival, (0, state.nodes.shape[1] - size)), state.nodes])
         change = np.clip(errors, self.tuning.lower[gains], self.tuning.upper[gains]) - rows[:, gains]
         rows[:, gains] += change
-        rows[:, shifts] -= change * (setpoints - self.live.model.start_setpoints)
-        return window.model_copy(update={"arrival": rows[0, :size], "nodes": rows[1:]})
+        rows[:, shifts] -= change * (setpoints - self.augmented.model.start_setpoints)
+        return state.model_copy(update={"arrival": rows[0, :size], "nodes": rows[1:]})
 
-    def at_rest(self, belief: StateEstimate, inputs: Vector) -> Vector:
+    def at_rest(self, estimate: StateEstimate, inputs: Vector) -> Vector:
         """The watched rows once the plant has settled under those inputs. Raises SolveError."""
-        watched: Vector = self._motion.watch(*self._to_rest(belief, inputs))[-1, -1]
+        watched: Vector = self._motion.watch(*self._to_rest(estimate, inputs))[-1, -1]
         return watched
 
-    def at_rest_with_std(self, belief: StateEstimate, inputs: Vector) -> tuple[Vector, Vector]:
-        way = self._to_rest(belief, inputs)
+    def at_rest_with_std(self, estimate: StateEstimate, inputs: Vector) -> tuple[Vector, Vector]:
+        way = self._to_rest(estimate, inputs)
         slopes = self._motion.tangent(*way).by_constants()[-1, -1]
-        return self._motion.watch(*way)[-1, -1], _deviations(slopes, belief.covariance)
+        return self._motion.watch(*way)[-1, -1], _deviations(slopes, estimate.covariance)
 
-    def _to_rest(self, belief: StateEstimate, inputs: Vector) -> tuple[Matrix, Matrix]:
+    def _to_rest(self, estimate: StateEstimate, inputs: Vector) -> tuple[Matrix, Matrix]:
         rows = np.tile(inputs, (len(_TO_REST), 1))
-        rows[:, self.live.length_index] = _TO_REST * self._sizes.span
-        return self._motion.run(belief.unknowns, rows), rows
+        rows[:, self.augmented.length_index] = _TO_REST * self._sizes.span
+        return self._motion.run(estimate.unknowns, rows), rows
 
     def _update(
-        self, window: MheState, constants: Vector, deadline: Deadline
+        self, state: MheState, constants: Vector, deadline: Deadline
     ) -> tuple[MheState, StateEstimate]:
-        live, tuning, size, count = self.live, self.tuning, self._size, self.live.state_count
-        record = window.record.closed(self._longest, self.notable)
-        seen, inputs, known = record.seen(), record.model_inputs(live, constants), len(window.nodes)
+        augmented, tuning, size, count = self.augmented, self.tuning, self._size, self.augmented.state_count
+        window = state.window.closed(self._longest, self.notable)
+        seen, inputs, known = window.seen(), window.model_inputs(augmented, constants), len(state.nodes)
         elements = len(inputs)
-        nodes = window.nodes[np.minimum(np.arange(elements + 1), known - 1)]
+        nodes = state.nodes[np.minimum(np.arange(elements + 1), known - 1)]
         is_given = (np.arange(elements) < known).astype(float)
         usual = noises = (
-            np.append(np.diff(record.knots), 0.0)[:, None].clip(max=10 * self._sizes.span) * tuning.diffusion
+            np.append(np.diff(window.knots), 0.0)[:, None].clip(max=10 * self._sizes.span) * tuning.diffusion
         )
         steps = np.tile(np.eye(size), (elements, 1, 1))
         predicted, share, before = None, 1.0, np.zeros(size)
@@ -158,7 +164,7 @@ class MovingHorizonEstimator:
             here = nodes[:, :size]
             is_wary = attempt < _WARY_STEPS  # after that the weights stand, or the steps could go round
             noises = usual if is_wary else noises
-            smoother = Smoother(window.arrival - here[0], window.covariance, steps, ends - here[1:], noises)
+            smoother = Smoother(state.arrival - here[0], state.covariance, steps, ends - here[1:], noises)
             readings = Rows(seen.elements, seen.of(slopes)), seen.values - seen.of(watched)
             if is_wary:
                 given = tuning.variances(seen.names, seen.counts)
@@ -174,15 +180,15 @@ class MovingHorizonEstimator:
                 break
             if length <= _SETTLED * (1 + attempt):
                 return self._concluded(
-                    window, record, inputs[-1], nodes, change, smoother, predicted, watched, slopes
+                    state, window, inputs[-1], nodes, change, smoother, predicted, watched, slopes
                 )
             nodes[:, :size] += change * min(1.0, _LONGEST_STEP * 2**attempt / length)
         raise self._failure()
 
     def _concluded(
         self,
-        window: MheState,
-        record: MeasurementWindow,
+        state: MheState,
+        window: MeasurementWindow,
         inputs: Vector,
         nodes: Matrix,
         change: Matrix,
@@ -192,34 +198,42 @@ class MovingHorizonEstimator:
         slopes: Matrix,
     ) -> tuple[MheState, StateEstimate]:
         tuning, size, limits = self.tuning, self._size, slice(self._outputs, None)
-        oldest = max(int(np.searchsorted(record.knots, record.knots[-1] - self._window * (1 - 1e-9))) - 1, 0)
+        oldest = max(int(np.searchsorted(window.knots, window.knots[-1] - self._window * (1 - 1e-9))) - 1, 0)
         shift, arrival_covariance = smoother.filtered(oldest)
         arrival = np.clip(nodes[oldest, :size] + shift, tuning.lower, tuning.upper)
         nodes[:, :size] += change
         now = watched[-1, -1] + slopes[-1, -1] @ change[-2]
         covariance = smoother.filtered(len(nodes) - 1)[1]
         unknowns, inputs = self._unknowns(nodes)[-1], inputs.copy()
-        inputs[self._varied] = nodes[-1, self.live.state_count : size]
+        inputs[self._varied] = nodes[-1, self.augmented.state_count : size]
         std = _deviations(self._motion.slopes_at(unknowns, inputs), covariance)
-        surprises = window.surprises
-        if len(window.nodes) > 1:  # the first guess is no prediction
-            surprises = surprises + _NEWEST_SURPRISE * ((now - predicted)[limits] ** 2 - surprises)
+        prediction_errors = state.prediction_errors
+        if len(state.nodes) > 1:  # the first guess is no prediction
+            prediction_errors = prediction_errors + _NEWEST_SURPRISE * (
+                (now - predicted)[limits] ** 2 - prediction_errors
+            )
         if not np.isfinite([*now, *std]).all():
             raise self._failure()
-        belief = StateEstimate(
-            unknowns, inputs, nodes[-1, :size], covariance, now, std, np.sqrt(std[limits] ** 2 + surprises)
+        estimate = StateEstimate(
+            unknowns,
+            inputs,
+            nodes[-1, :size],
+            covariance,
+            now,
+            std,
+            np.sqrt(std[limits] ** 2 + prediction_errors),
         )
         later = MheState(
-            record=record.since(oldest),
+            window=window.since(oldest),
             arrival=arrival,
             covariance=arrival_covariance,
             nodes=nodes[oldest:],
-            surprises=surprises,
+            prediction_errors=prediction_errors,
         )
-        return later, belief
+        return later, estimate
 
     def _unknowns(self, nodes: Matrix) -> Matrix:
-        return np.hstack([nodes[:, : self.live.state_count], nodes[:, self._size :]])
+        return np.hstack([nodes[:, : self.augmented.state_count], nodes[:, self._size :]])
 
     @staticmethod
     def _failure() -> SolveError:

@@ -48,10 +48,13 @@ class MheTuning:
 
     @classmethod
     def of(
-        cls, live: AugmentedModel, sizes: Sizes, settings: Estimator, is_batch: bool, learns_gains: bool
+        cls, augmented: AugmentedModel, sizes: Sizes, settings: Estimator, is_batch: bool, learns_gains: bool
     ) -> "MheTuning":
         """Raises InputError for a name in the settings that nothing estimated has."""
-        model, names = live.model, [*live.model.states, *live.estimated, *live.error_names]
+        model, names = (
+            augmented.model,
+            [*augmented.model.states, *augmented.estimated, *augmented.error_names],
+        )
         raise_mistakes(
             [
                 f"{model.origins.locate(('estimator', table, name))}: nothing of this name is estimated. "
@@ -62,15 +65,17 @@ class MheTuning:
             ]
         )
         scale, start, wander, lower, upper, widens, per_time = np.array(
-            list(_rows(live, sizes)), dtype=float
+            list(_rows(augmented, sizes)), dtype=float
         ).T
         start, diffusion = start * scale, (wander * scale) ** 2 / sizes.span
         if is_batch:  # whose charge is known
-            start[: live.state_count] = 0.0
-            start[live.state_count + len(live.estimated) :] *= _TAUGHT
+            start[: augmented.state_count] = 0.0
+            start[augmented.state_count + len(augmented.estimated) :] *= _TAUGHT
             diffusion *= _TAUGHT**2
         if not learns_gains:  # a steady layer tells them, and does not take a slow loop for a weak one
-            start[len(start) - len(live.misjudged) :] = diffusion[len(start) - len(live.misjudged) :] = 0.0
+            start[len(start) - len(augmented.misjudged) :] = diffusion[
+                len(start) - len(augmented.misjudged) :
+            ] = 0.0
         if not model.measurements:  # the model is then taken at its word
             start, diffusion = 0 * start, 0 * diffusion
         for index, (name, unit) in enumerate(
@@ -89,33 +94,33 @@ class MheTuning:
         return variances
 
 
-def _rows(live: AugmentedModel, sizes: Sizes) -> Iterator[_Unknown]:
-    model, pace = live.model, dict(zip(live.model.states, sizes.pace, strict=True))
+def _rows(augmented: AugmentedModel, sizes: Sizes) -> Iterator[_Unknown]:
+    model, pace = augmented.model, dict(zip(augmented.model.states, sizes.pace, strict=True))
     sources = [model.upstream([name], list(model.states)) & set(model.states) for name in model.measurements]
     for index, (name, state) in enumerate(model.states.items()):
         lower, upper = (
-            side * math.inf if {name} in sources and _may_be_passed(live, sizes, index, side) else bound
+            side * math.inf if {name} in sources and _may_be_passed(augmented, sizes, index, side) else bound
             for side, bound in ((-1, state.min), (1, state.max))
         )
         yield _Unknown(sizes.states[index], *_STATE, lower, upper)
-    for entry in (model.parameters[name] for name in live.estimated):
+    for entry in (model.parameters[name] for name in augmented.estimated):
         choices = np.array([entry.prior_std or 0.0, (entry.max - entry.min) / 4, 0.3 * entry.value])
         yield _Unknown(magnitudes(*choices[:, None])[0], *_PARAMETER, entry.min, entry.max, widens=False)
     for name, spread in zip(model.measurements, sizes.outputs, strict=True):
         yield _Unknown(spread * pace.get(name, 1.0), *_OFFSET, per_time=name in pace)
-    if live.misjudged:
+    if augmented.misjudged:
         yield from (_Unknown(scale, *_SHIFT) for scale in SetpointSpace.of(model.setpoints).scale)
         yield from (
-            _Unknown(1.0, *_GAIN, _LEAST_GAIN - 1, _MOST_GAIN - 1, widens=False) for _ in live.misjudged
+            _Unknown(1.0, *_GAIN, _LEAST_GAIN - 1, _MOST_GAIN - 1, widens=False) for _ in augmented.misjudged
         )
 
 
-def _may_be_passed(live: AugmentedModel, sizes: Sizes, index: int, side: int) -> bool:
+def _may_be_passed(augmented: AugmentedModel, sizes: Sizes, index: int, side: int) -> bool:
     """Whether a state's bound is a limit that the plant can break, which the estimate must not hide."""
-    model = live.model
+    model = augmented.model
     name, state = list(model.states.items())[index]
     key, bound = ("min", state.min) if side < 0 else ("max", state.max)
-    if not math.isfinite(bound) or f"{name}.{key}" in live.natural_bounds:
+    if not math.isfinite(bound) or f"{name}.{key}" in augmented.natural_bounds:
         return False
     unknowns = model.start_unknowns()
     unknowns[index] = bound + side * sizes.states[index]

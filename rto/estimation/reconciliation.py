@@ -24,8 +24,16 @@ _DECISIVE = 25.0  # a difference in misfit, as of five standard deviations
 
 @dataclass(frozen=True)
 class Reconciled:
+    """A steady state's measurements after the balances. Each vector has an entry for each, in its own unit.
+
+    Methods take `outputs` and `std`. A fit takes the readings as they came, since their errors are
+    independent: `measured`, and `measured_std`, which is infinite for a meter with a gross error.
+    """
+
     outputs: Vector
     std: Vector
+    measured: Vector
+    measured_std: Vector
     adjustments: dict[str, Adjustment]
     objection: str | None = None  # why these values must not be used
 
@@ -64,7 +72,7 @@ class Reconciler:
         names += [name for name in used if name in exact]
         position = {name: index for index, name in enumerate(model.variable_names)}
         self._positions = [position[name] for name in names]
-        self._accuracy = np.array([model.measurements[name].accuracy for name in self.meters])
+        self._accuracy = np.array([entry.accuracy for entry in model.measurements.values()])
         values = symbols(len(names))
         by_name = {name: values[index] for index, name in enumerate(names)}
         residuals = column(balance.expression.evaluate(by_name) for balance in model.balances)
@@ -74,14 +82,13 @@ class Reconciler:
 
     def reconcile(self, point: Point, outputs: Vector, std: Vector) -> Reconciled:
         """`point` gives the exact values, and first guesses of the unknown ones. Raises SolveError."""
+        raw, raw_std = outputs, np.hypot(std, self._accuracy)
         if not self.meters:
-            return Reconciled(outputs, std, {})
+            return Reconciled(outputs, std, raw, raw_std, {})
         measured, noise = outputs[self._rows], std[self._rows]
         start = self._values_at(point)
         start[: len(measured)] = measured
-        sigma = np.maximum(
-            np.hypot(noise, self._accuracy), _LEAST_STD * self._steady.scales.outputs[self._rows]
-        )
+        sigma = np.maximum(raw_std[self._rows], _LEAST_STD * self._steady.scales.outputs[self._rows])
         dropped: dict[int, float] = {}
         suspects: list[int] = []
         while True:
@@ -117,7 +124,8 @@ class Reconciler:
             )
             for i, (name, row) in enumerate(zip(self.meters, self._rows, strict=True))
         }
-        return Reconciled(outputs, std, adjustments, self._objection(suspects))
+        raw_std[[self._rows[index] for index in dropped]] = np.inf
+        return Reconciled(outputs, std, raw, raw_std, adjustments, self._objection(suspects))
 
     def unchecked(self) -> list[str]:
         """The meters in the balances that have no redundancy at the model's start."""
@@ -165,16 +173,16 @@ class Reconciler:
             by_meters, by_free = by_meters / size[:, None], jacobian[:, free] / size[:, None]
             free_size = magnitudes(np.linalg.norm(by_free, axis=0))
             # What the balances would miss by, with the meters back at their readings.
-            misses = residuals[:, 0] / size - by_meters @ ((values - start)[:meters] / sigma)
+            imbalances = residuals[:, 0] / size - by_meters @ ((values - start)[:meters] / sigma)
             solve_free = np.linalg.pinv(by_free / free_size, rcond=_NEGLIGIBLE) / free_size[:, None]
-            projection = np.eye(len(misses)) - by_free @ solve_free
+            projection = np.eye(len(imbalances)) - by_free @ solve_free
             left, sharpness, checks = np.linalg.svd(projection @ by_meters, full_matrices=False)
             kept = sharpness > _NEGLIGIBLE
-            checks, whitened = checks[kept], (left[:, kept].T @ misses) / sharpness[kept]
+            checks, whitened = checks[kept], (left[:, kept].T @ imbalances) / sharpness[kept]
             adjustments = -checks.T @ whitened
             earlier = values.copy()
             values[:meters] = start[:meters] + sigma * adjustments
-            values[free] = earlier[free] - solve_free @ (misses + by_meters @ adjustments)
+            values[free] = earlier[free] - solve_free @ (imbalances + by_meters @ adjustments)
             moved = np.abs(values - earlier)[: self._count]
             if (
                 moved

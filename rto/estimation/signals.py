@@ -27,7 +27,7 @@ class NotSteady(NamedTuple):
 
 
 @dataclass
-class Experience:
+class SignalStatistics:
     """What earlier windows have taught of a tag."""
 
     correlation: Autocorrelation = field(default_factory=Autocorrelation)
@@ -47,33 +47,32 @@ class Signal:
     noise: float = 0.0
     drift_limit: float | None = None  # replaces the statistical test
     tolerance: float | None = None  # is added to it
-    stride: int = 1  # samples from one fresh value to the next
     staleness: float = 0.0  # how long ago the latest value may have been true
     tested: bool = True  # false for a price: only its latest value matters
-    experience: Experience = field(default_factory=Experience)
+    statistics: SignalStatistics = field(default_factory=SignalStatistics)
 
     def __post_init__(self) -> None:
         self._passed: tuple[Vector, float] | None = None
 
     def restart(self) -> None:
-        self.experience.least_drift = None
+        self.statistics.least_drift = None
 
     def accept(self) -> None:
         """Learn the noise from the window that was just judged, since the whole plant was steady in it."""
-        experience = self.experience
+        statistics = self.statistics
         if self._passed is not None:
             values, jitter = self._passed
-            experience.correlation = experience.correlation.including(values)
-            experience.jitter += (0.2 if experience.jitter else 1.0) * (jitter - experience.jitter)
+            statistics.correlation = statistics.correlation.including(values)
+            statistics.jitter += (0.2 if statistics.jitter else 1.0) * (jitter - statistics.jitter)
         self.restart()
 
     def judge(self, window: Vector, time: float) -> Level | NotSteady:
         """`window` holds screened values, oldest first."""
         self._passed = None
-        window = window[:: -self.stride][::-1] if self.tested else window[-1:]
+        window = window[:: -self.screen.stride][::-1] if self.tested else window[-1:]
         values = window[~np.isnan(window)]
         if np.isnan(window[-1]) or len(values) < _LEAST_USABLE_SHARE * len(window):
-            return NotSteady(f"{self.name} {self.screen.habits.objection}", is_fault=True)
+            return NotSteady(f"{self.name} {self.screen.state.fault}", is_fault=True)
         if len(values) < FEWEST_TO_TEST:
             return Level(float(np.mean(values)), self.noise / math.sqrt(len(values)), len(values))
         if values.min() == values.max():
@@ -81,12 +80,12 @@ class Signal:
         return self._test(values, time)
 
     def _test(self, values: Vector, time: float) -> Level | NotSteady:
-        experience, moving = self.experience, NotSteady(f"{self.name} is still moving")
+        statistics, moving = self.statistics, NotSteady(f"{self.name} is still moving")
         # The median of successive differences sees the noise, but neither a trend nor a step.
         differences = np.diff(values)
         jitter = 1.048 * float(np.median(np.abs(differences - np.median(differences))))
-        correlation = experience.correlation.of(values)
-        seen = max(jitter, experience.jitter if self.screen.is_noisy else 0.0) / math.sqrt(1 - correlation)
+        correlation = statistics.correlation.of(values)
+        seen = max(jitter, statistics.jitter if self.screen.is_noisy else 0.0) / math.sqrt(1 - correlation)
         noise = seen if seen > 2 * self.noise else self.noise
         half = len(values) // 2
         trend = float(np.median(values[-half:]) - np.median(values[:half]))
@@ -101,10 +100,10 @@ class Signal:
         spread = math.sqrt(4 * variance_of_sum(half, correlation) - variance_of_sum(2 * half, correlation))
         chance = self.deviations * noise * spread / half
         # A drift that was there before the move is the plant ageing, not its answer to the move.
-        unexplained = min(abs(drift), abs(drift - experience.usual_drift) - 0.1 * abs(experience.usual_drift))
+        unexplained = min(abs(drift), abs(drift - statistics.usual_drift) - 0.1 * abs(statistics.usual_drift))
         if abs(drift) > self.drift_limit if self.drift_limit else unexplained > chance + tolerance:
             return moving
-        experience.usual_drift = drift if abs(drift) > chance else 0.0
+        statistics.usual_drift = drift if abs(drift) > chance else 0.0
         self._passed = values, jitter
         if not noise == self.noise > 0:
             # Correlated values spread less within a window than they do in the long run.
@@ -114,14 +113,14 @@ class Signal:
                 noise = max(noise, seen)
         std = noise * math.sqrt(variance_of_sum(count, correlation)) / count
         return Level(
-            float(np.mean(values)), math.hypot(std, 2 * self.windows_per_move * experience.usual_drift), count
+            float(np.mean(values)), math.hypot(std, 2 * self.windows_per_move * statistics.usual_drift), count
         )
 
     def _tolerance(self, drift: float, time: float) -> float:
         if given := self.drift_limit or self.tolerance:
             return given
-        experience = self.experience
-        if experience.least_drift is None or drift < 0.7 * experience.least_drift[0]:
-            experience.least_drift = drift, time
-        stalled = min((time - experience.least_drift[1]) / self.patience, 1.0)
+        statistics = self.statistics
+        if statistics.least_drift is None or drift < 0.7 * statistics.least_drift[0]:
+            statistics.least_drift = drift, time
+        stalled = min((time - statistics.least_drift[1]) / self.patience, 1.0)
         return float(self.scale * _TIGHTEST * (_LOOSEST / _TIGHTEST) ** stalled)

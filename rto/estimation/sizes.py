@@ -33,29 +33,29 @@ class Sizes:
     cushions: Matrix  # for a LiveModel
 
     @classmethod
-    def of(cls, live: AugmentedModel, start: Vector, span: float) -> "Sizes":
+    def of(cls, augmented: AugmentedModel, start: Vector, span: float) -> "Sizes":
         """From simulations with the set points at their start values, and a quarter range to each side.
 
         Raises SolveError if the model has no value at its start.
         """
-        space, count = SetpointSpace.of(live.model.setpoints), live.state_count
+        space, count = SetpointSpace.of(augmented.model.setpoints), augmented.state_count
         motion = Motion(
-            live,
-            casadi.vertcat(live.outputs, live.economics[1:, 0]),
+            augmented,
+            casadi.vertcat(augmented.outputs, augmented.economics[1:, 0]),
             np.zeros(0, dtype=int),
             magnitudes(start),
         )
-        inputs = np.tile(live.start_inputs, (_ELEMENTS, 1))
-        inputs[:, live.length_index] = 1e-9 * span
+        inputs = np.tile(augmented.start_inputs, (_ELEMENTS, 1))
+        inputs[:, augmented.length_index] = 1e-9 * span
         first = motion.run(start, inputs[:1])
         found = [np.concatenate([first, motion.watch(first, inputs[:1])], axis=2)[0]]
-        inputs[:, live.length_index] = 1.0
+        inputs[:, augmented.length_index] = 1.0
         pace = np.abs(np.diag(motion.tangent(first, inputs[:1]).by_unknowns[0, 0]))[:count]
-        inputs[:, live.length_index] = span / _ELEMENTS
-        inputs[:, live.time_index] = span / _ELEMENTS * np.arange(_ELEMENTS)
+        inputs[:, augmented.length_index] = span / _ELEMENTS
+        inputs[:, augmented.time_index] = span / _ELEMENTS * np.arange(_ELEMENTS)
         signs = np.where(np.arange(len(space.names)) % 2, -0.2, 0.25)
         for step in (0.0, signs, -signs):
-            inputs[:, live.setpoints] = space.clip(live.model.start_setpoints + step * space.scale)
+            inputs[:, augmented.setpoints] = space.clip(augmented.model.start_setpoints + step * space.scale)
             with suppress(SolveError):
                 points = motion.run(start, inputs)
                 values = np.concatenate([points, motion.watch(points, inputs)], axis=2)
@@ -68,9 +68,9 @@ class Sizes:
         size = magnitudes(np.where(usual > 1e-6 * largest, usual, 0.0), largest)
         spread = np.clip(np.ptp(everything, axis=0), _LEAST_SPREAD * size, size)
         width = len(start)
-        cushions = _CUSHION * size[:count] * _natural_bounds(live, start, size[:width], span)
+        cushions = _CUSHION * size[:count] * _natural_bounds(augmented, start, size[:width], span)
         lowest, highest = everything.min(axis=0)[:count], everything.max(axis=0)[:count]
-        outputs, limits = np.split(spread[width:], [live.outputs.numel()])
+        outputs, limits = np.split(spread[width:], [augmented.outputs.numel()])
         return cls(
             span,
             size[:width],
@@ -84,19 +84,25 @@ class Sizes:
         )
 
 
-def _natural_bounds(live: AugmentedModel, start: Vector, sizes: Vector, span: float) -> Matrix:
+def _natural_bounds(augmented: AugmentedModel, start: Vector, sizes: Vector, span: float) -> Matrix:
     """For the min and then the max of each state: whether its rate there never points outward."""
-    model, space, random = live.model, SetpointSpace.of(live.model.setpoints), np.random.RandomState(0)
+    model, space, random = (
+        augmented.model,
+        SetpointSpace.of(augmented.model.setpoints),
+        np.random.RandomState(0),
+    )
     bounds = np.array(model.unknown_bounds)
-    is_natural = np.isfinite(bounds[:, : live.state_count])
+    is_natural = np.isfinite(bounds[:, : augmented.state_count])
     if not is_natural.any():
         return is_natural.astype(float)
     unknowns = np.clip(start + sizes * random.uniform(-2, 2, (_TRIALS, len(start))), *bounds)
-    inputs = np.tile(live.start_inputs, (_TRIALS, 1))
+    inputs = np.tile(augmented.start_inputs, (_TRIALS, 1))
     steps = space.scale * random.uniform(-1, 1, (_TRIALS, len(space.names)))
-    inputs[:, live.setpoints] = space.clip(model.start_setpoints + steps)
-    inputs[:, live.time_index] = random.uniform(0, span, _TRIALS)
-    rates = Native(casadi.Function("rates", [live.unknowns, live.inputs], [live.residuals]).map(_TRIALS))
+    inputs[:, augmented.setpoints] = space.clip(model.start_setpoints + steps)
+    inputs[:, augmented.time_index] = random.uniform(0, span, _TRIALS)
+    rates = Native(
+        casadi.Function("rates", [augmented.unknowns, augmented.inputs], [augmented.residuals]).map(_TRIALS)
+    )
     for side, index in np.argwhere(is_natural):
         on_the_bound = np.where(np.arange(len(start)) == index, bounds[side, index], unknowns)
         outward = (2 * side - 1) * rates(on_the_bound, inputs)[0].reshape(_TRIALS, -1)[:, index]

@@ -1,7 +1,6 @@
 """Wait for the plant to come to rest, and average what it then reads."""
 
 import base64
-import math
 from collections import deque
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -9,11 +8,10 @@ from functools import partial
 import numpy as np
 from pydantic import Field
 
-from connectors import Reading
 from rto.errors import listed
-from rto.estimation.signals import Experience, NotSteady, Signal
+from rto.estimation.signals import NotSteady, Signal, SignalStatistics
 from rto.estimation.thresholds import deviation_limit
-from rto.estimation.validation import Habits, Screen, faults_of
+from rto.estimation.validation import MeasurementValidator, Screen
 from rto.records.measurement import Level
 from rto.solve.steady_model import SteadyModel
 from rto.vectors import Data, Vector
@@ -22,7 +20,6 @@ _PATIENCE_IN_MOVES = 8
 _LEAST_DEVIATIONS = 3.0
 # A feed is never quite still, and its effect shows in the measurements. Only a step should hold things up.
 _DISTURBANCE_STEADY_WITHIN = 0.01
-_JUMP_DEVIATIONS, _JUMP = 8.0, 0.05  # of one reading, plus a share of its scale
 
 
 class DetectorState(Data):
@@ -30,20 +27,27 @@ class DetectorState(Data):
     steady_since: float | None = None
     moved: list[str] = Field(default_factory=list)
     window: str = ""  # doubles in base 64, which is exact and keeps a NaN out of the JSON
-    habits: dict[str, Habits] = Field(default_factory=dict)
-    histories: dict[str, Experience] = Field(default_factory=dict)  # checkpoints hold it by this name
+    statistics: dict[str, SignalStatistics] = Field(default_factory=dict)
 
 
 class SteadyStateDetector:
     """Tests the last `samples` readings, all taken `settle` seconds or more after the last change."""
 
-    def __init__(self, steady: SteadyModel, *, sample: float, settle: float, samples: int) -> None:
-        self._steady = steady
+    def __init__(
+        self,
+        steady: SteadyModel,
+        validator: MeasurementValidator,
+        *,
+        sample: float,
+        settle: float,
+        samples: int,
+    ) -> None:
+        self._steady, self._validator = steady, validator
         self._sample = sample
         self._settle = settle
         self._window: deque[Vector] = deque(maxlen=samples)
         self._samples = samples
-        self._signals = _signals(steady, sample, settle, samples)
+        self._signals = _signals(steady, validator.screens, sample, settle, samples)
         self._changed_at: float | None = None
         self._steady_since: float | None = None
         self._moved: set[str] = set()
@@ -55,8 +59,7 @@ class SteadyStateDetector:
             steady_since=self._steady_since,
             moved=sorted(self._moved),
             window=base64.b64encode(np.array(self._window, dtype="<f8").tobytes()).decode(),
-            habits={signal.name: signal.screen.habits for signal in self._signals},
-            histories={signal.name: signal.experience for signal in self._signals},
+            statistics={signal.name: signal.statistics for signal in self._signals},
         )
 
     def restore(self, state: DetectorState) -> None:
@@ -65,8 +68,7 @@ class SteadyStateDetector:
         if values := base64.b64decode(state.window):
             self._window.extend(np.frombuffer(values, dtype="<f8").reshape(-1, len(self._signals)))
         for signal in self._signals:
-            signal.screen.habits = state.habits.get(signal.name, Habits())
-            signal.experience = state.histories.get(signal.name, Experience())
+            signal.statistics = state.statistics.get(signal.name, SignalStatistics())
 
     def restart(self, time: float, moved: Iterable[str] = ()) -> None:
         """The set points have changed, or may have."""
@@ -76,17 +78,13 @@ class SteadyStateDetector:
         self._steady_since = None
         for signal in self._signals:
             signal.restart()
-            signal.screen.restart()
+        self._validator.restart()
 
-    def shift_clock(self, step: float) -> None:
-        for signal in self._signals:
-            signal.screen.shift_clock(step)
-
-    def add(self, time: float, readings: Mapping[str, Reading]) -> None:
-        values = [signal.screen.value(readings[signal.name], time) for signal in self._signals]
+    def add(self, time: float) -> None:
+        """The sample that the validator has just screened."""
         changed_at = self._changed_at
         if changed_at is None or (time >= changed_at + self._settle and time > changed_at):
-            self._window.append(np.array(values))
+            self._window.append(np.array([*self._validator.values.values()]))
 
     @property
     def is_filling(self) -> bool:
@@ -97,10 +95,6 @@ class SteadyStateDetector:
         """The time of the sample that fills the window, or filled it."""
         return (self._changed_at or 0.0) + self._settle + (self._samples - 1) * self._sample
 
-    @property
-    def faults(self) -> dict[str, str]:
-        return faults_of({signal.name: signal.screen for signal in self._signals})
-
     def judge(self, time: float) -> dict[str, Level] | NotSteady:
         """Every measurement's and disturbance's steady value, or why there is none yet."""
         if self.is_filling:
@@ -108,32 +102,19 @@ class SteadyStateDetector:
         window = np.array(self._window).T
         verdicts = [signal.judge(values, time) for signal, values in zip(self._signals, window, strict=True)]
         prompt = [v for signal, v in zip(self._signals, verdicts, strict=True) if not signal.staleness]
-        if doubt := _worst([*prompt, *self._frozen_from_the_start()]):
-            return doubt
+        if obstacle := _worst([*prompt, *self._frozen_from_the_start()]):
+            return obstacle
         if self._steady_since is None:
             self._steady_since = time - (self._samples - 1) * self._sample
         for signal in self._signals:
-            span = (self._samples - 1) // signal.stride * signal.stride * self._sample
+            span = (self._samples - 1) // signal.screen.stride * signal.screen.stride * self._sample
             if signal.staleness and time - span - signal.staleness < self._steady_since:
                 return NotSteady(f"{signal.name} has no result from the steady plant yet")
-        if doubt := _worst(verdicts):
-            return doubt
+        if obstacle := _worst(verdicts):
+            return obstacle
         for signal in self._signals:
             signal.accept()
         return {s.name: v for s, v in zip(self._signals, verdicts, strict=True) if isinstance(v, Level)}
-
-    def departure(self, levels: Mapping[str, Level], readings: Mapping[str, Reading]) -> str | None:
-        """What in one more sample shows that the steady state is over."""
-        for signal in self._signals:
-            reading, level = readings[signal.name], levels[signal.name]
-            if objection := signal.screen.plain_objection(reading):
-                return f"{signal.name} {objection}"
-            noise = level.std * math.sqrt(level.samples)
-            if abs(reading.value - level.value) > _JUMP_DEVIATIONS * noise + _JUMP * signal.scale + (
-                signal.drift_limit or 0
-            ):
-                return f"{signal.name} has jumped to {reading.value:.6g}"
-        return None
 
     def _frozen_from_the_start(self) -> list[NotSteady]:
         """Declared noise alone is no proof, since a test rig may have none. Livelier neighbours are.
@@ -148,17 +129,23 @@ class SteadyStateDetector:
             gains = steady.output_slopes(steady.start)
             still = [(row, signal) for row, signal in still if gains[row].any()]
         return [
-            NotSteady(f"{s.name} is frozen at {s.screen.habits.value:.6g}", is_fault=True) for _, s in still
+            NotSteady(f"{s.name} is frozen at {s.screen.state.value:.6g}", is_fault=True) for _, s in still
         ]
 
 
 def _worst(verdicts: list[Level | NotSteady]) -> NotSteady | None:
-    doubts = [verdict for verdict in verdicts if isinstance(verdict, NotSteady)]
-    worst = [doubt for doubt in doubts if doubt.is_fault] or doubts
-    return NotSteady(listed((doubt.reason for doubt in worst), most=5), worst[0].is_fault) if worst else None
+    obstacles = [verdict for verdict in verdicts if isinstance(verdict, NotSteady)]
+    worst = [obstacle for obstacle in obstacles if obstacle.is_fault] or obstacles
+    return (
+        NotSteady(listed((obstacle.reason for obstacle in worst), most=5), worst[0].is_fault)
+        if worst
+        else None
+    )
 
 
-def _signals(steady: SteadyModel, sample: float, settle: float, samples: int) -> list[Signal]:
+def _signals(
+    steady: SteadyModel, screens: Mapping[str, Screen], sample: float, settle: float, samples: int
+) -> list[Signal]:
     model = steady.model
     move = settle + samples * sample
     physical = model.upstream(list(model.measurements))
@@ -172,15 +159,13 @@ def _signals(steady: SteadyModel, sample: float, settle: float, samples: int) ->
     signals = []
     for (name, entry), scale in zip(model.measurements.items(), steady.scales.outputs.tolist(), strict=True):
         period = entry.period or sample
-        stride = math.ceil(period / sample - 1e-9)
         signals.append(
             signal(
                 name,
-                Screen(entry, scale, stride),
+                screens[name],
                 scale,
                 noise=entry.noise,
                 drift_limit=entry.steady_within,
-                stride=stride,
                 staleness=entry.delay + (period if period > sample else 0.0),
             )
         )
@@ -189,7 +174,7 @@ def _signals(steady: SteadyModel, sample: float, settle: float, samples: int) ->
         signals.append(
             signal(
                 name,
-                Screen(given, scale, 1),
+                screens[name],
                 scale,
                 drift_limit=given.steady_within,
                 tolerance=_DISTURBANCE_STEADY_WITHIN * scale,

@@ -101,7 +101,7 @@ def account_of(
         time=cycle.time,
         action=cycle.action,
         mode=cycle.mode,
-        reason=cycle.reason,
+        reason=cycle.full_reason,
         setpoints={
             name: Step(
                 before=value,

@@ -274,11 +274,11 @@ def _tell(
     time = max((write.time for write in writes.values()), default=-math.inf)
     if unsent:
         supervisor.withdraw()
-        supervisor.last_writes = {
+        supervisor.writes.last_writes = {
             name: Write(time, value, None, "cancelled") for name, value in unsent.items()
         }
     elif writes and unsent is None:
-        supervisor.last_writes = writes
+        supervisor.writes.last_writes = writes
 
 
 def _decision(cycle: Cycle | None) -> Decision | None:
@@ -288,5 +288,5 @@ def _decision(cycle: Cycle | None) -> Decision | None:
         action=cycle.action,
         setpoints=cycle.proposal,
         predicted_gain=cycle.predicted_gain,
-        reason=cycle.reason,
+        reason=cycle.full_reason,
     )

@@ -30,7 +30,7 @@ _WHOLE_NUMBERS = {
 _TEXTS = {
     *("action", "name", "outcome", "detail", "reason", "mode", "status", "recorded", "level", "kind"),
     *("message", "other", "seller", "buyer", "quality", "started", "source", "method", "connector"),
-    *("versions", "argument", "note", "origin"),
+    *("versions", "argument", "note", "origin", "code"),
 }
 
 

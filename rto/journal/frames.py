@@ -19,6 +19,8 @@ QUERIES = {
     "cycles": """
         SELECT cycle, run, time, mode, action, status, objective, predicted_gain, reason
         FROM cycles ORDER BY cycle""",
+    "objections": """
+        SELECT cycle, time, code, message FROM objections JOIN cycles USING (cycle) ORDER BY cycle""",
     "events": "SELECT run, recorded, time, level, kind, message FROM events ORDER BY event",
     "alarms": "SELECT time, cleared, kind, message FROM alarms ORDER BY alarm",
     "actions": """

@@ -10,10 +10,19 @@ from typing import Any, NamedTuple
 
 from connectors import Quality, Reading
 from rto.journal.bisection import first_reading
-from rto.records.checkpoint import Checkpoint
-from rto.records.cycle import Action, BatchMark, Coordination, Cycle, LimitStatus, Piece, StreamPrice
+from rto.records.checkpoint import Checkpoint, migrated
+from rto.records.cycle import (
+    NOT_WRITTEN,
+    Action,
+    BatchMark,
+    Coordination,
+    Cycle,
+    LimitStatus,
+    Piece,
+    StreamPrice,
+)
 from rto.records.measurement import Adjustment, Estimate, Level, PastState, Tracked
-from rto.records.move import NEVER_ARRIVED, Write, WrittenMove
+from rto.records.move import NEVER_ARRIVED, Objection, ObjectionCode, Write, WrittenMove
 from rto.records.run import OperatorAction, Orders, Run
 
 _QUALITIES = {quality.value: quality for quality in Quality}
@@ -159,8 +168,13 @@ class JournalReader:
         pairs = self._query(
             "SELECT name, other, value FROM correlations WHERE cycle = ? ORDER BY rowid", (number,)
         )
+        cycle = Cycle(*head)
+        reason, _, objected = cycle.reason.partition(NOT_WRITTEN)
+        code: ObjectionCode = next((code for _, code, _ in self._rows("objections", number)), "unrecorded")
         return replace(
-            Cycle(*head),
+            cycle,
+            reason=reason,
+            objection=Objection(code, objected.removesuffix(".")) if objected else None,
             setpoints={name: value for name, (value, _, _) in setpoints.items()},
             proposal={name: value for name, (_, value, _) in setpoints.items() if value is not None},
             held=tuple(name for name, (_, _, held) in setpoints.items() if held),
@@ -255,7 +269,7 @@ class JournalReader:
 
     def _checkpoint(self, clauses: str, *values: int) -> Checkpoint | None:
         row = self._query(f"SELECT run, sample, state FROM checkpoints {clauses} LIMIT 1", values).fetchone()
-        return Checkpoint(row[0], row[1], from_json(row[2])) if row else None
+        return Checkpoint(row[0], row[1], migrated(from_json(row[2]))) if row else None
 
     def _details(self, table: str, cycle: int) -> dict[str, list[Any]]:
         return {name: rest for _, name, *rest in self._rows(table, cycle)}

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from rto.errors import InputError, RtoError
+from rto.records.checkpoint import CheckpointError
 
 APPLICATION_ID = 0x50_52_54_4F  # "PRTO"
 FORMAT_VERSION = 1
@@ -78,6 +79,7 @@ _FURTHER_TABLES = {
     "modelled": "cycle INTEGER NOT NULL, name TEXT NOT NULL, value REAL",
     "earnings": "cycle INTEGER PRIMARY KEY, gain REAL NOT NULL, total REAL NOT NULL, elapsed REAL NOT NULL",
     "approvals": "cycle INTEGER PRIMARY KEY, advice INTEGER NOT NULL",
+    "objections": "cycle INTEGER PRIMARY KEY, code TEXT NOT NULL, message TEXT NOT NULL",
     "orders": "run INTEGER PRIMARY KEY, orders TEXT NOT NULL",
     "actions": "number INTEGER PRIMARY KEY, request TEXT, recorded TEXT, time REAL, action TEXT, name TEXT, "
     "value TEXT, note TEXT, origin TEXT, accepted INTEGER, message TEXT",
@@ -141,9 +143,11 @@ def is_blank(connection: sqlite3.Connection) -> bool:
 
 @contextmanager
 def reporting_failures(path: Path | None) -> Iterator[None]:
-    """Turn a database failure in mid-job into a message."""
+    """Turn a database failure in mid-job, or a checkpoint that cannot be read, into a message."""
     try:
         yield
+    except CheckpointError as error:
+        raise InputError(f"{path}: {error}") from None
     except sqlite3.Error as error:
         raise _failure(path, error) from error
 

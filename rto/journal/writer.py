@@ -16,9 +16,10 @@ from connectors import Reading
 from rto.journal.extremes import CYCLES, SAMPLES, Condenser
 from rto.journal.reader import JournalReader, Reset
 from rto.journal.retention import Retention
+from rto.records.checkpoint import VERSION
 from rto.records.cycle import Cycle
 from rto.records.measurement import PastState
-from rto.records.move import Write
+from rto.records.move import Objection, Write
 from rto.records.run import Event, OperatorAction, Orders, Run, Status
 from rto.version import __version__
 
@@ -114,7 +115,7 @@ class JournalWriter:
                 cycle.time,
                 cycle.action,
                 cycle.status,
-                cycle.reason,
+                cycle.full_reason,
                 cycle.mode,
                 cycle.checksum,
                 cycle.objective,
@@ -142,6 +143,8 @@ class JournalWriter:
             self._add_earning(cycle.earning)
         if cycle.approves is not None:
             self._insert("approvals", (number, cycle.approves))
+        if cycle.objection:
+            self.add_objection(number, cycle.objection)
         if cycle.gain_std is not None:
             self._insert("gains", (number, cycle.gain_std))
         if cycle.batch:
@@ -154,6 +157,9 @@ class JournalWriter:
         self._retention.prune(self._sample, self._elapsed)
         self._connection.commit()
         return int(number)
+
+    def add_objection(self, cycle: int, objection: Objection) -> None:
+        self._insert("objections", (cycle, *objection))
 
     def update_writes(self, cycle: int, writes: Mapping[str, Write]) -> None:
         self._connection.executemany(
@@ -213,9 +219,8 @@ class JournalWriter:
             "WHERE checkpoint = (SELECT max(checkpoint) FROM checkpoints) AND NOT is_anchor"
         )
         is_anchor = self._retention.wants_anchor(self._elapsed)
-        self._insert(
-            "checkpoints", (None, self._run, self._sample, self._elapsed, is_anchor, json.dumps(checkpoint))
-        )
+        state = json.dumps({"version": VERSION, **checkpoint})
+        self._insert("checkpoints", (None, self._run, self._sample, self._elapsed, is_anchor, state))
 
     def _insert(self, table: str, row: tuple[object, ...]) -> None:
         self._connection.execute(_insert_statement(table, len(row)), row)

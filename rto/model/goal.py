@@ -40,22 +40,22 @@ class Goal:
     sense: float
 
     @classmethod
-    def steady(cls, live: AugmentedModel) -> "Goal":
+    def steady(cls, augmented: AugmentedModel) -> "Goal":
         """The steady objective, added up over time."""
-        total, model = symbols(1), live.model
+        total, model = symbols(1), augmented.model
         return cls(
             [Reduction("integral")],
-            live.economics[0] * live.length / model.time_unit,
+            augmented.economics[0] * augmented.length / model.time_unit,
             [Path(limit) for limit in model.limits],
-            live.economics[1:, 0],
+            augmented.economics[1:, 0],
             [],
-            casadi.Function("overall", [total, live.inputs], [total]),
+            casadi.Function("overall", [total, augmented.inputs], [total]),
             model.sense,
         )
 
     @classmethod
-    def of_horizon(cls, live: AugmentedModel, dynamic: DynamicModel) -> "Goal":
-        model, kinds = live.model, dynamic.kinds
+    def of_horizon(cls, augmented: AugmentedModel, dynamic: DynamicModel) -> "Goal":
+        model, kinds = augmented.model, dynamic.kinds
         stages = {stage.name: index for index, stage in enumerate(dynamic.problem.stages)}
         reductions, term_values = [], []
         for term in kinds.terms:
@@ -64,12 +64,14 @@ class Goal:
             reductions.append(
                 Reduction("length" if is_length else term.kind, time, stages.get(term.stage or "?"))
             )
-            value = casadi.SX(1) if is_length else term.of.evaluate(live.values)
+            value = casadi.SX(1) if is_length else term.of.evaluate(augmented.values)
             adds_up = is_length or term.kind == "integral"
-            term_values.append(value * live.length / model.time_unit if adds_up else value)
+            term_values.append(value * augmented.length / model.time_unit if adds_up else value)
 
         terms = symbols(len(reductions))
-        values: dict[Any, casadi.SX] = live.values | {term: terms[i] for i, term in enumerate(kinds.terms)}
+        values: dict[Any, casadi.SX] = augmented.values | {
+            term: terms[i] for i, term in enumerate(kinds.terms)
+        }
         for name, expression in kinds.summaries.items():
             values[name] = expression.evaluate(values)
         costs = (sense_of(formula) * formula.expression.evaluate(values) for formula in dynamic.objectives)
@@ -83,9 +85,9 @@ class Goal:
                 for limit in model.limits
                 for entry in [{} if limit.is_bound else entries.get(limit.name, {})]
             ],
-            live.economics[1:, 0],
+            augmented.economics[1:, 0],
             [_total(formula) for formula in kinds.totals],
-            casadi.Function("overall", [terms, live.inputs], [column(rows)]),
+            casadi.Function("overall", [terms, augmented.inputs], [column(rows)]),
             dynamic.problem.sense,
         )
 

@@ -4,12 +4,14 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from rto.records.measurement import Adjustment, Estimate, Level, Tracked
+from rto.records.move import Objection
 
 # `move` and `probe` are written. `advise` and `refuse` are proposals that the guard kept back.
 # A `target` is reached by the moves that follow it. `batch` is the report on one that has ended.
 Action = Literal["move", "probe", "advise", "refuse", "hold", "estimate", "wait", "target", "batch"]
 CycleStatus = Literal["searching", "converged", "infeasible", "failed", "late", "unsteady", "bad-data", "off"]
 Mode = Literal["closed-loop", "advisory", "off"]
+NOT_WRITTEN = " Not written: "
 
 
 class LimitStatus(NamedTuple):
@@ -81,7 +83,17 @@ class Cycle:
     modelled: dict[str, float] = field(default_factory=dict)  # the measurements, before the model was fitted
     earning: float | None = None  # by how much the objective is better than at the first set points
     approves: int | None = None  # the cycle whose advice the operator asked to have written
+    objection: Objection | None = None  # to writing the proposal
 
     @property
     def writes(self) -> bool:
         return self.action in ("move", "probe")
+
+    @property
+    def full_reason(self) -> str:
+        """With the objection, as the operator reads it and the journal stores it."""
+        return f"{self.reason}{NOT_WRITTEN}{self.objection.message}." if self.objection else self.reason
+
+    def validated(self, name: str) -> float:
+        """The measurement's value that was used: the balances' where they have one."""
+        return (self.reconciled.get(name) or self.measurements[name]).value

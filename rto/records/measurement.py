@@ -2,6 +2,9 @@
 
 from typing import Literal, NamedTuple
 
+# By the balances. A `suspect` is one of several that they cannot tell apart.
+MeterStatus = Literal["ok", "unchecked", "gross-error", "suspect"]
+
 
 class Level(NamedTuple):
     """A tag's steady value, that value's standard deviation, and how many readings made it."""
@@ -17,7 +20,7 @@ class Adjustment(NamedTuple):
     value: float
     std: float
     score: float
-    status: Literal["ok", "unchecked", "gross-error", "suspect"]
+    status: MeterStatus
 
 
 class Estimate(NamedTuple):

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from rto.estimation.validation import MeasurementValidator
 from rto.model.application import Compiled
 from rto.model.scaling import SetpointSpace
 from rto.records.cycle import LimitStatus
@@ -54,7 +55,10 @@ class Assembly(ABC):
         supervisor.restore(
             earlier.checkpoint, revised=moves_the_optimum(*tables), rescheduled=changes_the_sampling(*tables)
         )
-        supervisor.last_writes, supervisor.standing = earlier.last_writes, earlier.standing
+        supervisor.writes.last_writes, supervisor.mode_status = (
+            earlier.writes.last_writes,
+            earlier.mode_status,
+        )
         supervisor.modes.orders = orders
         return supervisor
 
@@ -75,16 +79,18 @@ class SteadyAssembly(Assembly):
         self.timing = Timing.of(application, self.steady.time_constant)
 
     def supervisor(self, move_limit: int | None) -> SteadySupervisor:
-        return SteadySupervisor(Decider(self.steady, self.method, move_limit), self.timing, self._modes())
+        steady, timing = self.steady, self.timing
+        validator = MeasurementValidator(steady.model, steady.scales.outputs, timing.sample)
+        return SteadySupervisor(Decider(steady, self.method), timing, self._modes(), validator, move_limit)
 
 
 def assemble(application: Compiled, method: str | None, hire: "Hiring | None" = None) -> Assembly:
     """Raises InputError."""
     if not application.uses_mhe:
         return SteadyAssembly(application, method, hire)
-    from rto.runtime.mpc_assembly import LiveAssembly  # slow to import
+    from rto.runtime.mpc_assembly import MpcAssembly  # slow to import
 
-    return LiveAssembly(application, method, hire)
+    return MpcAssembly(application, method, hire)
 
 
 def of_kind(kind: str, statuses: Mapping[str, LimitStatus]) -> dict[str, ConstraintStatus]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from connectors import ConnectorError, Reading
 from rto.journal.writer import JournalWriter
 from rto.model.scaling import SetpointSpace
-from rto.records.move import Outcome, Write, WrittenMove
+from rto.records.move import Objection, Outcome, Write, WrittenMove
 from rto.runtime.link import Link
 from rto.runtime.reporter import Reporter
 from rto.supervisor.timing import Timing
@@ -44,12 +44,13 @@ class Dispatcher:
             }
         )
 
-    def send(self, change: WrittenMove, objection: str | None) -> None:
+    def send(self, change: WrittenMove, objection: Objection | None) -> None:
         """Keeps `change.writes` up to date from now on, until `close`."""
         self._change, self._has_watched = change, True
         outcomes: dict[str, tuple[Outcome, str]]
         if objection is not None:
-            outcomes = dict.fromkeys(change.writes, ("cancelled", objection))
+            self._journal.add_objection(change.cycle, objection)
+            outcomes = dict.fromkeys(change.writes, ("cancelled", objection.message))
         else:
             try:
                 refused = self._link.write({name: write.value for name, write in change.writes.items()})

@@ -110,13 +110,13 @@ def _is_decision(cycle: Cycle) -> bool:
 
 def _verdict(cycle: Cycle) -> Ending:
     if _is_failure(cycle):
-        return Ending("failed", cycle.reason)
+        return Ending("failed", cycle.full_reason)
     if _is_wait(cycle) and cycle.status != "off":
-        return Ending("stalled", f"{cycle.reason} Check that tag, and the [schedule].")
+        return Ending("stalled", f"{cycle.full_reason} Check that tag, and the [schedule].")
     broken = [name for name, limit in cycle.constraints.items() if limit.status == "violated"]
     if broken and cycle.status == "converged":
         return Ending(
             "outside-limits",
             f"The model has settled, but the plant violates {listed(broken)}. Use the method auto.",
         )
-    return Ending("advised" if cycle.action == "advise" else cycle.status, cycle.reason)
+    return Ending("advised" if cycle.action == "advise" else cycle.status, cycle.full_reason)

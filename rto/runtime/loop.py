@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from connectors import Reading
 from rto.journal.writer import JournalWriter
 from rto.records.cycle import Cycle
-from rto.records.move import Write, WrittenMove
+from rto.records.move import Objection, Write, WrittenMove
 from rto.records.run import Status
 from rto.runtime.assembly import Assembly
 from rto.runtime.dispatcher import Dispatcher
@@ -23,7 +23,6 @@ from rto.runtime.watcher import Watcher
 from rto.solve.deadline import Deadline, time_to_hang
 from rto.supervisor import alarms
 from rto.supervisor.alarms import AlarmCondition
-from rto.supervisor.guard import NOT_WRITTEN
 from rto.supervisor.modes import ModeStatus
 from rto.supervisor.supervisor import Supervisor
 
@@ -77,7 +76,7 @@ class Loop:
         self._commit_due = wall.monotonic() + _COMMIT_EVERY
 
     def send(self, cycle: Cycle, change: WrittenMove) -> None:
-        self.supervisor.last_writes = change.writes
+        self.supervisor.writes.last_writes = change.writes
         self.dispatcher.send(change, self._objection(cycle))
 
     def _run(self, between_samples: Callable[[], None]) -> Ending:
@@ -115,12 +114,12 @@ class Loop:
         self._activity = supervisor.activity if cycle is None else "a decision has just been made"
         if cycle is None:
             self.link.lend(None)
-            self.watcher.sampled(self.time.elapsed, supervisor.standing, supervisor.activity)
+            self.watcher.sampled(self.time.elapsed, supervisor.mode_status, supervisor.activity)
             return None
         self._carry_out(cycle)
         if supervisor.is_hung:
             return Ending("hung", cycle.reason)
-        ending = self.rule.after_cycle(cycle, supervisor.moves_made, supervisor.is_restrained)
+        ending = self.rule.after_cycle(cycle, supervisor.writes.state.moves_made, supervisor.is_restrained)
         if cycle.action != "estimate":
             self.pace.after_decision(
                 bool(self.advice.newest), bool(ending or self.rule.at(self.time.elapsed))
@@ -140,8 +139,8 @@ class Loop:
         self.link.lend(None)
         if supervisor.modes.requested == "advisory":
             self.advice.follow(number, cycle, supervisor.space, self.optimiser.timing.expiry)
-        if cycle.approves is not None and not writes:
-            message = f"The approved move was not written: {cycle.reason.partition(NOT_WRITTEN)[2]}"
+        if cycle.approves is not None and cycle.objection:
+            message = f"The approved move was not written: {cycle.objection.message}."
             self.reporter.update(
                 {OPERATOR: [AlarmCondition(str(number), message, "The operator has acted since.")]}
             )
@@ -150,15 +149,15 @@ class Loop:
         if cycle.reconciled:
             self._reconciled = cycle
 
-    def _objection(self, cycle: Cycle) -> str | None:
+    def _objection(self, cycle: Cycle) -> Objection | None:
         """The solve and the commit took time, so look at the plant once more."""
         readings = self.link.read(self.optimiser.application.tag_names)
         if self.link.fault is not None:
-            return "the link is down"
+            return Objection("link-down", "the link is down")
         if self.watcher.should_stop():
-            return "the run was stopped"
+            return Objection("stopped", "the run was stopped")
         if self.inbox.holds_a_restraint:
-            return "an operator's order is waiting"
+            return Objection("order-waiting", "an operator's order is waiting")
         return self.supervisor.pre_write_check(cycle, self.time.clock.now(), readings)
 
     def _start_solving(self) -> Deadline:
@@ -178,15 +177,15 @@ class Loop:
         # An order shows at once, though the supervisor meets it only at the next sample.
         supervisor, modes = self.supervisor, self.supervisor.modes
         has_looked = supervisor is self._last_to_look
-        standing = ModeStatus("off") if modes.idle else supervisor.standing
+        mode_status = ModeStatus("off") if modes.idle else supervisor.mode_status
         activity = modes.idle or (self._activity if has_looked else "a sample is awaited")
         advice, due = supervisor.approval or self.advice.newest, supervisor.next_due
         return Status(
-            mode=standing.mode,
-            why=standing.why * (standing.mode != modes.requested),
-            held=standing.held if has_looked else (),
+            mode=mode_status.mode,
+            why=mode_status.why * (mode_status.mode != modes.requested),
+            held=mode_status.held if has_looked else (),
             activity="a decision is being worked out" if self._is_solving else activity,
-            due=due if math.isfinite(due) and standing.mode != "off" else None,
+            due=due if math.isfinite(due) and mode_status.mode != "off" else None,
             link_fault=self.link.fault,
             advice=advice and advice.cycle,
             expires=advice and advice.expires,

@@ -25,16 +25,17 @@ from rto.online.batch.mismatch_basis import MismatchBasis
 from rto.online.mpc.economic import EconomicMpc
 from rto.online.mpc.grid import Timetable
 from rto.online.mpc.solver import MpcSolver
+from rto.online.transitions.mpc import TransitionMpc
 from rto.online.transitions.planner import TransitionPlanner
 from rto.online.transitions.targets import Targets
-from rto.online.transitions.transition import Transition
 from rto.runtime.assembly import Assembly, SteadyAssembly
 from rto.runtime.methods import method_in_the_loop
 from rto.solve.integrator import at_rest
 from rto.solve.threads import one_thread
 from rto.supervisor.batch_supervisor import BatchSupervisor
-from rto.supervisor.follower import Follower
-from rto.supervisor.receding_supervisor import RecedingSupervisor
+from rto.supervisor.decider import Decider
+from rto.supervisor.mpc_context import MpcContext
+from rto.supervisor.mpc_supervisor import MpcSupervisor
 from rto.supervisor.supervisor import Supervisor
 from rto.supervisor.target_supervisor import TargetSupervisor
 from rto.supervisor.timing import MpcTiming, Timing
@@ -47,7 +48,7 @@ _TIME_CONSTANTS_TO_A_TRANSITION = 3
 _USUAL_HORIZONS, _USUAL_BATCHES = 5, 60
 
 
-class LiveAssembly(Assembly):
+class MpcAssembly(Assembly):
     """Raises InputError for an application that cannot be run."""
 
     def __init__(self, application: Compiled, method: str | None, hire: "Hiring | None") -> None:
@@ -59,21 +60,21 @@ class LiveAssembly(Assembly):
         self._timetable = Timetable(problem, application.unit_seconds) if problem else None
         self._lengths = self._first_lengths()
         span = float(self._lengths.sum())
-        self.live_timing = MpcTiming.of(application, self.timing, span, float(self._lengths.min()))
-        live = AugmentedModel(application.model)
+        self.mpc_timing = MpcTiming.of(application, self.timing, span, float(self._lengths.min()))
+        augmented = AugmentedModel(application.model)
         with one_thread():
-            self._start = self._first_unknowns(live, live.start_inputs, is_at_first=True)
-            self._sizes = self._measured(live, span)
-        live = AugmentedModel(application.model, self._sizes.cushions)
+            self._start = self._first_unknowns(augmented, augmented.start_inputs, is_at_first=True)
+            self._sizes = self._measured(augmented, span)
+        augmented = AugmentedModel(application.model, self._sizes.cushions)
         self._build: Callable[[int | None], Supervisor]
         if layer is not None:
-            self.method_name, self._build = layer.method_name, self._with_targets(live, layer)
+            self.method_name, self._build = layer.method_name, self._with_targets(augmented, layer)
             self.writes_to_a_move = len(self._lengths) + 1
         elif application.file.batches:
-            self.method_name, self._build = BATCH_TO_BATCH, self._from_batch_to_batch(live)
+            self.method_name, self._build = BATCH_TO_BATCH, self._from_batch_to_batch(augmented)
             self.writes_to_a_move = _USUAL_BATCHES * len(self._lengths)
         else:
-            self.method_name, self._build = RECEDING_HORIZON, self._receding(live)
+            self.method_name, self._build = RECEDING_HORIZON, self._receding(augmented)
             self.writes_to_a_move = 1000 * len(self._lengths)
         if layer is None or application.forecasts:
             self.usual_duration = span * (_USUAL_BATCHES if application.file.batches else _USUAL_HORIZONS)
@@ -83,41 +84,41 @@ class LiveAssembly(Assembly):
 
     @property
     def schedule(self) -> dict[str, float]:
-        timing, file = self.live_timing, self.application.file
+        timing, file = self.mpc_timing, self.application.file
         plans = {"plan": timing.plan, "horizon": timing.span} if file.horizon or file.transitions else {}
         return super().schedule | {"estimate": timing.estimate} | plans
 
-    def _receding(self, live: AugmentedModel) -> Callable[[int | None], Supervisor]:
+    def _receding(self, augmented: AugmentedModel) -> Callable[[int | None], Supervisor]:
         assert self._timetable is not None
-        follower = self._follower(live)
-        plans = MpcSolver(live, follower.goal, self._sizes.magnitudes, self._timetable.stretches)
+        context = self._context(augmented)
+        plans = MpcSolver(augmented, context.goal, self._sizes.magnitudes, self._timetable.stretches)
         method = EconomicMpc(plans, self._timetable, self.timing.sample)
-        return partial(RecedingSupervisor, follower, self._modes(), method=method)
+        return partial(MpcSupervisor, context, self._modes(), method=method)
 
     def _from_batch_to_batch(self, plain: AugmentedModel) -> Callable[[int | None], Supervisor]:
         settings, sizes, model = self.application.file.batches, self._sizes, plain.model
         assert settings is not None and self._timetable is not None
         rows = np.append(sizes.states / sizes.span, sizes.outputs[~plain.is_rate_offset])
-        flaws = MismatchBasis(self.space, model.start_setpoints, sizes, rows)
-        live = AugmentedModel(model, sizes.cushions, flaws if model.measurements else None)
-        follower = self._follower(live)
-        plans = MpcSolver(live, follower.goal, sizes.magnitudes)
-        fit = BatchFit(plans, flaws, sizes, follower.estimator.tuning, self._start)
-        method = BatchToBatch(plans, fit, self._timetable, settings, follower.backoff, self.timing.sample)
-        return partial(BatchSupervisor, follower, self._modes(), method=method, replans=settings.replan)
+        basis = MismatchBasis(self.space, model.start_setpoints, sizes, rows)
+        augmented = AugmentedModel(model, sizes.cushions, basis if model.measurements else None)
+        context = self._context(augmented)
+        plans = MpcSolver(augmented, context.goal, sizes.magnitudes)
+        fit = BatchFit(plans, basis, sizes, context.estimator.tuning, self._start)
+        method = BatchToBatch(plans, fit, self._timetable, settings, context.backoff, self.timing.sample)
+        return partial(BatchSupervisor, context, self._modes(), method=method, replans=settings.replan)
 
     def _with_targets(
-        self, live: AugmentedModel, layer: SteadyAssembly
+        self, augmented: AugmentedModel, layer: SteadyAssembly
     ) -> Callable[[int | None], Supervisor]:
-        file, follower, passages = self.application.file, self._follower(live), None
+        file, context, planner = self.application.file, self._context(augmented), None
         if file.horizon or file.transitions:
             settings, is_horizon = file.transitions or Transitions(), file.horizon is not None
-            plans = MpcSolver(live, follower.goal, self._sizes.magnitudes)
-            transition = Transition(plans, self._lengths, layer.steady.scales, settings.minimize == "time")
-            passages = TransitionPlanner(
+            plans = MpcSolver(augmented, context.goal, self._sizes.magnitudes)
+            mpc = TransitionMpc(plans, self._lengths, layer.steady.scales, settings.minimize == "time")
+            planner = TransitionPlanner(
                 Targets(layer.steady),
-                transition,
-                follower.estimator,
+                mpc,
+                context.estimator,
                 settings.within,
                 self.timing.sample,
                 is_horizon,
@@ -126,27 +127,35 @@ class LiveAssembly(Assembly):
         layer.timing = replace(layer.timing, estimate=None)
         predicts = self._settings.steady_state == "predicted"
         return lambda move_limit: TargetSupervisor(
-            follower, layer.supervisor(None), move_limit, passages, predicts
+            context,
+            self._modes(),
+            move_limit,
+            Decider(layer.steady, layer.method),
+            layer.timing,
+            planner,
+            predicts,
         )
 
-    def _follower(self, live: AugmentedModel) -> Follower:
-        application, timing, timetable = self.application, self.live_timing, self._timetable
+    def _context(self, augmented: AugmentedModel) -> MpcContext:
+        application, timing, timetable = self.application, self.mpc_timing, self._timetable
         dynamic = None if self.steady_layer else application.dynamic
         tuning = MheTuning.of(
-            live,
+            augmented,
             self._sizes,
             self._settings,
             application.file.batches is not None,
             learns_gains=self.steady_layer is None,
         )
-        return Follower(
-            live,
-            Goal.steady(live) if dynamic is None else Goal.of_horizon(live, dynamic),
+        return MpcContext(
+            augmented,
+            Goal.steady(augmented) if dynamic is None else Goal.of_horizon(augmented, dynamic),
             self._sizes,
-            MovingHorizonEstimator(live, self._sizes, tuning, timing.window, timing.estimate, timing.sample),
+            MovingHorizonEstimator(
+                augmented, self._sizes, tuning, timing.window, timing.estimate, timing.sample
+            ),
             timing,
             application.forecasts,
-            partial(self._first_unknowns, live),
+            partial(self._first_unknowns, augmented),
             self._settings.backoff,
             timetable.max_rate if timetable else np.full(len(self.space.names), np.inf),
         )
@@ -171,24 +180,26 @@ class LiveAssembly(Assembly):
         interval = (settings.length or _TIME_CONSTANTS_TO_A_TRANSITION * time_constant) / settings.intervals
         return np.full(settings.intervals, sample * max(round(interval / sample), 1))
 
-    def _first_unknowns(self, live: AugmentedModel, inputs: Vector, is_at_first: bool = False) -> Vector:
+    def _first_unknowns(self, augmented: AugmentedModel, inputs: Vector, is_at_first: bool = False) -> Vector:
         """Without a horizon, the states' start values are only a guess of their steady state."""
-        model, horizon = live.model, self.application.file.horizon
+        model, horizon = augmented.model, self.application.file.horizon
         if horizon is not None and not horizon.from_steady_state:
             return model.start_unknowns()
         guess = self.steady_layer.steady.start.unknowns if self.steady_layer else model.start_unknowns()
         try:
-            conditions = np.append(inputs[live.disturbances], 0.0)
-            return at_rest(model, [inputs[live.setpoints], guess, inputs[live.parameters], conditions])
+            conditions = np.append(inputs[augmented.disturbances], 0.0)
+            return at_rest(
+                model, [inputs[augmented.setpoints], guess, inputs[augmented.parameters], conditions]
+            )
         except InputError:
             if is_at_first and self.steady_layer is None:
                 raise
             return guess
 
-    def _measured(self, live: AugmentedModel, span: float) -> Sizes:
-        model = live.model
+    def _measured(self, augmented: AugmentedModel, span: float) -> Sizes:
+        model = augmented.model
         try:
-            return Sizes.of(live, self._start, span)
+            return Sizes.of(augmented, self._start, span)
         except SolveError as error:
             given = model.start_setpoints, self._start, model.start_parameters, model.start_conditions
             raise InputError(explain_undefined(model, *given) or f"{model.origins.main}: {error}") from None

@@ -1,11 +1,14 @@
 """Carry on from an existing journal."""
 
+from pydantic import ValidationError
+
 import plant_sim
 from rto.config.files import read_tables
-from rto.errors import listed
+from rto.config.tables import dotted
+from rto.errors import excerpt, listed
 from rto.journal.reader import JournalReader
 from rto.model.application import Compiled
-from rto.records.checkpoint import Checkpoint
+from rto.records.checkpoint import Checkpoint, CheckpointError
 from rto.records.run import Run
 from rto.runtime.assembly import Assembly
 from rto.runtime.revision import structural_changes
@@ -34,9 +37,13 @@ def supervisor_at(checkpoint: Checkpoint, optimiser: Assembly, journal: JournalR
     run = journal.run(checkpoint.run)
     supervisor = optimiser.supervisor(run.move_limit)
     supervisor.modes.orders = run.orders
-    supervisor.restore(checkpoint.state, revised=False, rescheduled=False)
+    try:
+        supervisor.restore(checkpoint.state, revised=False, rescheduled=False)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise CheckpointError.damaged(f"{excerpt(dotted(first['loc']))}: {first['msg'].lower()}") from None
     if change := journal.last_change(checkpoint.sample):
-        supervisor.last_writes = change.writes
+        supervisor.writes.last_writes = change.writes
     return supervisor
 
 

@@ -142,7 +142,7 @@ class _Service:
         if self._job.simulator and is_pending and cycle.approves is None:
             loop.send(cycle, change)
         else:
-            loop.supervisor.last_writes = change.writes
+            loop.supervisor.writes.last_writes = change.writes
             loop.dispatcher.inherit(change)
 
     def _between_samples(self) -> None:

@@ -17,7 +17,7 @@ def summarise(
     true_objective: float | None,
     warnings: list[str],
 ) -> RunResult:
-    application, standing = loop.optimiser.application, loop.supervisor.standing
+    application, mode_status = loop.optimiser.application, loop.supervisor.mode_status
     first, last = journal.steady_cycles() or (None, None)
     limits = last.constraints if last else unknown_statuses(application.model)
     advised = loop.rule.latest if application.file.batches else last
@@ -47,7 +47,7 @@ def summarise(
         message=ending.message,
         method=loop.optimiser.method_name,
         mode=application.mode,
-        actual_mode=standing.mode,
+        actual_mode=mode_status.mode,
         objective=last.objective if last else None,
         setpoints=loop.setpoints or (last.setpoints if last else {}),
         start_objective=first.objective if first and is_comparable else None,

@@ -17,7 +17,7 @@ def silently(activity: str, share: float | None) -> None:
 class Watcher:
     """Is told how a run is going, and may stop it. This one does neither."""
 
-    def sampled(self, elapsed: float, standing: ModeStatus, activity: str) -> None:
+    def sampled(self, elapsed: float, mode_status: ModeStatus, activity: str) -> None:
         """After each sample that led to no cycle."""
 
     def solving(self, longest: float | None) -> None:

@@ -25,18 +25,25 @@ class Motion:
     """
 
     def __init__(
-        self, live: AugmentedModel, watched: casadi.SX, varied: Indices, scale: Vector, accuracy: float = 1e-6
+        self,
+        augmented: AugmentedModel,
+        watched: casadi.SX,
+        varied: Indices,
+        scale: Vector,
+        accuracy: float = 1e-6,
     ) -> None:
-        self.live, self.varied, self._scale, self._accuracy = live, varied, scale, accuracy
+        self.augmented, self.varied, self._scale, self._accuracy = augmented, varied, scale, accuracy
         self._progress = symbols(1)
-        time, count = live.inputs[live.time_index], live.state_count
-        changes = casadi.vertcat(live.length * live.residuals[:count], live.residuals[count:, 0])
+        time, count = augmented.inputs[augmented.time_index], augmented.state_count
+        changes = casadi.vertcat(
+            augmented.length * augmented.residuals[:count], augmented.residuals[count:, 0]
+        )
         self._changes, self._watched = (
-            casadi.densify(casadi.substitute(each, time, time + self._progress * live.length))
+            casadi.densify(casadi.substitute(each, time, time + self._progress * augmented.length))
             for each in (changes, watched)
         )
-        self._arguments = [live.unknowns, self._progress, live.inputs]
-        self._by = casadi.vertcat(live.unknowns, *(live.inputs[int(index)] for index in varied))
+        self._arguments = [augmented.unknowns, self._progress, augmented.inputs]
+        self._by = casadi.vertcat(augmented.unknowns, *(augmented.inputs[int(index)] for index in varied))
         is_explicit = count == len(scale) <= MOST_EXPLICIT
         self._kinds = [*["erk"] * is_explicit, "rosenbrock", "cvodes" if count == len(scale) else "idas"]
         self._step = lru_cache(4)(self._build_step)
@@ -76,11 +83,11 @@ class Motion:
         (entries,) = self._at_points(self._slopes, len(inputs))(points, POINTS, inputs)
         slopes = self._spread(self._slopes, entries, len(inputs))
         kind = DenseTangent if len(self._scale) <= _MOST_DENSE else SparseTangent
-        return kind(slopes, len(self._scale), self.live.state_count)
+        return kind(slopes, len(self._scale), self.augmented.state_count)
 
     def slopes_at(self, unknowns: Vector, inputs: Vector) -> Matrix:
         """Of the watched rows at an element's end, by the states there and the varied inputs."""
-        count, width = self.live.state_count, len(unknowns)
+        count, width = self.augmented.state_count, len(unknowns)
         (entries,) = self._at_points(self._slopes, 1)(np.tile(unknowns, len(POINTS)), POINTS, inputs)
         slopes = self._spread(self._slopes, entries, 1)[0, -1, count:]
         if count == width:
@@ -127,21 +134,21 @@ class Motion:
         return Native(element.map(count, [False, True, False, *more], [False]))
 
     def _build_step(self, kind: str) -> casadi.Function:
-        live, count, width = self.live, self.live.state_count, len(self._scale)
+        augmented, count, width = self.augmented, self.augmented.state_count, len(self._scale)
         scaled = symbols(width)
-        changes = casadi.substitute(self._changes, live.unknowns, scaled * self._scale)
+        changes = casadi.substitute(self._changes, augmented.unknowns, scaled * self._scale)
         equations = {
             "x": scaled[:count],
             "z": scaled[count:, 0],
             "ode": casadi.cse(changes[:count] / self._scale[:count]),
             "alg": changes[count:, 0],
             "t": self._progress,
-            "p": live.inputs,
+            "p": augmented.inputs,
         }
         options = integrator_options(kind, self._accuracy) | ({"max_num_steps": 200} if kind == "erk" else {})
         integrator = casadi.integrator("element", kind, equations, 0, POINTS.tolist(), options)
         last, given, is_given, inputs = (
-            casadi.MX.sym("s", n) for n in (width, width, 1, live.inputs.numel())
+            casadi.MX.sym("s", n) for n in (width, width, 1, augmented.inputs.numel())
         )
         states, algebraics = casadi.vertsplit(last + is_given * (given - last), [0, count, width])
         found = integrator(x0=states, z0=algebraics, p=inputs)

@@ -22,20 +22,20 @@ class AlarmCondition(NamedTuple):
 
 
 def of_sample(supervisor: Supervisor) -> dict[str, list[AlarmCondition]]:
-    standing, requested = supervisor.standing, supervisor.modes.requested
+    mode_status, requested = supervisor.mode_status, supervisor.modes.requested
     alarms: dict[str, list[AlarmCondition]] = {"mode": []}
-    if standing.mode != requested and not supervisor.modes.idle:
-        message = f"The mode is {standing.mode}, though {requested} is requested: {standing.why}."
-        alarms["mode"] = [AlarmCondition(standing.why, message, "The mode is as requested again.")]
-    if standing.mode == requested:
+    if mode_status.mode != requested and not supervisor.modes.idle:
+        message = f"The mode is {mode_status.mode}, though {requested} is requested: {mode_status.why}."
+        alarms["mode"] = [AlarmCondition(mode_status.why, message, "The mode is as requested again.")]
+    if mode_status.mode == requested:
         alarms["loop"] = [
             AlarmCondition(
                 name, f"The loop of {name} is not in remote, so it is held.", f"{name} is no longer held."
             )
-            for name in standing.held
+            for name in mode_status.held
             if name not in supervisor.modes.orders.held
         ]
-    if standing.mode != "off":
+    if mode_status.mode != "off":
         alarms["data"] = [
             AlarmCondition(name, f"{name} {objection}.{_remedy(objection)}", f"{name} is no longer in fault.")
             for name, objection in supervisor.faults.items()
@@ -51,11 +51,11 @@ def of_cycle(
         return alarms
     if not (cycle.action == "estimate" and cycle.states):  # those come whether or not the wait is over
         timed_out = cycle.action == "wait" and cycle.status != "off"
-        alarms["timeout"] = [AlarmCondition(cycle.status, cycle.reason, "The wait is over.")] * timed_out
+        alarms["timeout"] = [AlarmCondition(cycle.status, cycle.full_reason, "The wait is over.")] * timed_out
     if cycle.action not in ("wait", "estimate"):
         failed = cycle.status in ("failed", "late", "infeasible") or cycle.action == "refuse"
         alarms["solve"] = [
-            AlarmCondition(cycle.status, cycle.reason, "The optimiser finds an answer again.")
+            AlarmCondition(cycle.status, cycle.full_reason, "The optimiser finds an answer again.")
         ] * failed
         alarms["uptake"] = list(_of_stops(supervisor))
     is_judged = any(limit.status != "unknown" for limit in cycle.constraints.values())
@@ -94,7 +94,7 @@ def _remedy(objection: str) -> str:
 
 
 def _of_stops(supervisor: Supervisor) -> Iterator[AlarmCondition]:
-    for stop in supervisor.uptake.in_force:
+    for stop in supervisor.writes.state.saturation.in_force:
         message = f"For now, {stop.description}. Check the loop's mode, its limits and its resolution."
         yield AlarmCondition(f"{stop.name} {stop.direction}", message, f"The plant takes {stop.name} again.")
 
@@ -114,4 +114,4 @@ def _of_meters(cycle: Cycle, earlier: Cycle | None) -> Iterator[AlarmCondition]:
             )
             yield AlarmCondition(name, message, f"{name} agrees with the balances again.")
     if suspects := listed(name for name, found in lasting.items() if found.status == "suspect"):
-        yield AlarmCondition(suspects, cycle.reason, "The balances close again.")
+        yield AlarmCondition(suspects, cycle.full_reason, "The balances close again.")

@@ -12,7 +12,7 @@ _ELEMENTS = 24
 class Made(Data):
     number: int
     start: float
-    record: MeasurementWindow
+    window: MeasurementWindow
 
 
 class BatchLog(Data):
@@ -52,7 +52,7 @@ class BatchLog(Data):
             if is_in_time and (is_timely or not has_changed):
                 self.current.samples.append([elapsed, *inputs])
             if has_changed or not is_in_time or elapsed >= length - sample / 2:
-                made = Made(number=self.number, start=self.start, record=self.so_far(length, notable))
+                made = Made(number=self.number, start=self.start, window=self.so_far(length, notable))
                 self.made, self.current = [*self.made[1 - _MOST_BATCHES :], made], None
         if has_changed and signal and is_timely:
             self.number, self.start = self.number + 1, time
@@ -65,13 +65,13 @@ class BatchLog(Data):
                 own.append((elapsed, name, value))
             elif self.made:
                 elapsed = _on_schedule(moment - self.made[-1].start, periods[name], length, sample)
-                if 0 <= elapsed <= self.made[-1].record.knots[-1] + sample / 2:
+                if 0 <= elapsed <= self.made[-1].window.knots[-1] + sample / 2:
                     late.append((elapsed, name, value))
         if self.current is not None:
             self.current.readings += own
         if late:
-            self.made[-1].record = (
-                self.made[-1].record.model_copy(update={"readings": late}).closed(length, notable)
+            self.made[-1].window = (
+                self.made[-1].window.model_copy(update={"readings": late}).closed(length, notable)
             )
         return own
 
@@ -80,7 +80,7 @@ class BatchLog(Data):
         return self.current.closed(length / _ELEMENTS, notable)
 
     def records(self) -> list[MeasurementWindow]:
-        return [each.record for each in self.made]
+        return [each.window for each in self.made]
 
 
 def _on_schedule(elapsed: float, period: float, length: float, sample: float) -> float:

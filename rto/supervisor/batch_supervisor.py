@@ -1,7 +1,6 @@
 """Follow a plant from batch to batch: learn from each, choose the next recipe, and see it through."""
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,48 +10,52 @@ from pydantic import Field
 from connectors.handshake import BATCH
 from rto.errors import SolveError
 from rto.estimation.mhe import StateEstimate
+from rto.estimation.mhe_feed import MheResult
 from rto.model.scaling import SetpointSpace
 from rto.online.batch.batch_to_batch import BatchRecipe, BatchToBatch
 from rto.online.batch.fit import BatchEstimate
 from rto.online.mpc.interface import MpcInput
 from rto.online.mpc.trajectory import InputTrajectory
+from rto.records.checkpoint import Json
 from rto.records.cycle import BatchMark, Cycle, CycleStatus
 from rto.records.measurement import Estimate
 from rto.solve.deadline import Deadline
 from rto.supervisor.batch_log import BatchLog
-from rto.supervisor.follower import Follower
 from rto.supervisor.modes import Modes
-from rto.supervisor.plan_supervisor import Decided, PlanSupervisor, failed
-from rto.supervisor.supervisor import Readings
+from rto.supervisor.mpc_context import MpcContext
+from rto.supervisor.plan_supervisor import Decided, PlanSupervisor
+from rto.supervisor.supervisor import Scan, failed
 from rto.vectors import Data, Vector
 
 _MOST_TRIES = 3  # to learn from one batch
 
 
-class _Layer(Data):
+class _BatchLayer(Data):
     log: BatchLog = Field(default_factory=BatchLog)
-    lesson: BatchEstimate | None = None
+    learned: BatchEstimate | None = None
     learned_from: int = 0  # the number of the last batch that was reported
     tries: int = 0
     last_recipe: BatchRecipe = Field(default_factory=BatchRecipe)
     recipe: BatchRecipe | None = None  # of the batch that is running, or else of the next
 
 
-class BatchSupervisor(PlanSupervisor[_Layer]):
+class BatchSupervisor(PlanSupervisor[_BatchLayer]):
     """The model's clock counts from the start of a batch. A batch whose start was not seen is left alone."""
 
     def __init__(
-        self, follower: Follower, modes: Modes, move_limit: int | None, method: BatchToBatch, replans: bool
+        self, context: MpcContext, modes: Modes, move_limit: int | None, method: BatchToBatch, replans: bool
     ) -> None:
-        super().__init__(follower, modes, move_limit, _Layer())
+        super().__init__(context, modes, move_limit, _BatchLayer())
         self._method, self._replans = method, replans
         self._longest_delay = max((entry.delay for entry in self.model.measurements.values()), default=0.0)
 
-    def restore(self, checkpoint: Mapping[str, Any], *, revised: bool, rescheduled: bool) -> None:
-        super().restore(checkpoint, revised=revised, rescheduled=rescheduled)
+    def _restore_layers(
+        self, steady: Json | None, plans: Json | None, revised: bool, rescheduled: bool
+    ) -> None:
+        super()._restore_layers(steady, plans, revised, rescheduled)
         layer = self._layer
         if revised:  # the weights may mean something else now, but the batches can teach them again
-            layer.lesson, layer.last_recipe = None, BatchRecipe(best=layer.last_recipe.best)
+            layer.learned, layer.last_recipe = None, BatchRecipe(best=layer.last_recipe.best)
             is_running = layer.recipe is not None and layer.log.current is not None
             layer.recipe = (
                 layer.recipe.model_copy(update={"tilt": None, "quiet": 0})
@@ -63,79 +66,72 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
     @property
     def _origin(self) -> float:
         log = self._layer.log
-        return log.start if log.current is not None else self._kept.last_sample or 0.0
+        return log.start if log.current is not None else self._sampling.last_sample or 0.0
 
     @property
-    def _lesson(self) -> BatchEstimate:
-        return self._layer.lesson or self._method.fit.first()
+    def _learned(self) -> BatchEstimate:
+        return self._layer.learned or self._method.fit.first()
 
-    def _gather(
-        self,
-        time: float,
-        readings: Readings,
-        present: Vector,
-        fresh: list[tuple[float, int, float]],
-    ) -> None:
-        layer, kept, estimator = self._layer, self._kept, self._follower.estimator
+    def _gather(self, scan: Scan, present: Vector, fresh: list[MheResult]) -> None:
+        time, readings = scan.time, scan.readings
+        layer, schedule, estimator = self._layer, self._schedule, self._context.estimator
         log, before, was_running = layer.log, layer.log.number, layer.log.current is not None
         signal = readings[BATCH].value if readings[BATCH].usable else None
-        given = [*present.tolist(), *self._intake.state.disturbances]
+        given = [*present.tolist(), *self._feed.state.disturbances]
         periods = [entry.period or 0.0 for entry in self.model.measurements.values()]
         own = log.add(
             time, signal, given, fresh, self._method.length, self._timing.sample, estimator.notable, periods
         )
         if was_running and (log.current is None or log.number != before):
             layer.last_recipe, layer.recipe = layer.recipe or layer.last_recipe, None
-            self._kept.drop_the_plan()
+            self._schedule.drop_the_plan()
         if log.current is None:
             return
         if log.number != before:
             self._begin(time, present)
-        assert kept.window is not None
-        kept.window.record.samples.append([time - log.start, *given])
-        kept.window.record.readings += own
+        assert schedule.mhe is not None
+        schedule.mhe.window.samples.append([time - log.start, *given])
+        schedule.mhe.window.readings += own
 
     def _begin(self, time: float, present: Vector) -> None:
-        layer, kept, follower, lesson = self._layer, self._kept, self._follower, self._lesson
-        std, own = follower.estimator.tuning.start_std.copy(), len(follower.live.estimated)
-        std[follower.live.state_count :][:own] = np.linalg.norm(lesson.root[:own], axis=1)
-        inputs = self._method.fit.inputs(lesson.mean)
-        kept.window = follower.estimator.start(0.0, self._method.fit.first().start, inputs, std)
-        kept.is_a_first_guess, kept.estimate_due = False, time + self._timing.estimate
+        layer, schedule, context, learned = self._layer, self._schedule, self._context, self._learned
+        std, own = context.estimator.tuning.start_std.copy(), len(context.augmented.estimated)
+        std[context.augmented.state_count :][:own] = np.linalg.norm(learned.root[:own], axis=1)
+        inputs = self._method.fit.inputs(learned.mean)
+        schedule.mhe = context.estimator.start(0.0, self._method.fit.first().start, inputs, std)
+        schedule.is_a_first_guess, schedule.estimate_due = False, time + self._timing.estimate
         if layer.recipe is None:  # there was no time to choose one
             held = InputTrajectory(
                 knots=np.array([0.0, self._method.length]), setpoints=present[None], visits=[0]
             )
-            layer.recipe = BatchRecipe(best=layer.last_recipe.best, course=layer.last_recipe.best or held)
-            self._kept.drop_the_plan()
-        elif kept.course is not None:
-            kept.plan_due = time + self._timing.plan
+            layer.recipe = BatchRecipe(best=layer.last_recipe.best, trajectory=layer.last_recipe.best or held)
+            self._schedule.drop_the_plan()
+        elif schedule.trajectory is not None:
+            schedule.plan_due = time + self._timing.plan
 
-    def _cycle(
-        self, time: float, readings: Readings, present: Vector | str, deadline: Callable[[], Deadline]
-    ) -> Cycle | None:
-        layer, kept, log = self._layer, self._kept, self._layer.log
+    def _cycle(self, scan: Scan, present: Vector | str) -> Cycle | None:
+        layer, schedule, log, time = self._layer, self._schedule, self._layer.log, scan.time
         if isinstance(present, str) or self._awaits_readback(time):
-            return super()._cycle(time, readings, present, deadline)
+            return super()._cycle(scan, present)
         is_running = log.current is not None
         if log.made and layer.learned_from < log.made[-1].number:
-            if is_running or time >= log.made[-1].start + log.made[-1].record.knots[-1] + self._longest_delay:
-                return self._learn(self._blank(time, present), present, deadline())
+            if is_running or time >= log.made[-1].start + log.made[-1].window.knots[-1] + self._longest_delay:
+                return self._learn(self._blank(time, present), present, scan.deadline())
             self.activity = "the batch's last results are awaited"
             return None
-        self._constants = self._method.fit.inputs(self._lesson.mean)
+        self._constants = self._method.fit.inputs(self._learned.mean)
         if is_running:
-            return super()._cycle(time, readings, present, deadline)
+            return super()._cycle(scan, present)
         if log.signal != 0:
-            kept.course = None
+            schedule.trajectory = None
             return self._wait(
                 time,
                 "a batch is running whose start was not seen"
                 if log.signal
                 else "the batch tag cannot be read",
             )
-        if kept.course is None and time >= kept.plan_due:
-            return self._choose(self._blank(time, present), present, deadline())
+        if schedule.trajectory is None and time >= schedule.plan_due:
+            return self._choose(self._blank(time, present), present, scan.deadline())
         self.activity = "the next batch is awaited"
         if self._piece_due(time, present) is None:
             return None
@@ -144,27 +140,27 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
         )
 
     def _learn(self, cycle: Cycle, present: Vector, deadline: Deadline) -> Cycle:
-        layer, method, live = self._layer, self._method, self._follower.live
+        layer, method, augmented = self._layer, self._method, self._context.augmented
         last = layer.log.made[-1]
-        is_whole = last.record.knots[-1] >= method.length - 1.5 * self._timing.sample
+        is_whole = last.window.knots[-1] >= method.length - 1.5 * self._timing.sample
 
         def work() -> tuple[BatchEstimate, Any]:
-            lesson = method.fit.fit(self._lesson, layer.log.records(), deadline)
-            situation = self._at_the_start(cycle.time, lesson, present)
-            return lesson, method.outcome(lesson, layer.log.records()[-1], situation) if is_whole else None
+            learned = method.fit.fit(self._learned, layer.log.records(), deadline)
+            mpc_input = self._at_the_start(cycle.time, learned, present)
+            return learned, method.outcome(learned, layer.log.records()[-1], mpc_input) if is_whole else None
 
         layer.tries += 1
         try:
-            layer.lesson, outcome = self._within(deadline, work)
+            layer.learned, outcome = self._within(deadline, work)
         except SolveError as error:
             if layer.tries >= _MOST_TRIES:
                 layer.learned_from, layer.tries = last.number, 0
             return failed(cycle, error)
         layer.learned_from, layer.tries = last.number, 0
-        std = np.linalg.norm(layer.lesson.root, axis=1)
+        std = np.linalg.norm(layer.learned.root, axis=1)
         estimates = {
-            n: Estimate(float(layer.lesson.mean[i]), float(std[i]), "determined")
-            for i, n in enumerate(live.estimated)
+            n: Estimate(float(layer.learned.mean[i]), float(std[i]), "determined")
+            for i, n in enumerate(augmented.estimated)
         }
         cycle = replace(
             cycle,
@@ -178,7 +174,7 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
                 reason=f"Batch {last.number} ended early or unseen. What it showed is used.",
             )
         limits, reason = (
-            self._follower.as_planned(outcome),
+            self._context.as_planned(outcome),
             f"Batch {last.number} gave {outcome.objective:.5g}.",
         )
         status: CycleStatus = "searching"
@@ -190,36 +186,41 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
         return replace(cycle, status=status, reason=reason, objective=outcome.objective, constraints=limits)
 
     def _choose(self, cycle: Cycle, present: Vector, deadline: Deadline) -> Cycle:
-        layer, kept, method, number = self._layer, self._kept, self._method, self._layer.log.number + 1
-        kept.plan_due = cycle.time + self._timing.plan
-        kept.uptake = kept.uptake.aged(self.space, present)
+        layer, schedule, method, number = (
+            self._layer,
+            self._schedule,
+            self._method,
+            self._layer.log.number + 1,
+        )
+        schedule.plan_due = cycle.time + self._timing.plan
+        self._age_saturation(present)
 
         def work() -> Any:
-            lesson = layer.lesson or method.fit.fit(self._lesson, layer.log.records(), deadline)
-            situation = self._at_the_start(cycle.time, lesson, present)
-            return lesson, method.choose(layer.last_recipe, lesson, number, situation, deadline)
+            learned = layer.learned or method.fit.fit(self._learned, layer.log.records(), deadline)
+            mpc_input = self._at_the_start(cycle.time, learned, present)
+            return learned, method.choose(layer.last_recipe, learned, number, mpc_input, deadline)
 
         try:
-            layer.lesson, choice = self._within(deadline, work)
+            layer.learned, decision = self._within(deadline, work)
         except SolveError as error:
-            kept.plan_due = cycle.time
-            if (best := layer.last_recipe.best) is not None and self.standing.mode == "closed-loop":
-                kept.course, layer.recipe = best, BatchRecipe(best=best, course=best)
+            schedule.plan_due = cycle.time
+            if (best := layer.last_recipe.best) is not None and self.mode_status.mode == "closed-loop":
+                schedule.trajectory, layer.recipe = best, BatchRecipe(best=best, trajectory=best)
             return self._fall_back(failed(cycle, error), present)
-        layer.recipe = choice.recipe
-        cycle = replace(cycle, constraints=self._follower.as_planned(choice.outlook))
+        layer.recipe = decision.recipe
+        cycle = replace(cycle, constraints=self._context.as_planned(decision.solution))
         decided = Decided(
-            layer, f"Batch {number}: {choice.reason}", choice.outlook, predicted_gain=choice.gain
+            layer, f"Batch {number}: {decision.reason}", decision.solution, predicted_gain=decision.gain
         )
         return self._carry_out(cycle, decided, present)
 
-    def _at_the_start(self, time: float, lesson: BatchEstimate, present: Vector) -> MpcInput:
+    def _at_the_start(self, time: float, learned: BatchEstimate, present: Vector) -> MpcInput:
         """Between two batches there is time to reach any first set points."""
         fit = self._method.fit
-        inputs = self._inputs(fit.inputs(lesson.mean), present)
-        situation = self._situation(time, fit.first().start, inputs, np.zeros(len(self.model.limits)))
+        inputs = self._inputs(fit.inputs(learned.mean), present)
+        mpc_input = self._mpc_input(time, fit.first().start, inputs, np.zeros(len(self.model.limits)))
         return replace(
-            situation, time=0.0, room=replace(situation.room, max_move=np.full(len(present), math.inf))
+            mpc_input, time=0.0, room=replace(mpc_input.room, max_move=np.full(len(present), math.inf))
         )
 
     def _approach(self, wanted: Vector, present: Vector) -> Vector:
@@ -235,18 +236,23 @@ class BatchSupervisor(PlanSupervisor[_Layer]):
 
     def _has_to_plan(self, time: float) -> bool:
         is_worth_it = time - self._origin < self._method.length - self._timing.sample / 2
-        return is_worth_it and (self._replans or self._kept.course is None)
+        return is_worth_it and (self._replans or self._schedule.trajectory is None)
 
     def _decide(
-        self, layer: _Layer, belief: StateEstimate, situation: MpcInput, plans: bool, deadline: Deadline
-    ) -> Decided[_Layer]:
+        self,
+        layer: _BatchLayer,
+        estimate: StateEstimate,
+        mpc_input: MpcInput,
+        plans: bool,
+        deadline: Deadline,
+    ) -> Decided[_BatchLayer]:
         if not plans:
             return Decided(layer)
         assert layer.recipe is not None and layer.log.current is not None
-        so_far = layer.log.so_far(self._method.length, self._follower.estimator.notable)
-        outlook = self._method.replan(layer.recipe, self._lesson, so_far, situation, deadline)
+        so_far = layer.log.so_far(self._method.length, self._context.estimator.notable)
+        solution = self._method.replan(layer.recipe, self._learned, so_far, mpc_input, deadline)
         return Decided(
             layer,
-            f"The rest of batch {layer.log.number} is planned again, for {outlook.objective:.5g}.",
-            outlook,
+            f"The rest of batch {layer.log.number} is planned again, for {solution.objective:.5g}.",
+            solution,
         )

@@ -1,4 +1,4 @@
-"""From one steady state to one guarded decision: reconcile, estimate, optimise, guard."""
+"""From one steady state to one decision: reconcile, estimate, and ask the method for a move."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -6,24 +6,25 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from connectors import Reading
+from rto.benefit.baseline import Baseline
 from rto.errors import DeadlineError, HungError, SolveError, listed
 from rto.estimation.parameters import ParameterEstimator
 from rto.estimation.reconciliation import Reconciled, Reconciler
-from rto.records.cycle import Cycle, CycleStatus
+from rto.records.cycle import Cycle
 from rto.records.measurement import Level, PastState
-from rto.records.move import Write
 from rto.solve.deadline import Deadline
-from rto.solve.steady_model import SteadyModel
+from rto.solve.steady_model import Point, SteadyModel
 from rto.solve.threads import one_thread
 from rto.steady.method import Method, Observation, Proposal, State, Student
-from rto.supervisor.baseline import Baseline
-from rto.supervisor.guard import NOT_WRITTEN, guard
 from rto.supervisor.limits import limit_statuses, unknown_statuses
-from rto.supervisor.memory import SteadyMemory
 from rto.supervisor.modes import ModeStatus
-from rto.vectors import Matrix, Vector, flat, named
+from rto.supervisor.saturation import SaturationState
+from rto.supervisor.supervisor import failed
+from rto.supervisor.write_path import ProposedMove
+from rto.vectors import Data, Matrix, Packed, Vector, flat, named
 
 _SINGLE_PRECISION = 6e-8  # no tag is taken to be more exact than a PLC's REAL
 
@@ -40,20 +41,38 @@ class SteadyState:
     time: float
     setpoints: Vector
     levels: dict[str, Level]
-    standing: ModeStatus
+    mode_status: ModeStatus
+    saturation: SaturationState
     interrupted: bool
 
 
+class SteadyMemory(Data):
+    """What the decider keeps from one decision to the next, and through a restart."""
+
+    point: Point
+    method: State = Field(default_factory=dict)
+    method_before_move: State | None = None  # until the outcome of that move is known
+    fitted_at: Vector | None = None
+    multipliers: dict[str, float] | None = None
+    plant_slopes: Packed | None = None
+    is_probing: bool = False
+    baseline: Baseline | None = None
+
+
+class SteadyMove(NamedTuple):
+    """A move for the write path, and what the decider is to remember if it is written."""
+
+    move: ProposedMove
+    method: State
+    is_probing: bool
+
+
 class Decider:
-    def __init__(self, steady: SteadyModel, method: Method, move_limit: int | None = None) -> None:
-        self.steady = steady
+    def __init__(self, steady: SteadyModel, method: Method) -> None:
+        self.steady, self._method = steady, method
         self.memory = SteadyMemory(point=steady.start)
         self.is_hung = False
-        self._method = method
-        self.move_limit = move_limit
-        self._reconciler = Reconciler(steady)
-        self._estimator = ParameterEstimator(steady)
-        self._accuracy = np.array([entry.accuracy for entry in steady.model.measurements.values()])
+        self._reconciler, self._estimator = Reconciler(steady), ParameterEstimator(steady)
         self.can_estimate = bool(self._estimator.names)
 
     def restore(self, memory: SteadyMemory, revised: bool) -> None:
@@ -69,8 +88,8 @@ class Decider:
         ]
         memory.point = memory.point.but(parameters=np.array(parameters))
         memory.method, memory.multipliers = self._method.carry_over(memory.method), None
-        if memory.open_move:
-            memory.open_move.method = self._method.carry_over(memory.open_move.method)
+        if memory.method_before_move is not None:
+            memory.method_before_move = self._method.carry_over(memory.method_before_move)
 
     def learn_from(self, past: Sequence[PastState]) -> int:
         """Before the first decision. Returns how many of them the model and the balances could take."""
@@ -88,34 +107,43 @@ class Decider:
         self.memory.method = self._method.remember(observations)
         return len(observations)
 
-    def decide(
-        self, tasks: Tasks, plant: SteadyState, last_writes: Mapping[str, Write], deadline: Deadline
-    ) -> Cycle:
+    def decide(self, tasks: Tasks, plant: SteadyState, deadline: Deadline) -> tuple[Cycle, SteadyMove | None]:
         """A solve that fails or is late gives a cycle that holds."""
-        space = self.steady.space
-        plant = replace(plant, setpoints=space.as_meant(plant.setpoints))
         cycle = Cycle(
             plant.time,
             "estimate",
             "searching",
             "The parameters were fitted on their own schedule.",
-            plant.standing.mode,
-            setpoints=named(space.names, plant.setpoints),
-            held=plant.standing.held,
+            plant.mode_status.mode,
+            setpoints=named(self.steady.space.names, plant.setpoints),
+            held=plant.mode_status.held,
             measurements=plant.levels,
             constraints=unknown_statuses(self.steady.model),
         )
         # Nothing of a broken cycle is kept, so a replay need not know how far a late one got.
-        memory = self.memory.knowing(last_writes)
+        memory = self.memory.model_copy()
         try:
             with one_thread():
                 decided = deadline.run_to_the_end(lambda: self._decide(memory, cycle, tasks, plant, deadline))
         except SolveError as error:
             self.is_hung = isinstance(error, HungError)
-            status: CycleStatus = "late" if isinstance(error, DeadlineError) else "failed"
-            return replace(cycle, action="hold", status=status, reason=str(error))
+            return replace(failed(cycle, error), action="hold"), None
         self.memory = memory
         return decided
+
+    def open_move(self, chosen: SteadyMove | None) -> None:
+        """That move is about to be written. None stands for one that the operator has approved."""
+        memory = self.memory
+        memory.method_before_move = memory.method
+        if chosen is not None:
+            memory.method, memory.is_probing = chosen.method, chosen.is_probing
+
+    def close_move(self, is_unmoved: bool) -> None:
+        """If the last move left the plant where it was, the method goes back to before it."""
+        memory = self.memory
+        if is_unmoved and memory.method_before_move is not None:
+            memory.method = memory.method_before_move
+        memory.method_before_move = None
 
     def with_latest_limits(self, cycle: Cycle, readings: Mapping[str, Reading], deadline: Deadline) -> Cycle:
         """For a cycle without a steady state: the limits as one sample shows them."""
@@ -145,43 +173,41 @@ class Decider:
 
     def _decide(
         self, memory: SteadyMemory, cycle: Cycle, tasks: Tasks, plant: SteadyState, deadline: Deadline
-    ) -> Cycle:
-        steady, model, levels = self.steady, self.steady.model, plant.levels
-        measured, noise, conditions = self._vectors(levels, plant.time)
+    ) -> tuple[Cycle, SteadyMove | None]:
+        steady, model, chosen = self.steady, self.steady.model, None
+        measured, noise, conditions = self._vectors(plant.levels, plant.time)
         memory.point = steady.settle(memory.point.but(setpoints=plant.setpoints, conditions=conditions))
         found = self._reconciler.reconcile(memory.point, measured, noise)
         modelled = named(model.measurements, flat(model.outputs(*memory.point.arguments)))
         cycle = replace(cycle, reconciled=found.adjustments, modelled=modelled)
         if found.objection:
-            return replace(cycle, action="hold", status="bad-data", reason=f"Holding: {found.objection}.")
+            return replace(
+                cycle, action="hold", status="bad-data", reason=f"Holding: {found.objection}."
+            ), None
 
-        # The fit takes the readings as they came, whose errors are independent.
-        dropped = set(found.dropped)
-        std = np.where(
-            [name in dropped for name in model.measurements], np.inf, np.hypot(noise, self._accuracy)
-        )
         is_first = memory.fitted_at is None
         if tasks.estimate:
-            memory.point = self._estimator.fit(memory.point, measured, std, deadline)
+            memory.point = self._estimator.fit(memory.point, found.measured, found.measured_std, deadline)
         if tasks.estimate or not self.can_estimate:
             memory.fitted_at = plant.setpoints
-        uncertainty = self._estimator.uncertainty(memory.point, measured, std)
+        uncertainty = self._estimator.uncertainty(memory.point, found.measured, found.measured_std)
         if tasks.estimate:
             cycle = replace(cycle, estimates=uncertainty.estimates, correlations=uncertainty.correlations)
         if tasks.optimize:
-            memory.uptake = memory.uptake.aged(steady.space, plant.setpoints)
             observation = self._observation(memory, plant, found, uncertainty.scatter)
-            cycle = self._optimise(memory, cycle, observation, plant.standing, deadline)
+            cycle, chosen = self._optimise(memory, cycle, observation, plant, deadline)
+
         cost = float(steady.economics(memory.point, found.outputs)[0])
-        if is_first and memory.origin is None:
-            memory.origin = Baseline.of(steady, memory.point, found.outputs)
-        unmoved = memory.origin.cost_now(steady, memory.point) if memory.origin else None
-        return replace(
+        if is_first and memory.baseline is None:
+            memory.baseline = Baseline.of(steady, memory.point, found.outputs)
+        unmoved = memory.baseline.cost_now(steady, memory.point) if memory.baseline else None
+        cycle = replace(
             cycle,
             objective=model.sense * cost,
             earning=None if unmoved is None else unmoved - cost,
             constraints=limit_statuses(steady, memory.point, found.outputs, found.std, memory.multipliers),
         )
+        return cycle, chosen
 
     def _vectors(self, levels: Mapping[str, Level], time: float) -> tuple[Vector, Vector, Vector]:
         """The measured values, their deviations, and the conditions."""
@@ -196,13 +222,13 @@ class Decider:
         self, memory: SteadyMemory, plant: SteadyState, found: Reconciled, scatter: Matrix
     ) -> Observation:
         space = self.steady.space
-        room = memory.uptake.room(space, plant.setpoints, plant.standing.held)
+        room = plant.saturation.room(space, plant.setpoints, plant.mode_status.held)
         return Observation(
             point=memory.point,
             outputs=found.outputs,
             std=found.std,
             fitted=memory.fitted_at is not None and not space.differ(plant.setpoints, memory.fitted_at),
-            may_probe=plant.standing.mode == "closed-loop",
+            may_probe=plant.mode_status.mode == "closed-loop",
             interrupted=plant.interrupted,
             lower=room.lower,
             upper=room.upper,
@@ -214,12 +240,12 @@ class Decider:
         memory: SteadyMemory,
         cycle: Cycle,
         observation: Observation,
-        standing: ModeStatus,
+        plant: SteadyState,
         deadline: Deadline,
-    ) -> Cycle:
+    ) -> tuple[Cycle, SteadyMove | None]:
         space, present = self.steady.space, observation.point.setpoints
         may_try = observation.may_probe and not memory.is_probing
-        trial = memory.uptake.trial(space, present, standing.held) if may_try else None
+        trial = plant.saturation.trial(space, present, plant.mode_status.held) if may_try else None
         state, proposal = (
             (memory.method, trial) if trial else self._propose(memory.method, observation, deadline)
         )
@@ -237,18 +263,15 @@ class Decider:
         )
         if proposal.setpoints is None:
             memory.method, memory.is_probing = state, False
-            return replace(cycle, action="hold")
-        cycle = replace(cycle, proposal=named(space.names, proposal.setpoints))
+            return replace(cycle, action="hold"), None
         if proposal.keeps_state:
             memory.method = state
-        moves_left = None if self.move_limit is None else self.move_limit - memory.moves_made
-        if objection := guard(space, present, proposal, standing, moves_left):
-            return replace(
-                cycle, action=objection.action, reason=f"{cycle.reason}{NOT_WRITTEN}{objection.reason}."
-            )
-        memory.open(cycle.setpoints)
-        memory.method, memory.is_probing = state, proposal.is_probe and not trial
-        return replace(cycle, action="probe" if proposal.is_probe else "move")
+        move = ProposedMove(
+            present,
+            proposal.setpoints,
+            "failed-solve" if proposal.status == "failed" else "probe" if proposal.is_probe else "method",
+        )
+        return cycle, SteadyMove(move, state, is_probing=proposal.is_probe and not trial)
 
     def _propose(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         room, present = observation.room(self.steady.space), observation.point.setpoints

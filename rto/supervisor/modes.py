@@ -54,22 +54,26 @@ class Modes:
         return "the operator holds every set point" * (len(self.orders.held) == len(self._wiring.setpoints))
 
     def judge(
-        self, time: float, readings: Mapping[str, Reading], pulse: HeartbeatState, is_approved: bool = False
+        self,
+        time: float,
+        readings: Mapping[str, Reading],
+        heartbeat: HeartbeatState,
+        is_approved: bool = False,
     ) -> tuple[ModeStatus, HeartbeatState]:
         """A move that `is_approved` needs all that closed loop needs of the plant."""
         if self.idle:
-            return ModeStatus("off"), pulse
+            return ModeStatus("off"), heartbeat
         if not any(reading.usable for reading in readings.values()):
-            return ModeStatus("off", "nothing can be read from the plant"), pulse
+            return ModeStatus("off", "nothing can be read from the plant"), heartbeat
         is_fresh = True
         if PLANT_HEARTBEAT in self._wiring.sources:
-            pulse = pulse.after(time, readings[PLANT_HEARTBEAT])
-            is_fresh = pulse.changed_at is not None and 0 <= time - pulse.changed_at <= self._timeout
-            if not is_fresh and pulse.misses >= _MISSED_BEATS:
-                return ModeStatus("off", "the plant's heartbeat stands still"), pulse
+            heartbeat = heartbeat.after(time, readings[PLANT_HEARTBEAT])
+            is_fresh = heartbeat.changed_at is not None and 0 <= time - heartbeat.changed_at <= self._timeout
+            if not is_fresh and heartbeat.misses >= _MISSED_BEATS:
+                return ModeStatus("off", "the plant's heartbeat stands still"), heartbeat
         if self.requested == "advisory" and not is_approved:
-            return ModeStatus("advisory", "", self.orders.held, is_fresh), pulse
-        return self._permitted(readings)._replace(is_fresh=is_fresh), pulse
+            return ModeStatus("advisory", "", self.orders.held, is_fresh), heartbeat
+        return self._permitted(readings)._replace(is_fresh=is_fresh), heartbeat
 
     def _permitted(self, readings: Mapping[str, Reading]) -> ModeStatus:
         wiring, by_order = self._wiring, self.orders.held

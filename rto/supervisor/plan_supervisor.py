@@ -2,29 +2,30 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
+from pydantic import Field
 
 from rto.config.durations import format_duration
 from rto.errors import DeadlineError, HungError, SolveError, listed
-from rto.estimation.intake import IntakeState, MeasurementValidator
 from rto.estimation.mhe import MheState, StateEstimate
+from rto.estimation.mhe_feed import FeedState, MheFeed, MheResult
+from rto.estimation.validation import MeasurementValidator, Readings
 from rto.model.scaling import SetpointSpace
 from rto.online.mpc.interface import MpcInput, MpcSolution
+from rto.online.mpc.trajectory import InputTrajectory
+from rto.records.checkpoint import Json
 from rto.records.cycle import Cycle, CycleStatus
 from rto.solve.deadline import Deadline
 from rto.solve.threads import one_thread
-from rto.steady.method import Proposal
-from rto.supervisor.follower import Follower
-from rto.supervisor.guard import NOT_WRITTEN, guard
 from rto.supervisor.limits import unknown_statuses
-from rto.supervisor.modes import HeartbeatState, Modes, only_recorded
-from rto.supervisor.plan_memory import PlanMemory
-from rto.supervisor.saturation import SaturationState
-from rto.supervisor.supervisor import Readings, Supervisor, checksum
+from rto.supervisor.modes import Modes, only_recorded
+from rto.supervisor.mpc_context import MpcContext
+from rto.supervisor.supervisor import Scan, Supervisor, failed
+from rto.supervisor.write_path import ProposedMove, changed_setpoints, read_setpoints
 from rto.vectors import Data, Vector, named
 
 Layer = TypeVar("Layer", bound=Data)
@@ -39,10 +40,34 @@ class Decided(Generic[Layer]):
 
     layer: Layer
     reason: str = ""
-    outlook: MpcSolution | None = None
+    solution: MpcSolution | None = None
     status: CycleStatus = "searching"
     objective: float | None = None
     predicted_gain: float | None = None
+
+
+class _PlanSchedule(Data):
+    last_record: float = 0.0
+    estimate_due: float = -math.inf
+    plan_due: float = -math.inf
+    setpoints: Vector | None = None  # where they should be
+    held: list[str] = Field(default_factory=list)
+    trajectory: InputTrajectory | None = None  # the plan in force
+    planned_at: float = 0.0
+    mhe: MheState | None = None
+    is_a_first_guess: bool = True
+    failures: int = 0  # of the estimator, in a row
+
+    def drop_the_plan(self) -> None:
+        self.trajectory, self.plan_due = None, -math.inf
+
+
+class _PlanLayerState(Data):
+    """The `plans` part of a checkpoint."""
+
+    schedule: _PlanSchedule
+    feed: FeedState
+    layer: Json
 
 
 class PlanSupervisor(Supervisor, Generic[Layer]):
@@ -52,74 +77,66 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
     `layer` is the state of a kind of supervisor.
     """
 
-    def __init__(self, follower: Follower, modes: Modes, move_limit: int | None, layer: Layer) -> None:
-        super().__init__(follower.live.model, modes, move_limit)
-        self._follower, self._timing, self._layer = follower, follower.timing, layer
-        self._intake = MeasurementValidator(
-            self.model, follower.sizes.outputs, self._timing.sample, self._timing.patience
-        )
-        self._kept, self._constants = PlanMemory(), follower.live.start_inputs
-
-    @property
-    def checkpoint(self) -> dict[str, Any]:
-        parts: dict[str, Data] = {"kept": self._kept, "intake": self._intake.state, "layer": self._layer}
-        return {name: part.model_dump() for name, part in parts.items()}
-
-    def restore(self, checkpoint: Mapping[str, Any], *, revised: bool, rescheduled: bool) -> None:
-        self._kept = kept = PlanMemory.model_validate(checkpoint["kept"])
-        self._layer = self._layer.model_validate(checkpoint["layer"])
-        self._intake.restore(IntakeState.model_validate(checkpoint["intake"]))
-        if revised or rescheduled:
-            kept.estimate_due = -math.inf
-            self._kept.drop_the_plan()
-        if revised and kept.window:
-            kept.window.surprises = np.zeros(len(self.model.limits))
-
-    @property
-    def moves_made(self) -> int:
-        return self._kept.moves_made
+    def __init__(self, context: MpcContext, modes: Modes, move_limit: int | None, layer: Layer) -> None:
+        model, timing = context.augmented.model, context.timing
+        validator = MeasurementValidator(model, context.sizes.outputs, timing.sample, is_moving=True)
+        super().__init__(model, modes, validator, move_limit)
+        self._context, self._timing, self._layer = context, timing, layer
+        self._feed = MheFeed(model, validator, timing.sample, timing.patience)
+        self._schedule, self._constants = _PlanSchedule(), context.augmented.start_inputs
 
     @property
     def next_due(self) -> float:
-        return self._kept.plan_due
-
-    @property
-    def uptake(self) -> SaturationState:
-        return self._kept.uptake
+        return self._schedule.plan_due
 
     @property
     def faults(self) -> dict[str, str]:
-        return self._intake.faults
-
-    def observe(self, time: float, readings: Readings, deadline: Callable[[], Deadline]) -> Cycle | None:
-        kept = self._kept
-        kept.checksum = checksum(time, readings, kept.checksum)
-        self.standing, kept.pulse = self.modes.judge(time, readings, kept.pulse)
-        self._follow_clock(time)
-        present = self._track_setpoints(time, readings)
-        fresh = self._intake.add(time, readings)
-        if not isinstance(present, str):
-            self._gather(time, readings, present, fresh)
-        if self.approval is None:
-            cycle = self._cycle(time, readings, present, deadline)
-        else:
-            self._kept.close_the_last_move(self.last_writes)
-            if (cycle := self._judge_approval(time, readings)).writes:
-                kept.open_a_move(cycle, not self.is_a_shadow)
-        if cycle is not None:
-            cycle = replace(cycle, checksum=kept.checksum)
-            kept.checksum, kept.last_record = 0, time
-        return cycle
+        return self._feed.faults
 
     def expect(self, time: float, setpoints: Vector, moved: Iterable[str]) -> None:
-        self._kept.setpoints = setpoints
+        self._schedule.setpoints = setpoints
 
     def withdraw(self) -> None:
-        self._kept.course = None
+        self._schedule.trajectory = None
+
+    def _layers(self) -> dict[str, Json]:
+        state = _PlanLayerState(
+            schedule=self._schedule, feed=self._feed.state, layer=self._layer.model_dump()
+        )
+        return {"plans": state.model_dump()}
+
+    def _restore_layers(
+        self, steady: Json | None, plans: Json | None, revised: bool, rescheduled: bool
+    ) -> None:
+        stored = _PlanLayerState.model_validate(plans)
+        self._schedule = schedule = stored.schedule
+        self._layer, self._feed.state = self._layer.model_validate(stored.layer), stored.feed
+        if revised or rescheduled:
+            schedule.estimate_due = -math.inf
+            schedule.drop_the_plan()
+        if revised and schedule.mhe:
+            schedule.mhe.prediction_errors = np.zeros(len(self.model.limits))
+
+    def _step(self, scan: Scan) -> Cycle | None:
+        self._follow_clock(scan)
+        present = self._track_setpoints(scan.time, scan.readings)
+        self.validator.add(scan.time, scan.readings)
+        fresh = self._feed.new_results(scan.time, scan.readings)
+        if not isinstance(present, str):
+            self._gather(scan, present, fresh)
+        if self.approval is None:
+            cycle = self._cycle(scan, present)
+        else:
+            self.writes.close()
+            cycle = self._carry_out_approval(scan)
+        if cycle is None:
+            return None
+        self._schedule.last_record = scan.time
+        return self._expecting(cycle)
 
     @abstractmethod
     def _decide(
-        self, layer: Layer, belief: StateEstimate, situation: MpcInput, plans: bool, deadline: Deadline
+        self, layer: Layer, estimate: StateEstimate, mpc_input: MpcInput, plans: bool, deadline: Deadline
     ) -> Decided[Layer]:
         """It changes nothing, since it may turn out late. Raises SolveError."""
 
@@ -130,53 +147,55 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
     def _has_to_estimate(self, time: float) -> bool:
         return True
 
-    def _lose_the_thread(self) -> None:
+    def _abandon_the_plan(self) -> None:
         """The plant has left the plan."""
-        self._kept.drop_the_plan()
+        self._schedule.drop_the_plan()
 
     @property
     def _origin(self) -> float:
         """Of the model's clock, on the plant's."""
         return 0.0
 
-    def _cycle(
-        self, time: float, readings: Readings, present: Vector | str, deadline: Callable[[], Deadline]
-    ) -> Cycle | None:
+    def _cycle(self, scan: Scan, present: Vector | str) -> Cycle | None:
+        time = scan.time
         if isinstance(present, str):
             return self._wait(time, present)
         if self._awaits_readback(time):
             return None
-        kept, due = self._kept, time + 1e-6 * self._timing.sample
-        plans = due >= kept.plan_due and self._has_to_plan(time)
-        if plans or (due >= kept.estimate_due and self._has_to_estimate(time)):
-            return self._solve(self._blank(time, present), present, plans, deadline())
-        self.activity = "the plan is being followed" if kept.course else "the plant is being watched"
+        schedule, due = self._schedule, time + 1e-6 * self._timing.sample
+        plans = due >= schedule.plan_due and self._has_to_plan(time)
+        if plans or (due >= schedule.estimate_due and self._has_to_estimate(time)):
+            return self._solve(self._blank(time, present), present, plans, scan.deadline())
+        self.activity = "the plan is being followed" if schedule.trajectory else "the plant is being watched"
         if self._piece_due(time, present) is None:
             return None
         cycle = self._blank(time, present)
         return self._sent(replace(cycle, reason=f"The next piece of {self._plan_in_words(time)}."), present)
 
     def _blank(self, time: float, present: Vector) -> Cycle:
-        self._kept.close_the_last_move(self.last_writes)
-        setpoints, standing = named(self.space.names, present), self.standing
-        return Cycle(time, "hold", "searching", "", standing.mode, setpoints=setpoints, held=standing.held)
+        self.writes.close()
+        setpoints, mode_status = named(self.space.names, present), self.mode_status
+        return Cycle(
+            time, "hold", "searching", "", mode_status.mode, setpoints=setpoints, held=mode_status.held
+        )
 
     def _solve(self, cycle: Cycle, present: Vector, plans: bool, deadline: Deadline) -> Cycle:
-        kept, time, timing = self._kept, cycle.time, self._timing
-        kept.estimate_due = time + timing.estimate
+        schedule, time, timing = self._schedule, cycle.time, self._timing
+        schedule.estimate_due = time + timing.estimate
         if plans:
-            kept.plan_due, kept.uptake = time + timing.plan, kept.uptake.aged(self.space, present)
-        silent = self._intake.silent(time)
+            schedule.plan_due = time + timing.plan
+            self._age_saturation(present)
+        silent = self._feed.silent(time)
         try:
-            window, belief, decided = self._within(
+            mhe, estimate, decided = self._within(
                 deadline, lambda: self._estimate_and_decide(time, present, plans and not silent, deadline)
             )
         except SolveError as error:
-            kept.failures += not isinstance(error, DeadlineError)
+            schedule.failures += not isinstance(error, DeadlineError)
             return self._fall_back(failed(cycle, error), present)
-        kept.window, kept.is_a_first_guess, kept.failures = window, False, 0
-        outlook = None if isinstance(decided, SolveError) else decided.outlook
-        cycle = self._follower.with_estimate(cycle, belief, self.space, outlook)
+        schedule.mhe, schedule.is_a_first_guess, schedule.failures = mhe, False, 0
+        solution = None if isinstance(decided, SolveError) else decided.solution
+        cycle = self._context.with_estimate(cycle, estimate, self.space, solution)
         if isinstance(decided, SolveError):
             return self._fall_back(failed(cycle, decided), present)
         if silent and plans:
@@ -200,49 +219,54 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         self, time: float, present: Vector, plans: bool, deadline: Deadline
     ) -> tuple[MheState, StateEstimate, Decided[Layer] | SolveError]:
         """A failed plan leaves the estimate standing. A late one does not, since a replay could not."""
-        follower, window = self._follower, self._kept.window
-        assert window is not None
-        if self._kept.is_a_first_guess:
+        context, mhe = self._context, self._schedule.mhe
+        assert mhe is not None
+        if self._schedule.is_a_first_guess:
             inputs = self._inputs(self._constants, present)
-            first = follower.estimator.start(0.0, follower.first_unknowns(inputs), inputs)
-            window = window.model_copy(update={"arrival": first.arrival, "nodes": first.nodes})
-        window, belief = follower.estimator.update(window, self._constants, deadline)
-        situation = self._situation(
-            time, belief.unknowns, self._inputs(belief.inputs, present), belief.limit_doubt
+            first = context.estimator.start(0.0, context.first_unknowns(inputs), inputs)
+            mhe = mhe.model_copy(update={"arrival": first.arrival, "nodes": first.nodes})
+        mhe, estimate = context.estimator.update(mhe, self._constants, deadline)
+        mpc_input = self._mpc_input(
+            time, estimate.unknowns, self._inputs(estimate.inputs, present), estimate.limit_std
         )
         try:
-            return window, belief, self._decide(self._layer, belief, situation, plans, deadline)
+            return mhe, estimate, self._decide(self._layer, estimate, mpc_input, plans, deadline)
         except DeadlineError:
             raise
         except SolveError as error:
-            return window, belief, error
+            return mhe, estimate, error
 
     def _inputs(self, others: Vector, present: Vector) -> Vector:
-        live, inputs = self._follower.live, others.copy()
-        inputs[live.setpoints], inputs[live.disturbances] = present, self._intake.disturbances
+        augmented, inputs = self._context.augmented, others.copy()
+        inputs[augmented.setpoints], inputs[augmented.disturbances] = present, self._feed.disturbances
         return inputs
 
-    def _situation(self, time: float, unknowns: Vector, inputs: Vector, doubt: Vector) -> MpcInput:
-        follower = self._follower
-        room = follower.within_rates(
-            self._room(inputs[follower.live.setpoints]), time - self._kept.written_at
+    def _mpc_input(self, time: float, unknowns: Vector, inputs: Vector, limit_std: Vector) -> MpcInput:
+        context = self._context
+        room = context.within_rates(
+            self._room(inputs[context.augmented.setpoints]), time - self.writes.state.written_at
         )
-        expected = follower.expected(time, self._intake.disturbances, self._origin)
-        return follower.situation(time - self._origin, unknowns, inputs, doubt, expected, room)
+        expected = context.expected(time, self._feed.disturbances, self._origin)
+        return context.mpc_input(time - self._origin, unknowns, inputs, limit_std, expected, room)
 
     def _room(self, present: Vector) -> SetpointSpace:
-        return self._kept.uptake.unexpired.room(self.space, present, self.standing.held)
+        return self.writes.state.saturation.unexpired.room(self.space, present, self.mode_status.held)
+
+    def _age_saturation(self, present: Vector) -> None:
+        self.writes.state.saturation = self.writes.state.saturation.aged(self.space, present)
 
     def _carry_out(self, cycle: Cycle, decided: Decided[Layer], present: Vector) -> Cycle:
-        kept, outlook = self._kept, decided.outlook
+        schedule, solution = self._schedule, decided.solution
         self._layer = decided.layer
         cycle = replace(
             cycle, status=decided.status, objective=decided.objective, predicted_gain=decided.predicted_gain
         )
-        if outlook is not None:
-            kept.course, kept.planned_at = outlook.course, cycle.time
+        if solution is not None:
+            schedule.trajectory, schedule.planned_at = solution.trajectory, cycle.time
             cycle = replace(
-                cycle, reason=decided.reason + outlook.remark, plan=self._follower.pieces(outlook, cycle.time)
+                cycle,
+                reason=decided.reason + solution.remark,
+                plan=self._context.pieces(solution, cycle.time),
             )
             return self._sent(cycle, present)
         if self._piece_due(cycle.time, present) is None:
@@ -252,14 +276,14 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         )
 
     def _fall_back(self, cycle: Cycle, present: Vector) -> Cycle:
-        course = self._kept.course
-        if course is None or course.piece(self._model_time(cycle.time)) is None:
+        trajectory = self._schedule.trajectory
+        if trajectory is None or trajectory.piece(self._model_time(cycle.time)) is None:
             return replace(cycle, reason=f"{cycle.reason} No plan is in force, so the set points are held.")
         reason = f"{cycle.reason} The plant follows the rest of {self._plan_in_words(cycle.time)}."
         return self._sent(replace(cycle, reason=reason), present)
 
     def _plan_in_words(self, time: float) -> str:
-        return f"the plan of {format_duration(time - self._kept.planned_at)} ago"
+        return f"the plan of {format_duration(time - self._schedule.planned_at)} ago"
 
     def _model_time(self, time: float) -> float:
         """A piece is sent at the sample that is nearest to its start."""
@@ -267,12 +291,12 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
 
     def _piece_due(self, time: float, present: Vector) -> Vector | None:
         """The set points that the plan in force wants, if the plant has others."""
-        course = self._kept.course
-        piece = None if course is None else course.piece(self._model_time(time))
-        if course is None or piece is None:
+        trajectory = self._schedule.trajectory
+        piece = None if trajectory is None else trajectory.piece(self._model_time(time))
+        if trajectory is None or piece is None:
             return None
         wanted = np.where(
-            [name in self.standing.held for name in self.space.names], present, course.setpoints[piece]
+            [name in self.mode_status.held for name in self.space.names], present, trajectory.setpoints[piece]
         )
         wanted = self.space.reachable(self._approach(wanted, present), present)
         return wanted if self.space.differ(wanted, present) else None
@@ -285,26 +309,22 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
 
     def _sent(self, cycle: Cycle, present: Vector, is_probe: bool = False) -> Cycle:
         """With the piece that is due, if the guard lets it pass."""
-        kept, wanted = self._kept, self._piece_due(cycle.time, present)
-        if self.standing.mode != "closed-loop":
-            kept.course = None
+        schedule, wanted = self._schedule, self._piece_due(cycle.time, present)
+        if self.mode_status.mode != "closed-loop":
+            schedule.trajectory = None
         if wanted is None:
             return replace(cycle, action="hold")
-        cycle = replace(cycle, proposal=named(self.space.names, wanted))
-        space = self._limits_of_a_write(cycle.time)
-        if objection := guard(space, present, Proposal("", wanted), self.standing, self._moves_left):
-            kept.course = None
-            return replace(
-                cycle, action=objection.action, reason=f"{cycle.reason}{NOT_WRITTEN}{objection.reason}."
-            )
-        kept.open_a_move(cycle, not self.is_a_shadow)
-        return replace(cycle, action="probe" if is_probe else "move")
+        move = ProposedMove(present, wanted, "probe" if is_probe else "plan")
+        cycle = self.writes.submit(cycle, move, self.mode_status, self._limits_of_a_write(cycle.time))
+        if not cycle.writes:
+            schedule.trajectory = None
+        return cycle
 
     def _limits_of_a_write(self, time: float) -> SetpointSpace:
-        return self._follower.within_rates(self.space, time - self._kept.written_at, is_due=True)
+        return self._context.within_rates(self.space, time - self.writes.state.written_at, is_due=True)
 
     def _wait(self, time: float, obstacle: str) -> Cycle | None:
-        self.activity, waited = obstacle, time - self._kept.last_record
+        self.activity, waited = obstacle, time - self._schedule.last_record
         if waited < self._timing.patience:
             return None
         status: CycleStatus = "off" if self.modes.idle else "bad-data"
@@ -312,86 +332,85 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         if status == "off":
             reason = only_recorded(self.modes.idle)
         return Cycle(
-            time, "wait", status, reason, self.standing.mode, constraints=unknown_statuses(self.model)
+            time, "wait", status, reason, self.mode_status.mode, constraints=unknown_statuses(self.model)
         )
 
     def _awaits_readback(self, time: float) -> bool:
-        return self._kept.before_the_write is not None and 0 <= time - self._sent_at < self._timing.readback
+        return self.writes.state.previous is not None and 0 <= time - self._sent_at < self._timing.readback
 
     @property
     def _sent_at(self) -> float:
-        return max((write.time for write in self.last_writes.values()), default=self._kept.written_at)
+        return max(
+            (write.time for write in self.writes.last_writes.values()), default=self.writes.state.written_at
+        )
 
-    def _follow_clock(self, time: float) -> None:
-        kept = self._kept
-        last, kept.last_sample = kept.last_sample, time
-        if last is None:
-            kept.last_record = time
-        if last is None or 0 < time - last <= self._timing.longest_gap:
+    def _follow_clock(self, scan: Scan) -> None:
+        schedule = self._schedule
+        if scan.last is None:
+            schedule.last_record = scan.time
+        if not scan.follows_a_gap(self._timing.longest_gap):
             return
-        kept.estimate_due, kept.last_record = -math.inf, time
-        self._kept.drop_the_plan()
-        if time <= last:
-            kept.written_at, kept.failures = time, _FAILURES_TO_START_AGAIN
-            self._intake.shift_clock(time - last)
-        if not 0 < time - last <= self._timing.span:  # a slow solve must not put off a transition for good
-            self._lose_the_thread()
+        schedule.estimate_due, schedule.last_record = -math.inf, scan.time
+        schedule.drop_the_plan()
+        if scan.elapsed <= 0:
+            self.writes.state.written_at = scan.time
+            self._restart_the_estimator()
+            self._feed.shift_clock(scan.elapsed)
+        if scan.follows_a_gap(self._timing.span):  # a slow solve must not put off a transition for good
+            self._abandon_the_plan()
+
+    def _restart_the_estimator(self) -> None:
+        """From its last estimate, at the next sample that it gathers."""
+        self._schedule.failures = _FAILURES_TO_START_AGAIN
 
     def _track_setpoints(self, time: float, readings: Readings) -> Vector | str:
         """The plant's, or why nothing can be done."""
-        kept, standing, space = self._kept, self.standing, self.space
-        values = self._setpoints_in(readings) if standing.mode != "off" else standing.why or self.modes.idle
-        if not standing.is_fresh:
+        schedule, mode_status, space = self._schedule, self.mode_status, self.space
+        values = (
+            read_setpoints(space, readings)
+            if mode_status.mode != "off"
+            else mode_status.why or self.modes.idle
+        )
+        if not mode_status.is_fresh:
             values = "the plant's heartbeat is overdue"
         if isinstance(values, str):
-            self._lose_the_thread()
+            self._abandon_the_plan()
             return values
         values = space.as_meant(values)
         if self._awaits_readback(time):
             return values
-        is_moved = kept.setpoints is not None and self._changed(values, kept.setpoints)
-        if is_moved or list(standing.held) != kept.held or (kept.course and standing.mode != "closed-loop"):
-            self._lose_the_thread()
-        kept.setpoints, kept.held = values, list(standing.held)
+        is_moved = schedule.setpoints is not None and changed_setpoints(
+            space, values, schedule.setpoints, mode_status.held
+        )
+        if (
+            is_moved
+            or list(mode_status.held) != schedule.held
+            or (schedule.trajectory and mode_status.mode != "closed-loop")
+        ):
+            self._abandon_the_plan()
+        schedule.setpoints, schedule.held = values, list(mode_status.held)
         return values
 
-    def _gather(
-        self,
-        time: float,
-        readings: Readings,
-        present: Vector,
-        fresh: list[tuple[float, int, float]],
-    ) -> None:
+    def _gather(self, scan: Scan, present: Vector, fresh: list[MheResult]) -> None:
         """Add a sample to the estimator's record. It starts again if it keeps failing, or is far behind."""
-        kept, follower, timing = self._kept, self._follower, self._timing
-        window, inputs = kept.window, self._inputs(self._constants, present)
-        if window is None:
-            window = follower.estimator.start(time, self.model.start_unknowns(), inputs)
+        schedule, context, timing, time = self._schedule, self._context, self._timing, scan.time
+        mhe, inputs = schedule.mhe, self._inputs(self._constants, present)
+        if mhe is None:
+            mhe = context.estimator.start(time, self.model.start_unknowns(), inputs)
         elif (
-            kept.failures >= _FAILURES_TO_START_AGAIN
-            or time - window.record.knots[-1] > timing.longest_record
+            schedule.failures >= _FAILURES_TO_START_AGAIN
+            or time - mhe.window.knots[-1] > timing.longest_record
         ):
-            window, kept.failures = (
-                follower.estimator.start(time, *follower.estimator.last(window, inputs)),
+            mhe, schedule.failures = (
+                context.estimator.start(time, *context.estimator.last(mhe, inputs)),
                 0,
             )
-        samples, disturbances = window.record.samples, self._intake.state.disturbances
+        samples, disturbances = mhe.window.samples, self._feed.state.disturbances
         # The plant had the old set points for as long as the solve took.
-        if kept.before_the_write is not None:
-            since = samples[-1][0] if samples else window.record.knots[-1]
+        if (previous := self.writes.state.previous) is not None:
+            since = samples[-1][0] if samples else mhe.window.knots[-1]
             if since + 0.1 * timing.sample < (sent := self._sent_at) < time - 0.1 * timing.sample:
-                samples.append([sent, *kept.before_the_write.values(), *disturbances])
+                samples.append([sent, *previous.values(), *disturbances])
         samples.append([time, *present.tolist(), *disturbances])
-        window.record.readings += fresh
-        kept.window = window
-
-    @property
-    def _pulse(self) -> HeartbeatState:
-        return self._kept.pulse
-
-    def _departure(self, cycle: Cycle, readings: Readings) -> str | None:
-        return None
-
-
-def failed(cycle: Cycle, error: SolveError) -> Cycle:
-    return replace(cycle, status="late" if isinstance(error, DeadlineError) else "failed", reason=str(error))
+        mhe.window.readings += fresh
+        schedule.mhe = mhe

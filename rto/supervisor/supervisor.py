@@ -9,25 +9,20 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
-from connectors import Reading
-from rto.errors import listed
+from rto.errors import DeadlineError, SolveError, listed
+from rto.estimation.validation import MeasurementValidator, Readings, TagState
 from rto.model.model import Model
 from rto.model.scaling import SetpointSpace
+from rto.records.checkpoint import Json
 from rto.records.cycle import Cycle
-from rto.records.measurement import PastState
-from rto.records.move import Write
+from rto.records.measurement import Level, PastState
+from rto.records.move import Objection
 from rto.solve.deadline import Deadline
-from rto.steady.method import Proposal
-from rto.supervisor.guard import NOT_WRITTEN, guard
 from rto.supervisor.modes import HeartbeatState, Modes, ModeStatus
-from rto.supervisor.saturation import SaturationState
-from rto.vectors import Vector
-
-# In manual, a set point often tracks its noisy measurement. This share of its scale is no change.
-_HELD_WITHIN = 0.01
-
-Readings = Mapping[str, Reading]
+from rto.supervisor.write_path import ProposedMove, WritePath, WriteState
+from rto.vectors import Data, Vector
 
 
 class Approval(NamedTuple):
@@ -38,39 +33,110 @@ class Approval(NamedTuple):
     expires: float
 
 
+class Scan(NamedTuple):
+    """One sample of every tag, with its time and that of the sample before, in seconds on the plant's clock.
+
+    `deadline` starts the time allowed for a solve.
+    """
+
+    time: float
+    last: float | None
+    readings: Readings
+    deadline: Callable[[], Deadline]
+
+    @property
+    def elapsed(self) -> float:
+        """Below zero if the clock has stepped back."""
+        return 0.0 if self.last is None else self.time - self.last
+
+    def follows_a_gap(self, longest: float) -> bool:
+        return self.last is not None and not 0 < self.elapsed <= longest
+
+
+class _Sampling(Data):
+    last_sample: float | None = None
+    checksum: int = 0  # of the readings since the last cycle
+    heartbeat: HeartbeatState = Field(default_factory=HeartbeatState)
+
+
+class _State(Data):
+    """The layout of every checkpoint. A run has a `steady` layer, a layer of `plans`, or both."""
+
+    sampling: _Sampling
+    tags: dict[str, TagState]
+    writes: WriteState
+    steady: Json | None = None
+    plans: Json | None = None
+
+
 class Supervisor(ABC):
     """It does no input or output. The same samples and the same outcomes of writes give the same cycles."""
 
-    def __init__(self, model: Model, modes: Modes, move_limit: int | None) -> None:
-        self._move_limit = move_limit
-        self.approval: Approval | None = None  # the next sample's cycle carries it out, or refuses it
-        self._approved: Cycle | None = None
+    def __init__(
+        self, model: Model, modes: Modes, validator: MeasurementValidator, move_limit: int | None
+    ) -> None:
         self.model, self.modes, self.space = model, modes, SetpointSpace.of(model.setpoints)
+        self.validator = validator
+        self.writes = WritePath(self.space, validator, move_limit)
+        self.approval: Approval | None = None  # the next sample's cycle carries it out, or refuses it
         self.activity = "starting"
-        self.standing = ModeStatus("off", "nothing has been read yet")
-        self.last_writes: Mapping[str, Write] = {}  # how the latest move has turned out so far
+        self.mode_status = ModeStatus("off", "nothing has been read yet")
         self.is_hung = False
         self.is_a_shadow = False  # of a recorded run
+        self._sampling = _Sampling()
+        self._approved_levels: Mapping[str, Level] = {}
 
-    @property
-    @abstractmethod
-    def checkpoint(self) -> dict[str, Any]:
-        """The whole state, as JSON data."""
-
-    @abstractmethod
-    def restore(self, checkpoint: Mapping[str, Any], *, revised: bool, rescheduled: bool) -> None:
-        """The flags say that the prices or limits, and the schedule or the tags, have changed since."""
-
-    @abstractmethod
     def observe(self, time: float, readings: Readings, deadline: Callable[[], Deadline]) -> Cycle | None:
         """Take one sample. Returns a cycle when there is a decision, or a long wait, to record.
 
+        `time` is in seconds on the plant's clock, and `readings` has every tag of the application.
         No sample without a cycle asks for a deadline, so a resumed run need solve nothing twice.
         """
+        sampling = self._sampling
+        scan, sampling.last_sample = Scan(time, sampling.last_sample, readings, deadline), time
+        sampling.checksum = _checksum(time, readings, sampling.checksum)
+        self.mode_status, sampling.heartbeat = self.modes.judge(time, readings, sampling.heartbeat)
+        if scan.elapsed < 0:
+            self.validator.shift_clock(scan.elapsed)
+        if (cycle := self._step(scan)) is not None:
+            cycle, sampling.checksum = replace(cycle, checksum=sampling.checksum), 0
+        return cycle
+
+    def pre_write_check(self, cycle: Cycle, time: float, readings: Readings) -> Objection | None:
+        """Why a move must not be sent after all, by readings taken after its solve. Changes no state."""
+        is_approved = cycle.approves is not None
+        status = self.permission(time, readings, is_approved)
+        levels = self._approved_levels if is_approved else self._levels_behind(cycle)
+        status = status._replace(why=status.why or self.modes.idle)
+        return self.writes.pre_write_check(cycle, status, readings, levels, time - cycle.time)
+
+    def permission(self, time: float, readings: Readings, is_approved: bool) -> ModeStatus:
+        """For a write. Changes no state."""
+        return self.modes.judge(time, readings, self._sampling.heartbeat, is_approved)[0]
+
+    def to_write(self, cycle: Cycle) -> dict[str, float]:
+        """The set points that a cycle changes. The others are left untouched."""
+        return self.changes_in(cycle) if cycle.writes else {}
+
+    def changes_in(self, cycle: Cycle) -> dict[str, float]:
+        move = _move_in(cycle)
+        return {name: cycle.proposal[name] for name in self.space.differ(move.target, move.present)}
 
     @property
-    @abstractmethod
-    def moves_made(self) -> int: ...
+    def checkpoint(self) -> Json:
+        """The whole state, as JSON data."""
+        shared = {"sampling": self._sampling, "tags": self.validator.state, "writes": self.writes.state}
+        return _State.model_construct(**shared, **self._layers()).model_dump()  # type: ignore[arg-type]
+
+    def restore(self, checkpoint: Mapping[str, Any], *, revised: bool, rescheduled: bool) -> None:
+        """The flags say that the prices or limits, and the schedule or the tags, have changed since.
+
+        Raises pydantic's ValidationError for a key that is unknown or missing.
+        """
+        state = _State.model_validate(checkpoint)
+        self._sampling, self.writes.state = state.sampling, state.writes
+        self.validator.restore(state.tags)
+        self._restore_layers(state.steady, state.plans, revised, rescheduled)
 
     @property
     @abstractmethod
@@ -78,120 +144,88 @@ class Supervisor(ABC):
         """The earliest time of the next decision."""
 
     @property
-    @abstractmethod
-    def uptake(self) -> SaturationState: ...
-
-    @property
-    @abstractmethod
     def faults(self) -> dict[str, str]:
         """The tags that have given nothing usable for a few samples, and why."""
-
-    @property
-    @abstractmethod
-    def _pulse(self) -> HeartbeatState: ...
-
-    @abstractmethod
-    def _departure(self, cycle: Cycle, readings: Readings) -> str | None:
-        """What in one more sample shows that the grounds for a move are gone."""
+        return self.validator.faults
 
     @property
     def is_restrained(self) -> bool:
         """Whether the plant or its operator keeps some set point from going where it should."""
-        return bool(self.standing.why or self.standing.held or self.uptake.in_force)
+        return bool(self.mode_status.why or self.mode_status.held or self.writes.state.saturation.in_force)
 
     def learn_from(self, past: Sequence[PastState]) -> int:
         """Before the first sample. Returns how many of those steady states it could use."""
         return 0
 
-    def expect(self, time: float, setpoints: Vector, moved: Iterable[str]) -> None:  # noqa: B027 - optional
+    @abstractmethod
+    def expect(self, time: float, setpoints: Vector, moved: Iterable[str]) -> None:
         """Those set points have been written. One that `is_a_shadow` must be told, since its own are not."""
 
     def withdraw(self) -> None:  # noqa: B027 - optional
         """A shadow's last move was not the recorded one, so it was never made."""
 
-    def to_write(self, cycle: Cycle) -> dict[str, float]:
-        """The set points that a cycle changes. The others are left untouched."""
-        return self.changes_in(cycle) if cycle.writes else {}
+    @abstractmethod
+    def _step(self, scan: Scan) -> Cycle | None:
+        """Give the readings to the validator, and do what is due."""
 
-    def changes_in(self, cycle: Cycle) -> dict[str, float]:
-        proposed, present = (np.array(list(values.values())) for values in (cycle.proposal, cycle.setpoints))
-        return {name: cycle.proposal[name] for name in self.space.differ(proposed, present)}
+    @abstractmethod
+    def _layers(self) -> dict[str, Json]:
+        """The `steady` and `plans` parts of a checkpoint."""
 
-    def permission(self, time: float, readings: Readings, is_approved: bool) -> ModeStatus:
-        """For a write. Changes no state."""
-        return self.modes.judge(time, readings, self._pulse, is_approved)[0]
+    @abstractmethod
+    def _restore_layers(
+        self, steady: Json | None, plans: Json | None, revised: bool, rescheduled: bool
+    ) -> None:
+        pass
 
-    def pre_write_check(self, cycle: Cycle, time: float, readings: Readings) -> str | None:
-        """Why a move must not be sent after all, by readings taken after its solve. Changes no state."""
-        is_approved = cycle.approves is not None
-        standing = self.permission(time, readings, is_approved)
-        if standing.mode != "closed-loop" or not standing.is_fresh:
-            return standing.why or self.modes.idle or "the plant's heartbeat is overdue"
-        if switched := set(standing.held) ^ set(cycle.held):
-            return f"the loop of {listed(sorted(switched))} has changed its mode"
-        now = self._setpoints_in(readings)
-        if isinstance(now, str):
-            return now
-        if changed := self._changed(now, np.array(list(cycle.setpoints.values()))):
-            return f"someone else has changed {listed(changed)}"
-        return self._departure((is_approved and self._approved) or cycle, readings)
+    def _levels_behind(self, cycle: Cycle) -> Mapping[str, Level]:
+        """The steady state that the plant must still be in for that cycle's move. Empty for a plan's."""
+        return {}
 
-    @property
-    def _moves_left(self) -> int | None:
-        return None if self._move_limit is None else self._move_limit - self.moves_made
-
-    def _judge_approval(self, time: float, readings: Readings) -> Cycle:
+    def _carry_out_approval(self, scan: Scan) -> Cycle:
         """The advised move as it was shown, if the plant is still as it was then and the guard agrees."""
         assert self.approval is not None
         (number, advice, expires), self.approval = self.approval, None
-        self._approved = advice
-        standing = self.permission(time, readings, is_approved=True)
+        self._approved_levels = advice.measurements
+        status = self.permission(scan.time, scan.readings, is_approved=True)
         cycle = Cycle(
-            time,
-            "move",
+            scan.time,
+            "refuse",
             "searching",
-            f"Approved by the operator. {advice.reason.partition(NOT_WRITTEN)[0]}",
-            self.standing.mode,
+            f"Approved by the operator. {advice.reason}",
+            self.mode_status.mode,
             setpoints=advice.setpoints,
-            held=standing.held,
+            held=status.held,
             proposal=advice.proposal,
             predicted_gain=advice.predicted_gain,
             gain_std=advice.gain_std,
             approves=number,
         )
-        doubt = self.pre_write_check(cycle, time, readings)
-        if doubt is None and not advice.time <= time <= expires:
-            doubt = "the approval has expired"
-        if doubt is None and self.faults:
-            doubt = listed(f"{name} {fault}" for name, fault in self.faults.items())
-        if doubt is None:
-            present, wanted = (np.array([*each.values()]) for each in (advice.setpoints, advice.proposal))
-            objection = guard(self.space, present, Proposal("", wanted), standing, self._moves_left)
-            doubt = objection and objection.reason
-        return (
-            cycle
-            if not doubt
-            else replace(cycle, action="refuse", reason=f"{cycle.reason}{NOT_WRITTEN}{doubt}.")
-        )
+        objection = self.pre_write_check(cycle, scan.time, scan.readings)
+        if objection is None and not advice.time <= scan.time <= expires:
+            objection = Objection("expired", "the approval has expired")
+        if objection is None and self.faults:
+            objection = Objection("bad-reading", listed(f"{name} {why}" for name, why in self.faults.items()))
+        if objection is not None:
+            return replace(cycle, objection=objection)
+        return self.writes.submit(cycle, _move_in(advice), status)
 
-    def _setpoints_in(self, readings: Readings) -> Vector | str:
-        """Or else why not."""
-        if unusable := [name for name in self.space.names if not readings[name].usable]:
-            return f"the set point {listed(unusable)} cannot be read"
-        return np.array([readings[name].value for name in self.space.names])
-
-    def _changed(self, values: Vector, expected: Vector) -> list[str]:
-        if values.tolist() == expected.tolist():  # as at nearly every sample, and far quicker to see
-            return []
-        space, held = self.space, self.standing.held
-        changed = space.differ(values, expected)
-        if changed and held:
-            small = np.abs(values - expected) <= _HELD_WITHIN * space.scale
-            return [name for name in changed if name not in held or not small[space.names.index(name)]]
-        return changed
+    def _expecting(self, cycle: Cycle) -> Cycle:
+        if cycle.writes and not self.is_a_shadow:
+            self.expect(cycle.time, _move_in(cycle).target, self.to_write(cycle))
+        return cycle
 
 
-def checksum(time: float, readings: Readings, so_far: int) -> int:
+def failed(cycle: Cycle, error: SolveError) -> Cycle:
+    return replace(cycle, status="late" if isinstance(error, DeadlineError) else "failed", reason=str(error))
+
+
+def _move_in(cycle: Cycle) -> ProposedMove:
+    present, target = (np.array([*values.values()]) for values in (cycle.setpoints, cycle.proposal))
+    return ProposedMove(present, target, "approval")
+
+
+def _checksum(time: float, readings: Readings, so_far: int) -> int:
     # The journal keeps neither a NaN's payload nor the sign of a zero.
     values = [time, *(math.inf if math.isnan(r.value) else r.value + 0.0 for r in readings.values())]
     qualities = "".join([reading.quality for reading in readings.values()])

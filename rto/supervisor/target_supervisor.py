@@ -1,8 +1,8 @@
 """Let a steady-state layer choose the targets, and take the plant to them."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,13 +11,17 @@ from rto.online.mpc.interface import MpcInput
 from rto.online.mpc.trajectory import InputTrajectory
 from rto.online.transitions.planner import TransitionPlanner, TransitionState
 from rto.online.transitions.targets import SteadyDecision
+from rto.records.checkpoint import Json
 from rto.records.cycle import Cycle
 from rto.records.measurement import Level, PastState
 from rto.solve.deadline import Deadline
-from rto.supervisor.follower import Follower
+from rto.supervisor.decider import Decider
+from rto.supervisor.modes import Modes
+from rto.supervisor.mpc_context import MpcContext
 from rto.supervisor.plan_supervisor import Decided, PlanSupervisor
 from rto.supervisor.steady_supervisor import SteadySupervisor
-from rto.supervisor.supervisor import Readings
+from rto.supervisor.supervisor import Scan
+from rto.supervisor.timing import Timing
 from rto.vectors import Data, Vector
 
 
@@ -29,66 +33,63 @@ class _Prediction(Data):
     levels: dict[str, Level]
 
 
-class _Layer(Data):
-    passage: TransitionState
+class _TargetLayer(Data):
+    transition: TransitionState
     prediction: _Prediction | None = None
 
 
-class TargetSupervisor(PlanSupervisor[_Layer]):
-    """The steady layer decides only while the plant is at its target. Without `passages`, a move is one step.
+class TargetSupervisor(PlanSupervisor[_TargetLayer]):
+    """The steady layer decides only while the plant is at its target. Without `planner`, a move is one step.
 
     With `predicts`, the estimator's steady state stands in for one that the plant does not reach in time.
     """
 
     def __init__(
         self,
-        follower: Follower,
-        steady: SteadySupervisor,
+        context: MpcContext,
+        modes: Modes,
         move_limit: int | None,
-        passages: TransitionPlanner | None,
+        decider: Decider,
+        timing: Timing,
+        planner: TransitionPlanner | None,
         predicts: bool,
     ) -> None:
-        super().__init__(
-            follower,
-            steady.modes,
-            move_limit,
-            _Layer(passage=passages.first() if passages else TransitionState()),
-        )
-        self._steady, self._passages, self._predicts = steady, passages, predicts
+        self._planner, self._predicts = planner, predicts
+        super().__init__(context, modes, move_limit, self._first_layer())
+        self._steady = SteadySupervisor(decider, timing, modes, self.validator, move_limit=None)
 
-    @property
-    def checkpoint(self) -> dict[str, Any]:
-        return super().checkpoint | {"steady": self._steady.checkpoint}
+    def _first_layer(self) -> _TargetLayer:
+        return _TargetLayer(transition=self._planner.first() if self._planner else TransitionState())
 
-    def restore(self, checkpoint: Mapping[str, Any], *, revised: bool, rescheduled: bool) -> None:
-        super().restore(checkpoint, revised=revised, rescheduled=rescheduled)
-        self._steady.restore(checkpoint["steady"], revised=revised, rescheduled=rescheduled)
+    def _layers(self) -> dict[str, Json]:
+        return super()._layers() | self._steady._layers()
+
+    def _restore_layers(
+        self, steady: Json | None, plans: Json | None, revised: bool, rescheduled: bool
+    ) -> None:
+        super()._restore_layers(steady, plans, revised, rescheduled)
+        self._steady._restore_layers(steady, plans, revised, rescheduled)
         if revised:  # the target was chosen under other prices or limits
-            self._layer = _Layer(passage=self._passages.first() if self._passages else TransitionState())
+            self._layer = self._first_layer()
 
     @property
     def next_due(self) -> float:
-        return super().next_due if self._layer.passage.is_under_way else self._steady.next_due
+        return super().next_due if self._layer.transition.is_under_way else self._steady.next_due
 
     def learn_from(self, past: Sequence[PastState]) -> int:
         return self._steady.learn_from(past)
 
-    def _cycle(
-        self, time: float, readings: Readings, present: Vector | str, deadline: Callable[[], Deadline]
-    ) -> Cycle | None:
-        steady, passage = self._steady, self._layer.passage
-        if self.standing.mode != "closed-loop":
-            passage.call_off()
+    def _cycle(self, scan: Scan, present: Vector | str) -> Cycle | None:
+        steady, transition, time = self._steady, self._layer.transition, scan.time
+        if self.mode_status.mode != "closed-loop":
+            transition.call_off()
         elif not isinstance(present, str):
-            passage.arrive(time, present, self.space)
-        if self._passages and self._passages.notice(passage, self._intake.disturbances):
-            self._kept.drop_the_plan()
-        steady.defer(
-            passage.is_under_way and self.standing.mode == "closed-loop",
-            self._stand_in(time, present),
-            self.uptake.unexpired,
-        )
-        cycle = steady.observe(time, readings, deadline)
+            transition.arrive(time, present, self.space)
+        if self._planner and self._planner.notice(transition, self._feed.disturbances):
+            self._schedule.drop_the_plan()
+        is_deferring = transition.is_under_way and self.mode_status.mode == "closed-loop"
+        distrusted = self.validator.distrusted
+        cycle = steady.choose_target(scan, self, is_deferring, self._stand_in(time, present))
         self.is_hung = steady.is_hung
         if cycle is not None and (isinstance(present, str) or cycle.action == "wait"):
             return cycle
@@ -96,42 +97,62 @@ class TargetSupervisor(PlanSupervisor[_Layer]):
             self.activity = present
             return None
         if cycle is not None:
+            self._correct_the_estimator(scan, cycle, present, distrusted)
             return self._adopt(cycle, present)
-        cycle = super()._cycle(time, readings, present, deadline)
-        if not passage.is_under_way:
+        cycle = super()._cycle(scan, present)
+        if not transition.is_under_way:
             self.activity = steady.activity
         return cycle
 
+    def _correct_the_estimator(self, scan: Scan, cycle: Cycle, present: Vector, distrusted: set[str]) -> None:
+        """The MHE gets the balances' values in place of meters with a gross error.
+
+        It starts again if one was not yet `distrusted`, since it has taken that bias for the plant's own.
+        """
+        results = [
+            (scan.time, index, cycle.validated(name))
+            for index, name in enumerate(self.model.measurements)
+            if name in cycle.reconciled and cycle.reconciled[name].status == "gross-error"
+        ]
+        if results and self.validator.distrusted - distrusted:
+            self._restart_the_estimator()
+            self._gather(scan, present, results)
+        elif self._schedule.mhe is not None:
+            self._schedule.mhe.window.readings += results
+
     def _adopt(self, cycle: Cycle, present: Vector) -> Cycle:
-        self._blank(cycle.time, present)
-        kept, memory = self._kept, self._steady.decider.memory
-        kept.uptake = kept.uptake.aged(self.space, present)
+        self.writes.close()
+        schedule, memory = self._schedule, self._steady.decider.memory
+        self._age_saturation(present)
+        if cycle.status == "bad-data":  # the balances do not close, so no upset is answered until they do
+            self._layer = _TargetLayer(transition=TransitionState())
+            schedule.trajectory = None
         if cycle.objective is None or cycle.status == "failed":
             return cycle
         chosen = (
             np.array(list(cycle.proposal.values())) if cycle.writes or cycle.action == "advise" else present
         )
-        outputs = np.array([cycle.measurements[name].value for name in self.model.measurements])
-        choice = SteadyDecision(
+        outputs = np.array([cycle.validated(name) for name in self.model.measurements])
+        decision = SteadyDecision(
             seen=memory.point,
             outputs=outputs,
             chosen=chosen,
-            prices=memory.multipliers or {},
+            multipliers=memory.multipliers or {},
             plant_slopes=memory.plant_slopes,
         )
-        if self._passages is not None and kept.window is not None:
-            kept.window = self._follower.estimator.with_gains(
-                kept.window, self._passages.gain_errors(choice), present
+        if self._planner is not None and schedule.mhe is not None:
+            schedule.mhe = self._context.estimator.with_gains(
+                schedule.mhe, self._planner.gain_errors(decision), present
             )
-        self._layer.passage = TransitionState.after(
-            choice, is_a_move=cycle.writes and self._passages is not None
+        self._layer.transition = TransitionState.after(
+            decision, is_a_move=cycle.writes and self._planner is not None
         )
         if not cycle.writes:
             return cycle
-        if self._passages is not None:
-            self._kept.drop_the_plan()
+        if self._planner is not None:
+            self._schedule.drop_the_plan()
             return replace(cycle, action="target")
-        kept.course = InputTrajectory(
+        schedule.trajectory = InputTrajectory(
             knots=np.array([cycle.time, cycle.time + self._timing.sample]), setpoints=chosen[None], visits=[0]
         )
         return self._sent(cycle, present, is_probe=cycle.action == "probe")
@@ -144,37 +165,45 @@ class TargetSupervisor(PlanSupervisor[_Layer]):
 
     def withdraw(self) -> None:
         super().withdraw()
-        self._layer.passage.kind = "rest"
-
-    def _departure(self, cycle: Cycle, readings: Readings) -> str | None:
-        is_advice = cycle.action == "advise" and cycle.measurements
-        return self._steady.detector.departure(cycle.measurements, readings) if is_advice else None
+        self._layer.transition.kind = "rest"
 
     def _has_to_plan(self, time: float) -> bool:
-        return self._layer.passage.is_under_way
+        return self._layer.transition.is_under_way
 
-    def _lose_the_thread(self) -> None:
-        super()._lose_the_thread()
-        self._layer.passage.start_again(self._kept.last_sample or 0.0)
+    def _abandon_the_plan(self) -> None:
+        super()._abandon_the_plan()
+        self._layer.transition.start_again(self._sampling.last_sample or 0.0)
 
     def _decide(
-        self, layer: _Layer, belief: StateEstimate, situation: MpcInput, plans: bool, deadline: Deadline
-    ) -> Decided[_Layer]:
-        passages, passage, estimator = self._passages, layer.passage, self._follower.estimator
-        if passages and plans:
-            passage, outlook = passages.plan(passage, belief, situation, deadline)
-            return Decided(_Layer(passage=passage), passage.story(self.space.names, situation.time), outlook)
-        if passage.is_under_way or not (passages or self._predicts):
-            return Decided(_Layer(passage=passage))
-        values, std = estimator.at_rest_with_std(belief, situation.inputs)
-        if passages:
-            passage = passages.watched(passage, values, std, situation)
-        levels = {
-            name: Level(float(values[i]), float(std[i]), 1) for i, name in enumerate(self.model.measurements)
-        }
+        self,
+        layer: _TargetLayer,
+        estimate: StateEstimate,
+        mpc_input: MpcInput,
+        plans: bool,
+        deadline: Deadline,
+    ) -> Decided[_TargetLayer]:
+        planner, transition, estimator = self._planner, layer.transition, self._context.estimator
+        if planner and plans:
+            transition, solution = planner.plan(transition, estimate, mpc_input, deadline)
+            return Decided(
+                _TargetLayer(transition=transition),
+                transition.story(self.space.names, mpc_input.time),
+                solution,
+            )
+        if transition.is_under_way or not (planner or self._predicts):
+            return Decided(_TargetLayer(transition=transition))
+        values, std = estimator.at_rest_with_std(estimate, mpc_input.inputs)
+        if planner:
+            transition = planner.watched(transition, values, std, mpc_input)
+        levels, distrusted = {}, self.validator.distrusted
+        for i, (name, entry) in enumerate(self.model.measurements.items()):
+            levels[name] = Level(float(values[i]), float(std[i]), 1)
+            if name in distrusted:  # the balances must judge what it reads, which the MHE has not seen
+                bias = (self.validator.screens[name].state.value or 0.0) - estimate.watched[i]
+                levels[name] = Level(float(values[i] + bias), math.hypot(std[i], entry.noise), 1)
         levels |= {
             n: Level(v, 0.0, 1)
-            for n, v in zip(self.model.disturbances, self._intake.state.disturbances, strict=True)
+            for n, v in zip(self.model.disturbances, self._feed.state.disturbances, strict=True)
         }
-        prediction = _Prediction(time=situation.time, setpoints=situation.setpoints, levels=levels)
-        return Decided(_Layer(passage=passage, prediction=prediction if self._predicts else None))
+        prediction = _Prediction(time=mpc_input.time, setpoints=mpc_input.setpoints, levels=levels)
+        return Decided(_TargetLayer(transition=transition, prediction=prediction if self._predicts else None))

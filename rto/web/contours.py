@@ -15,7 +15,8 @@ from rto.runtime.assembly import SteadyAssembly, assemble
 from rto.solve.deadline import Deadline
 from rto.solve.threads import one_thread
 from rto.steady.method import Surveyor
-from rto.supervisor.memory import SteadyMemory
+from rto.supervisor.decider import SteadyMemory
+from rto.supervisor.steady_supervisor import SteadyLayerState
 from rto.vectors import Matrix, Vector
 from rto.web.record import Described, JournalSource, described
 from rto.web.status import Json
@@ -83,7 +84,7 @@ def _axes(space: SetpointSpace, path: Matrix) -> Matrix:
 def _surfaces(optimiser: SteadyAssembly, checkpoint: Checkpoint, axes: Matrix) -> Json:
     """Each is a list of rows, with one for each value of the second set point."""
     model, deadline = optimiser.steady.model, Deadline(_SECONDS_ALLOWED)
-    memory = SteadyMemory.model_validate(checkpoint.state.get("steady", checkpoint.state)["memory"])
+    memory = SteadyLayerState.model_validate(checkpoint.state["steady"]).memory
     values = np.full((_POINTS, _POINTS, 1 + len(model.limits)), np.nan)
     with one_thread(), np.errstate(all="ignore"):
         source, economics = "model", _as_modelled(optimiser, memory)

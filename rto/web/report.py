@@ -12,7 +12,6 @@ from rto.jobs.explain import Explanation
 from rto.jobs.pages import check_plot_path, write_page
 from rto.jobs.wording import count_of, number, strict_json, with_doubt
 from rto.journal.moments import shown
-from rto.supervisor.guard import NOT_WRITTEN
 from rto.version import __version__
 from rto.web.contours import Mapmaker
 from rto.web.moves import moves_of
@@ -91,9 +90,9 @@ def _summary(record: JournalSource, status: Json) -> Iterator[str]:
         yield f"In advisory mode it advised a move {count_of(count, 'time')}{mean}."
     if any(limit["status"] != "unknown" for limit in status["limits"].values()):
         yield " ".join(_about_the_limits(status["limits"], record.journal.limit_record()))
-    if decision := status["decision"]:
-        reason, was_kept_back, _ = decision["reason"].partition(NOT_WRITTEN)
-        yield f"Its last {'advice' if was_kept_back else 'decision'}: {reason}"
+    if number := record.journal.last_cycle(other_than="estimate"):
+        decision = record.journal.cycle(number)
+        yield f"Its last {'advice' if decision.objection else 'decision'}: {decision.reason}"
 
 
 def _about_the_limits(limits: Json, past: Json) -> Iterator[str]:

@@ -11,7 +11,6 @@ from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.model.units import as_a_rate, per
 from rto.records.cycle import Cycle, LimitStatus
 from rto.records.run import Status
-from rto.supervisor.guard import NOT_WRITTEN
 from rto.web.record import JournalSource
 
 Json = dict[str, Any]
@@ -55,7 +54,8 @@ def status_of(record: JournalSource) -> Json:
         "next_decision": now.due,
         "decisions": journal.decisions,
         "decision": decision
-        and {key: getattr(decision, key) for key in ("time", "action", "status", "reason")},
+        and {key: getattr(decision, key) for key in ("time", "action", "status")}
+        | {"reason": decision.full_reason},
         "advice": _advice(record, now),
         "objective": _objective(record, judged),
         "setpoint_changes": len(changes),
@@ -100,7 +100,7 @@ def _advice(record: JournalSource, now: Status) -> Json | None:
         "obstacle": now.obstacle,
         "present": cycle.setpoints,
         "setpoints": cycle.proposal,
-        "reason": cycle.reason.partition(NOT_WRITTEN)[0],
+        "reason": cycle.reason,
         "predicted_gain": cycle.predicted_gain,
         "predicted_gain_std": cycle.gain_std,
     }

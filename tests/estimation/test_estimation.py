@@ -10,20 +10,27 @@ from support import one_knob, recorded, said, two_knobs
 from connectors import Quality, Reading
 from rto.estimation.signals import NotSteady
 from rto.estimation.steady_state import SteadyStateDetector
+from rto.estimation.validation import MeasurementValidator
 from rto.model.application import compiled
 from rto.solve.steady_model import SteadyModel
 
 
 def detector(settle=0, **measurement):
     steady = SteadyModel(compiled(one_knob(measurements={"y": measurement})).model)
-    found = SteadyStateDetector(steady, sample=1, settle=settle, samples=20)
+    validator = MeasurementValidator(steady.model, steady.scales.outputs, sample=1)
+    found = SteadyStateDetector(steady, validator, sample=1, settle=settle, samples=20)
     found.restart(0)
     return found
 
 
+def add(found, time, readings):
+    found._validator.add(time, readings)
+    found.add(time)
+
+
 def feed(found, values, start=1):
     for time, value in enumerate(values, start):
-        found.add(time, {"y": value if isinstance(value, Reading) else Reading(value), "target": Reading(3)})
+        add(found, time, {"y": value if isinstance(value, Reading) else Reading(value), "target": Reading(3)})
     return found.judge(time)
 
 
@@ -182,8 +189,8 @@ def test_only_the_accepted_qualities_are_used(quality, accept):
 def test_a_price_may_be_forced_and_may_stand_still():
     found = detector(noise=0.1)
     for time, value in enumerate(0.1 * noise(200), 1):
-        found.add(time, {"y": Reading(value), "target": Reading(3, Quality.FORCED, 0)})
-    assert found.faults == {} and found.judge(time)["target"].value == 3
+        add(found, time, {"y": Reading(value), "target": Reading(3, Quality.FORCED, 0)})
+    assert found._validator.faults == {} and found.judge(time)["target"].value == 3
 
 
 @pytest.mark.parametrize("clock_error", [0, -1e6, 1e6])

@@ -8,7 +8,8 @@ from support import merged, recorded, said
 
 import rto
 from connectors import Reading
-from rto.estimation.intake import MeasurementValidator
+from rto.estimation.mhe_feed import MheFeed
+from rto.estimation.validation import MeasurementValidator
 from rto.model.application import compiled
 
 # Two tanks in a row, of which only the second is measured.
@@ -120,13 +121,11 @@ def test_a_plant_that_is_never_steady_is_optimised_from_its_predicted_steady_sta
 
 def test_a_slow_result_that_is_stamped_at_each_poll_counts_once():
     tables = merged(LAG, {"measurements": {"y": {"period": 40, "delay": 5}}})
-    intake = MeasurementValidator(
-        compiled(rto.Application(**tables)).model, np.ones(1), sample=10, patience=100
-    )
-    shown = {0: 1.0, 10: 1.0, 20: 2.0, 30: 2.0, 40: 2.0, 50: 2.0, 60: 2.0}
-    fresh = [
-        result
-        for time, value in shown.items()
-        for result in intake.add(time, {"y": Reading(value, time=time - 2), "target": Reading(3.0)})
-    ]
+    model = compiled(rto.Application(**tables)).model
+    validator = MeasurementValidator(model, np.ones(1), sample=10, is_moving=True)
+    feed, fresh = MheFeed(model, validator, sample=10, patience=100), []
+    for time, value in {0: 1.0, 10: 1.0, 20: 2.0, 30: 2.0, 40: 2.0, 50: 2.0, 60: 2.0}.items():
+        readings = {"y": Reading(value, time=time - 2), "target": Reading(3.0)}
+        validator.add(time, readings)
+        fresh += feed.new_results(time, readings)
     assert fresh == [(13, 0, 2.0), (53, 0, 2.0)]

@@ -24,9 +24,8 @@ import rto
 from plant_sim import Change, Simulator
 from rto.config.schema import Setpoint
 from rto.model.scaling import SetpointSpace
-from rto.steady.method import Proposal
-from rto.supervisor.guard import guard
 from rto.supervisor.modes import ModeStatus
+from rto.supervisor.write_path import ProposedMove, guard
 
 SPACE = SetpointSpace.of({"a": Setpoint(start=0, min=-1, max=1, max_move=0.5), "b": Setpoint(start=0)})
 VALUES = st.floats(-2, 2) | st.sampled_from([math.nan, math.inf, -math.inf, 0.5, 1.0])
@@ -36,19 +35,20 @@ VALUES = st.floats(-2, 2) | st.sampled_from([math.nan, math.inf, -math.inf, 0.5,
     st.tuples(VALUES, VALUES),
     st.tuples(VALUES, VALUES),
     st.sampled_from(["closed-loop", "closed-loop", "advisory"]),
-    st.sampled_from(["searching", "searching", "failed"]),
+    st.sampled_from(["method", "plan", "failed-solve"]),
     st.sampled_from([None, 1, 0]),
 )
-def test_the_guard_passes_exactly_the_sound_writes(present, target, mode, status, moves_left):
+def test_the_guard_passes_exactly_the_sound_writes(present, target, mode, source, moves_left):
     sound = (
         all(map(math.isfinite, present + target))
         and abs(target[0]) <= 1
         and abs(target[0] - present[0]) <= 0.5 + 1e-15
-        and (mode, status) == ("closed-loop", "searching")
+        and mode == "closed-loop"
+        and source != "failed-solve"
         and moves_left != 0
     )
-    proposal = Proposal("", np.array(target), status=status)
-    assert (guard(SPACE, np.array(present), proposal, ModeStatus(mode), moves_left) is None) == sound
+    move = ProposedMove(np.array(present), np.array(target), source)
+    assert (guard(SPACE, move, ModeStatus(mode), moves_left) is None) == sound
 
 
 # Eighths are exact in binary, so that the edges of every limit are met exactly.
@@ -66,7 +66,7 @@ def test_the_guard_keeps_held_loops_still_and_the_rest_to_whole_moves(a, b):
 
     present, steps, held = map(np.array, zip(a, b, strict=True))
     standing = ModeStatus("closed-loop", held=tuple(np.array(["a", "b"])[held]))
-    objection = guard(STEPPED, present, Proposal("", present + steps), standing, None)
+    objection = guard(STEPPED, ProposedMove(present, present + steps, "method"), standing, None)
     assert (objection is None) == (is_sound(*a) and is_sound(*b))
 
 
@@ -77,7 +77,7 @@ def test_a_step_that_was_put_on_the_plants_grid_passes_the_guard(present, step, 
     entry = Setpoint(start=0, min=-1, max=1, max_move=0.5, min_move=min_move, resolution=resolution)
     space, present = SetpointSpace.of({"a": entry}), np.array([present])
     target = space.reachable(space.clip(present + step), present)
-    assert guard(space, present, Proposal("", target), ModeStatus("closed-loop"), None) is None
+    assert guard(space, ProposedMove(present, target, "method"), ModeStatus("closed-loop"), None) is None
     assert abs(step) < 0.45 or abs(present + step) > 1 or space.differ(target, present)
 
 

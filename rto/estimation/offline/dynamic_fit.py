@@ -36,7 +36,7 @@ class DynamicProblem(Problem):
         self, model: Model, spans: Sequence[Span], free: list[str], from_rest: bool, own_clocks: bool
     ) -> None:
         self._model, self.spans, self.free = model, spans, free
-        self._live = live = AugmentedModel(model)
+        self._live = augmented = AugmentedModel(model)
         self._free = [model.unknowns.index(name) for name in free]
         most = min(_MOST_ELEMENTS, _MOST_WORK // (10 * len(model.unknowns) ** 2))
         total = sum(len(span.times) for span in spans)
@@ -45,9 +45,9 @@ class DynamicProblem(Problem):
             for span in spans
         ]
         self._seen = [record.seen() for record in records]
-        self._inputs = [record.model_inputs(live, live.start_inputs) for record in records]
+        self._inputs = [record.model_inputs(augmented, augmented.start_inputs) for record in records]
         for span, inputs in zip(spans, self._inputs, strict=True):
-            inputs[:, live.time_index] = inputs[:, live.time_index].clip(0) + (
+            inputs[:, augmented.time_index] = inputs[:, augmented.time_index].clip(0) + (
                 0 if own_clocks else span.times[0]
             )
         self._starts = np.array([self._first_guess(inputs[0], from_rest) for inputs in self._inputs])
@@ -94,8 +94,13 @@ class DynamicProblem(Problem):
         return self._last[1]
 
     def _arguments(self, inputs: Vector, guess: Vector) -> list[Vector]:
-        live = self._live
-        return [inputs[live.setpoints], guess, inputs[live.parameters], inputs[live.disturbances.start : -1]]
+        augmented = self._live
+        return [
+            inputs[augmented.setpoints],
+            guess,
+            inputs[augmented.parameters],
+            inputs[augmented.disturbances.start : -1],
+        ]
 
     def _first_guess(self, inputs: Vector, from_rest: bool) -> Vector:
         guess = self._model.start_unknowns()
@@ -104,7 +109,7 @@ class DynamicProblem(Problem):
         return guess
 
     def _set_up_the_unknowns(self) -> None:
-        model, live, readings = self._model, self._live, self.readings
+        model, augmented, readings = self._model, self._live, self.readings
         sizes, is_free = np.abs(self._starts).max(axis=0), np.isin(model.unknowns, self.free)
         for column, name in enumerate(model.measurements):
             if name in model.states and (readings.names == column).any():
@@ -115,8 +120,10 @@ class DynamicProblem(Problem):
                     start[index] = np.median(first) if len(first) else start[index]
         lower, upper = model.unknown_bounds
         self._starts = np.clip(self._starts, lower, upper)
-        self._motion = Motion(live, live.outputs, live.estimated_places, magnitudes(sizes), _ACCURACY)
-        start = np.append(live.start_inputs[live.estimated_places], self._starts[:, self._free])
+        self._motion = Motion(
+            augmented, augmented.outputs, augmented.estimated_places, magnitudes(sizes), _ACCURACY
+        )
+        start = np.append(augmented.start_inputs[augmented.estimated_places], self._starts[:, self._free])
         try:
             runs = self._run(start)
             self.predict(start)
@@ -126,7 +133,7 @@ class DynamicProblem(Problem):
         sizes = magnitudes(
             np.maximum(sizes, np.max([np.abs(points).max(axis=(0, 1)) for points, _ in runs], axis=0))
         )
-        slopes = self.slopes(start)[:, : len(live.estimated)] / self.meters.scale[readings.names, None]
+        slopes = self.slopes(start)[:, : len(augmented.estimated)] / self.meters.scale[readings.names, None]
         own = unknowns.parameters_of(model, slopes)
         prior_std = [
             np.inf if model.states[name].free_start else sizes[i]

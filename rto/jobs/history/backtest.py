@@ -25,7 +25,6 @@ from rto.runtime.history.files import Histories, Paths, extent, paths_of, with_s
 from rto.runtime.job import Job
 from rto.runtime.service import serve
 from rto.runtime.watcher import Progress, Watcher, silently
-from rto.supervisor.guard import NOT_WRITTEN
 from rto.supervisor.modes import ModeStatus
 
 _MOST_SAMPLES = 20_000_000
@@ -87,7 +86,7 @@ class Backtest(Watcher):
         self._should_stop = should_stop
         return self._result(serve(self.job, self))
 
-    def sampled(self, elapsed: float, standing: ModeStatus, activity: str) -> None:
+    def sampled(self, elapsed: float, mode_status: ModeStatus, activity: str) -> None:
         self._on_progress("Back-testing", elapsed / self._length)
 
     def decided(self, elapsed: float, cycle: Cycle, writes: Mapping[str, Write]) -> None:
@@ -171,7 +170,7 @@ class Backtest(Watcher):
                     time=cycle.time,
                     present=cycle.setpoints,
                     setpoints=cycle.proposal,
-                    reason=cycle.reason.partition(NOT_WRITTEN)[0],
+                    reason=cycle.reason,
                     predicted_gain=cycle.predicted_gain,
                     predicted_gain_std=cycle.gain_std,
                 )
@@ -191,7 +190,7 @@ def _outcome(cycles: list[Cycle], advised: list[Cycle]) -> tuple[str, str]:
         return "advised", "Nothing was written, so every gain is a prediction."
     if decided := [cycle for cycle in cycles if cycle.action != "wait" and cycle.status != "bad-data"]:
         if decided[-1].status in ("failed", "late") or decided[-1].action == "refuse":
-            return "failed", decided[-1].reason
+            return "failed", decided[-1].full_reason
         status = "converged" if decided[-1].status == "converged" else "time-limit"
         return status, f"It would have advised no move. {decided[-1].reason}"
     cause = cycles[-1].reason if cycles else "The history is shorter than one cycle."

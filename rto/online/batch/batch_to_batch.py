@@ -28,7 +28,7 @@ class BatchRecipe(Data):
     """`best` is the optimum as far as it is known. A trial adds `tilt` to the cost's slopes."""
 
     best: InputTrajectory | None = None
-    course: InputTrajectory | None = None
+    trajectory: InputTrajectory | None = None
     tilt: Packed | None = None
     quiet: int = 0  # recipes in a row that were left as they were
 
@@ -40,7 +40,7 @@ class BatchRecipe(Data):
 @dataclass(frozen=True)
 class BatchDecision:
     recipe: BatchRecipe
-    outlook: MpcSolution
+    solution: MpcSolution
     reason: str
     gain: float | None
 
@@ -67,87 +67,92 @@ class BatchToBatch:
         self.length = float(self.grid.knots[-1])
 
     def choose(
-        self, last: BatchRecipe, lesson: BatchEstimate, number: int, situation: MpcInput, deadline: Deadline
+        self, last: BatchRecipe, learned: BatchEstimate, number: int, mpc_input: MpcInput, deadline: Deadline
     ) -> BatchDecision:
-        """The recipe of batch `number`, from the `situation` at its start. Raises SolveError."""
-        guess = situation.setpoints if last.best is None else last.best.through(self.grid.knots)
-        best = self._cautious(self._program(situation, self.grid, guess), lesson, _BACKOFF_ROUNDS, deadline)
-        program, outlook = best.rollout.setting.program, MpcSolution.of(best, self.grid, _LEAST_STEP)
+        """The recipe of batch `number`, from the `mpc_input` at its start. Raises SolveError."""
+        guess = mpc_input.setpoints if last.best is None else last.best.through(self.grid.knots)
+        best = self._cautious(self._program(mpc_input, self.grid, guess), learned, _BACKOFF_ROUNDS, deadline)
+        problem, solution = best.rollout.setting.problem, MpcSolution.of(best, self.grid, _LEAST_STEP)
         if last.best is None:
             reason = "The first recipe is the model's optimum, with room for its errors."
             return BatchDecision(
-                BatchRecipe(best=outlook.course, course=outlook.course), outlook, reason, None
+                BatchRecipe(best=solution.trajectory, trajectory=solution.trajectory), solution, reason, None
             )
         was = replace(
             best,
             rollout=self._plans.simulate(
-                replace(program, guess=np.clip(guess, program.lower, program.upper))
+                replace(problem, guess=np.clip(guess, problem.lower, problem.upper))
             ),
         )
         gain, least = was.rollout.cost - best.rollout.cost, self._settings.tolerance * abs(best.rollout.cost)
-        tilt, probe = self._probe(best, lesson, number, max(least, gain), deadline)
+        tilt, probe = self._probe(best, learned, number, max(least, gain), deadline)
         if probe is not None:
             tried = MpcSolution.of(probe, self.grid, _LEAST_STEP)
             loss = probe.rollout.overall[0] - best.rollout.cost
             reason = f"A trial recipe, since the optimum is still in doubt. It may cost {loss:.4g}."
             return BatchDecision(
-                BatchRecipe(best=outlook.course, course=tried.course, tilt=tilt), tried, reason, gain - loss
+                BatchRecipe(best=solution.trajectory, trajectory=tried.trajectory, tilt=tilt),
+                tried,
+                reason,
+                gain - loss,
             )
         kept = MpcSolution.of(was, self.grid, _LEAST_STEP)
         is_as_safe = all(
-            not kept.limits[name].is_broken or now.is_broken for name, now in outlook.limits.items()
+            not kept.limits[name].is_broken or now.is_broken for name, now in solution.limits.items()
         )
         if abs(gain) <= least and is_as_safe:
-            recipe = BatchRecipe(best=kept.course, course=kept.course, quiet=last.quiet + 1)
+            recipe = BatchRecipe(best=kept.trajectory, trajectory=kept.trajectory, quiet=last.quiet + 1)
             return BatchDecision(recipe, kept, "The corrected model sees no better recipe.", 0.0)
         change = f"{'a gain' if gain >= 0 else 'a loss'} of {abs(gain):.4g}"
         reason = f"The corrected model predicts {change} from a new recipe."
-        return BatchDecision(BatchRecipe(best=outlook.course, course=outlook.course), outlook, reason, gain)
+        return BatchDecision(
+            BatchRecipe(best=solution.trajectory, trajectory=solution.trajectory), solution, reason, gain
+        )
 
     def replan(
         self,
         recipe: BatchRecipe,
-        lesson: BatchEstimate,
+        learned: BatchEstimate,
         so_far: MeasurementWindow,
-        situation: MpcInput,
+        mpc_input: MpcInput,
         deadline: Deadline,
     ) -> MpcSolution:
         """The rest of a batch. Raises SolveError."""
-        assert recipe.course is not None
-        grid = self.grid.after(situation.time, self._sample / 2)
-        program = self._program(situation, grid, recipe.course.through(situation.time + grid.knots))
-        past = self._made(lesson, so_far, situation)
+        assert recipe.trajectory is not None
+        grid = self.grid.after(mpc_input.time, self._sample / 2)
+        problem = self._program(mpc_input, grid, recipe.trajectory.through(mpc_input.time + grid.knots))
+        past = self._made(learned, so_far, mpc_input)
         kinds = [reduction.kind for reduction in self._plans.goal.reductions]
         stages = [reduction.stage for reduction in self._plans.goal.reductions]
         is_ahead = [
-            k == "final" and (s is None or s in program.stages) for k, s in zip(kinds, stages, strict=True)
+            k == "final" and (s is None or s in problem.stages) for k, s in zip(kinds, stages, strict=True)
         ]
         tilt = None if recipe.tilt is None else recipe.tilt[-len(grid.fixed) :]
-        program = replace(program, terms_so_far=np.where(is_ahead, 0.0, past.terms), cost_slopes=tilt)
-        return MpcSolution.of(self._cautious(program, lesson, 1, deadline, past), grid, _LEAST_STEP)
+        problem = replace(problem, terms_so_far=np.where(is_ahead, 0.0, past.terms), cost_slopes=tilt)
+        return MpcSolution.of(self._cautious(problem, learned, 1, deadline, past), grid, _LEAST_STEP)
 
-    def outcome(self, lesson: BatchEstimate, batch: MeasurementWindow, situation: MpcInput) -> MpcSolution:
+    def outcome(self, learned: BatchEstimate, batch: MeasurementWindow, mpc_input: MpcInput) -> MpcSolution:
         """A whole batch as the fitted model tells it. Raises SolveError."""
-        rollout = self._made(lesson, batch, situation)
+        rollout = self._made(learned, batch, mpc_input)
         setting = rollout.setting
         # A limit counts as broken once it is passed by more than the fit's doubt.
-        doubts = self._doubt(rollout, lesson, None)(batch.knots).max(axis=0, initial=0.0)[setting.groups]
+        doubts = self._doubt(rollout, learned, None)(batch.knots).max(axis=0, initial=0.0)[setting.groups]
         grid = MpcGrid(np.diff(batch.knots), np.zeros(len(batch.inputs), dtype=int), rollout.setpoints)
         return MpcSolution.of(Planned(rollout, 0 * doubts, doubts / BROKEN), grid, 0.0)
 
-    def _program(self, situation: MpcInput, grid: MpcGrid, guess: Matrix) -> MpcProblem:
-        return situation.program(grid, guess, self.length, self._timetable.stage_count)
+    def _program(self, mpc_input: MpcInput, grid: MpcGrid, guess: Matrix) -> MpcProblem:
+        return mpc_input.problem(grid, guess, self.length, self._timetable.stage_count)
 
-    def _made(self, lesson: BatchEstimate, batch: MeasurementWindow, situation: MpcInput) -> Rollout:
-        live, whole = self._plans.live, self.grid
+    def _made(self, learned: BatchEstimate, batch: MeasurementWindow, mpc_input: MpcInput) -> Rollout:
+        augmented, whole = self._plans.augmented, self.grid
         middles = (batch.knots[:-1] + batch.knots[1:]) / 2
         visits = whole.visits[np.clip(np.searchsorted(whole.knots, middles) - 1, 0, len(whole.visits) - 1)]
-        setpoints, disturbances = np.split(batch.inputs, [live.setpoints.stop], axis=1)
+        setpoints, disturbances = np.split(batch.inputs, [augmented.setpoints.stop], axis=1)
         nearest = np.abs(batch.knots[1:, None] - whole.knots[1:]).argmin(axis=0)
-        program = MpcProblem(
+        problem = MpcProblem(
             time=float(batch.knots[0]),
-            unknowns=lesson.start,
-            inputs=self.fit.inputs(lesson.mean),
+            unknowns=learned.start,
+            inputs=self.fit.inputs(learned.mean),
             disturbances=lambda times: disturbances,
             lengths=np.diff(batch.knots),
             splits=np.ones(len(middles), dtype=int),
@@ -156,36 +161,36 @@ class BatchToBatch:
             lower=setpoints,
             upper=setpoints,
             most_moves=np.full(setpoints.shape, np.inf),
-            scale=situation.room.scale,
+            scale=mpc_input.room.scale,
             sampled_at=nearest,
         )
-        program.inputs[live.disturbances] = disturbances[-1]
-        return self._plans.simulate(program)
+        problem.inputs[augmented.disturbances] = disturbances[-1]
+        return self._plans.simulate(problem)
 
     def _cautious(
         self,
-        program: MpcProblem,
-        lesson: BatchEstimate,
+        problem: MpcProblem,
+        learned: BatchEstimate,
         rounds: int,
         deadline: Deadline,
         past: Rollout | None = None,
     ) -> Planned:
         """The doubt depends on the recipe, so the two are found in turn."""
-        if not (self._plans.goal.limits and self._backoff and len(lesson.mean)):
-            return self._plans.solve(replace(program, backoff=None), deadline, _TOLERANCE)
-        of_the_estimate, rollout = program.backoff, self._plans.simulate(program)
+        if not (self._plans.goal.limits and self._backoff and len(learned.mean)):
+            return self._plans.solve(replace(problem, backoff=None), deadline, _TOLERANCE)
+        of_the_estimate, rollout = problem.backoff, self._plans.simulate(problem)
         so_far = None if past is None else self._end_slopes(past)
         for _ in range(rounds):
-            backoff = self._doubt(rollout, lesson, of_the_estimate, so_far)
+            backoff = self._doubt(rollout, learned, of_the_estimate, so_far)
             planned = self._plans.solve(
-                replace(program, guess=rollout.setpoints, backoff=backoff), deadline, _TOLERANCE
+                replace(problem, guess=rollout.setpoints, backoff=backoff), deadline, _TOLERANCE
             )
             rollout = planned.rollout
         return planned
 
     def _end_slopes(self, rollout: Rollout) -> Matrix:
         """Of its last states, by what is fitted."""
-        count, fitted = self._plans.live.state_count, np.eye(len(self.fit.varied))
+        count, fitted = self._plans.augmented.state_count, np.eye(len(self.fit.varied))
         slopes = self.fit.motion.tangent(rollout.points, rollout.inputs).along(
             np.zeros((count, len(fitted))), np.broadcast_to(fitted, (len(rollout.inputs), *fitted.shape))
         )
@@ -194,7 +199,7 @@ class BatchToBatch:
     def _doubt(
         self,
         rollout: Rollout,
-        lesson: BatchEstimate,
+        learned: BatchEstimate,
         more: Callable[[Vector], Matrix] | None,
         so_far: Matrix | None = None,
     ) -> Callable[[Vector], Matrix]:
@@ -202,12 +207,12 @@ class BatchToBatch:
 
         Analyses at the end tell more of a whole batch than of its rest, so the smaller doubt counts.
         """
-        count = self._plans.live.state_count
+        count = self._plans.augmented.state_count
         by_start, by_fitted = np.split(self.fit.slopes(rollout.points, rollout.inputs), [count], axis=3)
-        doubt = self._deviations(rollout, by_fitted @ lesson.root)
+        doubt = self._deviations(rollout, by_fitted @ learned.root)
         if so_far is not None:
             doubt = np.minimum(
-                doubt, self._deviations(rollout, (by_fitted + by_start @ so_far) @ lesson.root)
+                doubt, self._deviations(rollout, (by_fitted + by_start @ so_far) @ learned.root)
             )
         return lambda times: np.hypot(self._backoff * doubt, 0.0 if more is None else more(times))
 
@@ -222,28 +227,28 @@ class BatchToBatch:
         return np.hstack([along, np.tile(totals, (len(along), 1))])
 
     def _probe(
-        self, best: Planned, lesson: BatchEstimate, number: int, bar: float, deadline: Deadline
+        self, best: Planned, learned: BatchEstimate, number: int, bar: float, deadline: Deadline
     ) -> tuple[Matrix | None, Planned | None]:
         """A tilt and its optimum, if plants within the doubt have optima that differ by more than `bar`."""
-        program, random = best.rollout.setting.program, np.random.RandomState(number)  # a frozen stream
-        if not (self._settings.exploration and len(lesson.mean) and program.size):
+        problem, random = best.rollout.setting.problem, np.random.RandomState(number)  # a frozen stream
+        if not (self._settings.exploration and len(learned.mean) and problem.size):
             return None, None
-        program = replace(program, guess=best.rollout.setpoints)
+        problem = replace(problem, guess=best.rollout.setpoints)
 
         def slopes(rollout: Rollout) -> Vector:
             of_cost, of_limits = rollout.slopes()
             return of_cost + best.multipliers @ of_limits
 
         tried: list[tuple[float, Matrix, Planned]] = []
-        for draw in random.standard_normal((_DRAWS, len(lesson.mean))):
+        for draw in random.standard_normal((_DRAWS, len(learned.mean))):
             with unless_it_fails():
-                inputs, nudge = program.inputs.copy(), 0.1
-                inputs[self.fit.varied] += nudge * lesson.root @ draw
-                change = slopes(self._plans.simulate(replace(program, inputs=inputs))) - slopes(best.rollout)
-                tilt = np.zeros(program.lower.shape)
-                tilt[program.is_free] = change / nudge
-                tilt /= program.scale
-                found = self._plans.solve(replace(program, cost_slopes=tilt), deadline, 100 * _TOLERANCE)
+                inputs, nudge = problem.inputs.copy(), 0.1
+                inputs[self.fit.varied] += nudge * learned.root @ draw
+                change = slopes(self._plans.simulate(replace(problem, inputs=inputs))) - slopes(best.rollout)
+                tilt = np.zeros(problem.lower.shape)
+                tilt[problem.is_free] = change / nudge
+                tilt /= problem.scale
+                found = self._plans.solve(replace(problem, cost_slopes=tilt), deadline, 100 * _TOLERANCE)
                 tried.append((float(found.rollout.overall[0] - best.rollout.cost), tilt, found))
         return _worth_trying(tried, bar / self._settings.exploration)
 

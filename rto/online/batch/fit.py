@@ -51,20 +51,20 @@ class BatchFit:
     """
 
     def __init__(
-        self, plans: MpcSolver, flaws: MismatchBasis, sizes: Sizes, tuning: MheTuning, start: Vector
+        self, plans: MpcSolver, basis: MismatchBasis, sizes: Sizes, tuning: MheTuning, start: Vector
     ) -> None:
-        self.live = live = plans.live
+        self.augmented = augmented = plans.augmented
         self._outputs, self._sizes, self._tuning, self._start = plans.outputs, sizes, tuning, start
-        self.varied = np.append(live.estimated_places, live.places(live.weights))
-        self.motion = Motion(live, plans.watched, self.varied, sizes.magnitudes)
-        own = slice(live.state_count, live.state_count + len(live.estimated))
-        self._prior_std = np.append(tuning.start_std[own], flaws.prior_std)
-        self._groups = np.append(np.arange(len(live.estimated)), len(live.estimated) + flaws.groups)
-        endless = np.full(len(flaws.prior_std), np.inf)
+        self.varied = np.append(augmented.estimated_places, augmented.places(augmented.weights))
+        self.motion = Motion(augmented, plans.watched, self.varied, sizes.magnitudes)
+        own = slice(augmented.state_count, augmented.state_count + len(augmented.estimated))
+        self._prior_std = np.append(tuning.start_std[own], basis.prior_std)
+        self._groups = np.append(np.arange(len(augmented.estimated)), len(augmented.estimated) + basis.groups)
+        endless = np.full(len(basis.prior_std), np.inf)
         self._lower = np.append(tuning.lower[own], -endless)
         self._upper = np.append(tuning.upper[own], endless)
-        self._centre = live.start_inputs[self.varied]
-        self._scale = SetpointSpace.of(live.model.setpoints).scale
+        self._centre = augmented.start_inputs[self.varied]
+        self._scale = SetpointSpace.of(augmented.model.setpoints).scale
 
     def first(self) -> BatchEstimate:
         return BatchEstimate(
@@ -75,26 +75,26 @@ class BatchFit:
         )
 
     def inputs(self, mean: Vector) -> Vector:
-        inputs = self.live.start_inputs
+        inputs = self.augmented.start_inputs
         inputs[self.varied] = mean
         return inputs
 
     def fit(
-        self, lesson: BatchEstimate, batches: Sequence[MeasurementWindow], deadline: Deadline
+        self, learned: BatchEstimate, batches: Sequence[MeasurementWindow], deadline: Deadline
     ) -> BatchEstimate:
         """The latest batch comes last. Raises SolveError."""
         if not (len(self._centre) and batches):
-            return lesson
+            return learned
         errors = [
             np.hypot(_LEAST_ERROR + _AGE_ERROR * age, _FAR_ERROR * self._distance(each, batches[-1]))
             for age, each in enumerate(reversed(batches))
         ][::-1]
-        mean, emphasis, linear = lesson.mean, lesson.emphasis, None
+        mean, emphasis, linear = learned.mean, learned.emphasis, None
         with unless_it_fails():
             linear = self._linearised(mean, batches, errors)
         if linear is None:
             mean, linear = self._centre, self._linearised(self._centre, batches, errors)
-        trust, root = np.ones(len(linear.misses)), lesson.root
+        trust, root = np.ones(len(linear.misses)), learned.root
         for attempt in range(_MOST_STEPS):
             deadline.check()
             target = linear.misses + linear.slopes @ (mean - self._centre)
@@ -110,7 +110,7 @@ class BatchFit:
                 break
             mean, linear = better
         start = self._start.copy()
-        start[: self.live.state_count] += (
+        start[: self.augmented.state_count] += (
             linear.start_gain @ linear.misses[len(linear.misses) - linear.start_gain.shape[1] :]
         )
         return BatchEstimate(mean=mean, root=root, emphasis=emphasis, start=start)
@@ -168,8 +168,8 @@ class BatchFit:
         return _Linear(misses, slopes, parts[-1].start_gain)
 
     def _of_one(self, mean: Vector, batch: MeasurementWindow, error: float) -> _Linear:
-        count, seen = self.live.state_count, batch.seen()
-        inputs = batch.model_inputs(self.live, self.inputs(mean))
+        count, seen = self.augmented.state_count, batch.seen()
+        inputs = batch.model_inputs(self.augmented, self.inputs(mean))
         points = self.motion.run(self._start, inputs)
         std = np.sqrt(
             self._tuning.variances(seen.names, seen.counts) + (error * self._sizes.outputs[seen.names]) ** 2

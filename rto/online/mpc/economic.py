@@ -19,7 +19,7 @@ _LEAST_STEP = 2e-4  # of a set point's scale
 class MpcState(Data):
     """The last plan, and when the visit that it began in had itself begun."""
 
-    course: InputTrajectory | None = None
+    trajectory: InputTrajectory | None = None
     since: float = 0.0
     damping: Damping = Field(default_factory=Damping)
 
@@ -31,26 +31,26 @@ class EconomicMpc:
         self._optimiser, self._timetable, self._sample = optimiser, timetable, sample
 
     def plan(
-        self, progress: MpcState, situation: MpcInput, deadline: Deadline
+        self, progress: MpcState, mpc_input: MpcInput, deadline: Deadline
     ) -> tuple[MpcState, MpcSolution]:
         """Raises SolveError."""
-        timetable, last, now = self._timetable, progress.course, situation.time
-        visit, since = self._visit(progress, situation) if timetable.has_stages else (0, now)
+        timetable, last, now = self._timetable, progress.trajectory, mpc_input.time
+        visit, since = self._visit(progress, mpc_input) if timetable.has_stages else (0, now)
         grid = timetable.grid(visit, now - since, self._sample, self._lengths(progress, now))
-        guess = situation.setpoints if last is None else last.through(now + grid.knots)
-        program = situation.program(grid, guess, timetable.total.start, timetable.stage_count)
-        outlook = MpcSolution.of(
-            self._optimiser.solve(replace(program, damping=progress.damping.weight), deadline),
+        guess = mpc_input.setpoints if last is None else last.through(now + grid.knots)
+        problem = mpc_input.problem(grid, guess, timetable.total.start, timetable.stage_count)
+        solution = MpcSolution.of(
+            self._optimiser.solve(replace(problem, damping=progress.damping.weight), deadline),
             grid,
             _LEAST_STEP,
         )
-        damping = progress.damping if last is None else progress.damping.after(outlook.correction)
+        damping = progress.damping if last is None else progress.damping.after(solution.correction)
         since = since if grid.visits[0] == visit else now
-        return MpcState(course=outlook.course, since=since, damping=damping), outlook
+        return MpcState(trajectory=solution.trajectory, since=since, damping=damping), solution
 
-    def _visit(self, progress: MpcState, situation: MpcInput) -> tuple[int, float]:
+    def _visit(self, progress: MpcState, mpc_input: MpcInput) -> tuple[int, float]:
         """The one that the plant's set points show it to be in, and when it began."""
-        last, now, holds = progress.course, situation.time, self._timetable.holds
+        last, now, holds = progress.trajectory, mpc_input.time, self._timetable.holds
         visit, since = 0, now
         if last is not None and last.knots[0] <= now:
             piece = last.piece(now - self._sample / 2)
@@ -59,8 +59,8 @@ class EconomicMpc:
                 (now - last.knots[last.visits.index(visit)]) / self._sample + 0.5
             )
             since = progress.since if visit == last.visits[0] else began
-        present = situation.setpoints
-        fits = ~(np.abs(holds - present) > situation.room.rounding(present)).any(axis=1)
+        present = mpc_input.setpoints
+        fits = ~(np.abs(holds - present) > mpc_input.room.rounding(present)).any(axis=1)
         if fits[visit % len(holds)] or not fits.any():
             return visit, since
         if last is not None and fits[last.visits[0] % len(holds)]:  # the plan was not carried out
@@ -69,7 +69,7 @@ class EconomicMpc:
 
     def _lengths(self, progress: MpcState, now: float) -> dict[int, float]:
         """A visit that the last plan did not reach is guessed from the one a cycle before."""
-        last, count = progress.course, self._timetable.stage_count
+        last, count = progress.trajectory, self._timetable.stage_count
         if last is None or not self._timetable.stretches:
             return {}
         if not self._timetable.has_stages:

@@ -33,7 +33,7 @@ class MpcInput:
     room: SetpointSpace  # its max_move is that of a write now
     most_moves: Callable[[Vector], Matrix]  # at the end of intervals of those lengths
 
-    def program(self, grid: MpcGrid, guess: Matrix, span: float, stage_count: int = 1) -> MpcProblem:
+    def problem(self, grid: MpcGrid, guess: Matrix, span: float, stage_count: int = 1) -> MpcProblem:
         """`span` is the length of a whole horizon."""
         lengths, room = grid.lengths, self.room
         splits = np.ceil(_ELEMENTS * lengths / span - 1e-6).clip(1, _ELEMENTS).astype(int)
@@ -75,7 +75,7 @@ class Prospect(NamedTuple):
 class MpcSolution:
     """A plan, and what the model expects of it. `outputs` are the measured variables as each piece ends."""
 
-    course: InputTrajectory
+    trajectory: InputTrajectory
     outputs: Matrix
     objective: float
     limits: dict[str, Prospect]
@@ -85,12 +85,12 @@ class MpcSolution:
     def of(cls, planned: Planned, grid: MpcGrid, least_step: float) -> "MpcSolution":
         """A step below that share of a set point's scale is not worth a write."""
         rollout = planned.rollout
-        program, optimiser = rollout.setting.program, rollout.setting.optimiser
+        problem, optimiser = rollout.setting.problem, rollout.setting.optimiser
         setpoints = _steadied(
-            rollout.setpoints, program.inputs[optimiser.live.setpoints], program, least_step
+            rollout.setpoints, problem.inputs[optimiser.augmented.setpoints], problem, least_step
         )
-        course = InputTrajectory(
-            knots=program.time + planned.knots, setpoints=setpoints, visits=grid.visits.tolist()
+        trajectory = InputTrajectory(
+            knots=problem.time + planned.knots, setpoints=setpoints, visits=grid.visits.tolist()
         )
         limits: dict[str, Prospect] = {}
         for limit, worst, size, multiplier in zip(optimiser.goal.limits, *planned.by_limit(), strict=True):
@@ -101,9 +101,9 @@ class MpcSolution:
                     bool(multiplier > 0 or worst > -3 * BROKEN * size),
                     float(multiplier),
                 )
-        outputs = rollout.watched[np.cumsum(program.splits) - 1, -1, optimiser.outputs]
+        outputs = rollout.watched[np.cumsum(problem.splits) - 1, -1, optimiser.outputs]
         return cls(
-            course, outputs, optimiser.goal.sense * float(rollout.overall[0]), limits, planned.correction
+            trajectory, outputs, optimiser.goal.sense * float(rollout.overall[0]), limits, planned.correction
         )
 
     @property
@@ -115,11 +115,11 @@ class MpcSolution:
         return f" Held back by {listed(binding)}." if binding else ""
 
 
-def _steadied(setpoints: Matrix, present: Vector, program: MpcProblem, least_step: float) -> Matrix:
+def _steadied(setpoints: Matrix, present: Vector, problem: MpcProblem, least_step: float) -> Matrix:
     """Without the steps that are too small, and with none a hair beyond its move limit."""
     found = setpoints.copy()
-    tables = (setpoints, program.lower, program.upper, program.most_moves)
-    for name, (now, least) in enumerate(zip(present.tolist(), least_step * program.scale, strict=True)):
+    tables = (setpoints, problem.lower, problem.upper, problem.most_moves)
+    for name, (now, least) in enumerate(zip(present.tolist(), least_step * problem.scale, strict=True)):
         wanted, lower, upper, reach = (table[:, name].tolist() for table in tables)
         onwards = zip([*wanted[1:], now], [*reach[1:], math.inf], strict=True)
         for index, (following, then) in enumerate(onwards):

@@ -25,51 +25,51 @@ _PRIORITY_STEP, _PRIORITY_RANGE = 1e3, 1e6
 class MpcSolver:
     """It remembers nothing from one plan to the next. `stretches` says whether lengths can be free."""
 
-    def __init__(self, live: AugmentedModel, goal: Goal, scale: Vector, stretches: bool = False) -> None:
-        self.live, self.goal, self.stretches = live, goal, stretches
-        watched = casadi.vertcat(goal.term_values, goal.path_excesses, live.outputs)
-        ends = np.cumsum([0, len(goal.reductions), len(goal.paths), live.outputs.numel()]).tolist()
+    def __init__(self, augmented: AugmentedModel, goal: Goal, scale: Vector, stretches: bool = False) -> None:
+        self.augmented, self.goal, self.stretches = augmented, goal, stretches
+        watched = casadi.vertcat(goal.term_values, goal.path_excesses, augmented.outputs)
+        ends = np.cumsum([0, len(goal.reductions), len(goal.paths), augmented.outputs.numel()]).tolist()
         self.terms, self.paths, self.outputs = map(slice, ends, ends[1:])
-        timing = [live.time_index, live.length_index] if stretches else []
-        varied = np.array([*live.places(live.setpoints), *timing], dtype=int)
-        self.motion = Motion(live, watched, varied, scale)
+        timing = [augmented.time_index, augmented.length_index] if stretches else []
+        varied = np.array([*augmented.places(augmented.setpoints), *timing], dtype=int)
+        self.motion = Motion(augmented, watched, varied, scale)
         self.watched = watched
 
         terms, weights = symbols(len(goal.reductions)), symbols(1 + len(goal.totals))
-        rows = goal.overall(terms, live.inputs)
+        rows = goal.overall(terms, augmented.inputs)
         slopes = casadi.densify(casadi.jacobian(rows, terms).T)
         curvature = casadi.densify(casadi.hessian(casadi.dot(weights, rows), terms)[0])
-        self.overall = Native(casadi.Function("overall", [terms, live.inputs], [rows, slopes]))
+        self.overall = Native(casadi.Function("overall", [terms, augmented.inputs], [rows, slopes]))
         self.overall_curvature = Native(
-            casadi.Function("curvature", [terms, live.inputs, weights], [curvature])
+            casadi.Function("curvature", [terms, augmented.inputs, weights], [curvature])
         )
         levels, ranks = np.unique([limit.priority for limit in goal.limits], return_inverse=True)
         ratio = min(_PRIORITY_STEP, _PRIORITY_RANGE ** (1 / max(len(levels) - 1, 1)))
         self.prices = _LEAST_PRICE * ratio ** ranks.astype(float)
 
-    def solve(self, program: MpcProblem, deadline: Deadline, tolerance: float = 1e-5) -> "Planned":
+    def solve(self, problem: MpcProblem, deadline: Deadline, tolerance: float = 1e-5) -> "Planned":
         """Raises SolveError."""
-        present = program.inputs[self.live.setpoints]
-        region = program.region(present)
-        first = region.nearest(program.starting_from(program.guess))
-        setting = Setting(self, program, first)
+        present = problem.inputs[self.augmented.setpoints]
+        region = problem.region(present)
+        first = region.nearest(problem.starting_from(problem.guess))
+        setting = Setting(self, problem, first)
         try:
             trial = Rollout(setting, first)
         except SolveError:
-            standing = np.broadcast_to(present, program.guess.shape)
-            trial = Rollout(setting, region.nearest(program.starting_from(standing)))
-        if not program.size:
+            standing = np.broadcast_to(present, problem.guess.shape)
+            trial = Rollout(setting, region.nearest(problem.starting_from(standing)))
+        if not problem.size:
             return Planned(trial, np.zeros(len(trial.excesses)), np.abs(trial.excesses) + 1e-30)
-        damping = program.damping * (np.arange(program.size) < program.is_free.sum())
-        terms = Terms(setting.groups, setting.prices, tolerance, program.worth, damping)
+        damping = problem.damping * (np.arange(problem.size) < problem.is_free.sum())
+        terms = Terms(setting.groups, setting.prices, tolerance, problem.worth, damping)
         found = improve(trial, region, terms, deadline)
         assert isinstance(found.trial, Rollout)
         return Planned(found.trial, found.multipliers, found.sizes)
 
-    def simulate(self, program: MpcProblem) -> "Rollout":
+    def simulate(self, problem: MpcProblem) -> "Rollout":
         """The program's guess as it stands."""
-        decisions = program.starting_from(program.guess)
-        return Rollout(Setting(self, program, decisions), decisions)
+        decisions = problem.starting_from(problem.guess)
+        return Rollout(Setting(self, problem, decisions), decisions)
 
 
 class Setting:
@@ -78,22 +78,22 @@ class Setting:
     A row is `sign * watched + shift` at one of the `places`, and then comes each side of each total.
     """
 
-    def __init__(self, optimiser: MpcSolver, program: MpcProblem, first: Vector) -> None:
-        self.optimiser, self.program = optimiser, program
-        live, goal = optimiser.live, optimiser.goal
-        starts, lengths = program.elements(first)
-        self.inputs = np.tile(program.inputs, (len(starts), 1))
-        self.inputs[:, live.disturbances] = program.disturbances(program.time + starts + lengths / 2)
-        self._stages = program.stages[program.intervals]
-        self.reduction = self._reduction(program.time + starts, lengths)
+    def __init__(self, optimiser: MpcSolver, problem: MpcProblem, first: Vector) -> None:
+        self.optimiser, self.problem = optimiser, problem
+        augmented, goal = optimiser.augmented, optimiser.goal
+        starts, lengths = problem.elements(first)
+        self.inputs = np.tile(problem.inputs, (len(starts), 1))
+        self.inputs[:, augmented.disturbances] = problem.disturbances(problem.time + starts + lengths / 2)
+        self._stages = problem.stages[problem.intervals]
+        self.reduction = self._reduction(problem.time + starts, lengths)
 
-        times = program.point_times(first)
+        times = problem.point_times(first)
         self._width = optimiser.watched.numel()
         applies = self._where_paths_apply()
         elements, points, limits = np.nonzero(applies)
         backoff = np.zeros((times.size, len(goal.limits)))
-        if program.backoff is not None:
-            backoff = program.backoff(times.ravel())
+        if problem.backoff is not None:
+            backoff = problem.backoff(times.ravel())
         is_equality = np.array([limit.is_equality for limit in goal.limits], dtype=bool)
         spots = elements * len(POINTS) + points
         twice = np.flatnonzero(is_equality[limits])
@@ -102,11 +102,11 @@ class Setting:
         self.signs = np.append(np.ones(len(spots) - len(twice)), -np.ones(len(twice)))
         self.shifts = np.where(is_equality[limits], 0.0, backoff[spots, limits])
         self.prices, self.groups = optimiser.prices[limits], limits
-        if program.leniency is not None:
+        if problem.leniency is not None:
             self.places, self.signs, self.groups = (np.tile(x, 2) for x in (self.places, self.signs, limits))
-            self.shifts = np.append(self.shifts, self.shifts - program.leniency[limits])
+            self.shifts = np.append(self.shifts, self.shifts - problem.leniency[limits])
             self.prices = np.append(np.full(len(limits), _LENIENT_PRICE), self.prices)
-        if program.band is not None:
+        if problem.band is not None:
             self._add_band(times[:, -1])
 
         totals = np.arange(len(goal.paths), len(goal.limits))
@@ -118,20 +118,20 @@ class Setting:
         self.groups = np.append(self.groups, totals)
 
     def _where_paths_apply(self) -> Matrix:
-        program, paths = self.program, self.optimiser.goal.paths
+        problem, paths = self.problem, self.optimiser.goal.paths
         applies = np.ones((len(self._stages), len(POINTS), len(paths)), dtype=bool)
         for index, path in enumerate(paths):
             if path.is_sampled or path.limit.is_equality:  # one set point a piece can meet it only once
                 applies[:, :, index] = False
-                applies[program.sampled_elements, -1, index] = True
-            if path.limit.name in self.optimiser.live.natural_bounds:
+                applies[problem.sampled_elements, -1, index] = True
+            if path.limit.name in self.optimiser.augmented.natural_bounds:
                 applies[:, :, index] = False
             if path.stage is not None:
                 applies[self._stages != path.stage, :, index] = False
         return applies
 
     def _add_band(self, times: Vector) -> None:
-        band, outputs = self.program.band, self.optimiser.outputs
+        band, outputs = self.problem.band, self.optimiser.outputs
         assert band is not None
         ends = (len(POINTS) * np.arange(len(times)) + len(POINTS) - 1) * self._width
         names = np.tile(np.arange(len(band.centres)), len(times))
@@ -167,23 +167,23 @@ class Rollout:
 
     def __init__(self, setting: Setting, decisions: Vector) -> None:
         self.setting, self.decisions = setting, decisions
-        optimiser, program, live = setting.optimiser, setting.program, setting.optimiser.live
-        self.setpoints = program.setpoints(decisions)
+        optimiser, problem, augmented = setting.optimiser, setting.problem, setting.optimiser.augmented
+        self.setpoints = problem.setpoints(decisions)
         self.inputs = inputs = setting.inputs.copy()
-        starts, inputs[:, live.length_index] = program.elements(decisions)
-        inputs[:, live.time_index] = program.time + starts
-        inputs[:, live.setpoints] = self.setpoints[program.intervals]
-        self.points = optimiser.motion.run(program.unknowns, inputs)
+        starts, inputs[:, augmented.length_index] = problem.elements(decisions)
+        inputs[:, augmented.time_index] = problem.time + starts
+        inputs[:, augmented.setpoints] = self.setpoints[problem.intervals]
+        self.points = optimiser.motion.run(problem.unknowns, inputs)
         self.watched = optimiser.motion.watch(self.points, inputs)
         self.terms = np.sum(setting.reduction * self.watched[..., optimiser.terms], axis=(0, 1))
-        if program.terms_so_far is not None:
-            self.terms += program.terms_so_far
-        self.overall, by_terms = optimiser.overall(self.terms, program.inputs)
+        if problem.terms_so_far is not None:
+            self.terms += problem.terms_so_far
+        self.overall, by_terms = optimiser.overall(self.terms, problem.inputs)
         if not np.isfinite(self.overall).all():
             raise SolveError("The objective or a limit has no value at the end of the plan.")
         self.by_terms = finite_part(by_terms).reshape(len(self.overall), -1)
-        charge, self._charge_slopes = program.charges(self.setpoints, program.inputs[live.setpoints])
-        self.cost = program.cost_weight * float(self.overall[0]) + charge
+        charge, self._charge_slopes = problem.charges(self.setpoints, problem.inputs[augmented.setpoints])
+        self.cost = problem.cost_weight * float(self.overall[0]) + charge
         along = setting.signs * self.watched.ravel()[setting.places] + setting.shifts
         totals = setting.total_signs * self.overall[setting.total_rows] + setting.total_shifts
         self.excesses = np.append(along, totals)
@@ -207,11 +207,11 @@ class Rollout:
     @cached_property
     def _variables(self) -> Matrix:
         """The slopes of the unknowns and the varied inputs."""
-        optimiser, program = self.setting.optimiser, self.setting.program
-        inputs = program.setpoint_slopes[program.intervals]
+        optimiser, problem = self.setting.optimiser, self.setting.problem
+        inputs = problem.setpoint_slopes[problem.intervals]
         if optimiser.stretches:
-            inputs = np.concatenate([inputs, program.element_slopes], axis=1)
-        return self._tangent.along(np.zeros((optimiser.live.state_count, program.size)), inputs)
+            inputs = np.concatenate([inputs, problem.element_slopes], axis=1)
+        return self._tangent.along(np.zeros((optimiser.augmented.state_count, problem.size)), inputs)
 
     @cached_property
     def _watched_slopes(self) -> Matrix:
@@ -225,32 +225,32 @@ class Rollout:
 
     @cached_property
     def _slopes(self) -> tuple[Vector, Matrix]:
-        setting, program = self.setting, self.setting.program
+        setting, problem = self.setting, self.setting.problem
         overall = self.by_terms @ self._term_slopes
-        gradient = program.cost_weight * overall[0] + np.tensordot(
-            self._charge_slopes, program.setpoint_slopes
+        gradient = problem.cost_weight * overall[0] + np.tensordot(
+            self._charge_slopes, problem.setpoint_slopes
         )
-        along = setting.signs[:, None] * self._watched_slopes.reshape(-1, program.size)[setting.places]
+        along = setting.signs[:, None] * self._watched_slopes.reshape(-1, problem.size)[setting.places]
         slopes = np.vstack([along, setting.total_signs[:, None] * overall[setting.total_rows]])
         if not (np.isfinite(gradient).all() and np.isfinite(slopes).all()):
             raise SolveError("The model's slopes overflow along the plan. Shorten the horizon.")
         return gradient, slopes
 
     def _curvature(self, multipliers: Vector) -> Matrix:
-        setting, program, optimiser = self.setting, self.setting.program, self.setting.optimiser
+        setting, problem, optimiser = self.setting, self.setting.problem, self.setting.optimiser
         along, totals = np.split(multipliers, [len(setting.places)])
         of_overall = _summed(setting.total_rows, setting.total_signs * totals, len(self.overall))
-        of_overall[0] = program.cost_weight
+        of_overall[0] = problem.cost_weight
         weights = _summed(setting.places, setting.signs * along, self.watched.size).reshape(
             self.watched.shape
         )
         weights[..., optimiser.terms] += setting.reduction * (of_overall @ self.by_terms)
         local = optimiser.motion.curvature(self.points, self.inputs, self._tangent.costates(weights), weights)
         variables, terms = self._variables, self._term_slopes
-        curvature = variables.reshape(-1, program.size).T @ (local @ variables).reshape(-1, program.size)
-        (by_terms,) = optimiser.overall_curvature(self.terms, program.inputs, of_overall)
+        curvature = variables.reshape(-1, problem.size).T @ (local @ variables).reshape(-1, problem.size)
+        (by_terms,) = optimiser.overall_curvature(self.terms, problem.inputs, of_overall)
         outer = terms.T @ finite_part(by_terms).reshape(len(terms), len(terms)) @ terms
-        return (curvature + curvature.T) / 2 + outer + program.charge_curvature
+        return (curvature + curvature.T) / 2 + outer + problem.charge_curvature
 
 
 @dataclass(frozen=True)
@@ -264,14 +264,14 @@ class Planned:
     @property
     def knots(self) -> Vector:
         """Counted from now."""
-        program = self.rollout.setting.program
-        return np.append(0.0, np.cumsum(program.interval_lengths(self.rollout.decisions)))
+        problem = self.rollout.setting.problem
+        return np.append(0.0, np.cumsum(problem.interval_lengths(self.rollout.decisions)))
 
     @property
     def correction(self) -> Vector:
         """Of the first piece against the guess, in scales."""
-        program = self.rollout.setting.program
-        return np.asarray((self.rollout.setpoints[0] - program.guess[0]) / program.scale)
+        problem = self.rollout.setting.problem
+        return np.asarray((self.rollout.setpoints[0] - problem.guess[0]) / problem.scale)
 
     def by_limit(self) -> tuple[Vector, Vector, Vector]:
         """For each limit: its worst excess without the back-off, its size, and its multipliers' sum."""

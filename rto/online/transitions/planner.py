@@ -14,8 +14,8 @@ from rto.model.scaling import SetpointSpace, magnitudes
 from rto.online.mpc.damping import Damping
 from rto.online.mpc.interface import MpcInput, MpcSolution
 from rto.online.mpc.trajectory import InputTrajectory
+from rto.online.transitions.mpc import LEAST_STEP, Aim, TransitionMpc
 from rto.online.transitions.targets import SteadyDecision, Targets
-from rto.online.transitions.transition import LEAST_STEP, Aim, Transition
 from rto.solve.deadline import Deadline
 from rto.steady.method import SAME_DISTURBANCES
 from rto.vectors import Data, Matrix, Vector
@@ -35,12 +35,12 @@ class TransitionState(Data):
 
     kind: Literal["rest", "move", "recovery"] = "rest"
     cause: str = ""
-    choice: SteadyDecision | None = None
+    decision: SteadyDecision | None = None
     origin: Vector | None = None
     target: Vector | None = None
     ends: float | None = None
     arrived: float = -math.inf
-    course: InputTrajectory | None = None
+    trajectory: InputTrajectory | None = None
     widths: Vector | None = None
     damping: Damping = Field(default_factory=Damping)
     target_damping: Damping = Field(default_factory=Damping)
@@ -50,11 +50,13 @@ class TransitionState(Data):
     rescues: int = 0  # since its decision: recoveries because a limit would be broken at rest
 
     @classmethod
-    def after(cls, choice: SteadyDecision, is_a_move: bool) -> "TransitionState":
+    def after(cls, decision: SteadyDecision, is_a_move: bool) -> "TransitionState":
         kind: Literal["rest", "move"] = "move" if is_a_move else "rest"
-        given = choice.seen.conditions[:-1]
-        target = choice.chosen if is_a_move else choice.seen.setpoints
-        return cls(kind=kind, choice=choice, target=target, disturbances=given, is_confirmed=not is_a_move)
+        given = decision.seen.conditions[:-1]
+        target = decision.chosen if is_a_move else decision.seen.setpoints
+        return cls(
+            kind=kind, decision=decision, target=target, disturbances=given, is_confirmed=not is_a_move
+        )
 
     @property
     def is_under_way(self) -> bool:
@@ -62,18 +64,18 @@ class TransitionState(Data):
 
     def story(self, names: list[str], now: float) -> str:
         """Of one that has been planned."""
-        assert self.target is not None and self.course is not None
+        assert self.target is not None and self.trajectory is not None
         where = listed(
             (f"{name} = {value:.5g}" for name, value in zip(names, self.target, strict=True)), most=6
         )
-        preface, left = f"{self.cause}. " * (self.kind == "recovery"), self.course.knots[-2] - now
+        preface, left = f"{self.cause}. " * (self.kind == "recovery"), self.trajectory.knots[-2] - now
         if left <= 0:
             return f"{preface}The target is {where}."
         return f"{preface}On the way to {where}, which is due in {format_duration(left)}."
 
     def start_again(self, time: float) -> None:
         """Someone else may have moved the plant, and its answer to that is no upset."""
-        self.ends, self.course, self.expected = None, None, None
+        self.ends, self.trajectory, self.expected = None, None, None
         if not self.is_under_way:
             self.target, self.arrived, self.is_confirmed = None, time, False
 
@@ -83,12 +85,12 @@ class TransitionState(Data):
             self.kind = "rest"
 
     def arrive(self, time: float, present: Vector, space: SetpointSpace) -> None:
-        course = self.course
-        if course is None or self.ends is None or not self.is_under_way:
+        trajectory = self.trajectory
+        if trajectory is None or self.ends is None or not self.is_under_way:
             return
-        is_there = not space.differ(space.reachable(course.setpoints[-1], present), present)
-        if is_there and time >= (course.knots[-2] if self.kind == "move" else self.ends):
-            self.kind, self.course, self.ends, self.arrived = "rest", None, None, time
+        is_there = not space.differ(space.reachable(trajectory.setpoints[-1], present), present)
+        if is_there and time >= (trajectory.knots[-2] if self.kind == "move" else self.ends):
+            self.kind, self.trajectory, self.ends, self.arrived = "rest", None, None, time
 
     def upset(self, cause: str) -> None:
         self.kind = "recovery"
@@ -104,13 +106,13 @@ class TransitionPlanner:
     def __init__(
         self,
         targets: Targets,
-        transition: Transition,
+        mpc: TransitionMpc,
         estimator: MovingHorizonEstimator,
         within: float,
         sample: float,
         is_eager: bool,
     ) -> None:
-        self._targets, self._transition, self._estimator = targets, transition, estimator
+        self._targets, self._mpc, self._estimator = targets, mpc, estimator
         self._within, self._sample, self._is_eager = within, sample, is_eager
         self._steady = steady = targets.steady
         start, multipliers = steady.start, np.zeros(len(steady.model.limits))
@@ -129,107 +131,107 @@ class TransitionPlanner:
             else TransitionState()
         )
 
-    def notice(self, passage: TransitionState, disturbances: Vector) -> bool:
+    def notice(self, transition: TransitionState, disturbances: Vector) -> bool:
         """Whether a reading has just upset it."""
-        if passage.disturbances is None or not (
-            changed := self._changed(disturbances[None], passage.disturbances)
+        if transition.disturbances is None or not (
+            changed := self._changed(disturbances[None], transition.disturbances)
         ):
             return False
-        was_calm = passage.kind != "recovery"
-        passage.upset(f"There is a change in {changed}")
-        passage.disturbances = disturbances
+        was_calm = transition.kind != "recovery"
+        transition.upset(f"There is a change in {changed}")
+        transition.disturbances = disturbances
         return was_calm
 
     def watched(
-        self, passage: TransitionState, at_rest: Vector, std: Vector, situation: MpcInput
+        self, transition: TransitionState, at_rest: Vector, std: Vector, mpc_input: MpcInput
     ) -> TransitionState:
         """For a plant at its target: upset by a forecast, or by measurements that nothing read explains."""
-        passage, steady = passage.model_copy(), self._steady
-        if passage.disturbances is None:
-            return passage
+        transition, steady = transition.model_copy(), self._steady
+        if transition.disturbances is None:
+            return transition
         count = len(steady.model.measurements)
         # The model's errors show for a while after a move, and are no upset.
-        is_settling = situation.time < passage.arrived + self._transition.length and not passage.is_confirmed
-        if passage.expected is None or is_settling:
-            passage.expected = at_rest[:count]
-        share = _SEEN_UPSET if passage.is_confirmed else _UNSEEN_UPSET
-        misses = np.append(np.abs(at_rest[:count] - passage.expected), steady.violations(at_rest[count:]))
+        is_settling = mpc_input.time < transition.arrived + self._mpc.length and not transition.is_confirmed
+        if transition.expected is None or is_settling:
+            transition.expected = at_rest[:count]
+        share = _SEEN_UPSET if transition.is_confirmed else _UNSEEN_UPSET
+        misses = np.append(np.abs(at_rest[:count] - transition.expected), steady.violations(at_rest[count:]))
         is_off = misses > _UPSET * std + share * np.append(steady.scales.outputs, steady.scales.limits)
-        if coming := self._coming(situation):
-            passage.upset(f"A change is forecast in {coming}")
+        if coming := self._coming(mpc_input):
+            transition.upset(f"A change is forecast in {coming}")
         elif is_off[:count].any():
-            passage.upset(f"{listed(compress(steady.model.measurements, is_off))} has left its level")
-        elif is_off.any() and not passage.is_confirmed and passage.rescues < _MOST_RESCUES:
-            passage.upset(f"{listed(steady.model.limit_names(is_off[count:]))} would be broken at rest")
-            passage.rescues += 1
-        return passage
+            transition.upset(f"{listed(compress(steady.model.measurements, is_off))} has left its level")
+        elif is_off.any() and not transition.is_confirmed and transition.rescues < _MOST_RESCUES:
+            transition.upset(f"{listed(steady.model.limit_names(is_off[count:]))} would be broken at rest")
+            transition.rescues += 1
+        return transition
 
     def plan(
-        self, passage: TransitionState, belief: StateEstimate, situation: MpcInput, deadline: Deadline
+        self, transition: TransitionState, estimate: StateEstimate, mpc_input: MpcInput, deadline: Deadline
     ) -> tuple[TransitionState, MpcSolution]:
         """Raises SolveError."""
-        steady, now, room, passage = self._steady, situation.time, situation.room, passage.model_copy()
-        is_new, is_recovery = passage.ends is None, passage.kind == "recovery"
-        if passage.ends is None or (is_recovery and self._coming(situation)):
-            passage.ends = now + self._transition.length
-        inputs, count = situation.inputs.copy(), len(steady.model.measurements)
-        inputs[self._estimator.live.disturbances] = situation.disturbances(
-            np.array([max(passage.ends, now)])
+        steady, now, room, transition = self._steady, mpc_input.time, mpc_input.room, transition.model_copy()
+        is_new, is_recovery = transition.ends is None, transition.kind == "recovery"
+        if transition.ends is None or (is_recovery and self._coming(mpc_input)):
+            transition.ends = now + self._mpc.length
+        inputs, count = mpc_input.inputs.copy(), len(steady.model.measurements)
+        inputs[self._estimator.augmented.disturbances] = mpc_input.disturbances(
+            np.array([max(transition.ends, now)])
         )[0]
-        target = room.clip(situation.setpoints if passage.target is None else passage.target)
-        at_rest = self._at_rest(belief, inputs, target)
-        if is_recovery and now < passage.ends:
-            given = target, np.append(inputs[self._estimator.live.disturbances], now), at_rest[:count]
-            step = self._targets.best(passage.choice, *given, situation.backoff, room, deadline) - target
-            passage.target_damping = passage.target_damping.after(step / room.scale)
+        target = room.clip(mpc_input.setpoints if transition.target is None else transition.target)
+        at_rest = self._at_rest(estimate, inputs, target)
+        if is_recovery and now < transition.ends:
+            given = target, np.append(inputs[self._estimator.augmented.disturbances], now), at_rest[:count]
+            step = self._targets.best(transition.decision, *given, mpc_input.backoff, room, deadline) - target
+            transition.target_damping = transition.target_damping.after(step / room.scale)
             if np.abs(step / room.scale).max() >= LEAST_STEP / 2:
-                target = target + step / (1 + _TARGET_DAMPING * passage.target_damping.weight)
-                at_rest = self._at_rest(belief, inputs, target)
-        if is_new or passage.origin is None or passage.widths is None:
-            moves = np.maximum(np.abs(at_rest - belief.watched)[:count], 0.05 * steady.scales.outputs)
-            passage.origin = situation.setpoints
-            passage.widths = self._within * moves + 2 * belief.watched_std[:count]
-        leeway = max(_LEEWAY * room.distance(passage.origin, target), _LEEWAY_IN_AN_UPSET * is_recovery)
-        is_free = self._is_eager and is_recovery and (self._is_tracking or bool(self._coming(situation)))
+                target = target + step / (1 + _TARGET_DAMPING * transition.target_damping.weight)
+                at_rest = self._at_rest(estimate, inputs, target)
+        if is_new or transition.origin is None or transition.widths is None:
+            moves = np.maximum(np.abs(at_rest - estimate.watched)[:count], 0.05 * steady.scales.outputs)
+            transition.origin = mpc_input.setpoints
+            transition.widths = self._within * moves + 2 * estimate.watched_std[:count]
+        leeway = max(_LEEWAY * room.distance(transition.origin, target), _LEEWAY_IN_AN_UPSET * is_recovery)
+        is_free = self._is_eager and is_recovery and (self._is_tracking or bool(self._coming(mpc_input)))
         aim = Aim(
             target=target,
             is_imposed=not is_recovery,
-            ends=passage.ends,
+            ends=transition.ends,
             at_rest=at_rest,
             modifier=None
-            if passage.choice is None
+            if transition.decision is None
             else self._targets.modifier(
-                passage.choice, target, self._slopes(belief, inputs, target, at_rest)
+                transition.decision, target, self._slopes(estimate, inputs, target, at_rest)
             ),
             leeway=math.inf if is_free else leeway,
-            origin=passage.origin,
-            damping=passage.damping.weight,
-            widths=passage.widths,
+            origin=transition.origin,
+            damping=transition.damping.weight,
+            widths=transition.widths,
         )
-        outlook = self._transition.plan(aim, passage.course, situation, self._sample, deadline)
-        if passage.course is not None:
-            passage.damping = passage.damping.after(outlook.correction)
-        if passage.disturbances is None:
-            passage.disturbances = situation.inputs[self._estimator.live.disturbances]
-        passage.target, passage.course = target, outlook.course
-        return passage, outlook
+        solution = self._mpc.plan(aim, transition.trajectory, mpc_input, self._sample, deadline)
+        if transition.trajectory is not None:
+            transition.damping = transition.damping.after(solution.correction)
+        if transition.disturbances is None:
+            transition.disturbances = mpc_input.inputs[self._estimator.augmented.disturbances]
+        transition.target, transition.trajectory = target, solution.trajectory
+        return transition, solution
 
-    def gain_errors(self, choice: SteadyDecision) -> Vector:
+    def gain_errors(self, decision: SteadyDecision) -> Vector:
         """Estimated parameters take those up by themselves, and they must not count twice."""
-        return self._targets.gain_errors(choice) * (not self._estimator.live.estimated)
+        return self._targets.gain_errors(decision) * (not self._estimator.augmented.estimated)
 
-    def _slopes(self, belief: StateEstimate, inputs: Vector, setpoints: Vector, at_rest: Vector) -> Matrix:
+    def _slopes(self, estimate: StateEstimate, inputs: Vector, setpoints: Vector, at_rest: Vector) -> Matrix:
         """Of the measured variables at rest, in the live model."""
         space = self._steady.space
         nudges = _NUDGE * space.scale * np.where(setpoints + _NUDGE * space.scale > space.upper, -1, 1)
-        changes = [self._at_rest(belief, inputs, setpoints + nudge) - at_rest for nudge in np.diag(nudges)]
+        changes = [self._at_rest(estimate, inputs, setpoints + nudge) - at_rest for nudge in np.diag(nudges)]
         return np.asarray(np.transpose(changes)[: len(self._steady.model.measurements)] / nudges)
 
-    def _at_rest(self, belief: StateEstimate, inputs: Vector, setpoints: Vector) -> Vector:
-        return self._estimator.at_rest(belief, np.append(setpoints, inputs[len(setpoints) :]))
+    def _at_rest(self, estimate: StateEstimate, inputs: Vector, setpoints: Vector) -> Vector:
+        return self._estimator.at_rest(estimate, np.append(setpoints, inputs[len(setpoints) :]))
 
-    def _coming(self, situation: MpcInput) -> str:
-        ahead = situation.disturbances(situation.time + self._transition.length * _LOOKS)
+    def _coming(self, mpc_input: MpcInput) -> str:
+        ahead = mpc_input.disturbances(mpc_input.time + self._mpc.length * _LOOKS)
         return self._changed(ahead, ahead[0])
 
     def _changed(self, rows: Matrix, before: Vector) -> str:

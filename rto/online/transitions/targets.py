@@ -26,7 +26,7 @@ class SteadyDecision(Data):
     seen: Point
     outputs: Vector
     chosen: Vector
-    prices: dict[str, float]  # the multipliers, by limit and bound
+    multipliers: dict[str, float]  # the multipliers, by limit and bound
     plant_slopes: Packed | None
 
 
@@ -36,41 +36,41 @@ class Targets:
     def __init__(self, steady: SteadyModel) -> None:
         self.steady, self._problem = steady, SetpointProblem(steady)
 
-    def modifier(self, choice: SteadyDecision, at: Vector, slopes: Matrix) -> Vector:
+    def modifier(self, decision: SteadyDecision, at: Vector, slopes: Matrix) -> Vector:
         """For a model whose measured variables have those slopes at the set points `at`."""
-        point = self.steady.settle(choice.seen.but(setpoints=at))
-        return self._modifier(choice, slopes - self.steady.output_slopes(point))
+        point = self.steady.settle(decision.seen.but(setpoints=at))
+        return self._modifier(decision, slopes - self.steady.output_slopes(point))
 
-    def _modifier(self, choice: SteadyDecision, error_slopes: Matrix) -> Vector:
-        steady, seen, prices = self.steady, choice.seen, choice.prices
-        point = steady.settle(seen.but(setpoints=choice.chosen))
-        expected = choice.outputs + steady.outputs(point) - steady.outputs(seen)
-        expected += error_slopes @ (choice.chosen - seen.setpoints)
+    def _modifier(self, decision: SteadyDecision, error_slopes: Matrix) -> Vector:
+        steady, seen, by_name = self.steady, decision.seen, decision.multipliers
+        point = steady.settle(seen.but(setpoints=decision.chosen))
+        expected = decision.outputs + steady.outputs(point) - steady.outputs(seen)
+        expected += error_slopes @ (decision.chosen - seen.setpoints)
         slopes = steady.economics_slopes(point, expected, steady.output_slopes(point) + error_slopes)
         excesses, names = steady.economics(point, expected)[1:], [limit.name for limit in steady.model.limits]
         multipliers = np.zeros(len(names))
-        for name in set(names) & set(prices):  # of a range, the nearer side
-            multipliers[np.argmax(np.where(np.array(names) == name, excesses, -np.inf))] = prices[name]
+        for name in set(names) & set(by_name):  # of a range, the nearer side
+            multipliers[np.argmax(np.where(np.array(names) == name, excesses, -np.inf))] = by_name[name]
         pushes = [
-            prices.get(f"{name}.max", 0.0) - prices.get(f"{name}.min", 0.0) for name in steady.space.names
+            by_name.get(f"{name}.max", 0.0) - by_name.get(f"{name}.min", 0.0) for name in steady.space.names
         ]
         return np.asarray(-(slopes[0] + multipliers @ slopes[1:] + pushes))
 
-    def gain_errors(self, choice: SteadyDecision) -> Vector:
+    def gain_errors(self, decision: SteadyDecision) -> Vector:
         """The share by which each set point acts more strongly than the model says.
 
         It is zero for one whose measured variables do not agree on that.
         """
         steady = self.steady
-        slopes = steady.output_slopes(choice.seen) / steady.scales.outputs[:, None]
-        errors = self._error_slopes(choice) / steady.scales.outputs[:, None]
+        slopes = steady.output_slopes(decision.seen) / steady.scales.outputs[:, None]
+        errors = self._error_slopes(decision) / steady.scales.outputs[:, None]
         shares = np.sum(slopes * errors, axis=0) / np.maximum(np.sum(slopes**2, axis=0), 1e-300)
         unexplained = np.linalg.norm(errors - shares * slopes, axis=0)
         return np.where(unexplained <= _AGREEMENT * np.linalg.norm(errors, axis=0), shares, 0.0)
 
     def best(
         self,
-        choice: SteadyDecision | None,
+        decision: SteadyDecision | None,
         setpoints: Vector,
         conditions: Vector,
         outputs: Vector,
@@ -80,18 +80,18 @@ class Targets:
     ) -> Vector:
         """For a plant that would come to rest at `outputs` under those set points and conditions."""
         steady = self.steady
-        fitted = steady.start if choice is None else choice.seen
+        fitted = steady.start if decision is None else decision.seen
         point = steady.settle(fitted.but(setpoints=setpoints, conditions=conditions))
         offset, backoff = outputs - steady.outputs(point), ~steady.is_equality * backoff
-        if choice is None:
+        if decision is None:
             correction = Correction(anchor=setpoints, output_offset=offset)
             return self._solved(
                 SolveRequest(point, room.lower, room.upper, correction, backoff=backoff), deadline
             )
-        anchor, error_slopes = choice.chosen, self._error_slopes(choice)
+        anchor, error_slopes = decision.chosen, self._error_slopes(decision)
         # Where max_move cut the choice short, the slope that is left is the plant's own, and no error.
-        modifier = self._modifier(choice, error_slopes)
-        step = anchor - choice.seen.setpoints
+        modifier = self._modifier(decision, error_slopes)
+        step = anchor - decision.seen.setpoints
         space = steady.space
         is_cut = (np.abs(step) > _NEARLY * space.max_move) & (modifier * step > 0)
         correction = Correction(
@@ -112,6 +112,6 @@ class Targets:
     def _solved(self, request: SolveRequest, deadline: Deadline) -> Vector:
         return self._problem.solve(request, deadline).point.setpoints
 
-    def _error_slopes(self, choice: SteadyDecision) -> Matrix:
-        slopes = self.steady.output_slopes(choice.seen)
-        return 0 * slopes if choice.plant_slopes is None else choice.plant_slopes - slopes
+    def _error_slopes(self, decision: SteadyDecision) -> Matrix:
+        slopes = self.steady.output_slopes(decision.seen)
+        return 0 * slopes if decision.plant_slopes is None else decision.plant_slopes - slopes

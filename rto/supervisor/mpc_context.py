@@ -22,13 +22,13 @@ _ROUNDED_BY_SAMPLING = 1.0  # samples by which a piece may be written early
 
 
 @dataclass(frozen=True)
-class Follower:
+class MpcContext:
     """The parts that a supervisor of plans is built from. It has no state.
 
     `first_unknowns` gives the best guess of the plant's from the live model's inputs, and may solve for it.
     """
 
-    live: AugmentedModel
+    augmented: AugmentedModel
     goal: Goal
     sizes: Sizes
     estimator: MovingHorizonEstimator
@@ -40,7 +40,7 @@ class Follower:
 
     def expected(self, now: float, readings: Vector, origin: float = 0.0) -> Callable[[Vector], Matrix]:
         """The disturbances, by times since `origin`. What a forecast misses now, it goes on missing."""
-        names = list(self.live.model.disturbances)
+        names = list(self.augmented.model.disturbances)
 
         def by_time(times: Vector) -> Matrix:
             values = np.tile(readings, (len(times), 1))
@@ -57,22 +57,22 @@ class Follower:
         most = self.max_rate * max(waited if is_due else min(waited, self.timing.plan), 1e-300)
         return replace(room, max_move=np.minimum(room.max_move, most))
 
-    def situation(
+    def mpc_input(
         self,
         time: float,
         unknowns: Vector,
         inputs: Vector,
-        doubt: Vector,
+        limit_std: Vector,
         disturbances: Callable[[Vector], Matrix],
         room: SetpointSpace,
     ) -> MpcInput:
-        max_move = SetpointSpace.of(self.live.model.setpoints).max_move
-        backoff = np.append(self.backoff * doubt, np.zeros(len(self.goal.totals)))
+        max_move = SetpointSpace.of(self.augmented.model.setpoints).max_move
+        backoff = np.append(self.backoff * limit_std, np.zeros(len(self.goal.totals)))
         return MpcInput(
             time,
             unknowns,
             inputs,
-            inputs[self.live.setpoints],
+            inputs[self.augmented.setpoints],
             disturbances,
             backoff,
             room,
@@ -80,16 +80,18 @@ class Follower:
         )
 
     def with_estimate(
-        self, cycle: Cycle, belief: StateEstimate, space: SetpointSpace, outlook: MpcSolution | None
+        self, cycle: Cycle, estimate: StateEstimate, space: SetpointSpace, solution: MpcSolution | None
     ) -> Cycle:
         """A limit that holds at all times stands as it is now, and any other as it is planned."""
-        live, model, tuning = self.live, self.live.model, self.estimator.tuning
-        values, std, outputs = belief.estimates.tolist(), belief.std.tolist(), len(model.measurements)
-        tracked = zip(model.measurements, belief.watched.tolist(), belief.watched_std.tolist(), strict=False)
+        augmented, model, tuning = self.augmented, self.augmented.model, self.estimator.tuning
+        values, std, outputs = estimate.estimates.tolist(), estimate.std.tolist(), len(model.measurements)
+        tracked = zip(
+            model.measurements, estimate.watched.tolist(), estimate.watched_std.tolist(), strict=False
+        )
         states = {name: Tracked(value, each) for name, value, each in tracked}
         states |= {name: Tracked(values[i], std[i]) for i, name in enumerate(model.states)}
         estimates = {}
-        for index, name in enumerate(live.estimated, live.state_count):
+        for index, name in enumerate(augmented.estimated, augmented.state_count):
             room = min(values[index] - tuning.lower[index], tuning.upper[index] - values[index])
             is_stuck, is_blind = room < 1e-6 * tuning.scale[index], std[index] > tuning.start_std[index] / 2
             estimates[name] = Estimate(
@@ -100,38 +102,40 @@ class Follower:
         now = [
             i
             for i, path in enumerate(self.goal.paths)
-            if not path.is_sampled and path.stage is None and path.limit.name not in live.natural_bounds
+            if not path.is_sampled and path.stage is None and path.limit.name not in augmented.natural_bounds
         ]
-        limits, excesses = [model.limits[i] for i in now], belief.watched[outputs:][now]
+        limits, excesses = [model.limits[i] for i in now], estimate.watched[outputs:][now]
         margins = -np.where([limit.is_equality for limit in limits], np.abs(excesses), excesses)
-        multipliers = {name: limit.multiplier for name, limit in outlook.limits.items()} if outlook else None
+        multipliers = (
+            {name: limit.multiplier for name, limit in solution.limits.items()} if solution else None
+        )
         constraints = statuses_of(
             limits,
             margins,
-            belief.watched_std[outputs:][now],
+            estimate.watched_std[outputs:][now],
             self.sizes.limits[now],
             space,
-            belief.inputs[live.setpoints],
+            estimate.inputs[augmented.setpoints],
             multipliers,
         )
-        planned = self.as_planned(outlook) if outlook else {}
+        planned = self.as_planned(solution) if solution else {}
         planned = {
             name: status for name, status in planned.items() if name not in {each.name for each in limits}
         }
         return replace(cycle, states=states, estimates=estimates, constraints=constraints | planned)
 
-    def pieces(self, outlook: MpcSolution, time: float) -> tuple[Piece, ...]:
+    def pieces(self, solution: MpcSolution, time: float) -> tuple[Piece, ...]:
         """For the journal, as if the plan began at that time."""
-        course, model = outlook.course, self.live.model
-        knots = (time + course.knots - course.knots[0]).tolist()
-        rows = np.hstack([course.setpoints, outlook.outputs]).tolist()
+        trajectory, model = solution.trajectory, self.augmented.model
+        knots = (time + trajectory.knots - trajectory.knots[0]).tolist()
+        rows = np.hstack([trajectory.setpoints, solution.outputs]).tolist()
         return tuple(
             Piece(name, start, end, value)
             for start, end, row in zip(knots, knots[1:], rows, strict=False)
             for name, value in zip([*model.setpoints, *model.measurements], row, strict=True)
         )
 
-    def as_planned(self, outlook: MpcSolution) -> dict[str, LimitStatus]:
+    def as_planned(self, solution: MpcSolution) -> dict[str, LimitStatus]:
         bounds = {limit.name for limit in self.goal.limits if limit.is_bound}
         return {
             name: LimitStatus(
@@ -140,6 +144,6 @@ class Follower:
                 "violated" if limit.is_broken else "active" if limit.is_binding else "inactive",
                 limit.multiplier,
             )
-            for name, limit in outlook.limits.items()
+            for name, limit in solution.limits.items()
             if name not in bounds or limit.is_broken or limit.multiplier
         }

@@ -36,7 +36,7 @@ class Aim:
     widths: Vector  # of the band in which each output counts as having arrived
 
 
-class Transition:
+class TransitionMpc:
     """The target is held through a tail, so that what a shortcut costs later is counted.
 
     The least time is found as the least time outside a band, with a price that rises steeply in time.
@@ -49,18 +49,18 @@ class Transition:
         self.length = float(lengths.sum())
 
     def plan(
-        self, aim: Aim, last: InputTrajectory | None, situation: MpcInput, sample: float, deadline: Deadline
+        self, aim: Aim, last: InputTrajectory | None, mpc_input: MpcInput, sample: float, deadline: Deadline
     ) -> MpcSolution:
         """Raises SolveError."""
-        now, count = situation.time, len(aim.target)
+        now, count = mpc_input.time, len(aim.target)
         whole = MpcGrid(
             self._lengths,
             np.zeros(len(self._lengths), dtype=int),
             np.full((len(self._lengths), count), np.nan),
         )
         way = whole.after(now - (aim.ends - self.length), sample / 2)
-        reach = situation.room.max_move + situation.most_moves(way.fixed).sum(axis=0)
-        target = np.clip(aim.target, situation.setpoints - reach, situation.setpoints + reach)
+        reach = mpc_input.room.max_move + mpc_input.most_moves(way.fixed).sum(axis=0)
+        target = np.clip(aim.target, mpc_input.setpoints - reach, mpc_input.setpoints + reach)
         lengths = np.append(way.fixed, _TAIL * self.length)
         grid = MpcGrid(
             lengths, np.zeros(len(lengths), dtype=int), np.vstack([way.holds, [target] * len(_TAIL)])
@@ -72,66 +72,68 @@ class Transition:
 
         def backoff(times: Vector) -> Matrix:
             room = np.where(times[:, None] > way.knots[-1] * (1 + 1e-9), room_at_rest, room_on_the_way)
-            return np.asarray(np.minimum(ramped(times, grid) * situation.backoff, room))
+            return np.asarray(np.minimum(ramped(times, grid) * mpc_input.backoff, room))
 
-        program = replace(
-            self._priced(situation.program(grid, guess, self.length), aim, target),
+        problem = replace(
+            self._priced(mpc_input.problem(grid, guess, self.length), aim, target),
             # The target suits the disturbances at the end of the way, so the tail keeps those.
-            disturbances=lambda times: situation.disturbances(np.minimum(times, max(aim.ends, now))),
+            disturbances=lambda times: mpc_input.disturbances(np.minimum(times, max(aim.ends, now))),
             backoff=backoff,
             damping=aim.damping,
             # A target lies on its limits, where a stiff price would make much of little.
             # A plan without restraints would take the leniency for a gain.
-            leniency=2 * situation.backoff * (aim.leeway < np.inf) + _LENIENCY * self._scales.limits,
+            leniency=2 * mpc_input.backoff * (aim.leeway < np.inf) + _LENIENCY * self._scales.limits,
         )
-        program.splits[-len(_TAIL) :] = 2
-        outlook = MpcSolution.of(self._optimiser.solve(program, deadline), grid, LEAST_STEP)
-        return _up_to_the_target(outlook, target, situation)
+        problem.splits[-len(_TAIL) :] = 2
+        solution = MpcSolution.of(self._optimiser.solve(problem, deadline), grid, LEAST_STEP)
+        return _up_to_the_target(solution, target, mpc_input)
 
-    def _priced(self, program: MpcProblem, aim: Aim, target: Vector) -> MpcProblem:
-        scales, shares = self._scales, program.lengths[:, None] / self.length
-        stiffness = scales.cost / program.scale**2
+    def _priced(self, problem: MpcProblem, aim: Aim, target: Vector) -> MpcProblem:
+        scales, shares = self._scales, problem.lengths[:, None] / self.length
+        stiffness = scales.cost / problem.scale**2
         if self._is_timed:
 
             def prices(times: Vector) -> Vector:
-                share = np.minimum((times + program.time - aim.ends) / self.length + 1, 1.0)
+                share = np.minimum((times + problem.time - aim.ends) / self.length + 1, 1.0)
                 return _FIRST_PRICE * (_LAST_PRICE / _FIRST_PRICE) ** share
 
             band = Band(aim.at_rest[: len(aim.widths)], aim.widths, prices)
-            pull = np.broadcast_to(1e-3 * shares / program.scale**2, program.lower.shape)
-            return replace(program, centre=target, cost_curvature=pull, band=band, cost_weight=0.0, worth=1.0)
+            pull = np.broadcast_to(1e-3 * shares / problem.scale**2, problem.lower.shape)
+            return replace(problem, centre=target, cost_curvature=pull, band=band, cost_weight=0.0, worth=1.0)
         # The goal adds up over the file's unit of time, and this makes a mean of it.
-        weight = self._optimiser.live.model.time_unit / self.length
+        weight = self._optimiser.augmented.model.time_unit / self.length
         slopes = None if aim.modifier is None else shares * aim.modifier
-        program = replace(program, centre=target, cost_slopes=slopes, cost_weight=weight)
+        problem = replace(problem, centre=target, cost_slopes=slopes, cost_weight=weight)
         if aim.leeway == np.inf:
-            return program
+            return problem
         roughness = _ROUGHNESS * stiffness / len(self._lengths)
         # A wrong model finds gains in wide detours, so a short way gets little room for them.
-        ends = np.array([aim.origin, target, program.inputs[self._optimiser.live.setpoints]])
-        box = ends.min(axis=0) - aim.leeway * program.scale, ends.max(axis=0) + aim.leeway * program.scale
+        ends = np.array([aim.origin, target, problem.inputs[self._optimiser.augmented.setpoints]])
+        box = ends.min(axis=0) - aim.leeway * problem.scale, ends.max(axis=0) + aim.leeway * problem.scale
         return replace(
-            program,
-            lower=np.where(program.is_free, np.clip(box[0], program.lower, program.upper), program.lower),
-            upper=np.where(program.is_free, np.clip(box[1], program.lower, program.upper), program.upper),
+            problem,
+            lower=np.where(problem.is_free, np.clip(box[0], problem.lower, problem.upper), problem.lower),
+            upper=np.where(problem.is_free, np.clip(box[1], problem.lower, problem.upper), problem.upper),
             cost_curvature=_PULL * shares * stiffness,
             step_curvature=roughness,
         )
 
 
-def _up_to_the_target(outlook: MpcSolution, target: Vector, situation: MpcInput) -> MpcSolution:
+def _up_to_the_target(solution: MpcSolution, target: Vector, mpc_input: MpcInput) -> MpcSolution:
     """The course ends with one piece, the target, which takes the place of any last ones that are near it."""
-    course, room = outlook.course, situation.room
-    pieces: Matrix = np.vstack([situation.setpoints, course.setpoints])
-    count = len(course.setpoints) - len(_TAIL)
-    reach = np.vstack([room.max_move, situation.most_moves(np.diff(course.knots))])
+    trajectory, room = solution.trajectory, mpc_input.room
+    pieces: Matrix = np.vstack([mpc_input.setpoints, trajectory.setpoints])
+    count = len(trajectory.setpoints) - len(_TAIL)
+    reach = np.vstack([room.max_move, mpc_input.most_moves(np.diff(trajectory.knots))])
     while count and room.distance(pieces[count], target) < 2 * LEAST_STEP:
         if (np.abs(target - pieces[count - 1]) > reach[count - 1]).any():
             break
         count -= 1
     shorter = InputTrajectory(
-        knots=np.append(course.knots[: count + 1], course.knots[-1]),
-        setpoints=np.vstack([course.setpoints[:count], course.setpoints[-1]]),
-        visits=course.visits[: count + 1],
+        knots=np.append(trajectory.knots[: count + 1], trajectory.knots[-1]),
+        setpoints=np.vstack([trajectory.setpoints[:count], trajectory.setpoints[-1]]),
+        visits=trajectory.visits[: count + 1],
     )
-    return replace(outlook, course=shorter, outputs=np.vstack([outlook.outputs[:count], outlook.outputs[-1]]))
+    return replace(
+        solution, trajectory=shorter, outputs=np.vstack([solution.outputs[:count], solution.outputs[-1]])
+    )

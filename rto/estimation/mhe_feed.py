@@ -1,19 +1,18 @@
-"""Screen a moving plant's readings, and date those that are new."""
+"""What the MHE is fed: each validated result once, dated to when it was true."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 from pydantic import Field
 
-from connectors import Reading
-from rto.estimation.validation import Habits, Screen, faults_of
+from rto.estimation.validation import MeasurementValidator, Readings
 from rto.model.model import Model
 from rto.vectors import Data, Vector
 
+MheResult = tuple[float, int, float]  # when it was true, its measurement's number, and its value
 
-class IntakeState(Data):
-    habits: dict[str, Habits] = Field(default_factory=dict)
+
+class FeedState(Data):
     heard: dict[str, float] = Field(default_factory=dict)  # when each tag was last usable
     results: dict[str, tuple[float, float | None]] = Field(default_factory=dict)  # a slow one's last, stamped
     arrivals: dict[str, float] = Field(default_factory=dict)  # and when it came
@@ -21,36 +20,23 @@ class IntakeState(Data):
     started: float | None = None
 
 
-class MeasurementValidator:
-    """`scales` are the measurements'. A tag may be missing for `patience`, beyond its period and delay."""
+class MheFeed:
+    """A tag may be missing for `patience` seconds, beyond its period and delay. `sample` is in seconds."""
 
-    def __init__(self, model: Model, scales: Vector, sample: float, patience: float) -> None:
-        self._model, self._sample = model, sample
+    def __init__(self, model: Model, validator: MeasurementValidator, sample: float, patience: float) -> None:
+        self._model, self._validator, self._sample, self._patience = model, validator, sample, patience
         self._waits = {n: (entry.period or 0.0) + entry.delay for n, entry in model.measurements.items()}
-        self._patience = patience
-        self._screens = {
-            name: Screen(entry, scale, math.ceil((entry.period or sample) / sample - 1e-9), is_moving=True)
-            for (name, entry), scale in zip(model.measurements.items(), scales.tolist(), strict=True)
-        } | {name: Screen(entry, abs(entry.value) or 1.0, 1) for name, entry in model.disturbances.items()}
-        self.restore(IntakeState(disturbances=model.start_conditions[:-1].tolist()))
-
-    def restore(self, state: IntakeState) -> None:
-        self.state = state
-        for name, screen in self._screens.items():
-            screen.habits = state.habits.setdefault(name, Habits())
+        self.state = FeedState(disturbances=model.start_conditions[:-1].tolist())
 
     def shift_clock(self, step: float) -> None:
         self.state.heard = {name: time + step for name, time in self.state.heard.items()}
         self.state.arrivals = {name: time + step for name, time in self.state.arrivals.items()}
-        for screen in self._screens.values():
-            screen.shift_clock(step)
 
-    def add(self, time: float, readings: Mapping[str, Reading]) -> list[tuple[float, int, float]]:
-        """The new results: when each was true, its measurement's number, and its value."""
-        state, fresh = self.state, []
+    def new_results(self, time: float, readings: Readings) -> list[MheResult]:
+        """Of the sample that the validator has just screened, without the meters that it distrusts."""
+        state, values, distrusted, fresh = self.state, self._validator.values, self._validator.distrusted, []
         if state.started is None or time < state.started:
             state.started = time
-        values = {name: screen.value(readings[name], time) for name, screen in self._screens.items()}
         state.heard |= {name: time for name, value in values.items() if not math.isnan(value)}
         for index, name in enumerate(self._model.disturbances):
             if not math.isnan(values[name]):
@@ -60,7 +46,7 @@ class MeasurementValidator:
                 continue
             is_slow = (entry.period or 0) > self._sample
             arrival = self._arrival(name, values[name], readings[name].time, time) if is_slow else time
-            if arrival is not None:
+            if arrival is not None and name not in distrusted:
                 fresh.append((arrival - entry.delay, index, values[name]))
         return fresh
 
@@ -89,7 +75,7 @@ class MeasurementValidator:
         """A slow analyser has nothing to show until its first result."""
         return {
             n: why
-            for n, why in faults_of(self._screens).items()
+            for n, why in self._validator.faults.items()
             if n in self.state.heard or not self._waits.get(n)
         }
 
@@ -102,4 +88,4 @@ class MeasurementValidator:
             last = state.heard.get(name, state.started if wait else None)
             return last is None or time > last + wait + self._patience
 
-        return {name: screen.habits.objection for name, screen in self._screens.items() if is_overdue(name)}
+        return {name: tag.fault for name, tag in self._validator.state.items() if is_overdue(name)}

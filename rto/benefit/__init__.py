@@ -1,0 +1,1 @@
+"""What the optimiser earns: the baseline that a gain is measured from."""
