@@ -37,7 +37,7 @@ class RunProgress(Watcher):
     def __enter__(self) -> Self:
         job = self._job
         if not self._quiet:
-            plant = job.application.file.connector.url if not job.application.simulated else "the simulator"
+            plant = job.application.plant_name
             verb = "Resuming" if job.earlier_runs else "Running"
             how = f"{job.optimiser.method_name}, {job.application.mode}"
             self._out.print(f"{verb} {job.application.name} on {plant}: {how}.", soft_wrap=True)

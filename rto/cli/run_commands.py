@@ -72,7 +72,7 @@ def run(
         from rto.runtime.service import serve
 
         loaded, past = with_settings(compiled(application), history_keys(history)), paths_of(warm_start or [])
-        if loaded.connector_kind == "history":
+        if loaded.capabilities.is_recorded:
             if web is not None or speed is not None:
                 raise InputError(
                     f"{'speed' if web is None else 'web'}: a back-test cannot be watched. "

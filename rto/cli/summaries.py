@@ -114,9 +114,7 @@ def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
     yield f"{result.name}: no mistakes found."
     yield ""
     yield f"Model     {', '.join(count_of(len(items), noun) for noun, items in counts.items() if items)}"
-    connector = application.file.connector
-    source = listed(connector.files) if connector.kind == "history" else connector.url
-    real = f"{source}, where every tag was found"
+    real = f"{application.plant_name}, where every tag was found"
     yield f"Plant     {simulator if application.simulated else real}"
     yield f"Method    {result.method}, {result.mode}"
     if fitted := application.file.fitted:

@@ -3,10 +3,12 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
+from connectors.registry import BUILT_IN, installed_kinds
 from rto.config.history import Files
 from rto.config.tables import Number, Period, Table, mistake_in_table
+from rto.errors import excerpt, listed, suggestion
 
 # The usual messages quote a wrong value. These do not, because it may be a password in the wrong place.
 
@@ -52,7 +54,8 @@ class Handshake(Table):
 class Connection(Table):
     """How to reach the plant. The files and the variable that it names are not looked at here."""
 
-    kind: Literal["simulator", "opcua", "history"] = "simulator"
+    kind: str = Field(default="simulator", examples=list(BUILT_IN))  # or one that another package adds
+    options: dict[str, JsonValue] = Field(default_factory=dict)  # of such a kind
     files: Files = Field(default_factory=list)
     url: str | None = None
     security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] | None = None
@@ -69,19 +72,37 @@ class Connection(Table):
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
-        if self.kind == "history":
-            if not self.files:
-                raise mistake_in_table('it has no files. Add one or more, as in files = ["march.csv"].')
-        elif self.kind == "simulator":
-            if self.files and "kind" not in self.model_fields_set:
+        if "kind" not in self.model_fields_set:
+            if self.files:
                 raise mistake_in_table('it has files but no kind. Add kind = "history".')
-            if self.url is not None and "kind" not in self.model_fields_set:
+            if self.url is not None:
                 raise mistake_in_table('it has a url but no kind. Add kind = "opcua", or kind = "simulator".')
-        elif self.url is None:
+            if self.options:
+                raise mistake_in_table("it has options but no kind. Add the kind that takes them.")
+        if self.kind == "history" and not self.files:
+            raise mistake_in_table('it has no files. Add one or more, as in files = ["march.csv"].')
+        if self.kind == "opcua":
+            self._check_opcua()
+        return self
+
+    def _check_opcua(self) -> None:
+        if self.url is None:
             raise mistake_in_table('it has no url. Add one such as url = "opc.tcp://127.0.0.1:4840".')
-        elif self.security is None:
+        if self.security is None:
             raise mistake_in_table(
                 'security must be said. Add a policy such as security = "Basic256Sha256", '
                 'or security = "none" for an unencrypted link.'
             )
-        return self
+        if self.options:
+            raise mistake_in_table("OPC UA takes no options. Give its keys under [connector] itself.")
+
+    def kind_mistake(self) -> str | None:
+        """It depends on what is installed, so it is asked of a user's file and not of a journal's."""
+        if self.kind in BUILT_IN:
+            return None
+        if self.kind not in (kinds := [*BUILT_IN, *installed_kinds()]):
+            remedy = f"Give {listed(kinds).replace(' and ', ' or ')}, or install the package that adds it."
+            return f"there is no connector '{excerpt(self.kind)}'. {suggestion(self.kind, kinds, remedy)}"
+        if unused := sorted(self.model_fields_set - {"kind", "options", "tags", "handshake", "timeout"}):
+            return f"'{self.kind}' is not given {listed(unused)}. Put its own keys under [connector.options]."
+        return None

@@ -9,8 +9,9 @@ from rto.jobs.history.backtest import Backtest
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.records.results import CheckResult
 from rto.runtime.assembly import Assembly, assemble, of_kind
+from rto.runtime.connecting import build_connector
 from rto.runtime.history.warm_start import past_of
-from rto.runtime.opcua_link import build_opcua
+from rto.runtime.link import read_all
 from rto.runtime.simulated_plant import build_simulator
 from rto.runtime.warnings import warnings_about
 from rto.runtime.watcher import silently
@@ -70,7 +71,7 @@ def _check_with_horizon(app: Compiled) -> CheckResult:
 
 def _check_the_run(optimiser: Assembly) -> list[str]:
     application = optimiser.application
-    if application.connector_kind == "history":
+    if application.capabilities.is_recorded:
         return Backtest(application, [], None, None, silently).job.warnings
     warnings = warnings_about(application, optimiser) + past_of(optimiser, [], silently).warnings
     if not application.simulated:
@@ -81,11 +82,12 @@ def _check_the_run(optimiser: Assembly) -> list[str]:
 
 def _check_tags(application: Compiled) -> list[str]:
     try:
-        with build_opcua(application) as connector:
-            readings = connector.read(application.tag_names)
+        with build_connector(application) as connector:
+            readings = read_all(connector, application.tag_names)
     except ConnectorError as error:
         raise RtoError(str(error)) from error
     if doubtful := [name for name, reading in readings.items() if not reading.usable]:
-        url = application.file.connector.url
-        return [f"{url}: {listed(doubtful)} has no good reading now. A run would wait for one."]
+        return [
+            f"{application.plant_name}: {listed(doubtful)} has no good reading now. A run would wait for one."
+        ]
     return []

@@ -1,6 +1,5 @@
 """Recompute a recorded run from its readings."""
 
-import json
 import math
 from collections.abc import Iterator
 from contextlib import closing
@@ -22,10 +21,11 @@ from rto.records.move import Write
 from rto.records.results import Decision, Difference, Parting, ReplayResult
 from rto.records.run import Run
 from rto.runtime.assembly import Assembly, assemble
-from rto.runtime.resume import application_of, supervisor_at
+from rto.runtime.resume import application_of, connected_as_in, supervisor_at
 from rto.runtime.revision import structural_changes
 from rto.solve.deadline import Deadline
 from rto.supervisor.supervisor import Approval, Supervisor
+from rto.version import __version__
 
 TOLERANCE = 1e-6  # on one machine a replay is exact, and this allows for another's rounding
 _SECONDS_ALLOWED = 3600.0
@@ -108,6 +108,12 @@ class _Replayer:
     def run(self) -> ReplayResult:
         self._follow()
         first = self._first or self._left_over()
+        if first and (others := {run.version for run in self._runs.values()} - {__version__}):
+            self._warnings.append(
+                f"{self._path}: another version wrote this journal: plant-rto {listed(sorted(others))}. "
+                f"This is {__version__}, whose methods may decide differently. "
+                "To check the record itself, replay it with the version that wrote it."
+            )
         return ReplayResult(
             identical=first is None,
             decisions=self._decisions,
@@ -163,8 +169,7 @@ class _Replayer:
                 supervisor = self._from(anchor, optimiser) if anchor else self._fresh(run, optimiser)
             else:
                 last_run, predecessor, supervisor = last
-                is_same = json.dumps(last_run.application) == json.dumps(run.application)
-                optimiser = predecessor if is_same else self._optimiser(run)
+                optimiser = predecessor if run.is_like(last_run) else self._optimiser(run)
                 supervisor = optimiser.take_over(
                     supervisor, predecessor.application, run.move_limit, run.orders
                 )
@@ -175,16 +180,15 @@ class _Replayer:
         recorded, other = application_of(run), self._other
         if other is None:
             return assemble(recorded, self._method or run.method)
+        other = connected_as_in(run, other)
         if missing := [name for name in other.tag_names if name not in recorded.tag_names]:
             raise InputError(
                 f"{self._path}: it has no readings of {listed(missing)}. "
                 "Replay it with an application that reads the same tags."
             )
-        if run.connector == "history":  # a back-test sets these by the file
+        if recorded.capabilities.is_recorded:  # a back-test sets these by the file
             given = {table: run.application[table] for table in ("connector", "schedule")}
             other = other.with_keys(other.origins.main, **given)
-        if run.connector == "custom":
-            other = other.on_custom_connector()
         unchanged = other.file.optimizer.method == recorded.file.optimizer.method
         return assemble(other, self._method or (run.method if unchanged else None))
 
@@ -213,7 +217,9 @@ class _Replayer:
     def _note_versions(self, run: int) -> None:
         now = library_versions()
         if changed := [
-            f"{n} {v} (now {now.get(n)})" for n, v in self._journal.versions(run).items() if v != now.get(n)
+            f"{name} {version} (now {now.get(name)})"
+            for name, version in self._journal.versions(run).items()
+            if version != now.get(name) and name != "plant-rto"
         ]:
             self._warnings.append(
                 f"{self._path}: it was recorded with {listed(changed)}. Other versions may round "

@@ -45,7 +45,7 @@ def run(
     """
     path = None if journal is None else Path(journal)
     loaded, past = with_settings(compiled(application), history), paths_of(warm_start)
-    if loaded.connector_kind == "history" and connector is None:
+    if loaded.capabilities.is_recorded and connector is None:
         return Backtest(loaded, [], method, path, silently, until, past).run()
     return serve(
         Job(loaded, method, seed, moves, until, path, connector, workers, scheduler, past), Watcher()

@@ -64,8 +64,8 @@ class JournalReader:
             "FROM runs LEFT JOIN orders USING (run) WHERE run = ?",
             (number,),
         ).fetchone()
-        standing = Orders(**from_json(orders or "{}"))
-        return Run(from_json(application), source, method, mode, connector, seed, move_limit, standing)
+        rest = Orders(**from_json(orders or "{}")), self.versions(number).get("plant-rto", "")
+        return Run(from_json(application), source, method, mode, connector, seed, move_limit, *rest)
 
     def versions(self, run: int) -> dict[str, str]:
         return from_json(self._query("SELECT versions FROM runs WHERE run = ?", (run,)).fetchone()[0])

@@ -9,11 +9,12 @@ from operator import getitem
 from pathlib import Path
 from typing import Any, cast
 
+from connectors.registry import CUSTOM, Capabilities, capabilities_of
 from rto.config.declarations import declarations_of, with_fitted
 from rto.config.files import Source, merged, read_file, read_tables
 from rto.config.schema import FORMAT_VERSION, ApplicationFile, Setpoint
 from rto.config.tables import Key, validate
-from rto.errors import raise_mistakes
+from rto.errors import InputError, listed, raise_mistakes
 from rto.model.control_problem import ControlProblem
 from rto.model.dynamic_checks import clashing_tables, needs_of_a_horizon
 from rto.model.dynamic_model import DynamicModel
@@ -36,7 +37,7 @@ class Application:
     """
 
     def __init__(self, **tables: Any) -> None:
-        self._compiled = Compiled(read_tables(tables, "application"))
+        self._compiled = _from_the_user(read_tables(tables, "application"))
 
     @property
     def name(self) -> str:
@@ -49,8 +50,15 @@ class Application:
 def load(path: str | Path) -> Application:
     """Read an application file, or the shipped example of that name."""
     application = Application.__new__(Application)
-    application._compiled = Compiled(read_file(path))
+    application._compiled = _from_the_user(read_file(path))
     application._compiled.path = path
+    return application
+
+
+def _from_the_user(source: Source) -> "Compiled":
+    application = Compiled(source)
+    if mistake := application.file.connector.kind_mistake():
+        raise InputError(f"{application.origins.locate(('connector', 'kind'))}: {mistake}")
     return application
 
 
@@ -74,7 +82,8 @@ class Compiled:
         self.warnings = source.warnings
         self.tables: Mapping[str, Any] = {"format": FORMAT_VERSION, **source.tables}
         self.file = validate(ApplicationFile, self.tables, self.origins)
-        self.connector_kind: str = self.file.connector.kind
+        self.connector_kind = self.file.connector.kind
+        self.capabilities = capabilities_of(self.connector_kind)
         self.name = self.file.name or Path(source.main).stem
         self.declarations = with_fitted(declarations_of(self.file), self.file.fitted, self.origins)
         self.dynamic: DynamicModel | None = None
@@ -104,7 +113,7 @@ class Compiled:
 
     @cached_property
     def wiring(self) -> Wiring:
-        return Wiring(self.file.connector, self.model, self.file.batches)
+        return Wiring(self.file.connector, self.capabilities, self.model, self.file.batches)
 
     @property
     def time_unit(self) -> str:
@@ -116,11 +125,30 @@ class Compiled:
     def objective_unit(self) -> str:
         return self.dynamic.objective_unit if self.dynamic else self.model.objective_unit
 
-    def on_custom_connector(self) -> "Compiled":
-        """The same application, for a plant that the caller connects to."""
+    def on_connector(self, kind: str, capabilities: Capabilities) -> "Compiled":
+        """The same application, with another connector in the place of the file's."""
         other = copy.copy(self)
-        other.connector_kind = "custom"
+        other.connector_kind, other.capabilities = kind, capabilities
+        vars(other).pop("wiring", None)
         return other
+
+    def on_custom_connector(self) -> "Compiled":
+        """For a plant that the caller connects to. Raises InputError for a mistake in the tags."""
+        other = self.on_connector(CUSTOM, capabilities_of(CUSTOM))
+        raise_mistakes(other.wiring.mistakes())
+        return other
+
+    @property
+    def is_on_custom_connector(self) -> bool:
+        return self.connector_kind == CUSTOM
+
+    @property
+    def plant_name(self) -> str:
+        """For a sentence."""
+        settings, capabilities = self.file.connector, self.capabilities
+        if not capabilities.is_real:
+            return "the simulator" if capabilities.is_simulated else listed(settings.files)
+        return settings.url or f"the connector {self.connector_kind}"
 
     def with_whole_setpoints(self, names: Collection[str]) -> "Compiled":
         """The same application, for a plant whose tags for those set points hold only whole numbers."""
@@ -146,7 +174,7 @@ class Compiled:
             replace(self._source, tables=tables, files=files or self._source.files), self._is_only_a_model
         )
         other.path = self.path
-        return other.on_custom_connector() if self.connector_kind == "custom" else other
+        return other.on_connector(CUSTOM, self.capabilities) if self.is_on_custom_connector else other
 
     @property
     def uses_mhe(self) -> bool:
@@ -162,11 +190,11 @@ class Compiled:
 
     @property
     def simulated(self) -> bool:
-        return self.connector_kind == "simulator"
+        return self.capabilities.is_simulated
 
     @property
     def mode(self) -> Mode:
-        if self.connector_kind == "history":
+        if self.capabilities.is_recorded:
             return "advisory"
         return self.file.optimizer.mode or ("closed-loop" if self.simulated else "advisory")
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from connectors.addresses import simulator_tag
 from connectors.handshake import BATCH, ENABLE, HEARTBEAT, PLANT_HEARTBEAT, remote_flag
+from connectors.registry import Capabilities, capabilities_of
 from rto.config.connection import Connection, Handshake
 from rto.config.operation import BatchesTable
 from rto.config.tables import Key
@@ -24,17 +25,20 @@ class Wiring:
     None stands for any but zero.
     """
 
-    def __init__(self, settings: Connection, model: Model, batches: BatchesTable | None = None) -> None:
-        self._model = model
+    def __init__(
+        self, settings: Connection, connector: Capabilities, model: Model, batches: BatchesTable | None
+    ) -> None:
+        self._model, self._has_addresses = model, connector.has_addresses
         self.setpoints = list(model.setpoints)
-        self._tags = (settings.tags if settings.kind == "opcua" else None) or {}
+        self._tags = (settings.tags if connector.has_tags else None) or {}
         self._variables = [*model.setpoints, *model.measurements, *model.disturbances]
         self.sources = {name: _wire(name, None, "tags", name) for name in self._variables}
         self.sources |= {name: _wire(name, tag.read, "tags", name) for name, tag in self._tags.items()}
         self.targets = {name: self.sources[name] for name in model.setpoints}
         self.remote_values: dict[str, float | None] = {}
-        handshake = None if settings.kind == "history" else settings.handshake
-        complete = handshake is not None and not self._tags
+        handshake = None if connector.is_recorded else settings.handshake
+        # A file for the simulator keeps its whole handshake on a connector that is passed in its place.
+        complete = handshake is not None and not (self._tags and capabilities_of(settings.kind).has_tags)
         for name in model.setpoints:
             tag = self._tags.get(name)
             if tag and tag.write:
@@ -53,7 +57,7 @@ class Wiring:
             key = name.removeprefix("handshake.")
             if complete or getattr(handshake, key):
                 wires[name] = _wire(name, getattr(handshake, key), "handshake", key)
-        self._lacks_batch_tag = bool(batches and self._tags and not batches.tag)
+        self._lacks_batch_tag = bool(batches and self._tags and not batches.tag and self._has_addresses)
         if batches:
             self.sources[BATCH] = Wire(batches.tag or simulator_tag(BATCH), ("batches", "tag"))
         self.reads = list(self.sources)
@@ -66,7 +70,11 @@ class Wiring:
             for name in tags
             if name not in known
         ]
-        if tags and (missing := [name for name in self._variables if name not in tags]):
+        if (
+            tags
+            and self._has_addresses
+            and (missing := [name for name in self._variables if name not in tags])
+        ):
             mistakes.append(
                 f"{locate(('connector', 'tags'))}: there is no tag for {listed(missing)}. "
                 "Give one for every set point, measurement and disturbance."
@@ -79,7 +87,7 @@ class Wiring:
                 mistakes.append(f"{where}: only a set point takes 'write' and 'remote'. Remove them.")
             if tag.remote_value is not None and not tag.remote:
                 mistakes.append(f"{where}: remote_value needs the tag that shows it. Add 'remote'.")
-        return mistakes + self._shared_targets()
+        return mistakes + (self._shared_targets() if self._has_addresses else [])
 
     def _shared_targets(self) -> list[str]:
         """A write must not land on another set point, nor forge a signal of the handshake."""

@@ -1,5 +1,6 @@
 """A run, its events, and what its operator has asked for."""
 
+import json
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -7,6 +8,7 @@ from pydantic import Field
 
 from rto.records.cycle import Mode
 from rto.vectors import Data
+from rto.version import __version__
 
 Severity = Literal["info", "warning", "error"]
 
@@ -70,3 +72,8 @@ class Run:
     seed: int
     move_limit: int | None
     orders: Orders
+    version: str = __version__  # of plant-rto
+
+    def is_like(self, other: "Run") -> bool:
+        """Whether one assembly serves both. The order of the tables counts, since it lays out vectors."""
+        return (json.dumps(self.application), self.version) == (json.dumps(other.application), other.version)

@@ -9,9 +9,9 @@ from rto.errors import RtoError
 from rto.model.application import Compiled
 from rto.records.run import Orders
 from rto.runtime.assembly import Assembly, assemble
+from rto.runtime.connecting import build_connector
 from rto.runtime.job import Job
 from rto.runtime.loop import Loop
-from rto.runtime.opcua_link import build_opcua
 from rto.runtime.operator.orders import still_standing
 from rto.runtime.revision import describe_changes
 from rto.runtime.warnings import warnings_about
@@ -67,18 +67,19 @@ class Handover:
         return changes
 
     def _reconnected(self, optimiser: Assembly) -> Assembly:
-        """A link that was made for advisory mode cannot write, so a change of mode needs a new one."""
+        """A separate write session is made for closed loop alone, so a change of mode needs a new link."""
         link, was, now = self._loop.link, self._loop.optimiser.application, optimiser.application
         is_same_plant = was.tables.get("connector") == now.tables.get("connector")
-        if now.connector_kind != "opcua" or (is_same_plant and was.mode == now.mode):
+        is_same_session = was.mode == now.mode or not now.capabilities.separate_write_session
+        if not now.capabilities.can_reconnect or (is_same_plant and is_same_session):
             return _suited(optimiser, link.whole_numbers)
         # To stop writing must not depend on the plant being reachable, or having a session to spare.
         if is_same_plant and now.mode != "closed-loop":
             optimiser = _suited(optimiser, link.whole_numbers)
-            link.switch_to(build_opcua(now))
+            link.switch_to(build_connector(now))
             return optimiser
         with ExitStack() as unless_it_works:
-            connector = build_opcua(now)
+            connector = build_connector(now)
             unless_it_works.callback(connector.close)
             optimiser = connect(connector, optimiser)
             unless_it_works.pop_all()

@@ -1,6 +1,5 @@
 """A run that has passed every check that needs no plant."""
 
-import json
 import re
 import secrets
 from collections.abc import Sequence
@@ -19,8 +18,8 @@ from rto.journal.schema import is_blank, open_for_reading, reporting_failures
 from rto.model.application import Compiled, compiled
 from rto.records.run import Orders, Run
 from rto.runtime.assembly import Assembly, assemble
+from rto.runtime.connecting import build_connector
 from rto.runtime.history.warm_start import Past, past_of
-from rto.runtime.opcua_link import build_opcua
 from rto.runtime.operator.orders import in_words, still_standing, under
 from rto.runtime.pace import Pace
 from rto.runtime.resume import application_of, obstacles
@@ -60,8 +59,9 @@ class Job:
     ) -> None:
         is_custom = connector is not None and not isinstance(connector, Playback)
         self.filed = application = application.on_custom_connector() if is_custom else application
-        self.is_real = application.connector_kind not in ("simulator", "history")
-        self.path = new_journal_path(application) if journal is None and self.is_real else journal
+        self.path = (
+            new_journal_path(application) if journal is None and application.capabilities.is_real else journal
+        )
         if moves is not None and not 0 <= moves < 2**63:
             raise InputError(f"moves: {moves} cannot be a count of moves. Give zero or more.")
         self.until = duration_argument("until", until)
@@ -85,18 +85,17 @@ class Job:
             )
         self.predecessor = None  # the optimiser of the journal's last run
         if last:
-            is_same = json.dumps(last.application) == json.dumps(application.tables)
-            was = application_of(last)
-            if changed := obstacles(last, was, self.record(self.optimiser, self.orders), application):
+            was, now = application_of(last), self.record(self.optimiser, self.orders)
+            if changed := obstacles(last, was, now, application):
                 raise InputError(
                     f"{self.path}: this journal was made with another {changed}, so it cannot be resumed. "
                     "Undo the change, or give a new journal."
                 )
-            self.predecessor = self.optimiser if is_same else assemble(was, last.method)
+            self.predecessor = self.optimiser if now.is_like(last) else assemble(was, last.method)
         # A simulated plant stays as it was built, whatever the optimiser is told later.
         self.first_application = application_of(runs[0]) if runs and application.simulated else application
         self.simulator = build_simulator(self.first_application, self.seed) if application.simulated else None
-        self.connector = connector or self.simulator or build_opcua(application)
+        self.connector = connector or self.simulator or build_connector(application)
         self.warnings = warnings_about(application, self.optimiser)
         if standing := in_words(self.orders):
             self.warnings.append(
@@ -131,7 +130,7 @@ class Job:
                 f"{was.origins.main}: it was built in Python, so there is no file to read again."
             )
         application = compiled(was.path)
-        return application.on_custom_connector() if was.connector_kind == "custom" else application
+        return application.on_custom_connector() if was.is_on_custom_connector else application
 
     def successor(self, filed: Compiled, orders: Orders) -> Assembly:
         """Raises InputError if this job cannot go on with that application."""

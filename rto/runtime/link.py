@@ -6,12 +6,27 @@ from collections.abc import Mapping, Sequence
 
 from connectors import Connector, ConnectorError, Quality, Reading
 from connectors.handshake import HEARTBEAT
+from rto.errors import RtoError
 from rto.runtime.reporter import Reporter
 from rto.supervisor.alarms import AlarmCondition
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
 _HIGHEST_BEAT = 32_767  # fits a PLC's INT
 _NO_READING = Reading(math.nan, Quality.BAD)
+
+
+def read_all(connector: Connector, names: Sequence[str]) -> dict[str, Reading]:
+    """A reading that is left out is bad. Raises ConnectorError, or RtoError for a name that is unknown."""
+    try:
+        readings = connector.read(names)
+    except KeyError as error:
+        if not error.args or error.args[0] not in names:
+            raise
+        raise RtoError(
+            f"The connector has no tag named {error.args[0]}. Have it give one, or take that signal "
+            "out of the application."
+        ) from error
+    return {name: readings.get(name, _NO_READING) for name in names}
 
 
 class Link:
@@ -73,14 +88,14 @@ class Link:
     def read(self, names: Sequence[str]) -> dict[str, Reading]:
         if self.fault is None:
             try:
-                readings = self.connector.read(names)
+                readings = read_all(self.connector, names)
             except ConnectorError as error:
                 self._drop(error)
             else:
                 if self._pause:
                     self._pause = 0.0
                     self._reporter.update({"link": []})
-                return {name: readings.get(name, _NO_READING) for name in names}
+                return readings
         return dict.fromkeys(names, _NO_READING)
 
     def write(self, values: Mapping[str, float]) -> dict[str, str]:

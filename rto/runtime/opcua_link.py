@@ -72,14 +72,16 @@ def checked_access(settings: Connection, origins: Origins) -> "Access":
     return access
 
 
-def link_warnings(application: Compiled) -> list[str]:
+def opcua_expiries(application: Compiled) -> dict[str, str]:
+    return _certificate_warnings(application.file.connector, application.origins)
+
+
+def opcua_warnings(application: Compiled) -> list[str]:
     """It looks at the files as they are now, uses no network and never raises."""
-    if application.connector_kind != "opcua":
-        return []
     return access_warnings(application.file.connector, application.origins) + _index_warnings(application)
 
 
-def certificate_warnings(settings: Connection, origins: Origins) -> dict[str, str]:
+def _certificate_warnings(settings: Connection, origins: Origins) -> dict[str, str]:
     """By key, for those that are out of date, or soon will be, or can no longer be read."""
     found = {key: _expiry(_path(settings, origins, key), remedy) for key, remedy in _RENEWALS.items()}
     return _located(found, origins)
@@ -92,7 +94,7 @@ def access_warnings(settings: Connection, origins: Origins) -> list[str]:
             'with "none" the password may travel in clear, and goes to whoever answers at the url. '
             'Choose a policy such as "Basic256Sha256".'
         )
-    return [*certificate_warnings(settings, origins).values(), *_located(found, origins).values()]
+    return [*_certificate_warnings(settings, origins).values(), *_located(found, origins).values()]
 
 
 def _located(found: Mapping[str, str | None], origins: Origins) -> dict[str, str]:

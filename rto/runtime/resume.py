@@ -1,8 +1,11 @@
 """Carry on from an existing journal."""
 
+from dataclasses import replace
+
 from pydantic import ValidationError
 
 import plant_sim
+from connectors.registry import CUSTOM, capabilities_of
 from rto.config.files import read_tables
 from rto.config.tables import dotted
 from rto.errors import excerpt, listed
@@ -17,8 +20,21 @@ from rto.supervisor.supervisor import Supervisor
 
 
 def application_of(run: Run) -> Compiled:
-    application = Compiled(read_tables(run.application, run.source))
-    return application.on_custom_connector() if run.connector == "custom" else application
+    return connected_as_in(run, Compiled(read_tables(run.application, run.source)))
+
+
+def connected_as_in(run: Run, application: Compiled) -> Compiled:
+    """The application, on the connector that was passed to that run from Python, if one was."""
+    if run.connector != CUSTOM:
+        return application
+    capabilities = capabilities_of(CUSTOM)
+    if run.version == "0.1.0":  # it read only the tags and the handshake that the file's own kind has
+        own, settings = application.capabilities, application.file.connector
+        capabilities = replace(capabilities, has_tags=own.has_tags)
+        if own.is_recorded and settings.handshake:
+            tables = {**application.tables, "connector": {}}
+            application = Compiled(read_tables(tables, run.source))
+    return application.on_connector(CUSTOM, capabilities)
 
 
 def obstacles(earlier: Run, was: Compiled, now: Run, application: Compiled) -> str:

@@ -12,13 +12,13 @@ from rto.journal.writer import JournalWriter
 from rto.records.results import RunResult
 from rto.records.run import Severity
 from rto.runtime.assembly import Assembly
+from rto.runtime.connecting import link_expiries
 from rto.runtime.dispatcher import Dispatcher
 from rto.runtime.ending import FAILURES, EndRule
 from rto.runtime.handover import Handover, connect
 from rto.runtime.job import Job
 from rto.runtime.link import Link
 from rto.runtime.loop import Loop
-from rto.runtime.opcua_link import certificate_warnings
 from rto.runtime.operator.desk import Desk
 from rto.runtime.operator.requests import Inbox, inbox_of
 from rto.runtime.reporter import Reporter
@@ -47,7 +47,7 @@ def serve(job: Job, watcher: Watcher) -> RunResult:
         optimiser = connect(job.connector, job.optimiser)
         if job.path is not None and not has_journal:
             cleanup.enter_context(owning(job.path))
-        connection = open_for_writing(job.path, survives_power_loss=job.is_real)
+        connection = open_for_writing(job.path, survives_power_loss=job.application.capabilities.is_real)
         cleanup.enter_context(closing(connection))
         inbox = cleanup.enter_context(inbox_of(job.path))
         with reporting_failures(job.path):
@@ -158,10 +158,8 @@ class _Service:
     def _check_certificates(self) -> None:
         """One that expires in mid-run would otherwise show only when the link next fails to open."""
         self._certificates_seen, application = wall.monotonic(), self._loop.optimiser.application
-        if application.connector_kind == "opcua":
-            found = certificate_warnings(application.file.connector, application.origins)
-            alarms = [
-                AlarmCondition(text, text, f"connector.{key} is in order again.")
-                for key, text in found.items()
-            ]
-            self._loop.reporter.update({"certificate": alarms})
+        alarms = [
+            AlarmCondition(text, text, f"connector.{key} is in order again.")
+            for key, text in link_expiries(application).items()
+        ]
+        self._loop.reporter.update({"certificate": alarms})

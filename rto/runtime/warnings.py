@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from connectors.handshake import ENABLE, HEARTBEAT
 from rto.config.durations import format_duration
 from rto.errors import SolveError, listed
 from rto.estimation.parameters import ParameterEstimator
@@ -16,7 +15,7 @@ from rto.model.application import Compiled
 from rto.model.expressions import TIME
 from rto.model.plant import LoopTable, plant_of
 from rto.runtime.assembly import Assembly, SteadyAssembly
-from rto.runtime.opcua_link import link_warnings
+from rto.runtime.connecting import link_warnings
 
 
 def warnings_about(application: Compiled, optimiser: Assembly) -> list[str]:
@@ -29,9 +28,7 @@ def warnings_about(application: Compiled, optimiser: Assembly) -> list[str]:
         found += _about_the_batches(application)
     if application.uses_mhe:
         found += _about_the_times(application, optimiser)
-    found += (
-        _about_the_plant(application, optimiser) if application.simulated else _about_the_link(application)
-    )
+    found += _about_the_plant(application, optimiser) if application.simulated else link_warnings(application)
     return found
 
 
@@ -137,19 +134,6 @@ def _about_the_data(application: Compiled, optimiser: SteadyAssembly) -> Iterato
                 f"{file}: one steady state at the start values cannot determine {listed(tied)}. "
                 "Fix a value, give a prior_std, or measure more."
             )
-
-
-def _about_the_link(application: Compiled) -> Iterator[str]:
-    yield from link_warnings(application)
-    wiring = application.wiring
-    signals = {"enable": ENABLE in wiring.sources, "heartbeat": HEARTBEAT in wiring.targets}
-    missing = [name for name, is_wired in signals.items() if not is_wired]
-    if missing and application.mode == "closed-loop" and application.connector_kind == "opcua":
-        yield (
-            f"{application.origins.main}: closed loop has no {' and no '.join(missing)}, "
-            "so the control system cannot take the plant back by that means. "
-            "Add it under [connector.handshake]."
-        )
 
 
 def _about_the_plant(application: Compiled, optimiser: Assembly) -> Iterator[str]:

@@ -78,6 +78,7 @@ class Decider:
     def restore(self, memory: SteadyMemory, revised: bool) -> None:
         """`revised` says that prices, limits or the method's options have changed since it was stored."""
         self.memory = memory
+        carried = self._method.carry_over(memory.method)  # which also refuses a state with unknown keys
         if not revised:
             return
         parameters = [
@@ -87,7 +88,7 @@ class Decider:
             )
         ]
         memory.point = memory.point.but(parameters=np.array(parameters))
-        memory.method, memory.multipliers = self._method.carry_over(memory.method), None
+        memory.method, memory.multipliers = carried, None
         if memory.method_before_move is not None:
             memory.method_before_move = self._method.carry_over(memory.method_before_move)
 

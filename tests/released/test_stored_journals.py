@@ -1,5 +1,13 @@
 """What users stored with a release opens whole in every later one."""
 
+import json
+from collections import Counter
+from contextlib import closing
+from support import sql
+from rto.journal.reader import JournalReader
+from rto.journal.schema import open_for_reading
+from rto.runtime.assembly import assemble
+from rto.runtime.resume import application_of, supervisor_at
 import dataclasses
 
 import numpy as np
@@ -56,3 +64,30 @@ def test_it_resumes_as_its_release_would_have(release, name):
     moves = [[move.time, *move.setpoints.values()] for move in run(name, times_as_long=2).moves]
     assert np.array(moves) == pytest.approx(np.array(was["moves_on_resuming"]), abs=1e-4)
     assert rto.replay(journal).first_difference is None
+
+
+def leaves(node):
+    if isinstance(node, dict | list):
+        return [leaf for child in (node.values() if isinstance(node, dict) else node) for leaf in leaves(child)]
+    return [] if node is None else [repr(node)]
+
+
+@each_journal
+def test_its_checkpoint_is_taken_up_with_every_value(release, name):
+    with closing(open_for_reading(unpack(release, name))) as connection:
+        journal = JournalReader(connection)
+        checkpoint = journal.latest_checkpoint()
+        recorded = journal.run(checkpoint.run)
+        supervisor = supervisor_at(checkpoint, assemble(application_of(recorded), recorded.method), journal)
+    assert not Counter(leaves(checkpoint.state)) - Counter(leaves(json.loads(json.dumps(supervisor.checkpoint))))
+    made = sql("run.sqlite", "SELECT count(DISTINCT cycle) FROM writes WHERE outcome != 'cancelled'")[0][0]
+    assert supervisor.writes.state.moves_made == made > 0
+
+
+def test_a_replay_that_differs_says_that_another_version_wrote_the_journal(release):
+    journal = unpack(release, "two-step")
+    assert not any("another version" in warning for warning in rto.replay(journal).warnings)
+    sql(journal, "UPDATE setpoints SET proposed = proposed + 0.1")
+    result = rto.replay(journal)
+    assert not result.identical
+    assert any(f"another version wrote this journal: plant-rto {release}" in text for text in result.warnings)

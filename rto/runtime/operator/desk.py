@@ -7,9 +7,9 @@ from connectors import ConnectorError
 from rto.errors import InputError, RtoError, listed
 from rto.model.application import Compiled
 from rto.records.run import OperatorAction
+from rto.runtime.connecting import build_connector
 from rto.runtime.handover import Handover
 from rto.runtime.loop import Loop
-from rto.runtime.opcua_link import build_opcua
 from rto.runtime.operator.orders import amended
 from rto.runtime.operator.requests import OPERATOR, RELOAD, OperatorRequest, Ticket
 from rto.supervisor.supervisor import Approval
@@ -86,11 +86,11 @@ class Desk:
         loop, application = self._loop, self._loop.optimiser.application
         if loop.link.fault is not None:
             raise InputError("The link to the plant is down. Approve it again once that is back.")
-        if application.connector_kind == "opcua":
+        if application.capabilities.separate_write_session:
             # The advisory link stays unable to write. This one serves a single move.
             with ExitStack() as unless_it_works:
                 try:
-                    writer = unless_it_works.enter_context(build_opcua(application, is_approved=True))
+                    writer = unless_it_works.enter_context(build_connector(application, is_approved=True))
                 except ConnectorError as error:
                     raise RtoError(str(error)) from error
                 move = loop.supervisor.changes_in(approval.advice)

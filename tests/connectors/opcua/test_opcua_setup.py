@@ -18,7 +18,7 @@ from rto.jobs.opcua_certificates import fetch_certificate, make_certificate
 from rto.model.application import compiled
 from rto.runtime import service as lifecycle
 from rto.runtime.job import Job
-from rto.runtime.opcua_link import build_opcua, link_warnings
+from rto.runtime.opcua_link import build_opcua, opcua_warnings
 from rto.runtime.watcher import Watcher
 
 NOWHERE = {"kind": "opcua", "url": "opc.tcp://127.0.0.1:1"}
@@ -127,12 +127,12 @@ def test_paths_are_relative_to_the_file_that_gives_them():
     client_files("link/a")
     save("link/link.toml", connector=NOWHERE | ENCRYPTED | {"server_certificate": "a\\client.der"})
     application = compiled(save("app.toml", include=["link/link.toml"], **ONE_KNOB))
-    assert build_opcua(application).whole_numbers() == {} and link_warnings(application) == []
+    assert build_opcua(application).whole_numbers() == {} and opcua_warnings(application) == []
 
 
 def test_warnings_about_a_link():
     def warnings(**keys):
-        return "\n".join(link_warnings(compiled(one_knob(connector=NOWHERE | keys))))
+        return "\n".join(opcua_warnings(compiled(one_knob(connector=NOWHERE | keys))))
 
     client_files("a", days=30)
     client_files("b", days=-1)
@@ -145,7 +145,7 @@ def test_warnings_about_a_link():
     assert "will fail" in warnings(**PINNED | {"certificate": "gone.der"})
     by_index = {"c": "ns=2;s=A.SP", "y": address("Y1"), "target": address("PRICE")}
     assert "a namespace index addresses c." in warnings(security="none", tags=by_index)
-    assert link_warnings(compiled(one_knob())) == []
+    assert opcua_warnings(compiled(one_knob())) == []
 
 
 def test_a_certificate_that_nears_its_end_in_mid_run_raises_an_alarm(monkeypatch):
