@@ -17,7 +17,7 @@ import dynamic_peers as peers
 from tables import heading, row
 
 import rto
-from rto.dynamic.transcription import Transcription
+from rto.dynamic.direct.transcription import Transcription
 
 # The first value, and then those of the re-solves. Each moves the optimum.
 WASTE = [0.5, *[0.55, 0.5, 0.45, 0.5] * 5]

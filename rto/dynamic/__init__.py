@@ -1,1 +1,11 @@
-"""Dynamic optimisation: the methods that plan a trajectory, and the simulation that checks each plan."""
+"""Methods that solve an optimal control problem (OCP) in open loop, and the simulation that verifies a plan.
+
+Start at `catalogue`, which lists the methods, and `solution`, which says what each returns.
+
+- `direct`: collocation and shooting, which turn the OCP into a nonlinear program (NLP).
+- `indirect`: control vector iteration and boundary condition iteration, on the Hamiltonian.
+- `linear`: linear-quadratic (LQ) control, and alternating projections.
+- `verify`: the independent simulation that gives every plan its status.
+
+They share a `Plan` (the decisions), a `Mesh` (its elements) and a `Trace` (its simulated trajectory).
+"""

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from rto.dynamic.boundary_iteration import BoundaryIteration
-from rto.dynamic.collocation import collocation
-from rto.dynamic.control_iteration import ControlIteration
-from rto.dynamic.finding import DynamicMethod
-from rto.dynamic.lq import Lq
+from rto.dynamic.direct.collocation import collocation
+from rto.dynamic.direct.shooting import multiple_shooting, single_shooting
+from rto.dynamic.indirect.boundary_iteration import BoundaryIteration
+from rto.dynamic.indirect.control_iteration import ControlIteration
+from rto.dynamic.linear.lq import Lq
+from rto.dynamic.linear.projection import Projection
 from rto.dynamic.options import (
     CollocationOptions,
     ControlIterationOptions,
@@ -20,10 +21,9 @@ from rto.dynamic.options import (
     ProjectionOptions,
     SingleShootingOptions,
 )
-from rto.dynamic.projection import Projection
-from rto.dynamic.scope import refuse
-from rto.dynamic.shooting import multiple_shooting, single_shooting
-from rto.dynamic.simulation_only import SimulationOnly, has_choices
+from rto.dynamic.requirements import refuse
+from rto.dynamic.solution import DynamicMethod
+from rto.dynamic.verify.verifier import SimulationOnly, has_choices
 from rto.errors import InputError, listed
 from rto.model.application import Compiled
 from rto.model.control_problem import ControlProblem

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import casadi
 import numpy as np
 
-from rto.dynamic.simulation import Trace
+from rto.dynamic.trace import Trace
 from rto.model.control_problem import (
     ControlProblem,
     TrajectoryLimit,

@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 from support import DIRECT_METHODS, INDIRECT_METHODS, variant
 
 import rto
-from rto.dynamic.affine_set import LinearModel, Trajectories
-from rto.dynamic.collocation import scheme_of
+from rto.dynamic.direct.collocation import scheme_of
+from rto.dynamic.linear.sets import LinearModel, Trajectories
 
 ALL = [*DIRECT_METHODS, *INDIRECT_METHODS]
 SMOOTH = {"setpoints": {"u": {"profile": "cubic"}}, "horizon": {"intervals": 4}}

@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from rto.dynamic.catalogue import build_method, choose_method
-from rto.dynamic.finding import DynamicMethod, OcpSolution
-from rto.dynamic.index import require_index_one
-from rto.dynamic.rest import at_rest
-from rto.dynamic.simulation_only import SimulationOnly
-from rto.dynamic.switching import ChatterError
+from rto.dynamic.dae_index import require_index_one
+from rto.dynamic.solution import DynamicMethod, OcpSolution
+from rto.dynamic.steady_state import at_rest
+from rto.dynamic.verify.events import ChatterError
+from rto.dynamic.verify.verifier import SimulationOnly
 from rto.errors import DeadlineError, InputError, SolveError, excerpt, suggestion
 from rto.jobs.trajectory.result import Describer
 from rto.model.application import ApplicationLike, Compiled, compiled

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from rto.config.schema import Setpoint
-from rto.dynamic.finding import OcpSolution
-from rto.dynamic.simulation import Trace, interpolated
-from rto.dynamic.verification import Excess, Verification
+from rto.dynamic.solution import Excess, OcpSolution, Verification
+from rto.dynamic.trace import Trace, interpolated
 from rto.errors import listed
 from rto.model.application import Compiled
 from rto.model.control_problem import ControlProblem
