@@ -22,8 +22,7 @@ from tables import heading, row
 
 import rto
 from rto.model.application import compiled
-from rto.runtime.workers.pool import Pool
-from rto.runtime.workers.team import RemoteTeam
+from rto.runtime.workers.pool import RemoteSubproblems, WorkerPool
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import Correction, SolveRequest
 from rto.solve.setpoint_problem import SetpointProblem
@@ -31,10 +30,10 @@ from rto.solve.steady_model import SteadyModel
 from rto.solve.threads import one_thread
 from rto.steady.catalogue import METHODS
 from rto.steady.coordination import coordinator as inner_loop
-from rto.steady.coordination.adaptive import AdaptiveSearch
 from rto.steady.coordination.coordinator import Coordinator
-from rto.steady.coordination.fixed_model import PriceMethod
-from rto.steady.coordination.team import Hiring, InLine
+from rto.steady.coordination.isope import AdaptiveSearch
+from rto.steady.coordination.price_method import PriceMethod
+from rto.steady.coordination.subproblems import InlineSubproblems, PoolFactory
 
 REPEATS = 3
 PATIENCE = 600.0
@@ -65,7 +64,7 @@ class ReactorTrain:
 
 class Decision:
     def __init__(
-        self, network: "GeneratedNetwork | ReactorTrain", method: str, hire: Hiring = InLine
+        self, network: "GeneratedNetwork | ReactorTrain", method: str, hire: PoolFactory = InlineSubproblems
     ) -> None:
         steady = SteadyModel(compiled(rto.Application(**network.tables())).model)
         recipe, options, start = METHODS[method].build, METHODS[method].options(), steady.start
@@ -163,14 +162,14 @@ def growth() -> None:
 
 
 @contextmanager
-def pools() -> Iterator[list[Pool]]:
+def pools() -> Iterator[list[WorkerPool]]:
     with tempfile.TemporaryDirectory() as folder, chdir(folder), ExitStack() as cluster:
         address = start_scheduler(cluster)
         for name in ("first", "second"):
             start_worker(cluster, address, name)
         with Client(address, set_as_default=False) as client:
             client.wait_for_workers(2)
-        kinds = [Pool(1, None), Pool(2, None), Pool(None, address)]
+        kinds = [WorkerPool(1, None), WorkerPool(2, None), WorkerPool(None, address)]
         try:
             for pool in kinds:
                 pool.open(2)
@@ -193,7 +192,7 @@ def executors() -> None:
     heading("Units", "States in each", "In line", "1 process", "2 processes", "2 Dask workers")
     with pools() as kinds:
         for units, tanks in ((4, 1), (20, 1), (200, 1), (4, 300), (2, 1000)):
-            hires = [InLine, *(partial(RemoteTeam, pool) for pool in kinds)]
+            hires = [InlineSubproblems, *(partial(RemoteSubproblems, pool) for pool in kinds)]
             decisions = [
                 Decision(ReactorTrain(units, tanks), "augmented-price-shift", hire) for hire in hires
             ]

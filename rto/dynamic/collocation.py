@@ -25,7 +25,7 @@ from rto.model.control_problem import ControlProblem
 from rto.model.profiles import Profile
 from rto.solve.condensed import Condensed
 from rto.solve.flow import Sampler
-from rto.solve.nlp import Either, NlpResult, Solves
+from rto.solve.nlp import FallbackSolver, NlpResult, NlpSolver
 from rto.vectors import Matrix, Vector, column
 
 _WIDE = 20  # states and algebraics
@@ -121,7 +121,7 @@ class Collocation(Transcription):
             program.add(self._end_rows[:, None], nodes, scheme.end[:, None])
             program.add(self._end_rows, skeleton.ends, -1.0)
 
-    def _nlp(self) -> Solves:
+    def _nlp(self) -> NlpSolver:
         """Condensing is far faster for a wide model, and surer when the lengths are free.
 
         It follows the model forward in time, which an unstable one does not allow.
@@ -129,14 +129,14 @@ class Collocation(Transcription):
         if len(self.scaled.bounds.lower) - sum(slots.size for slots in self.skeleton.model_slots) > _FEW:
             return self._tracked(self._whole())
         if self.problem.width >= _WIDE:
-            return Either(self._condensed(), self._whole)
+            return FallbackSolver(self._condensed(), self._whole)
         if (
             self.kernels.knots_vary
             or self.options.solver == "sqp"
             or self.options.path_constraints.startswith("integral")
         ):
-            return self._tracked(Either(self._condensed(), self._whole))
-        return self._tracked(Either(self._whole(), self._condensed))
+            return self._tracked(FallbackSolver(self._condensed(), self._whole))
+        return self._tracked(FallbackSolver(self._whole(), self._condensed))
 
     def _condensed(self) -> Condensed:
         partition = self.partition(self.skeleton.model_slots, self.skeleton.model_rows)

@@ -47,7 +47,7 @@ def diagnosed(attempts: Attempts, deadline: Deadline) -> OcpSolution:
         names = [*dict.fromkeys(limits), *(f"{c.name}'s hold" for c in problem.controls if c.held)]
         return OcpSolution("infeasible", describe_conflict(names, _NONE_MEETS), conflict=names)
     raise SolveError(
-        f"The solver found no optimum ({outcome.solver_says}). Give start values nearer the "
+        f"The solver found no optimum ({outcome.solver_status}). Give start values nearer the "
         "answer, a min and a max for each set point, and a min for each state under a log or a root."
     )
 

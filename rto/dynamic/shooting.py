@@ -23,7 +23,7 @@ from rto.model.control_problem import ControlProblem
 from rto.solve.condensed import Condensed, VariablePartition
 from rto.solve.flow import stepper
 from rto.solve.native import Native
-from rto.solve.nlp import NlpResult, Solves
+from rto.solve.nlp import NlpResult, NlpSolver
 from rto.solve.separable import Kernel
 from rto.vectors import Indices, Matrix, Vector
 
@@ -109,7 +109,7 @@ class SingleShooting(MultipleShooting):
 
     options: SingleShootingOptions
 
-    def _nlp(self) -> Solves:
+    def _nlp(self) -> NlpSolver:
         jumps, ends = self.skeleton.jumps, self.skeleton.ends
         links = [(element, 0, (call, 0, slots, rows)) for element, call, slots, rows in jumps]
         links += [(e, 1, (self._steps_call, e, ends[e], self._rows[e])) for e in range(len(self.mesh))]

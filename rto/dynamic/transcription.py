@@ -17,7 +17,7 @@ from rto.dynamic.skeleton import Draft, NlpLayout
 from rto.solve.condensed import VariablePartition
 from rto.solve.deadline import Deadline
 from rto.solve.large_nlp import Settings, large_nlp
-from rto.solve.nlp import Bounds, Iterate, NlpResult, Solves
+from rto.solve.nlp import Bounds, Iterate, NlpResult, NlpSolver
 from rto.solve.separable import Separable
 from rto.solve.tracking import Tracking
 from rto.vectors import Indices, Matrix, Vector
@@ -74,17 +74,17 @@ class Transcription(ABC):
         lasts = np.column_stack([slots[self.skeleton.ends], integrals, np.nan * algebraics])
         return NlpTrajectory(plan, mesh, outcome.cost * self.scaled.row_sizes[COST], firsts, lasts)
 
-    def _nlp(self) -> Solves:
+    def _nlp(self) -> NlpSolver:
         return self._tracked(self._whole())
 
-    def _whole(self) -> Solves:
+    def _whole(self) -> NlpSolver:
         """With the states as variables."""
         separable = self.separable
         # SQP needs a convex Hessian, which the whole one is not. So it learns one, as Biegler's does.
         curvature = None if self.options.solver == "sqp" else separable.second_order
         return large_nlp(separable.values, separable.first_order, curvature, self._settings)
 
-    def _tracked(self, nlp: Solves) -> Solves:
+    def _tracked(self, nlp: NlpSolver) -> NlpSolver:
         return Tracking(self.separable, nlp, self._settings.tolerance)
 
     def partition(self, slots: Sequence[Indices], rows: Sequence[Indices]) -> VariablePartition:

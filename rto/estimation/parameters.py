@@ -93,7 +93,7 @@ class ParameterEstimator:
         if outcome.status is not SolveStatus.OPTIMAL:
             raise SolveError(
                 explain_undefined(steady.model, *fitted.arguments)
-                or f"{listed(self.names)} could not be fitted (IPOPT: {outcome.solver_says}). "
+                or f"{listed(self.names)} could not be fitted (IPOPT: {outcome.solver_status}). "
                 "Give each a min and a max."
             )
         return steady.settle(fitted)

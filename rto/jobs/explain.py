@@ -12,6 +12,7 @@ from rto.errors import InputError, RtoError, checked_count, listed
 from rto.journal.moments import JournalTimes, Moment, shown
 from rto.journal.reader import JournalReader
 from rto.journal.schema import open_for_reading, reporting_failures
+from rto.learning.training_set import SAME_DISTURBANCES
 from rto.model.application import Compiled
 from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.model.scaling import SetpointSpace
@@ -20,7 +21,6 @@ from rto.records.results import ConstraintStatus
 from rto.runtime.assembly import of_kind
 from rto.runtime.resume import application_of
 from rto.solve.steady_model import SteadyModel
-from rto.steady.method import SAME_DISTURBANCES
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from rto.solve.diagnosis import UnboundedError, describe_conflict
 from rto.solve.formulation import Correction, SolveRequest
 from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.steady.catalogue import METHODS
-from rto.steady.coordination.recipes import CoordinationScheme
+from rto.steady.coordination.schemes import CoordinationScheme
 from rto.supervisor.limits import limit_statuses
 from rto.vectors import flat, named
 

@@ -20,7 +20,7 @@ from rto.supervisor.supervisor import Supervisor
 from rto.supervisor.timing import Timing
 
 if TYPE_CHECKING:
-    from rto.steady.coordination.team import Hiring
+    from rto.steady.coordination.subproblems import PoolFactory
 
 
 class Assembly(ABC):
@@ -32,7 +32,7 @@ class Assembly(ABC):
     usual_duration: float | None = None  # of a simulation that may never come to rest
     writes_to_a_move = 1
 
-    def __init__(self, application: Compiled, hire: "Hiring | None") -> None:
+    def __init__(self, application: Compiled, hire: "PoolFactory | None") -> None:
         self.application, self.hire = application, hire
         self.space = SetpointSpace.of(application.model.setpoints)
 
@@ -65,7 +65,7 @@ class Assembly(ABC):
 class SteadyAssembly(Assembly):
     """From one steady state to the next."""
 
-    def __init__(self, application: Compiled, method: str | None, hire: "Hiring | None" = None) -> None:
+    def __init__(self, application: Compiled, method: str | None, hire: "PoolFactory | None" = None) -> None:
         if application.problem is None:
             refuse_dynamic_method(application, method)
         super().__init__(application, hire)
@@ -78,7 +78,7 @@ class SteadyAssembly(Assembly):
         return SteadySupervisor(Decider(self.steady, self.method, move_limit), self.timing, self._modes())
 
 
-def assemble(application: Compiled, method: str | None, hire: "Hiring | None" = None) -> Assembly:
+def assemble(application: Compiled, method: str | None, hire: "PoolFactory | None" = None) -> Assembly:
     """Raises InputError."""
     if not application.uses_mhe:
         return SteadyAssembly(application, method, hire)

@@ -30,8 +30,8 @@ from rto.runtime.watcher import Progress, silently
 from rto.steady.catalogue import METHODS
 
 if TYPE_CHECKING:
-    from rto.runtime.workers.pool import Pool
-    from rto.steady.coordination.team import Hiring
+    from rto.runtime.workers.pool import WorkerPool
+    from rto.steady.coordination.subproblems import PoolFactory
 
 
 def new_journal_path(application: Compiled) -> Path:
@@ -151,14 +151,13 @@ class Job:
         return assemble(application, (is_auto and method_so_far) or self._method, self._hire)
 
 
-def _pool(workers: int | None, scheduler: str | None) -> "tuple[Pool | None, Hiring | None]":
+def _pool(workers: int | None, scheduler: str | None) -> "tuple[WorkerPool | None, PoolFactory | None]":
     if workers is None and scheduler is None:
         return None, None
-    from rto.runtime.workers.pool import Pool  # slow to import
-    from rto.runtime.workers.team import RemoteTeam
+    from rto.runtime.workers.pool import RemoteSubproblems, WorkerPool  # slow to import
 
-    pool = Pool(workers, scheduler)
-    return pool, partial(RemoteTeam, pool)
+    pool = WorkerPool(workers, scheduler)
+    return pool, partial(RemoteSubproblems, pool)
 
 
 def _runs_in(path: Path | None) -> list[Run]:

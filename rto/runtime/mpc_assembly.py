@@ -41,7 +41,7 @@ from rto.supervisor.timing import MpcTiming, Timing
 from rto.vectors import Vector
 
 if TYPE_CHECKING:
-    from rto.steady.coordination.team import Hiring
+    from rto.steady.coordination.subproblems import PoolFactory
 
 _TIME_CONSTANTS_TO_A_TRANSITION = 3
 _USUAL_HORIZONS, _USUAL_BATCHES = 5, 60
@@ -50,7 +50,7 @@ _USUAL_HORIZONS, _USUAL_BATCHES = 5, 60
 class LiveAssembly(Assembly):
     """Raises InputError for an application that cannot be run."""
 
-    def __init__(self, application: Compiled, method: str | None, hire: "Hiring | None") -> None:
+    def __init__(self, application: Compiled, method: str | None, hire: "PoolFactory | None") -> None:
         require_runnable(application)
         super().__init__(application, hire)
         self._settings, problem = application.file.estimator or Estimator(), application.problem
@@ -194,7 +194,9 @@ class LiveAssembly(Assembly):
             raise InputError(explain_undefined(model, *given) or f"{model.origins.main}: {error}") from None
 
 
-def _steady_layer(application: Compiled, method: str | None, hire: "Hiring | None") -> SteadyAssembly | None:
+def _steady_layer(
+    application: Compiled, method: str | None, hire: "PoolFactory | None"
+) -> SteadyAssembly | None:
     """With a horizon, there is one if the objective adds up over a plant that comes to rest within it.
 
     A plant under a forecast may never rest, so there it takes a steady method by name.

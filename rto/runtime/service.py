@@ -152,8 +152,8 @@ class _Service:
             self._check_certificates()
 
     def _pass_on_news(self) -> None:
-        while (pool := self._job.pool) and not pool.news.empty():
-            self._loop.reporter.note("warning", "workers", pool.news.get())
+        while (pool := self._job.pool) and not pool.warnings.empty():
+            self._loop.reporter.note("warning", "workers", pool.warnings.get())
 
     def _check_certificates(self) -> None:
         """One that expires in mid-run would otherwise show only when the link next fails to open."""

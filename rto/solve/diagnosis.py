@@ -71,7 +71,7 @@ def explain_failure(formulation: Formulation, request: SolveRequest, outcome: Nl
     return SolveError(
         explain_undefined(model, *last.arguments)
         or _undefined_nearby(formulation.steady, request, last)
-        or f"{model.origins.main}: the solver found no optimum (IPOPT: {outcome.solver_says}). "
+        or f"{model.origins.main}: the solver found no optimum (IPOPT: {outcome.solver_status}). "
         "Give start values nearer the answer, and a min and a max for each set point. "
         "If the optimum lies where an if_else switches, write that with min, max or a constraint."
     )

@@ -17,17 +17,65 @@ from rto.model.subsystems import Subsystem, SubsystemModel
 from rto.solve.deadline import Deadline
 from rto.solve.native import Native
 from rto.solve.nlp import Bounds, Iterate, Nlp, SolveStatus
-from rto.solve.sensitivity import Sensitivity
 from rto.solve.steady_model import Point, SteadyModel
 from rto.solve.tracking import Tracking
-from rto.vectors import Matrix, Vector, column, symbols
+from rto.vectors import Matrix, Vector, column, finite_part, symbols
+
+_PRESSED = 1e-8  # a scaled multiplier
+_FLATTEST = 1e-8  # curvature
+
+
+class Sensitivity:
+    """The first `free` variables are chosen, and the first rows fix the others.
+
+    `function` takes the variables, the givens and a weight for the cost and each row. It gives the ports,
+    then row by row: the weighted second derivatives, the slopes of the cost and rows, and those of the ports.
+    """
+
+    def __init__(self, function: Native, free: int) -> None:
+        self._function, self._free = function, free
+
+    def at(
+        self, optimum: Iterate, givens: Vector, bounds: Bounds, weights: Vector
+    ) -> tuple[Vector, Matrix, float]:
+        """The ports, their elasticity, and the concavity that is left without the `weights` on them."""
+        point, multipliers, free = optimum.variables, optimum.row_multipliers, self._free
+        size, fixed = len(point), len(point) - free
+        ports, *entries = self._function(point, givens, np.append(1.0, multipliers))
+        hessian, slopes, port_slopes = (finite_part(each).reshape(-1, size) for each in entries)
+        equations, limits = slopes[1 : 1 + fixed], slopes[1 + fixed :]
+        tangents = np.eye(size, free)
+        try:
+            tangents[free:] = -np.linalg.solve(equations[:, free:], equations[:, :free])
+        except np.linalg.LinAlgError:
+            raise SolveError("a unit's equations do not fix its variables at its optimum") from None
+        hessian, port_slopes = tangents.T @ hessian @ tangents, port_slopes @ tangents
+        movable = (bounds.lower < bounds.upper)[:free]
+        own = (hessian - port_slopes.T * weights @ port_slopes)[movable][:, movable]
+        least = np.linalg.eigvalsh(own).min(initial=0.0)
+
+        binding = (np.abs(multipliers) > _PRESSED) | (bounds.row_lower == bounds.row_upper)
+        at_bound = (np.abs(optimum.bound_multipliers[:free]) > _PRESSED) | ~movable
+        ways = _null_space(np.vstack([limits[binding[fixed:]] @ tangents, np.eye(free)[at_bound]]))
+        curvatures, axes = np.linalg.eigh(ways.T @ hessian @ ways)
+        reach = port_slopes @ ways @ axes
+        return ports, reach / np.maximum(curvatures, _FLATTEST) @ reach.T, -float(least)
+
+
+def _null_space(rows: Matrix) -> Matrix:
+    if not len(rows):
+        return np.eye(rows.shape[1])
+    _, sizes, axes = np.linalg.svd(rows)
+    ways: Matrix = axes[np.count_nonzero(sizes > 1e-9 * sizes[0]) :].T
+    return ways
+
 
 _TOLERANCE = 1e-10
 _CORNER_WIDTH = 1e-4
 
 
 @dataclass(frozen=True)
-class Brief:
+class UnitSpec:
     """What it takes to build the unit's problem, on any machine."""
 
     subsystem: Subsystem
@@ -36,7 +84,7 @@ class Brief:
     cost_scale: float
 
 
-class Survey(NamedTuple):
+class UnitLinearization(NamedTuple):
     """The unit at one operating point, whose measured outputs were given. Slopes are by the inputs."""
 
     point: Point
@@ -82,7 +130,7 @@ class LocalSolution(NamedTuple):
 class LocalProblem:
     """Raises InputError if the unit has no steady state of its own. The solver is built at its first use."""
 
-    def __init__(self, brief: Brief) -> None:
+    def __init__(self, brief: UnitSpec) -> None:
         self._brief = brief
         try:
             self.steady = SteadyModel(SubsystemModel(brief.subsystem, brief.origins))
@@ -96,7 +144,7 @@ class LocalProblem:
         self._input_scales, self._other_scales = np.split(brief.port_scales, [self._inputs])
         self._output_scales = self._other_scales[len(model.limits) :][: len(model.measurements)]
 
-    def survey(self, guess: Point, outputs: Vector, deadline: Deadline) -> Survey:
+    def survey(self, guess: Point, outputs: Vector, deadline: Deadline) -> UnitLinearization:
         """Raises SolveError."""
         steady, count = self.steady, self._inputs
         point, measured = steady.settle(guess), outputs * self._output_scales
@@ -104,7 +152,7 @@ class LocalProblem:
         held = np.zeros((len(outputs), count))
         direct = steady.economics_slopes(point, measured, held) * self._input_scales / rows
         by_outputs = steady.economics_by_outputs(point, measured) * self._output_scales / rows
-        return Survey(
+        return UnitLinearization(
             point,
             np.append(point.setpoints, steady.economics(point, measured)[1:]) / self._brief.port_scales,
             steady.outputs(point) / self._output_scales,
@@ -136,7 +184,7 @@ class LocalProblem:
         outcome = solver.solve(guess, givens, bounds, deadline, warm, False)
         if outcome.status is not SolveStatus.OPTIMAL:
             title = self._brief.subsystem.title
-            raise SolveError(f"{title} finds no optimum of its own (IPOPT: {outcome.solver_says})")
+            raise SolveError(f"{title} finds no optimum of its own (IPOPT: {outcome.solver_status})")
         iterate = outcome.iterate
         ports, elasticity, concavity = sensitivity.at(iterate, givens, bounds, offer.weights)
         multipliers = np.append(iterate.bound_multipliers[:count], iterate.row_multipliers[self._unknowns :])

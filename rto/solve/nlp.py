@@ -90,10 +90,10 @@ class NlpResult:
     cost: float
     iterations: int
     warm: bool
-    solver_says: str
+    solver_status: str
 
 
-class Solves(Protocol):
+class NlpSolver(Protocol):
     """An Nlp, or what stands in for one."""
 
     def prepare(self, start: str, seconds: float) -> Any: ...
@@ -109,10 +109,10 @@ class Solves(Protocol):
     ) -> NlpResult: ...
 
 
-class Either:
+class FallbackSolver:
     """The first solver, and the second for when that one breaks down."""
 
-    def __init__(self, first: Solves, second: Callable[[], Solves]) -> None:
+    def __init__(self, first: NlpSolver, second: Callable[[], NlpSolver]) -> None:
         self._first, self._second = first, cache(second)
 
     def prepare(self, start: str, seconds: float) -> None:
@@ -197,21 +197,23 @@ class Nlp:
             statistics = solver.stats()
         except RuntimeError:  # CasADi's SQP sets no status when it meets a NaN
             statistics = {"return_status": "Invalid_Number_Detected"}
-        solver_says = statistics["return_status"]
-        if solver_says == "Maximum_WallTime_Exceeded":
+        solver_status = statistics["return_status"]
+        if solver_status == "Maximum_WallTime_Exceeded":
             raise deadline.missed()
         iterate = Iterate(
             variables=flat(result["x"]),
             bound_multipliers=flat(result["lam_x"]),
             row_multipliers=flat(result["lam_g"]),
         )
-        status, cost = _STATUSES.get(solver_says, SolveStatus.FAILED), float(result["f"])
+        status, cost = _STATUSES.get(solver_status, SolveStatus.FAILED), float(result["f"])
         if (
             status is SolveStatus.OPTIMAL
             and not np.isfinite([cost, *iterate.variables, *flat(result["g"])]).all()
         ):
             status = SolveStatus.UNDEFINED
-        return NlpResult(status, iterate, cost, statistics.get("iter_count", 0), start == "warm", solver_says)
+        return NlpResult(
+            status, iterate, cost, statistics.get("iter_count", 0), start == "warm", solver_status
+        )
 
     def _build(self, start: str, seconds: float) -> Any:
         options = dict(getattr(self._tuning, start))

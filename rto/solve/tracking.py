@@ -14,7 +14,7 @@ import numpy as np
 from rto.errors import SolveError
 from rto.solve.deadline import Deadline
 from rto.solve.native import Native
-from rto.solve.nlp import Bounds, Iterate, NlpResult, Solves, SolveStatus
+from rto.solve.nlp import Bounds, Iterate, NlpResult, NlpSolver, SolveStatus
 from rto.vectors import Vector
 
 _STIFFNESS = 1e8  # with which a limit that binds is held. The multipliers make up for what it gives
@@ -38,7 +38,7 @@ class Derivatives(Protocol):
 class Tracking:
     """A warm start goes to Newton's method. Any other, and any that it cannot finish, goes to `nlp`."""
 
-    def __init__(self, problem: Derivatives, nlp: Solves, tolerance: float) -> None:
+    def __init__(self, problem: Derivatives, nlp: NlpSolver, tolerance: float) -> None:
         self._problem, self._nlp, self._tolerance = problem, nlp, tolerance
 
     def prepare(self, start: str, seconds: float) -> None:

@@ -9,16 +9,17 @@ from rto.config.tables import Table
 from rto.model.application import Compiled
 from rto.model.method_choice import AUTO, known_method, options_of
 from rto.solve.steady_model import SteadyModel
-from rto.steady import corrections, options
-from rto.steady.coordination import recipes
-from rto.steady.coordination.recipes import CoordinationScheme
+from rto.steady import options
+from rto.steady.coordination import schemes
+from rto.steady.coordination.schemes import CoordinationScheme
 from rto.steady.learned.method import learned_correction
 from rto.steady.method import Method
-from rto.steady.probing import ProbingMethod
+from rto.steady.probing import corrections
+from rto.steady.probing.method import ProbingMethod
 from rto.steady.two_step import TwoStep
 
 if TYPE_CHECKING:
-    from rto.steady.coordination.team import Hiring
+    from rto.steady.coordination.subproblems import PoolFactory
 
 # The first of these that has all the options in the file, so that such a file outlives a change of the first.
 _AUTO_PICKS = ("learned-correction", "modifier-adaptation")
@@ -71,67 +72,67 @@ METHODS = {
         "The units find the model's optimum by pricing their streams. No feedback",
         "Hendawy 4.2",
         options.PriceOptions,
-        recipes.PRICE,
+        schemes.PRICE,
     ),
     "price-feedback": Listing(
         "Corrects the prices at each steady state, until the units' plans match the plant",
         "Hendawy 4.3",
         options.PriceOptions,
-        recipes.PRICE_FEEDBACK,
+        schemes.PRICE_FEEDBACK,
     ),
     "price-shift-balance": Listing(
         "Shifts each stream's balance by the plant's error, and prices it on the model",
         "Hendawy 4.4.1",
         options.ShiftOptions,
-        recipes.SHIFTED_BALANCE,
+        schemes.SHIFTED_BALANCE,
     ),
     "price-shift-output": Listing(
         "Shifts each unit's outputs by the plant's error, and prices them on the model",
         "Hendawy 4.4.3",
         options.ShiftOptions,
-        recipes.SHIFTED_OUTPUTS,
+        schemes.SHIFTED_OUTPUTS,
     ),
     "augmented-price-feedback": Listing(
         "price-feedback for non-convex units",
         "Hendawy 4.5",
         options.AugmentedPriceOptions,
-        recipes.AUGMENTED_FEEDBACK,
+        schemes.AUGMENTED_FEEDBACK,
     ),
     "augmented-price-shift": Listing(
         "price-shift-output for non-convex units",
         "Hendawy 5.2",
         options.AugmentedShiftOptions,
-        recipes.AUGMENTED_SHIFT,
+        schemes.AUGMENTED_SHIFT,
     ),
     "isope-single-loop": Listing(
         "Hierarchical ISOPE that updates prices, multipliers and set points together",
         "Hendawy 6.3.2 and 7",
         options.IsopeOptions,
-        recipes.SINGLE_LOOP,
+        schemes.SINGLE_LOOP,
     ),
     "isope-double-loop": Listing(
         "Hierarchical ISOPE that balances the streams on the model before each move",
         "Hendawy 6.3.3",
         options.IsopeOptions,
-        recipes.DOUBLE_LOOP,
+        schemes.DOUBLE_LOOP,
     ),
     "isope-linear-double-loop": Listing(
         "The double loop on the plant's tangent plane, with priced limits",
         "Hendawy 8",
         options.AugmentedIsopeOptions,
-        recipes.LINEAR_DOUBLE_LOOP,
+        schemes.LINEAR_DOUBLE_LOOP,
     ),
     "isope-augmented": Listing(
         "The double loop for non-convex units",
         "The augmented paper, AMDIS1",
         options.AugmentedIsopeOptions,
-        recipes.AUGMENTED,
+        schemes.AUGMENTED,
     ),
     "isope-augmented-relaxed": Listing(
         "isope-augmented with the modifiers held during the inner loop",
         "The augmented paper, AMDIS2",
         options.AugmentedIsopeOptions,
-        recipes.AUGMENTED_RELAXED,
+        schemes.AUGMENTED_RELAXED,
     ),
 }
 
@@ -150,7 +151,7 @@ def choose_method(application: Compiled, name: str | None = None) -> tuple[str, 
     return chosen, options_of(application, tables, in_file, chosen, near)
 
 
-def build_method(name: str, given: Any, steady: SteadyModel, hire: "Hiring | None" = None) -> Method:
+def build_method(name: str, given: Any, steady: SteadyModel, hire: "PoolFactory | None" = None) -> Method:
     """`hire` says where a hierarchical method solves its local problems."""
     build = METHODS[name].build
     if not isinstance(build, CoordinationScheme):

@@ -14,8 +14,6 @@ from rto.vectors import Data, Matrix, Vector
 
 State = dict[str, Any]
 
-SAME_DISTURBANCES = 0.01  # the share by which they may differ and still count as the same
-
 
 class Observation(Data):
     """One steady state of the plant."""
@@ -81,20 +79,20 @@ class Method(Protocol):
 
 
 @runtime_checkable
-class Surveyor(Protocol):
+class HasSurrogate(Protocol):
     """A method with a view of the whole plant, and not only of the slopes where it stands."""
 
-    def survey(self, state: State, deadline: Deadline) -> Callable[[Vector], Vector]:
+    def surrogate(self, state: State, deadline: Deadline) -> Callable[[Vector], Vector]:
         """From set points to the cost and the limits' excesses that it expects. Both raise SolveError."""
         ...
 
 
 @runtime_checkable
-class Student(Protocol):
+class WarmStartable(Protocol):
     """A method that can learn from steady states which it did not choose."""
 
-    most_past_states: int
+    max_past_states: int
 
-    def remember(self, past: list[Observation]) -> State:
+    def warm_start(self, past: list[Observation]) -> State:
         """A first state that knows of those, which come oldest first."""
         ...

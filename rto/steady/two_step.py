@@ -6,8 +6,8 @@ from rto.solve.nlp import Iterate
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import StepOptions
-from rto.steady.step_control import TrustRegion
 from rto.steady.stepper import Stepper
+from rto.steady.trust_region import TrustRegion
 from rto.vectors import Data
 
 _SOURCE = "the fitted model"

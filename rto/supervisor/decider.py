@@ -17,7 +17,7 @@ from rto.records.move import Write
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import SteadyModel
 from rto.solve.threads import one_thread
-from rto.steady.method import Method, Observation, Proposal, State, Student
+from rto.steady.method import Method, Observation, Proposal, State, WarmStartable
 from rto.supervisor.baseline import Baseline
 from rto.supervisor.guard import NOT_WRITTEN, guard
 from rto.supervisor.limits import limit_statuses, unknown_statuses
@@ -75,7 +75,7 @@ class Decider:
     def learn_from(self, past: Sequence[PastState]) -> int:
         """Before the first decision. Returns how many of them the model and the balances could take."""
         steady, observations = self.steady, []
-        if not (past and isinstance(self._method, Student)):
+        if not (past and isinstance(self._method, WarmStartable)):
             return 0
         for time, levels in past:
             measured, noise, conditions = self._vectors(levels, time)
@@ -85,7 +85,7 @@ class Decider:
                 steady.economics(point, steady.outputs(point))
                 if not (found := self._reconciler.reconcile(point, measured, noise)).objection:
                     observations.append(Observation(point=point, outputs=found.outputs, std=found.std))
-        self.memory.method = self._method.remember(observations)
+        self.memory.method = self._method.warm_start(observations)
         return len(observations)
 
     def decide(

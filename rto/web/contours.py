@@ -14,7 +14,7 @@ from rto.records.checkpoint import Checkpoint
 from rto.runtime.assembly import SteadyAssembly, assemble
 from rto.solve.deadline import Deadline
 from rto.solve.threads import one_thread
-from rto.steady.method import Surveyor
+from rto.steady.method import HasSurrogate
 from rto.supervisor.memory import SteadyMemory
 from rto.vectors import Matrix, Vector
 from rto.web.record import Described, JournalSource, described
@@ -87,9 +87,9 @@ def _surfaces(optimiser: SteadyAssembly, checkpoint: Checkpoint, axes: Matrix) -
     values = np.full((_POINTS, _POINTS, 1 + len(model.limits)), np.nan)
     with one_thread(), np.errstate(all="ignore"):
         source, economics = "model", _as_modelled(optimiser, memory)
-        if isinstance(optimiser.method, Surveyor):
+        if isinstance(optimiser.method, HasSurrogate):
             with suppress(SolveError):
-                source, economics = "learned", optimiser.method.survey(memory.method, deadline)
+                source, economics = "learned", optimiser.method.surrogate(memory.method, deadline)
         for row, step in itertools.product(range(_POINTS), repeat=2):
             column = -step - 1 if row % 2 else step  # to and fro, so that each solve starts from a neighbour
             with suppress(SolveError):

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
-from rto.steady.learned.hypotheses import PRIOR
-from rto.steady.learned.posterior import Evidence, GpData, Posterior
+from rto.learning.hyperparameters import PRIOR
+from rto.learning.posterior import Evidence, GpData, Posterior
 
 seeds = given(st.integers(0, 10_000))
 few = settings(max_examples=15)

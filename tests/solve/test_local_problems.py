@@ -20,12 +20,12 @@ from rto.model.application import compiled
 from rto.runtime.job import Job
 from rto.runtime.service import serve
 from rto.runtime.watcher import Watcher
-from rto.runtime.workers import cluster, desk
+from rto.runtime.workers import cluster, remote
 from rto.solve.deadline import Deadline
 from rto.solve.local_problem import FixedSignals, LocalProblem, PriceSignal
 from rto.solve.steady_model import SteadyModel
+from rto.steady.coordination.fixed_point import settle
 from rto.steady.coordination.network import Network
-from rto.steady.coordination.rehearsal import settle
 
 METHOD = "isope-double-loop"
 
@@ -88,11 +88,11 @@ def test_the_rehearsal_finds_a_fixed_point_that_plain_steps_overshoot_and_shuns_
 def test_a_worker_builds_each_problem_once(first_unit, monkeypatch):
     brief, problem = first_unit
     questions, built = {0: (problem.steady.start, np.zeros(1))}, []
-    monkeypatch.setattr(desk, "LocalProblem", lambda brief: built.append(brief) or problem)
+    monkeypatch.setattr(remote, "LocalProblem", lambda brief: built.append(brief) or problem)
 
     def reply(briefs):
         return pickle.loads(
-            desk.work(pickle.dumps(desk.WorkBatch("a team", "survey", questions, briefs, 60.0)))
+            remote.work(pickle.dumps(remote.WorkBatch("a team", "survey", questions, briefs, 60.0)))
         )
 
     assert reply({}) is None
@@ -158,9 +158,9 @@ def test_a_dask_cluster_gives_the_same_moves_and_survives_its_loss(in_line, monk
 
         def kill_one():
             def units_held():
-                from rto.runtime.workers import desk
+                from rto.runtime.workers import remote
 
-                return [unit for team in desk._teams.values() for unit in sorted(team)]
+                return [unit for team in remote._teams.values() for unit in sorted(team)]
 
             kept.append(sorted(client.run(units_held).values()))
             workers.pop().kill()

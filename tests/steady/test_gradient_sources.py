@@ -20,9 +20,9 @@ import rto
 from rto.model.application import compiled
 from rto.runtime.assembly import SteadyAssembly
 from rto.solve.deadline import Deadline
-from rto.steady.broyden import broyden_weights
 from rto.steady.method import Observation
-from rto.steady.stencil import Stencil
+from rto.steady.probing.gradient import Stencil
+from rto.steady.probing.secants import broyden_weights
 
 each_source = pytest.mark.parametrize("gradient", ["broyden", "dual"])
 PROBE = 0.006  # without noise, a thousandth of the range from -2 to 4

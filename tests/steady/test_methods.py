@@ -22,8 +22,8 @@ from rto.model.application import compiled
 from rto.runtime.assembly import SteadyAssembly
 from rto.solve.deadline import Deadline
 from rto.steady.method import Observation
-from rto.steady.probes import plan_probes
-from rto.steady.slopes import MismatchGradient
+from rto.steady.probing.gradient import MismatchGradient
+from rto.steady.probing.probes import plan_probes
 
 
 @pytest.mark.parametrize("method", PROBING_METHODS)

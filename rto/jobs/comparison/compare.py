@@ -16,9 +16,8 @@ from rto.jobs.comparison.variants import choose_variants, on_the_simulator
 from rto.jobs.pages import check_plot_path
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.runtime.simulated_plant import build_simulator
-from rto.runtime.workers.choice import checked_workers
 from rto.runtime.workers.cluster import Cluster
-from rto.runtime.workers.processes import LocalProcesses, usable_cores
+from rto.runtime.workers.processes import LocalProcesses, checked_workers, usable_cores
 
 _USUAL_SEEDS = 10
 _MOST_SEEDS = 10_000

@@ -10,6 +10,7 @@ from pydantic import Field
 from rto.config.durations import format_duration
 from rto.errors import listed
 from rto.estimation.mhe import MovingHorizonEstimator, StateEstimate
+from rto.learning.training_set import SAME_DISTURBANCES
 from rto.model.scaling import SetpointSpace, magnitudes
 from rto.online.mpc.damping import Damping
 from rto.online.mpc.interface import MpcInput, MpcSolution
@@ -17,7 +18,6 @@ from rto.online.mpc.trajectory import InputTrajectory
 from rto.online.transitions.targets import SteadyDecision, Targets
 from rto.online.transitions.transition import LEAST_STEP, Aim, Transition
 from rto.solve.deadline import Deadline
-from rto.steady.method import SAME_DISTURBANCES
 from rto.vectors import Data, Matrix, Vector
 
 _LEEWAY, _LEEWAY_IN_AN_UPSET = 0.5, 0.05  # of the way, and of a scale

@@ -15,7 +15,7 @@ from rto.runtime.history.files import Histories
 from rto.runtime.history.steady_states import steady_states
 from rto.runtime.watcher import Progress
 from rto.solve.steady_model import SteadyModel
-from rto.steady.method import Student
+from rto.steady.method import WarmStartable
 from rto.vectors import Indices, Matrix
 
 
@@ -34,13 +34,13 @@ def past_of(optimiser: Assembly, given: Sequence[Path], on_progress: Progress) -
     paths = [*given] or [application.origins.path(key, name) for name in application.file.history.warm_start]
     if not paths:
         return Past()
-    if layer is None or not isinstance(layer.method, Student):
+    if layer is None or not isinstance(layer.method, WarmStartable):
         warning = (
             f"{paths[0]}: it is not read, since only learned-correction, with something measured, takes a "
             f"warm start. This run's method is {optimiser.method_name}."
         )
         return Past(warnings=[warning])
-    return _read(application, layer.steady, paths, layer.method.most_past_states, on_progress)
+    return _read(application, layer.steady, paths, layer.method.max_past_states, on_progress)
 
 
 def _read(

@@ -15,7 +15,14 @@ from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from rto.errors import RtoError
+from rto.errors import InputError, RtoError, checked_count
+
+
+def checked_workers(workers: int | None, scheduler: str | None) -> int | None:
+    if workers is not None and scheduler is not None:
+        raise InputError("workers: a cluster has its own. Give either workers or a scheduler.")
+    return checked_count("workers", workers, 10**4)
+
 
 Result = TypeVar("Result")
 

@@ -13,15 +13,12 @@ from rto.solve.deadline import Deadline
 from rto.solve.formulation import SolveRequest
 from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
-from rto.steady.coordination.augmentation import FAINT, crosswise
-from rto.steady.coordination.inner_loop import InnerLoop, WillDo
-from rto.steady.coordination.market import DualProblem, PriceRound
+from rto.steady.coordination.decomposition import Anchor, MoveLimits, Scene, Signals
+from rto.steady.coordination.dual_problem import DualProblem, PriceRound, by_fixed_gains, by_newton
+from rto.steady.coordination.inner_loop import FAINT, InnerLoop, WillDo, crosswise
 from rto.steady.coordination.network import Network
-from rto.steady.coordination.price_updates import by_fixed_gains, by_newton
-from rto.steady.coordination.recipes import CoordinationScheme
-from rto.steady.coordination.scene import Anchor, MoveLimits, Scene
-from rto.steady.coordination.signals import Signals
-from rto.steady.coordination.team import Hiring
+from rto.steady.coordination.schemes import CoordinationScheme
+from rto.steady.coordination.subproblems import PoolFactory
 from rto.steady.options import Gains
 from rto.vectors import Data, Vector
 
@@ -50,7 +47,9 @@ class Deal:
 class Coordinator:
     """Its ledger and its count of rounds belong to one decision, from `resume` on."""
 
-    def __init__(self, steady: SteadyModel, recipe: CoordinationScheme, gains: Gains, hire: Hiring) -> None:
+    def __init__(
+        self, steady: SteadyModel, recipe: CoordinationScheme, gains: Gains, hire: PoolFactory
+    ) -> None:
         self.network = network = Network(steady)
         self.recipe, self._gains = recipe, gains
         self.blur = 10 * gains.balance_tolerance  # what the imbalance that is left may do to a scaled answer

@@ -9,16 +9,16 @@ from rto.solve.deadline import Deadline
 from rto.solve.formulation import SolveRequest
 from rto.solve.setpoint_problem import Optimum
 from rto.solve.steady_model import SteadyModel
-from rto.steady.coordination.adaptive import AdaptiveSearch
 from rto.steady.coordination.coordinator import Coordinator, Ledger
-from rto.steady.coordination.fixed_model import PriceMethod
-from rto.steady.coordination.recipes import CoordinationScheme
-from rto.steady.coordination.team import Hiring, InLine
-from rto.steady.corrections import CORRECTED_OUTPUTS, LINEAR_MODEL
+from rto.steady.coordination.isope import AdaptiveSearch
+from rto.steady.coordination.price_method import PriceMethod
+from rto.steady.coordination.schemes import CoordinationScheme
+from rto.steady.coordination.subproblems import InlineSubproblems, PoolFactory
 from rto.steady.learned.method import LearnedCorrection
 from rto.steady.method import Method, Observation, Proposal, State
 from rto.steady.options import IsopeOptions, PriceOptions
-from rto.steady.probing import ProbingMethod
+from rto.steady.probing.corrections import CORRECTED_OUTPUTS, LINEAR_MODEL
+from rto.steady.probing.method import ProbingMethod
 from rto.vectors import Data
 
 
@@ -33,9 +33,9 @@ class Hierarchical:
         recipe: CoordinationScheme,
         steady: SteadyModel,
         options: PriceOptions | IsopeOptions,
-        hire: Hiring | None,
+        hire: PoolFactory | None,
     ) -> None:
-        self._coordinator = Coordinator(steady, recipe, options.gains, hire or InLine)
+        self._coordinator = Coordinator(steady, recipe, options.gains, hire or InlineSubproblems)
         self._outer = _outer_loop(self._coordinator, options)
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
@@ -55,7 +55,7 @@ def coordinated_optimum(
     """The model's own optimum, by prices alone. It has the method's augmentation. Raises SolveError."""
     options = PriceOptions()
     open_loop = replace(recipe, has_feedback=False, is_single_loop=False, keeps_model=True)
-    coordinator = Coordinator(steady, open_loop, options.gains, InLine)
+    coordinator = Coordinator(steady, open_loop, options.gains, InlineSubproblems)
     optimum = PriceMethod(coordinator, options).model_optimum(request, deadline)
     return optimum, coordinator.report if optimum.feasible else None
 

@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 
 from rto.model.subsystems import Partition, Subsystem, SubsystemModel
-from rto.solve.local_problem import Brief
+from rto.solve.local_problem import UnitSpec
 from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Indices, Matrix, Vector, column, finite_part, flat, named
 
@@ -17,7 +17,7 @@ from rto.vectors import Indices, Matrix, Vector, column, finite_part, flat, name
 class UnitIndices:
     """Where a unit's quantities stand among those of the whole model."""
 
-    brief: Brief
+    brief: UnitSpec
     ports: slice
     setpoints: Indices
     inputs: Indices  # among the variables, as are the unknowns and the outputs
@@ -154,7 +154,7 @@ class Network:
                 [self.variable_scales[inputs], steady.scales.limits[limits], self.variable_scales[outputs]]
             )
             unit = UnitIndices(
-                Brief(subsystem, model.origins, scales, self.cost_scale),
+                UnitSpec(subsystem, model.origins, scales, self.cost_scale),
                 slice(first, first := first + len(scales)),
                 _positions(setpoints, subsystem.setpoints),
                 inputs,

@@ -7,10 +7,10 @@ import numpy as np
 
 from rto.errors import SolveError
 from rto.estimation.parameters import ParameterEstimator
+from rto.learning.training_set import TrainingPoint
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import Point, SteadyModel
 from rto.solve.unit_predictor import UnitPredictor
-from rto.steady.learned.history import TrainingPoint
 from rto.vectors import Matrix, Vector
 
 _MOST_STEPS = 4

@@ -7,15 +7,15 @@ import numpy as np
 from pydantic import Field
 
 from rto.errors import SolveError, listed
+from rto.learning.change_detection import Suspicions
+from rto.learning.layout import MOST_SUSPECTS, OWN, GpLayout, Layouts, input_names
+from rto.learning.posterior import Evidence, GpData, Posterior
+from rto.learning.training_set import TrainingSet
 from rto.model.scaling import magnitudes
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import SteadyModel
 from rto.solve.unit_predictor import UnitPredictor
 from rto.steady.learned.calibration import Calibration, CalibrationFit
-from rto.steady.learned.history import TrainingSet
-from rto.steady.learned.layout import MOST_SUSPECTS, OWN, GpLayout, Layouts, input_names
-from rto.steady.learned.posterior import Evidence, GpData, Posterior
-from rto.steady.learned.suspicions import Suspicions
 from rto.vectors import Data, Matrix, Vector
 
 LEAST_NOISE = 1e-6  # of an error's scale

@@ -8,20 +8,19 @@ import numpy as np
 from pydantic import Field
 
 from rto.errors import SolveError, unless_it_fails
+from rto.learning.training_set import TrainingPoint, TrainingSet
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import Correction
 from rto.solve.setpoint_problem import Search, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
-from rto.steady.learned.choice import Bar, MoveChoice, choose
-from rto.steady.learned.history import TrainingPoint, TrainingSet
+from rto.steady.learned.choice import Bar, MoveChoice, best_feasible_point, choose, step_towards
 from rto.steady.learned.learner import LEAST_NOISE, Knowledge, Learner
 from rto.steady.learned.planner import MovePlanner
 from rto.steady.learned.progress import Rest, SearchProgress
-from rto.steady.learned.refuge import best_feasible_point, step_towards
 from rto.steady.learned.surrogate import Surrogate, SurrogateFunctions, SurrogatePrediction
 from rto.steady.method import Method, Observation, Proposal, State
 from rto.steady.options import LearningOptions, StepOptions
-from rto.steady.step_control import TrustRegion
+from rto.steady.trust_region import TrustRegion
 from rto.steady.two_step import TwoStep
 from rto.vectors import Data, Vector
 
@@ -64,7 +63,7 @@ class LearnedCorrection:
         self._learner = Learner(steady)
         self._frame: SurrogateFunctions | None = None
         self._least_std = LEAST_NOISE * steady.scales.outputs
-        self.most_past_states = self._learner.capacity * 2 // 3
+        self.max_past_states = self._learner.capacity * 2 // 3
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         memory = _Memory.model_validate(state)
@@ -83,7 +82,7 @@ class LearnedCorrection:
                 return self._outcome(memory.model_copy(deep=True), observation, feedback, deadline)
         return self._outcome(memory, observation, _FEEDBACKS[-1], deadline)
 
-    def remember(self, past: list[Observation]) -> State:
+    def warm_start(self, past: list[Observation]) -> State:
         """The plant may have shifted since, so they tell its slopes better than its levels."""
         history, steady = TrainingSet(), self._steady
         for each in past:
@@ -91,7 +90,7 @@ class LearnedCorrection:
         history.outdate(len(history.visits), (_SHIFT_SINCE * steady.scales.outputs) ** 2)
         return _Memory(knowledge=Knowledge(history=history)).model_dump()
 
-    def survey(self, state: State, deadline: Deadline) -> Callable[[Vector], Vector]:
+    def surrogate(self, state: State, deadline: Deadline) -> Callable[[Vector], Vector]:
         memory = _Memory.model_validate(state)
         if not (visits := memory.knowledge.history.visits):
             raise SolveError("Nothing has been learned yet.")

@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
+from rto.learning.training_set import SAME_DISTURBANCES, TrainingPoint
 from rto.model.scaling import SetpointSpace
 from rto.solve.steady_model import SteadyModel
 from rto.steady.learned.choice import MoveChoice
-from rto.steady.learned.history import TrainingPoint
 from rto.steady.learned.surrogate import SurrogatePrediction
-from rto.steady.method import SAME_DISTURBANCES, Observation, Proposal
+from rto.steady.method import Observation, Proposal
 from rto.vectors import Data, Matrix, Vector
 
 _CONFIRMATIONS = 3  # decisions in a row that find no move, on a noisy plant

@@ -6,12 +6,12 @@ import casadi
 import numpy as np
 
 from rto.errors import SolveError
+from rto.learning.layout import GpLayout
 from rto.model.interactions import Interactions
 from rto.model.model import Model
 from rto.model.unit_models import CorrectedModel
 from rto.solve.setpoint_problem import Search
 from rto.solve.steady_model import Point, SteadyModel
-from rto.steady.learned.layout import GpLayout
 from rto.steady.learned.learner import GpFit
 from rto.steady.options import StepOptions
 from rto.steady.stepper import Stepper

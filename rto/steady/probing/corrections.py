@@ -11,8 +11,8 @@ from rto.solve.nlp import Iterate
 from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation
-from rto.steady.step_control import TrustRegion
 from rto.steady.stepper import Stepper
+from rto.steady.trust_region import TrustRegion
 from rto.vectors import Matrix, Vector
 
 NOTABLE_VIOLATION = 0.01  # of a limit's scale

@@ -11,12 +11,12 @@ from rto.solve.nlp import Iterate
 from rto.solve.setpoint_problem import Optimum, SetpointProblem
 from rto.solve.steady_model import Point
 from rto.steady.coordination.coordinator import Coordinator, Deal, or_least_violation
-from rto.steady.coordination.market import PriceRound
+from rto.steady.coordination.decomposition import Anchor, PlantSlopes, Scene
+from rto.steady.coordination.dual_problem import PriceRound
+from rto.steady.coordination.fixed_point import descend, settle
 from rto.steady.coordination.network import Network
-from rto.steady.coordination.rehearsal import descend, settle
-from rto.steady.coordination.scene import Anchor, PlantSlopes, Scene
-from rto.steady.corrections import NOTABLE_VIOLATION
 from rto.steady.options import IsopeOptions
+from rto.steady.probing.corrections import NOTABLE_VIOLATION
 from rto.vectors import Matrix, Vector
 
 _WEAKEST_EXCITATION = 0.02  # the scaled gain from other units' set points that shows an input's effect

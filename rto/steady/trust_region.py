@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rto.steady.method import SAME_DISTURBANCES
+from rto.learning.training_set import SAME_DISTURBANCES
 from rto.vectors import Data, Vector
 
 _LEAST_SHARE = 0.05

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from rto.errors import SolveError
 from rto.solve.deadline import Deadline
-from rto.solve.local_problem import Brief, LocalProblem
+from rto.solve.local_problem import LocalProblem, UnitSpec
 from rto.solve.threads import one_thread
-from rto.steady.coordination.team import Questions, Task
+from rto.steady.coordination.subproblems import Questions, Task
 
 _MOST_TEAMS = 8  # a cluster outlives its services, and one that is killed cannot tidy up
 _teams: OrderedDict[str, dict[int, LocalProblem]] = OrderedDict()
@@ -20,7 +20,7 @@ class WorkBatch(NamedTuple):
     team: str
     task: Task
     questions: Questions
-    briefs: dict[int, Brief]
+    briefs: dict[int, UnitSpec]
     seconds: float
 
 

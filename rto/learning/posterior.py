@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.steady.learned.hypotheses import PRIOR, HyperparameterSamples
+from rto.learning.hyperparameters import PRIOR, HyperparameterSamples
 from rto.vectors import Matrix, Vector
 
 _KEPT = 16  # hypotheses, drawn by their probability

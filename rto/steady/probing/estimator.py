@@ -3,16 +3,21 @@
 import numpy as np
 
 from rto.solve.deadline import Deadline
-from rto.steady.broyden import Broyden
-from rto.steady.dual_control import DualControl
-from rto.steady.gradient_source import GradientSource, NeedsProbes, Steered
-from rto.steady.memory import MethodMemory
 from rto.steady.method import Observation
 from rto.steady.options import ProbeOptions
-from rto.steady.probes import plan_probes
-from rto.steady.slopes import MismatchGradient
+from rto.steady.probing.gradient import MismatchGradient
+from rto.steady.probing.memory import MethodMemory
+from rto.steady.probing.probes import plan_probes
+from rto.steady.probing.secants import (
+    Broyden,
+    DualControl,
+    GradientSource,
+    NeedsProbes,
+    Secant,
+    Steered,
+    Trail,
+)
 from rto.steady.stepper import ModelStep, Stepper
-from rto.steady.trail import Secant, Trail
 
 _MOST_ROUNDS = 6  # of n + 1 moves, before probes take over
 _MOST_SLOPE_ERROR = 2.0  # in scaled units: a larger surprise is more likely a change of the plant

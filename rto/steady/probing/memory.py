@@ -2,15 +2,23 @@
 
 from pydantic import Field
 
+from rto.solve.formulation import Correction
 from rto.solve.nlp import Iterate
 from rto.solve.steady_model import SteadyModel
-from rto.steady.curvature import Curvature
 from rto.steady.method import Observation
-from rto.steady.review import Promise
-from rto.steady.slopes import MismatchGradient
-from rto.steady.step_control import TrustRegion
-from rto.steady.trail import Trail
+from rto.steady.probing.curvature import Curvature
+from rto.steady.probing.gradient import MismatchGradient
+from rto.steady.probing.secants import Trail
+from rto.steady.trust_region import TrustRegion
 from rto.vectors import Data, Matrix, Vector
+
+
+class Promise(Data):
+    """The corrected model that a move came from."""
+
+    correction: Correction
+    multipliers: Vector
+    gain: float
 
 
 class MethodMemory(Data):

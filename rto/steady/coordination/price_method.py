@@ -1,22 +1,48 @@
 """The price methods, which shift the model by what the plant shows and never refit it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
 
 from rto.errors import SolveError
+from rto.learning.training_set import SAME_DISTURBANCES
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import Correction, SolveRequest
 from rto.solve.setpoint_problem import Optimum
 from rto.steady.coordination.coordinator import Coordinator, Deal, or_least_violation
-from rto.steady.coordination.divergence import Swings
 from rto.steady.coordination.shifts import ShiftedDeal, ShiftedSearch, Shifts
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import PriceOptions, StepOptions
-from rto.steady.step_control import TrustRegion
 from rto.steady.stepper import ModelStep, Stepper
-from rto.vectors import Data
+from rto.steady.trust_region import TrustRegion
+from rto.vectors import Data, Vector
+
+_MOST_STRIKES, _GRACE = 4, 2
+_GROWTH, _SWING = 1.2, 0.95  # of the move before
+_NOTABLE = 1e-3  # of a set point's scale
+
+
+class Swings(Data):
+    """A strike is a move that outgrows the one before, or goes all the way back."""
+
+    last: Vector | None = None
+    disturbances: Vector | None = None
+    strikes: int = 0
+    is_diverging: bool = False
+
+    def after(self, move: Vector, disturbances: Vector, mends_a_limit: bool) -> "Swings":
+        """The plant will be held where this move starts, so one that mends a limit is given some grace."""
+        is_strike = False
+        if self.last is not None and self.disturbances is not None:
+            least = _SWING if move @ self.last < 0 else _GROWTH
+            is_calm = np.allclose(disturbances, self.disturbances, rtol=SAME_DISTURBANCES, atol=0)
+            is_strike = is_calm and math.hypot(*move) > max(least * math.hypot(*self.last), _NOTABLE)
+        strikes = self.strikes + 1 if is_strike else 0
+        is_diverging = strikes >= _MOST_STRIKES + _GRACE * mends_a_limit
+        return Swings(last=move, disturbances=disturbances, strikes=strikes, is_diverging=is_diverging)
+
 
 _DEVIATIONS = 3.0
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.steady.learned.hypotheses import SCREENING
-from rto.steady.learned.layout import OWN, GpLayout
-from rto.steady.learned.posterior import Evidence, GpData
+from rto.learning.hyperparameters import SCREENING
+from rto.learning.layout import OWN, GpLayout
+from rto.learning.posterior import Evidence, GpData
 from rto.vectors import Matrix, Vector
 
 _LOOK_BACK = 4  # steady states over which a change may have gone unnoticed

@@ -7,19 +7,17 @@ import numpy as np
 from rto.solve.deadline import Deadline
 from rto.solve.setpoint_problem import Search, SetpointProblem
 from rto.solve.steady_model import SteadyModel
-from rto.steady.corrected_steps import CorrectedSteps
-from rto.steady.corrections import CorrectionScheme
-from rto.steady.curvature import Curvature
-from rto.steady.gradient_source import NeedsProbes, Steered
-from rto.steady.memory import MethodMemory
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import ProbeOptions
-from rto.steady.probes import plan_probes, probe_size
-from rto.steady.review import Promise, review
-from rto.steady.slope_keeper import GradientEstimator
-from rto.steady.step_control import TrustRegion
+from rto.steady.probing.corrections import CorrectionScheme
+from rto.steady.probing.curvature import Curvature
+from rto.steady.probing.estimator import GradientEstimator
+from rto.steady.probing.memory import MethodMemory, Promise
+from rto.steady.probing.probes import plan_probes, probe_size
+from rto.steady.probing.secants import NeedsProbes, Secant, Steered
+from rto.steady.probing.steps import CorrectedSteps, review
 from rto.steady.stepper import Stepper
-from rto.steady.trail import Secant
+from rto.steady.trust_region import TrustRegion
 
 _SOURCE = "the corrected model"
 _MOST_RETRIES = 2  # after that, the plant has more likely changed than the step been too long

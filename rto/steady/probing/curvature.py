@@ -4,7 +4,7 @@ import numpy as np
 
 from rto.solve.formulation import Correction
 from rto.solve.steady_model import SteadyModel
-from rto.steady.slopes import MismatchGradient
+from rto.steady.probing.gradient import MismatchGradient
 from rto.vectors import Data, Matrix, Vector
 
 

@@ -7,9 +7,9 @@ from pydantic import Field
 
 from rto.model.scaling import SetpointSpace
 from rto.solve.steady_model import Point
-from rto.steady.method import SAME_DISTURBANCES
 from rto.vectors import Data, Vector
 
+SAME_DISTURBANCES = 0.01  # the share by which they may differ and still count as the same
 REPEATS_WITHIN = 3.0  # standard deviations
 _SHIFTS, _SWAYS = 5, 15
 _SQUARES_MEAN = 2.2  # of a normal variable, over their median

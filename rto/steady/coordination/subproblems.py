@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Protocol
 
 from rto.solve.deadline import Deadline
-from rto.solve.local_problem import Brief, LocalProblem
+from rto.solve.local_problem import LocalProblem, UnitSpec
 
 Task = Literal["survey", "answer"]  # the methods of a LocalProblem
 Questions = Mapping[int, tuple[Any, ...]]  # their arguments, by the unit's position
@@ -18,13 +18,13 @@ class SubproblemPool(Protocol):
         ...
 
 
-Hiring = Callable[[Sequence[Brief]], SubproblemPool]
+PoolFactory = Callable[[Sequence[UnitSpec]], SubproblemPool]
 
 
-class InLine:
+class InlineSubproblems:
     """In this process, one unit after another."""
 
-    def __init__(self, briefs: Sequence[Brief]) -> None:
+    def __init__(self, briefs: Sequence[UnitSpec]) -> None:
         self._problems = [LocalProblem(brief) for brief in briefs]
 
     def ask(self, task: Task, questions: Questions, deadline: Deadline) -> list[Any]:
