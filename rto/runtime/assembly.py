@@ -21,7 +21,7 @@ from rto.supervisor.supervisor import Supervisor
 from rto.supervisor.timing import Timing
 
 if TYPE_CHECKING:
-    from rto.steady.coordination.team import Hiring
+    from rto.steady.coordination.subproblems import PoolFactory
 
 
 class Assembly(ABC):
@@ -33,7 +33,7 @@ class Assembly(ABC):
     usual_duration: float | None = None  # of a simulation that may never come to rest
     writes_to_a_move = 1
 
-    def __init__(self, application: Compiled, hire: "Hiring | None") -> None:
+    def __init__(self, application: Compiled, hire: "PoolFactory | None") -> None:
         self.application, self.hire = application, hire
         self.space = SetpointSpace.of(application.model.setpoints)
 
@@ -69,7 +69,7 @@ class Assembly(ABC):
 class SteadyAssembly(Assembly):
     """From one steady state to the next."""
 
-    def __init__(self, application: Compiled, method: str | None, hire: "Hiring | None" = None) -> None:
+    def __init__(self, application: Compiled, method: str | None, hire: "PoolFactory | None" = None) -> None:
         if application.problem is None:
             refuse_dynamic_method(application, method)
         super().__init__(application, hire)
@@ -84,7 +84,7 @@ class SteadyAssembly(Assembly):
         return SteadySupervisor(Decider(steady, self.method), timing, self._modes(), validator, move_limit)
 
 
-def assemble(application: Compiled, method: str | None, hire: "Hiring | None" = None) -> Assembly:
+def assemble(application: Compiled, method: str | None, hire: "PoolFactory | None" = None) -> Assembly:
     """Raises InputError."""
     if not application.uses_mhe:
         return SteadyAssembly(application, method, hire)

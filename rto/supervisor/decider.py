@@ -18,7 +18,7 @@ from rto.records.measurement import Level, PastState
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import Point, SteadyModel
 from rto.solve.threads import one_thread
-from rto.steady.method import Method, Observation, Proposal, State, Student
+from rto.steady.method import Method, Observation, Proposal, State, WarmStartable
 from rto.supervisor.limits import limit_statuses, unknown_statuses
 from rto.supervisor.modes import ModeStatus
 from rto.supervisor.saturation import SaturationState
@@ -95,7 +95,7 @@ class Decider:
     def learn_from(self, past: Sequence[PastState]) -> int:
         """Before the first decision. Returns how many of them the model and the balances could take."""
         steady, observations = self.steady, []
-        if not (past and isinstance(self._method, Student)):
+        if not (past and isinstance(self._method, WarmStartable)):
             return 0
         for time, levels in past:
             measured, noise, conditions = self._vectors(levels, time)
@@ -105,7 +105,7 @@ class Decider:
                 steady.economics(point, steady.outputs(point))
                 if not (found := self._reconciler.reconcile(point, measured, noise)).objection:
                     observations.append(Observation(point=point, outputs=found.outputs, std=found.std))
-        self.memory.method = self._method.remember(observations)
+        self.memory.method = self._method.warm_start(observations)
         return len(observations)
 
     def decide(self, tasks: Tasks, plant: SteadyState, deadline: Deadline) -> tuple[Cycle, SteadyMove | None]:
