@@ -10,9 +10,9 @@ from concurrent.futures import ProcessPoolExecutor
 
 import live_plants as plants
 import numpy as np
+from served_plants import served, without_plant
 from support import WILLIAMS_OTTO_OPTIMUM, merged, williams_otto
 from tables import heading, row
-from test_opcua import served, without_plant
 
 import rto
 from rto.config.files import read_file

@@ -55,11 +55,11 @@ def serve_opcua(
     """
     if not (0 < speed < math.inf and watchdog > 0):
         raise ValueError("speed and watchdog must be above zero")
-    served = _Served(simulator, speed, Watchdog(simulator._control, watchdog, auto_return))
+    served = SimulatorServer(simulator, speed, Watchdog(simulator._control, watchdog, auto_return))
     asyncio.run(served.run(host, port, on_ready, should_stop))
 
 
-class _Guests(UserManager):
+class _AnonymousOnly(UserManager):
     """asyncua's own manager lets `admin` write anything, with any password."""
 
     def get_user(
@@ -81,13 +81,15 @@ class _ItemByItem(AttributeService):
         return results
 
 
-class _Served:
+class SimulatorServer:
+    """A variable for each of the simulator's tags. `_keep_time` alone makes plant time pass."""
+
     def __init__(self, simulator: Simulator, speed: float, watchdog: Watchdog) -> None:
         self._simulator = simulator
         self._control = simulator._control
         self._speed = speed
         self._watchdog = watchdog
-        self._server = server = Server(user_manager=_Guests())
+        self._server = server = Server(user_manager=_AnonymousOnly())
         server.iserver.attribute_service = _ItemByItem(server.iserver.aspace)
         server.iserver.max_connections = _MOST_CONNECTIONS
         server.iserver.max_subscriptions = _MOST_SUBSCRIPTIONS

@@ -31,7 +31,7 @@ import subprocess
 import tempfile
 import time
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -45,7 +45,7 @@ SOURCE = Path(__file__).parents[1] / "plc"
 NAMESPACE = "urn:fussy:plant"
 DECOY_NAMESPACE = "urn:fussy:other-unit"
 POLICIES = ["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"]
-WRITE_BEHAVIOURS = ["accept", "refuse", "clamp", "ignore", "overwrite", "late", "slow"]
+WRITE_BEHAVIOURS = ["accept", "refuse", "clamp", "ignore", "overwrite", "late", "slow", "hold"]
 PATIENCE = 60
 SKIPPED = "No fussy PLC: "
 LIVE_SETTINGS = {"noise", "watchdog", "value_alone", "session_timeout"}
@@ -124,7 +124,7 @@ class FussyPlc:
         self._scratch = tempfile.TemporaryDirectory(prefix="fussy-plc-")
         self._folder = Path(self._scratch.name)
         self._log = self._folder / "writes.jsonl"
-        self._log.touch()
+        self._empty_log()
         for store in ("pki", "user-pki"):
             private = self._folder / store / "own" / "private"
             private.mkdir(parents=True)
@@ -202,7 +202,11 @@ class FussyPlc:
             self._ask(command="reset", changes=DEFAULTS)
         else:
             self.restart(**DEFAULTS)
+        self._empty_log()
+
+    def _empty_log(self):
         self._log.write_text("")
+        self._log_read, self._writes = 0, {}
 
     # Tags
 
@@ -242,18 +246,29 @@ class FussyPlc:
         overwrite   it is stored, and `after` seconds later replaced by `value` or the earlier value
         late        it is answered at once, and stored `after` seconds later
         slow        it is stored and answered only `after` seconds later
+        hold        it is stored and answered only at `let_writes_go`
         """
         assert kind in WRITE_BEHAVIOURS
         details = {"status": status, "low": low, "high": high, "after": after, "value": value}
         self._change(tag, onWrite={"kind": kind, **details})
 
+    def let_writes_go(self, tag):
+        self._ask(command="letWritesGo", name=tag)
+
     def writes(self):
-        """Every attempt since the first start, oldest first."""
-        attempts = {}
-        for line in self._log.read_text("utf-8").split("\n")[:-1]:
+        """Every attempt since the first start, oldest first. Tests poll this, so it reads only new lines."""
+        with self._log.open("rb") as log:
+            log.seek(self._log_read)
+            lines = log.read().split(b"\n")[:-1]
+        for line in lines:
+            self._log_read += len(line) + 1
             entry = json.loads(line)
-            attempts.setdefault(entry.pop("id"), {}).update(entry)
-        return [Write(**entry | {"value": float(entry["value"])}) for entry in attempts.values()]
+            key = entry.pop("id")
+            if key in self._writes:
+                self._writes[key] = replace(self._writes[key], **entry)
+            else:
+                self._writes[key] = Write(**entry | {"value": float(entry["value"])})
+        return list(self._writes.values())
 
     # The server
 
@@ -277,6 +292,10 @@ class FussyPlc:
 
     def sessions(self):
         return self._ask(command="sessions")
+
+    def connections(self):
+        """A client that was killed leaves its session behind, but not its connection."""
+        return self._ask(command="connections")
 
     def session_timeout_asked(self):
         return self._ask(command="sessionTimeoutAsked")

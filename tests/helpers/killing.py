@@ -9,8 +9,8 @@ import tempfile
 import time
 from pathlib import Path
 
-_FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["warmed_up"])
+FORKS = multiprocessing.get_context("forkserver")
+FORKS.set_forkserver_preload(["warmed_up"])
 # The server is a new interpreter, which looks for that module on its own path.
 os.environ["PYTHONPATH"] = os.pathsep.join(
     filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])
@@ -33,7 +33,7 @@ def forked_command(arguments, timeout):
     """As `subprocess.run` of the command, but in a process that has its libraries loaded already."""
     with tempfile.TemporaryDirectory() as folder:
         outputs = [Path(folder, "stdout"), Path(folder, "stderr")]
-        process = _FORKS.Process(target=_command, args=(arguments, dict(os.environ), outputs))
+        process = FORKS.Process(target=_command, args=(arguments, dict(os.environ), outputs))
         process.start()
         try:
             process.join(timeout)
@@ -54,10 +54,12 @@ def _run(folder, application, options):
 
 def kill_a_run(application, has_started, delay, **options):
     """SIGKILL, `delay` seconds after `has_started()`. False if the run ended by itself first."""
-    process = _FORKS.Process(target=_run, args=(Path.cwd(), application, options))
+    process = FORKS.Process(target=_run, args=(Path.cwd(), application, options))
     process.start()
+    give_up = time.monotonic() + 300
     try:
         while process.is_alive() and not has_started():
+            assert time.monotonic() < give_up, "it never happened"
             time.sleep(0.002)
         process.join(delay)
     finally:

@@ -1,4 +1,4 @@
-// An OPC UA server that behaves like a fussy PLC. tests/fussy_plc.py drives it.
+// An OPC UA server that behaves like a fussy PLC. tests/helpers/fussy_plc.py drives it.
 // Standard input carries one JSON object a line: the settings, then commands. Each gets one line in answer.
 "use strict";
 
@@ -128,6 +128,7 @@ async function start(settings) {
     set,
     get: ({ name }) => String(Number(tag(name).live ? tag(name).current() : tag(name).value)),
     change: ({ name, fields }) => void Object.assign(tag(name), fields),
+    letWritesGo: ({ name }) => tag(name).held.splice(0).forEach((resolve) => resolve()),
     stick: ({ name }) => void (tag(name).shown = { value: tag(name).current() }),
     configure({ changes }) {
       if ("watchdog" in changes) watchdog.armedAt = Date.now();
@@ -144,6 +145,7 @@ async function start(settings) {
     requests: () => seen.requests.splice(0),
     sessionTimeoutAsked: () => seen.sessionTimeoutAsked,
     sessions: () => server.currentSessionCount,
+    connections: () => server.currentChannelCount,
     certificate: () => server.getCertificate().toString("base64"),
     trust: ({ der }) => server.serverCertificateManager.trustCertificate(Buffer.from(der, "base64")),
     renumber() {

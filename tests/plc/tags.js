@@ -28,6 +28,7 @@ class Tag {
   reset(value) {
     for (const timer of this.timers ?? []) clearTimeout(timer);
     this.timers = [];
+    this.held = []; // each lets one write go on
     this.value = value;
     this.status = "Good";
     this.onWrite = { kind: "accept" };

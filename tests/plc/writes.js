@@ -26,6 +26,7 @@ async function behave(tag, value, apply) {
   const back = tag.onWrite.value ?? tag.value;
   if (kind === "refuse") return status;
   if (kind === "slow") await new Promise((resolve) => tag.later(after, resolve));
+  if (kind === "hold") await new Promise((resolve) => tag.held.push(resolve));
   if (kind === "late") tag.later(after, () => apply(value));
   else if (kind === "clamp") apply(Math.min(Math.max(value, low ?? -Infinity), high ?? Infinity));
   else if (kind !== "ignore") apply(value);

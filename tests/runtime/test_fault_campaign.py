@@ -5,6 +5,7 @@ import random
 import signal
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -29,6 +30,7 @@ from connectors.handshake import ENABLE, remote_flag
 from plant_sim import Actuator, Dynamics, Sensor, SensorFault, Simulator, Takeover, WriteFault
 
 HOUR = 3600
+SAMPLE = 0.01  # seconds, on the PLC
 NOISE = {"y1": {"noise": 1e-3}, "y2": {"noise": 1e-3}}
 
 
@@ -107,12 +109,11 @@ def site(plc, **changes):
         "disturbances": {"target": 3},
         "measurements": NOISE,
         "optimizer": {"mode": "closed-loop"},
-        "schedule": {"sample": 0.01, "settle": 0.02, "window": 0.08},
+        "schedule": {"sample": SAMPLE, "settle": 0.02, "window": 0.08},
         "connector": {
             "kind": "opcua",
             "url": plc.url,
             "security": "none",
-            "timeout": 1,
             "tags": loops | {"y1": address("Y1"), "y2": address("Y2"), "target": address("PRICE")},
             "handshake": {key: address(tag) for key, tag in signals.items()} | {"period": 0.1},
         },
@@ -128,16 +129,17 @@ def beats(plc):
     return [write for write in plc.writes() if write.tag == "RTO.HEARTBEAT"]
 
 
-def last_sample():
+def count(rows, *values):
+    """Of the journal's rows, which are given as in SQL after FROM."""
     if not Path("run.sqlite-wal").exists() or not sql("run.sqlite", "SELECT name FROM sqlite_master"):
         return 0
-    return sql("run.sqlite", "SELECT coalesce(max(time), 0) FROM samples")[0][0]
+    return sql("run.sqlite", f"SELECT count(*) FROM {rows}", *values)[0][0]
 
 
 def let_it_run(seconds=0.5):
-    """By the service's own record, so that a slow machine weakens no check."""
-    until = time.time() + seconds
-    eventually(lambda: last_sample() > until)
+    """For as many samples as an idle machine takes in that time, so that a slow one weakens no check."""
+    start = time.time()
+    eventually(lambda: count("samples WHERE time > ?", start) >= seconds / SAMPLE)
 
 
 def reaches(plc, target, **held):
@@ -183,7 +185,7 @@ def test_one_fault_after_another_on_a_fussy_plc(start_plc):
         yield target
         reaches(plc, target)
 
-    with service(site(plc)):
+    with service(site(plc, connector={"timeout": 4})):
         reaches(plc, 3)
         for status in ("BadSensorFailure", "Uncertain", "GoodLocalOverride"):
             plc.set_status("Y1", status)
@@ -206,15 +208,16 @@ def test_one_fault_after_another_on_a_fussy_plc(start_plc):
             plc.set("B.SP", -1)
             reaches(plc, target, b=-1)
             plc.set("B.MODE", 4)
-        for kind, details in (("refuse", {}), ("ignore", {}), ("clamp", {"low": 0.9, "high": 1.0})):
-            plc.on_write("A.SP", kind, **details)
+        for kind, outcome in (("refuse", "refused"), ("ignore", "ignored"), ("clamp", "differs")):
+            plc.on_write("A.SP", kind, low=0.9, high=1.0)
             plc.set("PRICE", target := next(targets))
+            eventually(partial(count, "writes WHERE outcome = ?", outcome))
             let_it_run(1)
             plc.on_write("A.SP", "accept")
             reaches(plc, target)
         plc.set("PRICE", target := next(targets))
         plc.pause()
-        time.sleep(2.5)
+        eventually(partial(count, "events WHERE message LIKE 'The link is down%'"))
         plc.resume()
         reaches(plc, target)
         plc.restart(shifted=True, values={"A.SP": -1, "B.SP": 3, "RTO.ENABLE": False})
@@ -333,26 +336,32 @@ def test_a_frozen_service_loses_the_enable_and_waits_for_the_operator(plc):
         reaches(plc, 2)
 
 
-def has_moved_or_rests(plc):
-    moved, beaten = len(moves(plc)), len(beats(plc))
-    return lambda: len(moves(plc)) > moved or len(beats(plc)) > beaten + 20
+def has_written(plc, tag=None):
+    """A condition that holds from the next write on, of that tag or of any."""
+    before = len(plc.writes())
+    return lambda: any(tag in (None, write.tag) for write in plc.writes()[before:])
 
 
-def test_a_hundred_kills_on_a_live_plant_lose_no_move_and_double_none(start_plc):
+@pytest.mark.parametrize("kills", [5, pytest.param(100, marks=pytest.mark.slow)])
+def test_kills_on_a_live_plant_lose_no_move_and_double_none(start_plc, kills):
     plc, chance = start_plc(max_sessions=200), random.Random(0)
     quick = {"sample": 0.004, "settle": 0.004, "window": 0}
     app = site(plc, schedule=quick, measurements={name: {"noise": 0} for name in NOISE})
-    for kill in range(100):
-        plc.set("PRICE", 2 + kill % 2 * 3)
-        # A slow answer widens the moment in which the outcome is unknown.
-        plc.on_write("A.SP", "slow" if kill % 3 else "accept", after=0.02)
+    for kill in range(kills):
         if kill % 5:
-            count = len(plc.writes())
-            assert kill_a_run(app, lambda count=count: len(plc.writes()) > count, chance.uniform(0, 0.15))
-        else:  # on a busy machine, the other runs may never live to make a move
-            assert kill_a_run(app, has_moved_or_rests(plc), chance.uniform(0, 0.015))
-        time.sleep(0.03)
+            plc.set("PRICE", 2 + kill % 2 * 3)
+            # A slow answer widens the moment in which the outcome is unknown.
+            plc.on_write("A.SP", "slow" if kill % 3 else "accept", after=0.02)
+            assert kill_a_run(app, has_written(plc), chance.uniform(0, 0.15))
+        else:  # this run has a reason to move, and dies while the PLC holds its write unanswered
+            plc.set("PRICE", 5 if plc.get("A.SP") < 1.4 else 2)
+            plc.on_write("A.SP", "hold")
+            assert kill_a_run(app, has_written(plc, "A.SP"), chance.uniform(0, 0.015))
+            plc.let_writes_go("A.SP")
+        # The next run must not overtake a write that is still on its way.
+        eventually(lambda: not plc.connections() and all(write.status for write in plc.writes()))
+    plc.on_write("A.SP", "accept")
     with service(app):
         reaches(plc, 3)
     journal = assert_the_record_matches(plc)
-    assert said(journal, "write").count("the run ended as it was being sent") >= 3
+    assert said(journal, "write").count("the run ended as it was being sent") >= kills // 5

@@ -1,36 +1,19 @@
 """Real servers on loopback: the served simulator, and a plain one that is set up like a PLC."""
 
-import json
 import math
 import socket
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 from asyncua import ua
 from asyncua.sync import Client, Server
 from fussy_plc import eventually
+from served_plants import served, served_in_lockstep, without_plant
 from support import WILLIAMS_OTTO_OPTIMUM, background, command_json, one_knob, sql, williams_otto
 
 import rto
 from connectors import ConnectorError, OpcUaConnector, Quality
 from connectors.addresses import simulator_tag
-from rto.config.examples import example_file
-
-
-@contextmanager
-def served(application, *more, speed):
-    options = ["--opcua", "127.0.0.1:0", "--speed", speed, "--json", *more]
-    with background("simulate", application, *options) as process:
-        lines = iter(process.stdout.readline, "}\n")
-        yield json.loads("".join(lines) + "}")["url"], process
-
-
-def without_plant(url, mode="closed-loop", more=""):
-    model = example_file("williams-otto").read_text("utf-8").partition("\n[plant")[0]
-    link = f'[connector]\nkind = "opcua"\nurl = "{url}"\nsecurity = "none"\n[optimizer]\nmode = "{mode}"\n'
-    Path("site.toml").write_text(f"{model}\n{more}\n{link}", encoding="utf-8")
-    return "site.toml"
 
 
 def free_port():
@@ -44,7 +27,7 @@ def test_williams_otto_as_two_processes():
     layers = (
         'estimate = "3min"\nplan = "6min"\noptimize = "65min"\n[transitions]\nlength = "18min"\nintervals = 3'
     )
-    with served("williams-otto", speed=2000) as (url, _):
+    with served_in_lockstep("williams-otto") as (url, _):
         assert command_json("check", without_plant(url, more=layers))["status"] == "ok"
         result = command_json("run", "site.toml", "--until", "13h", "--journal", "run.sqlite")
     assert result["start_objective"] == pytest.approx(-65.69, abs=0.4)
@@ -53,10 +36,10 @@ def test_williams_otto_as_two_processes():
     last = (
         journal["setpoints"].query(f"cycle == {cycles.objective.last_valid_index()}").set_index("name").value
     )
-    assert williams_otto(**last)[0] == pytest.approx(WILLIAMS_OTTO_OPTIMUM, rel=0.02)
-    assert cycles.query("action == 'estimate'").time.diff().median() == pytest.approx(180, abs=90)
+    assert williams_otto(**last)[0] == pytest.approx(WILLIAMS_OTTO_OPTIMUM, rel=0.01)
+    assert cycles.query("action == 'estimate'").time.diff().median() == 180
     plans, transition = cycles.time[journal["plans"].cycle.unique()], (cycles.action == "target").cumsum()
-    assert 359.9 < plans.groupby(transition).diff().min() < 720
+    assert set(plans.groupby(transition).diff().dropna()) == {360}
     assert cycles.dropna(subset="objective").time.diff().min() >= 65 * 60
     assert result["true_objective"] is None
     assert command_json("replay", "run.sqlite")["identical"]
@@ -70,7 +53,7 @@ def test_williams_otto_as_two_processes():
 
 def test_a_plant_that_stays_away_ends_the_run_with_its_record_whole():
     with (
-        served("williams-otto", speed=5000) as (url, server),
+        served_in_lockstep("williams-otto") as (url, server),
         background("run", without_plant(url), "--journal", "run.sqlite", "--until", "8h") as run,
     ):
         next(line for line in run.stdout if "Move" in line)

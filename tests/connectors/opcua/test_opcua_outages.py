@@ -12,6 +12,8 @@ from fussy_plc import NAMESPACE, eventually, unused_port
 from connectors import ConnectorError, OpcUaConnector
 from connectors.opcua.clock import LinkClock
 
+TIMEOUT = 3  # seconds; it bounds the login too, which takes a busy machine more than one
+
 
 def test_tags_are_found_anew_after_a_restart_that_shifts_the_namespaces(plc):
     with plc.connector("A.SP", "Y1", writable=["A.SP"]) as connector:
@@ -42,12 +44,16 @@ def test_namespaces_that_shift_under_a_live_session_end_it(plc, call):
 
 
 def test_a_write_that_times_out_has_an_unknown_outcome_and_is_not_repeated(plc):
-    plc.on_write("A.SP", "slow", after=1.5)
-    with plc.connector("A.SP", writable=["A.SP"], timeout=1) as connector:
-        with pytest.raises(ConnectorError, match="outcome of a write is unknown: no answer within 1 s"):
+    plc.on_write("A.SP", "hold")
+    with plc.connector("A.SP", writable=["A.SP"], timeout=TIMEOUT) as connector:
+        with pytest.raises(
+            ConnectorError, match=f"outcome of a write is unknown: no answer within {TIMEOUT} s"
+        ):
             connector.write({"A.SP": 4})
         with pytest.raises(ConnectorError):
             connector.write({"A.SP": 5})
+        eventually(plc.writes)
+        plc.let_writes_go("A.SP")
         eventually(lambda: plc.get("A.SP") == 4)
         connector.open()
         assert connector.read(["A.SP"])["A.SP"].value == 4 and plc.sessions() == 1
@@ -75,10 +81,10 @@ def test_a_short_pause_is_survived(plc):
 
 
 def test_a_server_that_hangs_fails_each_call_and_is_found_again(plc):
-    with plc.connector("PRICE", timeout=1) as connector:
+    with plc.connector("PRICE", timeout=TIMEOUT) as connector:
         plc.pause()
         for call in (lambda: connector.read(["PRICE"]), connector.open):
-            with pytest.raises(ConnectorError, match="no answer within 1 s"):
+            with pytest.raises(ConnectorError, match=f"no answer within {TIMEOUT} s"):
                 call()
         plc.resume()
         connector.open()
