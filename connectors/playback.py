@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from connectors.history import Series
-from connectors.history.series import LONG_GAP, Floats, moments
+from connectors.history.series import LONG_GAP, Floats, sample_times
 from connectors.port import Clock, Connector, Quality, Reading
 
 _BLOCK = 2048  # samples that are looked up at once
@@ -27,7 +27,7 @@ class Playback(Connector):
             name: float(np.median(np.diff(s.times))) if len(s.times) > 1 else 0.0
             for name, s in series.items()
         }
-        times = moments(series.values())
+        times = sample_times(series.values())
         self.start, self.end = float(times[0]), float(times[-1])
         self.clock = _Clock(
             times,

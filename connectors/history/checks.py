@@ -2,33 +2,18 @@
 
 import numpy as np
 
-from connectors.history.errors import counted, quoted
-from connectors.history.notes import Notes
+from connectors.history.messages import Notes, counted, quoted
 from connectors.history.series import Floats
 
-# PI's digital states for a timeout and for bad input, and the usual stand-ins for "no value".
-FAULT_NUMBERS = (
-    246,
-    248,
-    249,
-    253,
-    254,
-    255,
-    -999,
-    -999.25,
-    -9999,
-    -99999,
-    9999,
-    99999,
-    32767,
-    -32768,
-    65535,
-)
+_PI_STATES = (246, 248, 249, 253, 254, 255)  # its digital states, such as a timeout and bad input
+_NO_VALUE = (-999, -999.25, -9999, -99999, 9999, 99999, 32767, -32768, 65535)
+FAULT_NUMBERS = (*_PI_STATES, *_NO_VALUE)
 _HUGE = 1e30
-_LOOKED_AT = 5000
+_MOST_INSPECTED = 5000
 
 
 def check_values(label: str, values: Floats, notes: Notes) -> None:
+    """Warns of numbers that look like fault codes, and of jumps that look like a lost decimal mark."""
     good = values[~np.isnan(values)]
     if not len(good):
         notes.warnings.append(f"{quoted(label)} has no usable value.")
@@ -55,7 +40,7 @@ def _stands_apart(good: Floats, fault: float) -> bool:
     others = good[~is_fault]
     if abs(fault) >= _HUGE:
         return True
-    usual_step = np.median(np.abs(np.diff(others[:_LOOKED_AT]))) if len(others) > 1 else 0.0
+    usual_step = np.median(np.abs(np.diff(others[:_MOST_INSPECTED]))) if len(others) > 1 else 0.0
     edges = np.flatnonzero(np.diff(is_fault))
     return bool(np.median(np.abs(good[edges + 1] - good[edges])) > max(10 * usual_step, 0.1 * abs(fault)))
 
@@ -76,9 +61,11 @@ def _thousandfold_jump(good: Floats) -> tuple[float, float] | None:
 
 def is_interpolated(times: Floats, values: Floats) -> bool:
     """Straight lines between corners, as when a historian resamples what it compressed."""
-    start = max(0, (len(times) - _LOOKED_AT) // 2)
+    start = max(0, (len(times) - _MOST_INSPECTED) // 2)
     with np.errstate(all="ignore"):
-        slopes = np.diff(values[start : start + _LOOKED_AT]) / np.diff(times[start : start + _LOOKED_AT])
+        slopes = np.diff(values[start : start + _MOST_INSPECTED]) / np.diff(
+            times[start : start + _MOST_INSPECTED]
+        )
         bends = np.abs(np.diff(slopes) / slopes[1:])
     bends = bends[np.isfinite(bends)]
     straight = bends < 0.02

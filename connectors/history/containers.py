@@ -9,23 +9,15 @@ import zlib
 from pathlib import Path
 from typing import IO, Any, Literal
 
-from connectors.history.errors import HistoryError, damaged, listed, too_large
+from connectors.history.messages import HistoryError, damaged, listed, too_large
 
 Kind = Literal["text", "xlsx", "xls", "parquet"]
 
 MOST_BYTES = 4 * 2**30
-# Real exports shrink by less than this. Small files are let off.
+# Real exports shrink by less than this. A small file may expand by more.
 MOST_EXPANSION = 200
 FREE_EXPANSION = 2**26
-UNPACKING_ERRORS = (
-    OSError,
-    EOFError,
-    RuntimeError,
-    ValueError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-)
+_DAMAGED = (OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _PACKERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip,
     b"\xfd7zXZ\0": lzma,
@@ -49,7 +41,7 @@ def load(path: Path) -> tuple[Kind, bytes]:
     try:
         data = _unpacked(data)
         return _kind(data), data
-    except UNPACKING_ERRORS as error:
+    except _DAMAGED as error:
         raise damaged("compressed file or workbook", error) from None
 
 

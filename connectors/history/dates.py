@@ -14,11 +14,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from connectors.history.errors import HistoryError, quoted
-from connectors.history.grid import Array, distinct, flags, floats, matching
-from connectors.history.notes import Notes
+from connectors.history.arrays import Array, booleans, distinct, floats, in_threads, matching
+from connectors.history.messages import HistoryError, Notes, quoted
 from connectors.history.series import Flags, Floats, Indices
-from connectors.history.threads import in_threads
 from connectors.history.words import MONTHS, unaccented
 
 DAY = 86_400.0
@@ -65,7 +63,7 @@ _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 @dataclass(frozen=True, eq=False)
-class Stamps:
+class Timestamps:
     """Seconds on the file's own clock, NaN where a row has no time.
 
     `offsets` is how far that clock is ahead of UTC: NaN or None where the file does not say.
@@ -115,7 +113,7 @@ class DateStyle:
     place_of: Callable[[int], str]
 
 
-def read_dates(text: Array, style: DateStyle, notes: Notes) -> Stamps:
+def read_dates(text: Array, style: DateStyle, notes: Notes) -> Timestamps:
     if (stamps := _read_iso(text)) is not None:
         return stamps
     if len(pc.unique(text[:1000])) > 900:  # unlike in a long table, where the tags share their times
@@ -127,7 +125,7 @@ def read_dates(text: Array, style: DateStyle, notes: Notes) -> Stamps:
     return replace(stamps, seconds=stamps.seconds[which], offsets=offsets)
 
 
-def _read_iso(text: Array) -> Stamps | None:
+def _read_iso(text: Array) -> Timestamps | None:
     seconds = np.empty(len(text))
 
     def convert(start: int, zone: str | None) -> None:
@@ -140,7 +138,7 @@ def _read_iso(text: Array) -> Stamps | None:
             list(in_threads(partial(convert, zone=zone), range(0, len(text), _ROWS_AT_ONCE)))
         except pa.ArrowInvalid:
             continue
-        return Stamps(seconds, True, np.zeros(len(text)) if zone else None)
+        return Timestamps(seconds, True, np.zeros(len(text)) if zone else None)
     return None
 
 
@@ -153,7 +151,7 @@ def _split_clocks(cells: Array) -> _Clocks:
     tails, tail_of = distinct(parts.take(pa.array(bounds[1:] - 1, mask=~has_colon)).fill_null(""))
     before, hour = pc.extract_regex(heads, _TO_FIRST_COLON).flatten()
     minute, second, fraction, after = pc.extract_regex(tails, _FROM_FIRST_COLON).flatten()
-    has_clock = flags(hour.is_valid())[head_of] & flags(minute.is_valid())[tail_of]
+    has_clock = booleans(hour.is_valid())[head_of] & booleans(minute.is_valid())[tail_of]
     (befores, before_of), (afters, after_of) = distinct(before.fill_null("")), distinct(after.fill_null(""))
     # A cell without a clock is all rest, and stands for itself by a negative number.
     clockless, clockless_of = cells[:0], np.zeros(len(cells), np.intp)
@@ -172,16 +170,16 @@ def _split_clocks(cells: Array) -> _Clocks:
         rests,
         which,
         has_clock,
-        _figures(hour)[head_of] * has_clock,
-        _figures(minute)[tail_of] * has_clock,
-        _figures(second)[tail_of] * has_clock,
+        _as_number(hour)[head_of] * has_clock,
+        _as_number(minute)[tail_of] * has_clock,
+        _as_number(second)[tail_of] * has_clock,
         fractions[tail_of] * has_clock,
         has_seconds=bool(matching(second.fill_null(""), ".").any()),
     )
 
 
-def _read_any(cells: Array, style: DateStyle, notes: Notes) -> Stamps:
-    if (lacks_colon := ~flags(pc.match_substring(cells, ":"))).any():
+def _read_any(cells: Array, style: DateStyle, notes: Notes) -> Timestamps:
+    if (lacks_colon := ~booleans(pc.match_substring(cells, ":"))).any():
         respelled = cells.filter(lacks_colon)
         for pattern, replacement in _RESPELLINGS:
             respelled = pc.replace_substring_regex(respelled, pattern, replacement)
@@ -208,13 +206,13 @@ def _read_any(cells: Array, style: DateStyle, notes: Notes) -> Stamps:
         midnights = DAY * np.array([day.days.get(order, np.nan) for day in days])[which]
         clock[clock > DAY] = np.nan
         is_shown = any(day.days and not day.has_fixed_order for day in days)
-        return Stamps(midnights + clock, True, known_offsets, order if is_shown else None)
+        return Timestamps(midnights + clock, True, known_offsets, order if is_shown else None)
     if not (clocks.has_seconds or has_halves) and _leading_unit(hours, clocks.fractions, style, notes) == 60:
         clock = hours * 60 + minutes + clocks.fractions
-    return Stamps(DAY * whole_days + clock, False, known_offsets)
+    return Timestamps(DAY * whole_days + clock, False, known_offsets)
 
 
-def _figures(part: Array) -> Floats:
+def _as_number(part: Array) -> Floats:
     return floats(pc.binary_join_element_wise("0", part.fill_null(""), ""))
 
 
@@ -257,8 +255,10 @@ def _read_day(rest: str) -> _Day:
     day = _Day(shown, {}, half=half, offset=offset, unknown_zone=unknown_zone)
     if not before or (elapsed := _DAYS_ELAPSED.fullmatch(before)):
         return replace(day, days_elapsed=float(elapsed[1]) if before and elapsed else 0.0)
-    readings, has_fixed_order = _readings(before)
-    days = {order: number for order, parts in readings.items() if (number := _day_number(*parts)) is not None}
+    candidates, has_fixed_order = _date_parts(before)
+    days = {
+        order: number for order, parts in candidates.items() if (number := _day_number(*parts)) is not None
+    }
     return replace(day, days=days, has_fixed_order=has_fixed_order)
 
 
@@ -269,22 +269,22 @@ def zone_offset(zone: str) -> float:
     return ZONE_HOURS.get(zone, np.nan) * HOUR
 
 
-def _readings(text: str) -> tuple[dict[str, tuple[str, str, str]], bool]:
+def _date_parts(text: str) -> tuple[dict[str, tuple[str, str, str]], bool]:
     """The year, month and day under each order, and whether the spelling leaves no choice."""
-    figures = re.findall(r"[0-9]+", text)
+    digits = re.findall(r"[0-9]+", text)
     months = [str(MONTHS[word]) for word in re.findall(r"[a-z]+", text) if word in MONTHS]
-    if len(figures) == 1 and len(figures[0]) == 8:
-        figures = [figures[0][:4], figures[0][4:6], figures[0][6:]]
-    if months and len(figures) == 2:
+    if len(digits) == 1 and len(digits[0]) == 8:
+        digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
+    if months and len(digits) == 2:
         # The last name is the month, since "mar" before it is a Tuesday.
-        (first, last), month = figures, months[-1]
+        (first, last), month = digits, months[-1]
         if len(first) == 4:
             return dict.fromkeys(_ORDER_NAMES, (first, month, last)), True
         usual = (last, month, first)
         return {"dmy": usual, "mdy": usual, "ymd": usual if len(last) == 4 else (first, month, last)}, True
-    if len(figures) != 3:
+    if len(digits) != 3:
         return {}, True
-    first, middle, last = figures
+    first, middle, last = digits
     if len(first) == 4:
         return dict.fromkeys(_ORDER_NAMES, (first, middle, last)), True
     return {"dmy": (last, middle, first), "mdy": (last, first, middle), "ymd": (first, middle, last)}, False
@@ -312,13 +312,13 @@ def _check_zones(days: list[_Day], style: DateStyle) -> None:
 
 
 def _choose_order(days: list[_Day], style: DateStyle, notes: Notes) -> str:
-    open_days = {index: day for index, day in enumerate(days) if day.days and not day.has_fixed_order}
-    if not open_days:
+    ambiguous = {index: day for index, day in enumerate(days) if day.days and not day.has_fixed_order}
+    if not ambiguous:
         return style.order or "dmy"
-    # A date that fits only the year-first order is more likely a slip than proof of that order.
-    telling = {index: day for index, day in open_days.items() if set(day.days) != {"ymd"}}
-    telling = telling if 2 * len(telling) > len(open_days) else open_days
-    misfits = {order: [i for i, day in telling.items() if order not in day.days] for order in _ORDER_NAMES}
+    # A date that fits only the year-first order is more likely a typing error than proof of that order.
+    decisive = {index: day for index, day in ambiguous.items() if set(day.days) != {"ymd"}}
+    decisive = decisive if 2 * len(decisive) > len(ambiguous) else ambiguous
+    misfits = {order: [i for i, day in decisive.items() if order not in day.days] for order in _ORDER_NAMES}
     fitting = [order for order in ([style.order] if style.order else _ORDER_NAMES) if not misfits[order]]
     if not fitting:
         order = style.order or min(misfits, key=lambda order: len(misfits[order]))
@@ -328,8 +328,8 @@ def _choose_order(days: list[_Day], style: DateStyle, notes: Notes) -> str:
         cause = f"{quoted(days[index].text)} cannot be {_ORDER_NAMES[order]}, {basis}."
         raise HistoryError(cause, remedy, "date_order" if style.order else "", style.place_of(index))
     if not style.order:
-        fitting = _customary(fitting, list(telling.values()))
-        for index, day in telling.items():
+        fitting = _customary(fitting, list(decisive.values()))
+        for index, day in decisive.items():
             if len({day.days[order] for order in fitting}) > 1:
                 choices = " or ".join(f'"{order}"' for order in fitting)
                 raise HistoryError(
@@ -340,7 +340,7 @@ def _choose_order(days: list[_Day], style: DateStyle, notes: Notes) -> str:
                     style.place_of(index),
                 )
         notes.assumed.append(
-            f"Dates such as {quoted(next(iter(telling.values())).text)} are {_ORDER_NAMES[fitting[0]]}."
+            f"Dates such as {quoted(next(iter(decisive.values())).text)} are {_ORDER_NAMES[fitting[0]]}."
         )
     _check_half_converted(days, fitting[0], notes)
     return fitting[0]

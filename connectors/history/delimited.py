@@ -1,32 +1,26 @@
-"""Text cut into cells.
+"""Delimited text in any common encoding, cut into cells.
 
 Arrow's parser wants rows of one length, and loses count of the lines inside quotes. It gets the blocks that
 have neither trouble. In the others NumPy finds the separators, so every message can name its line.
 """
 
+import codecs
 import csv
 import re
-from collections.abc import Callable, Iterator
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from numpy.typing import NDArray
 
-from connectors.history.errors import HistoryError
-from connectors.history.grid import (
-    Array,
-    CellGrid,
-    Column,
-    GrowingText,
-    bytes_of,
-    check_size,
-    offsets_of,
-    trimmed,
-)
-from connectors.history.notes import Notes, Progress
+from connectors.history.arrays import Array, bytes_of, in_threads, offsets_of, trimmed, view_of
+from connectors.history.grid import CellGrid, Column, check_size
+from connectors.history.messages import HistoryError, NoTableError, Notes, Progress, too_large
 from connectors.history.series import Indices
-from connectors.history.threads import in_threads
 from connectors.history.words import is_number, is_time
 
 LONGEST_CELL = 32_767
@@ -34,18 +28,116 @@ LONGEST_LINE = 2**24
 BLOCK = 2**22
 _NEWLINE, _QUOTE = b'\n"'
 _SEPARATORS = "\t;,|"
-_NAMES = {" ": "spaces", "\t": "tabs"}
+_SEPARATOR_NAMES = {" ": "spaces", "\t": "tabs"}
 _DECLARATION = re.compile(rb'"?sep=([^\n])"?[,;\t]*\r?\n', re.IGNORECASE)
 # Stands in for a separator that is not one byte.
 _UNIT_SEPARATOR = "\x1f"
+
+_HEAD = 2**16
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+# Nothing in the bytes tells these apart, so the first one that spells the most known words is taken.
+_CODE_PAGES = (
+    "cp1252",
+    "utf-8",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp850",
+    "mac-roman",
+)
+_KNOWN_WORDS = ("°c", "°f", "m³", "время", "дата", "时间", "時刻", "日時")
+_CONTROLS = bytes([*range(1, 9), *range(14, 26), 28])
 
 # The columns; each row's number of cells; and the lines before each row and before the next block.
 _Block = tuple[list[Array], Indices, Indices]
 
 
+def as_utf8(data: bytes, encoding: str | None, names: Iterable[str], notes: Notes) -> bytes:
+    """Without an `encoding`, the variables' `names` help to tell one code page from another."""
+    if encoding:
+        data = _decoded_as_given(data, encoding)
+    elif wide := _wide_encoding(data):
+        notes.assumed.append(f"The text is in {wide}.")
+        data = data.decode(wide, "replace").rstrip("\ufffd").encode()
+    elif not data.isascii():
+        data = _from_eight_bits(data.removeprefix(codecs.BOM_UTF8), names, notes)
+    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
+    head = data[:_HEAD]
+    if len(head) - len(head.translate(None, _CONTROLS)) > 2 + len(head) / 50:
+        raise HistoryError(
+            "The file is not text, a workbook or Parquet.",
+            "Export it as CSV. If it is text, set encoding in [history].",
+            "encoding",
+        )
+    if b"\0" in data:
+        data = data.replace(b"\0", b"")
+    if not data or data.isspace():
+        raise NoTableError("The file is empty.", "Export it again.")
+    return data
+
+
+def _decoded_as_given(data: bytes, encoding: str) -> bytes:
+    try:
+        return data.decode(encoding).encode()
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise HistoryError(
+            f"The text is not in {encoding}.",
+            "Correct encoding in [history], or leave it out.",
+            "encoding",
+            f"line {line}",
+        ) from None
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for encoding, marks in _BYTE_ORDER_MARKS.items():
+        if data.startswith(marks):
+            return encoding
+    head = data[:_HEAD].strip(b"\0") and data[: len(data[:_HEAD].rstrip(b"\0"))]
+    zeros = [head[start::4].count(0) > len(head) / 8 for start in range(4)]
+    return {
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+    }.get((zeros[0], zeros[1], zeros[2], zeros[3]))
+
+
+def _from_eight_bits(data: bytes, names: Iterable[str], notes: Notes) -> bytes:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for start in range(0, len(data), 2**18):
+            piece = data[start : start + 2**18]
+            if not piece.isascii() or decoder.getstate()[0]:
+                decoder.decode(piece)
+    except UnicodeDecodeError:
+        pass
+    else:
+        unfinished = len(decoder.getstate()[0])
+        return data[:-unfinished] if unfinished else data
+    words = [
+        unicodedata.normalize("NFC", name).lower() for name in (*names, *_KNOWN_WORDS) if not name.isascii()
+    ]
+
+    def words_spelled(encoding: str) -> int:
+        head = data[:_HEAD].decode(encoding, "replace").lower()
+        return sum(word in head for word in words)
+
+    encoding = max(_CODE_PAGES, key=words_spelled)
+    notes.assumed.append(f"The text is in {encoding}.")
+    return data.decode(encoding, "replace").encode()
+
+
 def split(
     data: bytes, separator: str | None, is_name: Callable[[str], bool], notes: Notes, progress: Progress
 ) -> CellGrid:
+    """`data` is UTF-8. Without a `separator`, `is_name` helps to find one by the headings that it leaves."""
     if b"\r" in data[:BLOCK] and data.count(b"\r", 0, BLOCK) > 1 + 2 * data.count(b"\n", 0, BLOCK):
         data = _with_plain_line_ends(data)
     if declared := _DECLARATION.match(data):
@@ -54,18 +146,20 @@ def split(
     if not separator:
         separator = _detect(data, is_name)
         if separator != ",":
-            notes.assumed.append(f"Cells are separated by {_NAMES.get(separator, repr(separator))}.")
+            notes.assumed.append(
+                f"Cells are separated by {_SEPARATOR_NAMES.get(separator, repr(separator))}."
+            )
     mark = separator if separator.isascii() else _UNIT_SEPARATOR
     if mark != separator:
         data = data.replace(separator.encode(), mark.encode())
-    columns: list[GrowingText] = []
+    columns: list[_GrowingColumn] = []
     lines, widths, rows, line, done = [], [], 0, 1, 0
     for size, (cells, block_widths, block_lines) in in_threads(
         lambda block: (len(block), _cut(block, mark)), _blocks(data)
     ):
         done += size
         check_size(rows + len(block_widths), max(len(columns), len(cells)))
-        columns += [GrowingText(rows) for _ in range(len(cells) - len(columns))]
+        columns += [_GrowingColumn(rows) for _ in range(len(cells) - len(columns))]
         cells += [pa.repeat("", len(block_widths))] * (len(columns) - len(cells))
         share = min(done / len(data), 1.0)
         for column, piece in zip(columns, cells, strict=True):
@@ -96,20 +190,20 @@ def _detect(data: bytes, is_name: Callable[[str], bool]) -> str:
     def rows(separator: str) -> list[list[str]]:
         return [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in lines]
 
-    def merit(separator: str) -> int:
+    def score(separator: str) -> int:
         cells = (cell.strip() for row in rows(separator) if len(row) > 1 for cell in row)
         return sum(
             is_number(cell) or is_time(cell) or (_is_one_name(cell) and is_name(cell)) for cell in cells
         )
 
-    merits = {mark: merit(mark) if any(mark in line for line in lines) else 0 for mark in _SEPARATORS}
-    best = max(merits, key=merits.__getitem__)
-    if merits[best] < len(lines) / 2 and merit(" ") > max(merits[best], len(lines)):
+    scores = {mark: score(mark) if any(mark in line for line in lines) else 0 for mark in _SEPARATORS}
+    best = max(scores, key=scores.__getitem__)
+    if scores[best] < len(lines) / 2 and score(" ") > max(scores[best], len(lines)):
         return " "
     is_one_column = is_name(lines[0].strip()) and all(
         len(row) == 1 or is_number(",".join(row)) for row in rows(",")
     )
-    return ";" if best == "," and is_one_column else best if merits[best] else ","
+    return ";" if best == "," and is_one_column else best if scores[best] else ","
 
 
 def _is_one_name(cell: str) -> bool:
@@ -241,3 +335,38 @@ def _unquoted(text: Array) -> Array:
         if b'"' in bytes_of(text):
             text = pc.replace_substring(text, '""', '"')
     return trimmed(text)
+
+
+class _GrowingColumn:
+    """A column put together from pieces. Joining them at the end would take its memory twice."""
+
+    def __init__(self, empty_cells: int) -> None:
+        self._offsets = np.zeros(empty_cells + 1, np.int32)
+        self._bytes = np.empty(0, np.uint8)
+        self._count = empty_cells
+
+    def append(self, piece: Array, share: float) -> None:
+        """`share` is how much of the whole there will be with this piece, as far as is known."""
+        offsets, first = offsets_of(piece), self._count
+        start = int(self._offsets[first])
+        end = start + int(offsets[-1])
+        if end >= 2**31:
+            raise too_large("The text of one column", "2 GiB")
+        self._count += len(piece)
+        self._offsets = _with_room(self._offsets, first + 1, self._count + 1, share)
+        self._bytes = _with_room(self._bytes, start, end, share)
+        np.add(offsets, start, out=self._offsets[first : self._count + 1])
+        self._bytes[start:end] = np.frombuffer(view_of(piece), np.uint8)
+
+    def whole(self) -> Array:
+        return pa.StringArray.from_buffers(
+            self._count, pa.py_buffer(self._offsets), pa.py_buffer(self._bytes)
+        )
+
+
+def _with_room(array: NDArray[Any], used: int, needed: int, share: float) -> NDArray[Any]:
+    if needed <= len(array):
+        return array
+    larger = np.empty(min(int(1.2 * needed / share), 2**24 + 512 * needed), array.dtype)
+    larger[:used] = array[:used]
+    return larger

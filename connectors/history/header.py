@@ -4,10 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from connectors.history.errors import HistoryError, NoTableError, counted, quoted
 from connectors.history.grid import CellGrid, Column
-from connectors.history.names import Names, split_unit
-from connectors.history.notes import Notes
+from connectors.history.messages import HistoryError, NoTableError, Notes, counted, quoted
+from connectors.history.names import VariableNames, split_unit
 from connectors.history.words import (
     QUALITY_WORDS,
     SECONDS_PER,
@@ -19,7 +18,7 @@ from connectors.history.words import (
     is_reading,
     is_time,
     is_unit,
-    loose,
+    normalised,
 )
 
 HEAD_ROWS = 500
@@ -35,7 +34,7 @@ Row = list[str]
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A column below its heading. `word` is the loose form of what it says it holds, such as "value"."""
+    """A column below its heading. `word` is the normalised form of what it says it holds, such as "value"."""
 
     index: int
     name: str
@@ -68,22 +67,23 @@ class DataTable:
 
 def word_of(heading: str) -> str:
     """Spreadsheets and pandas number a repeated heading, as in `Quality.1`."""
-    word = loose(split_unit(heading)[0])
+    word = normalised(split_unit(heading)[0])
     return stem if (stem := word.rstrip("0123456789")) in _OFTEN_REPEATED else word
 
 
-def find_table(grid: CellGrid, names: Names, header_row: int | None, notes: Notes) -> DataTable:
+def find_table(grid: CellGrid, names: VariableNames, header_row: int | None, notes: Notes) -> DataTable:
+    """`header_row` counts from 1, as the user's editor does. Without it the header is searched for."""
     if not len(grid) or not grid.columns:
         raise _no_data()
     if grid.names:
         return DataTable(_fields(grid, grid.names, [], []), grid, grid.names, len(grid.names))
     depth = max(30, min(HEAD_ROWS, _HEAD_CELLS // len(grid.columns)))
-    told = None if header_row is None else int(grid.lines.searchsorted(header_row))
-    if told is not None and told >= len(grid):
+    given = None if header_row is None else int(grid.lines.searchsorted(header_row))
+    if given is not None and given >= len(grid):
         raise NoTableError(f"There is no row {header_row}.", "Correct header_row in [history].", "header_row")
-    top = max(0, (told or 0) - _ROWS_ABOVE)
+    top = max(0, (given or 0) - _ROWS_ABOVE)
     rows = grid[top : top + depth].rows()
-    main = _main_row(rows, names) if told is None else told - top
+    main = _header_row(rows, names) if given is None else given - top
     start = _first_data_row(rows, 0 if main is None else main + 1)
     if start is None:
         raise _no_data()
@@ -108,22 +108,22 @@ def _no_data() -> HistoryError:
     )
 
 
-def _main_row(rows: list[Row], names: Names) -> int | None:
+def _header_row(rows: list[Row], names: VariableNames) -> int | None:
     """The row of words that names the most variables. Of equals, the one nearest the first data."""
-    best, best_merit, has_data_passed = None, (0, False, 0), False
+    best, best_rank, has_data_passed = None, (0, False, 0), False
     plain_rows = 0
     for index, row in enumerate(rows):
         cells = [cell for cell in row if cell]
-        figures = [cell for cell in cells if is_number(cell)]
+        numbers = [cell for cell in cells if is_number(cell)]
         words = [cell for cell in cells if not is_number(cell)]
         has_time = any(map(is_time, words))
-        plain_rows = plain_rows + 1 if figures and (has_time or not words) else 0
-        if plain_rows > _ENOUGH_DATA_ROWS and best_merit[0] > 1:
+        plain_rows = plain_rows + 1 if numbers and (has_time or not words) else 0
+        if plain_rows > _ENOUGH_DATA_ROWS and best_rank[0] > 1:
             break
         hits = sum(names.knows(cell.lstrip("#% ")) for cell in set(words))
-        named_figures = sum(map(names.knows_exactly, figures)) if words and not has_time else 0
-        hits += named_figures
-        if not words or (has_time and hits < 2) or len(figures) - named_figures > len(cells) / 2:
+        named_numbers = sum(map(names.knows_exactly, numbers)) if words and not has_time else 0
+        hits += named_numbers
+        if not words or (has_time and hits < 2) or len(numbers) - named_numbers > len(cells) / 2:
             has_data_passed |= len(cells) > 1 and (best is not None or index == 0 or has_time)
             continue
         kinds = {word_of(cell.lstrip("#% ")) for cell in words}
@@ -132,15 +132,15 @@ def _main_row(rows: list[Row], names: Names) -> int | None:
             2 * hits
             + 3 * is_long
             + (not kinds.isdisjoint((*TIME_WORDS, "t")))
-            - (len(figures) > named_figures)
+            - (len(numbers) > named_numbers)
         )
-        merit = (score, not all(is_unit(_unbracketed(cell)) for cell in words), len(cells))
-        if has_data_passed and (score <= 0 or merit <= best_merit):
+        rank = (score, not all(is_unit(_unbracketed(cell)) for cell in words), len(cells))
+        if has_data_passed and (score <= 0 or rank <= best_rank):
             continue
-        if merit >= best_merit and _first_data_row(rows[index + 1 : index + 30], 0) is not None:
-            best, best_merit, has_data_passed = index, merit, False
+        if rank >= best_rank and _first_data_row(rows[index + 1 : index + 30], 0) is not None:
+            best, best_rank, has_data_passed = index, rank, False
         elif best is None and score > 0:
-            best, best_merit = index, merit
+            best, best_rank = index, rank
     return best
 
 
@@ -168,14 +168,14 @@ def _unbracketed(cell: str) -> str:
 
 
 def _is_unit_row(row: Row) -> bool:
-    if any(loose(cell) in VALUE_WORDS for cell in row):
+    if any(normalised(cell) in VALUE_WORDS for cell in row):
         return False
     cells = [cell for cell in row if cell and cell != "-" and word_of(cell) not in _ROLE_WORDS]
     units = sum(is_unit(cell) or cell in SECONDS_PER or cell != _unbracketed(cell) for cell in cells)
-    return loose(row[0]) in UNIT_WORDS or 2 * units >= len(cells) > 0
+    return normalised(row[0]) in UNIT_WORDS or 2 * units >= len(cells) > 0
 
 
-def _carried(row: Row) -> Row:
+def _filled_rightwards(row: Row) -> Row:
     """A merged cell is saved in the first of its columns."""
     carried: Row = []
     for cell in row:
@@ -191,8 +191,8 @@ def _fields(body: CellGrid, header: Row, above: Sequence[Row], below: Sequence[R
     named = [index for index, cell in enumerate(header) if cell and word_of(cell) not in _ROLE_WORDS]
     # A row that says something different of every column, such as a description, names them too.
     full = [row for row in others if len({row[index] for index in named} - {""}) == len(named)]
-    pairs = [(_carried(header), row) for row in below[:1] if row is not units]
-    pairs += [(_carried(row), header) for row in above[:1] if row is not units]
+    pairs = [(_filled_rightwards(header), row) for row in below[:1] if row is not units]
+    pairs += [(_filled_rightwards(row), header) for row in above[:1] if row is not units]
     fields = []
     for index, column in enumerate(body.columns):
         name = header[index] or next((row[index] for row in below if split_unit(row[index])[0] == "t"), "")
@@ -207,7 +207,7 @@ def _fields(body: CellGrid, header: Row, above: Sequence[Row], below: Sequence[R
         unit = split_unit(name)[1] or next(
             (split_unit(cell)[1] for cell in stacked if word_of(cell) == word), ""
         )
-        if not unit and units and loose(units[index]) not in ("", *UNIT_WORDS):
+        if not unit and units and normalised(units[index]) not in ("", *UNIT_WORDS):
             unit = _unbracketed(units[index])
         fields.append(Field(index, name, tuple(filter(None, aliases)), word, unit, column))
     return fields

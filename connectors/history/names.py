@@ -7,8 +7,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 
-from connectors.history.errors import HistoryError, NoTableError, listed, quoted
-from connectors.history.words import is_unit, loose
+from connectors.history.messages import HistoryError, NoTableError, listed, quoted
+from connectors.history.words import is_unit, normalised
 
 _BRACKETED = re.compile(r"(.*?\S)[\s_]*(?:\(((?:[^()]|\([^()]*\))*)\)|\[([^\[\]]*)\]|\{([^{}]*)\})")
 _UNIT_BREAK = re.compile(r" in |\s*[,/]\s+|\s+|_")
@@ -22,6 +22,7 @@ Keys = Callable[[str], Iterable[str]]
 
 @lru_cache(maxsize=2**16)
 def split_unit(heading: str) -> tuple[str, str]:
+    """`T (°C)` gives `T` and `°C`. The unit is empty if there is none."""
     if len(heading) > LONGEST_NAME:
         return heading, ""
     if match := _BRACKETED.fullmatch(heading):
@@ -57,11 +58,11 @@ def bare_forms(heading: str) -> list[str]:
 
 
 def _tails(name: str) -> list[str]:
-    return [loose(name[match.end() :]) for match in re.finditer(r"[/\\|]|\.(?!\d)", name)]
+    return [normalised(name[match.end() :]) for match in re.finditer(r"[/\\|]|\.(?!\d)", name)]
 
 
-def _loose_forms(heading: str) -> list[str]:
-    return [loose(form) for form in bare_forms(heading)]
+def _normalised_forms(heading: str) -> list[str]:
+    return [normalised(form) for form in bare_forms(heading)]
 
 
 # From the surest to the least sure: the keys of a wanted name, and those of a heading.
@@ -69,19 +70,19 @@ _EXACT: list[tuple[Keys, Keys]] = [
     (lambda name: [_tidy(name)], lambda heading: [_tidy(heading)]),
     (lambda name: [_identifier(name)], bare_forms),
 ]
-_LOOSE: list[tuple[Keys, Keys]] = [
-    (lambda name: [loose(_identifier(name))], lambda heading: _loose_forms(heading)[:1]),
-    (lambda name: [loose(_identifier(name))], _loose_forms),
+_NORMALISED: list[tuple[Keys, Keys]] = [
+    (lambda name: [normalised(_identifier(name))], lambda heading: _normalised_forms(heading)[:1]),
+    (lambda name: [normalised(_identifier(name))], _normalised_forms),
 ]
 # One path must be the end of the other, so Area1/Flow is never Area2/Flow.
 _BY_PATH: list[tuple[Keys, Keys]] = [
-    (lambda name: [loose(_identifier(name))], lambda heading: _tails(bare_forms(heading)[-1])),
-    (lambda name: _tails(_identifier(name)), _loose_forms),
+    (lambda name: [normalised(_identifier(name))], lambda heading: _tails(bare_forms(heading)[-1])),
+    (lambda name: _tails(_identifier(name)), _normalised_forms),
 ]
-_TIERS = _EXACT + _LOOSE + _BY_PATH
+_TIERS = _EXACT + _NORMALISED + _BY_PATH
 
 
-class Names:
+class VariableNames:
     """The wanted variables. One that has an entry in `columns` goes by that entry alone."""
 
     def __init__(self, wanted: Mapping[str, Sequence[str]], columns: Mapping[str, str]) -> None:
@@ -99,7 +100,7 @@ class Names:
         return self._is_within(heading, len(_TIERS))
 
     def knows_loosely(self, heading: str) -> bool:
-        return self._is_within(heading, len(_EXACT + _LOOSE))
+        return self._is_within(heading, len(_EXACT + _NORMALISED))
 
     def knows_exactly(self, heading: str) -> bool:
         return self._is_within(heading, len(_EXACT))
@@ -121,9 +122,9 @@ class Names:
                     free = {
                         place: each[names] for place, each in headings.items() if place not in found.values()
                     }
-                    claims = self._claims([name for name in variables if name not in found], free, tier)
-                    _check_claims(claims, headings, noun, tier in _EXACT, are_alike)
-                    found |= {variable: places[0] for variable, places in claims.items()}
+                    matches = self._matches([name for name in variables if name not in found], free, tier)
+                    _check_unambiguous(matches, headings, noun, tier in _EXACT, are_alike)
+                    found |= {variable: places[0] for variable, places in matches.items()}
         known = [names[0] for names in headings.values()]
         for variable, column in self.explicit.items():
             if variable not in found:
@@ -144,7 +145,7 @@ class Names:
             )
         return {variable: found[variable] for variable in self._names if variable in found}
 
-    def _claims(
+    def _matches(
         self, variables: list[str], headings: Mapping[int, Sequence[str]], tier: tuple[Keys, Keys]
     ) -> dict[str, list[int]]:
         if not variables:
@@ -154,32 +155,32 @@ class Names:
         for place, names in headings.items():
             for key in filter(None, (key for name in names for key in heading_keys(name))):
                 places[key].add(place)
-        claims = {}
+        matches = {}
         for variable in variables:
             for name in self._names[variable]:
                 if hits := {place for key in name_keys(name) for place in places.get(key, ())}:
-                    claims[variable] = sorted(hits)
+                    matches[variable] = sorted(hits)
                     break
-        return claims
+        return matches
 
 
-def _check_claims(
-    claims: Mapping[str, list[int]],
+def _check_unambiguous(
+    matches: Mapping[str, list[int]],
     headings: Mapping[int, Sequence[str]],
     noun: str,
     is_exact: bool,
     are_alike: Callable[[int, int], bool],
 ) -> None:
-    claimants: dict[int, str] = {}
-    for variable, (first, *others) in claims.items():
-        rival = claimants.setdefault(first, variable)
+    matched_by: dict[int, str] = {}
+    for variable, (first, *others) in matches.items():
+        earlier = matched_by.setdefault(first, variable)
         example = headings[first][0]
         if not all(are_alike(first, other) for other in others):
             names = [headings[place][0] for place in (first, *others)]
             cause = f"{quoted(variable)} could be any of the {noun}s {listed(names)}."
             example = example if names.count(example) == 1 else f"column {first + 1}"
-        elif rival != variable and not is_exact:
-            cause = f"The {noun} {quoted(example)} could be {quoted(rival)} or {quoted(variable)}."
+        elif earlier != variable and not is_exact:
+            cause = f"The {noun} {quoted(example)} could be {quoted(earlier)} or {quoted(variable)}."
         else:
             continue
         remedy = f"Say which, as in columns = {{ {quoted(variable)} = {quoted(example)} }} in [history]."

@@ -8,23 +8,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from connectors.history.errors import HistoryError, quoted
-from connectors.history.grid import (
+from connectors.history.arrays import (
     Array,
-    CellGrid,
-    Column,
     bytes_of,
     distinct,
     floats,
     has_content,
+    in_threads,
     matching,
     offsets_of,
 )
-from connectors.history.notes import Notes
+from connectors.history.grid import CellGrid, Column
+from connectors.history.messages import HistoryError, Notes, quoted
 from connectors.history.options import FileOptions
 from connectors.history.series import Flags, Floats
-from connectors.history.threads import in_threads
-from connectors.history.words import loose
+from connectors.history.words import normalised
 
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -33,8 +31,8 @@ _VALID = {
     rf"|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}}(?:[{mark}]\d*)?)$"
     for mark, group in _OTHER.items()
 }
-_EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
-_DRESSED = (
+_AMBIGUOUS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+_DECORATED = (
     r"^'?(?P<open>\(?)(?P<sign>[-+]?) ?[$€£]? ?"
     r"(?P<digits>(?:\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?|[\d.,]*\d[.,]?)(?:[eE][-+]?\d+)?)"
     r"(?P<close>[-)]?) ?(?P<unit>(?:[\pL%‰°$€£℃][^\s]{0,11}|° [CF]|deg [CF])?)$"
@@ -48,6 +46,7 @@ _STATES = {
     for word in words.split()
 }
 _MOST_WORDS, _LONGEST_WORD = 1000, 100
+_NEGATIVE = "brackets or a minus behind make a number negative"
 
 
 @dataclass
@@ -63,8 +62,8 @@ class NumberReader:
 
     def __init__(self, body: CellGrid, options: FileOptions, notes: Notes) -> None:
         self._body = body
-        self._told_mark = options.decimal
-        self._states = {loose(word): float(value) for word, value in options.states.items()}
+        self._given_mark = options.decimal
+        self._states = {normalised(word): float(value) for word, value in options.states.items()}
         self._customary = "," if body.separator == ";" else "."
         self._notes = notes
         self._proven: dict[str, bool] = {}
@@ -91,29 +90,29 @@ class NumberReader:
                 np.full(len(text), np.nan) if column.numbers is None else _finite(floats(column.numbers))
             )
         has_text = has_content(text)
-        figures, is_figure, own_unit = text, has_text, ""
-        if (foreign := _foreign_cells(text, raw)).any():
-            bare, own_unit = self._undressed(column, foreign, label, unit)
-            is_figure = has_text & ~foreign
+        numerals, is_numeral, own_unit = text, has_text, ""
+        if (is_decorated := _decorated_cells(text, raw)).any():
+            bare, own_unit = self._undecorated(column, is_decorated, label, unit)
+            is_numeral = has_text & ~is_decorated
             if bytes_of(bare):
-                figures = pc.replace_with_mask(text, pa.array(foreign), bare)
-                raw, is_figure = bytes_of(figures), has_content(figures)
-        values = self._parse(figures, raw, is_figure, label)
+                numerals = pc.replace_with_mask(text, pa.array(is_decorated), bare)
+                raw, is_numeral = bytes_of(numerals), has_content(numerals)
+        values = self._parse(numerals, raw, is_numeral, label)
         if column.numbers is not None:
             values = np.where(has_text, values, floats(column.numbers))
         result = Numbers(_finite(values), own_unit)
         self._read_words(text, has_text & np.isnan(values), label, result)
         return result
 
-    def _undressed(self, column: Column, foreign: Flags, label: str, unit: str) -> tuple[Array, str]:
-        """The foreign cells as bare figures, without signs of other shapes, grouping spaces and the unit."""
-        cells, which = distinct(column.text.take(np.flatnonzero(foreign)))
+    def _undecorated(self, column: Column, is_decorated: Flags, label: str, unit: str) -> tuple[Array, str]:
+        """Cells such as `(1 200 kg)` as plain numerals such as `-1200`, and the unit that they share."""
+        cells, which = distinct(column.text.take(np.flatnonzero(is_decorated)))
         if not (raw := bytes_of(cells)).isascii():
             if b"\xef\xbc" in raw:  # full-width digits
                 cells = pc.utf8_normalize(cells, "NFKC")
             for odd, plain in (("[\u2212\u2010-\u2014]", "-"), (r"\pZ", " "), ("\u2019", "'")):
                 cells = pc.replace_substring_regex(cells, odd, plain)
-        parts = pc.extract_regex(cells, _DRESSED).flatten()
+        parts = pc.extract_regex(cells, _DECORATED).flatten()
         opening, sign, digits, closing, units = (part.fill_null("") for part in parts)
         wrapping = pc.binary_join_element_wise(opening, sign, closing, "")
         is_number = matching(digits, ".") & matching(wrapping, r"^(|[-+]|\(\))$")
@@ -123,7 +122,7 @@ class NumberReader:
             spellings, kinds = distinct(units)
             counts = np.bincount(kinds[which][has_unit[which]])
             common = spellings[int(counts.argmax())].as_py()
-            bare = (column.filled & ~foreign).sum() + (is_number & ~has_unit)[which].sum()
+            bare = (column.filled & ~is_decorated).sum() + (is_number & ~has_unit)[which].sum()
             # Among bare numbers, an ending may be another unit or a multiplier.
             is_usual = counts.max() > bare and not (bare and common in ("k", "K", "M", "m"))
             common = common if is_usual or common == unit else ""
@@ -131,40 +130,36 @@ class NumberReader:
         if common:
             self._notes.assumed.append(f"The {quoted(common)} in the cells of {quoted(label)} is their unit.")
         if (is_number & matching(closing, ".")).any():
-            self._notes.assumed.append(
-                f"In {quoted(label)}, brackets or a minus behind make a number negative."
-            )
+            self._notes.assumed.append(f"In {quoted(label)}, {_NEGATIVE}.")
         minus = pc.if_else(matching(wrapping, r"[-(]"), "-", "")
         bare_cells = pc.binary_join_element_wise(minus, pc.replace_substring_regex(digits, "[ ']", ""), "")
         return pc.if_else(is_number, bare_cells, "").take(which), common
 
-    def _parse(self, figures: Array, raw: bytes, is_figure: Flags, label: str) -> Floats:
+    def _parse(self, numerals: Array, raw: bytes, is_numeral: Flags, label: str) -> Floats:
         present = [mark for mark in _OTHER if mark.encode() in raw]
-        marks = [self._told_mark] if self._told_mark else self._marks(figures, present, label)
-        if marks == [","] and not self._told_mark:
+        marks = [self._given_mark] if self._given_mark else self._decimal_marks(numerals, present, label)
+        if marks == [","] and not self._given_mark:
             self._notes.assumed.append("The decimal mark is a comma.")
-        values = _as_floats(figures, raw, is_figure, marks[0])
+        values = _as_floats(numerals, raw, is_numeral, marks[0])
         if len(marks) > 1:
             self._notes.warnings.append(f"{quoted(label)} has both decimal points and decimal commas.")
-            values = np.where(np.isnan(values), _as_floats(figures, raw, is_figure, marks[1]), values)
-        elif (unread := np.flatnonzero(np.isnan(values) & is_figure)).size:
-            # A minus behind is made of figures too, so it was not undressed.
-            cells = figures.take(unread)
+            values = np.where(np.isnan(values), _as_floats(numerals, raw, is_numeral, marks[1]), values)
+        elif (unread := np.flatnonzero(np.isnan(values) & is_numeral)).size:
+            # A minus behind a number does not make its cell count as decorated.
+            cells = numerals.take(unread)
             if (behind := matching(cells, r"^[\d.,]*\d-$")).any():
-                self._notes.assumed.append(
-                    f"In {quoted(label)}, brackets or a minus behind make a number negative."
-                )
+                self._notes.assumed.append(f"In {quoted(label)}, {_NEGATIVE}.")
                 sizes = pc.ascii_rtrim(cells.filter(behind), "-")
                 values[unread[behind]] = -self._parse(sizes, bytes_of(sizes), behind[behind], label)
         return values
 
-    def _marks(self, figures: Array, present: list[str], label: str) -> list[str]:
-        """The column's own evidence counts first, then the file's, then the custom of its separator."""
+    def _decimal_marks(self, numerals: Array, present: list[str], label: str) -> list[str]:
+        """The decimal marks, by the column's own evidence, then the file's, then its separator's custom."""
         if not present:
             return ["."]
         if len(present) == 1:
             mark = present[0]
-            if self._sampled_marks == present or _proves(Column(figures).sample.text, mark):
+            if self._sampled_marks == present or _proves(Column(numerals).sample.text, mark):
                 return present
             if not self._sampled_marks and mark == self._customary and not self._is_proven(_OTHER[mark]):
                 if self._body.separator != ",":
@@ -172,36 +167,36 @@ class NumberReader:
                         f"A {_MARK_NAMES[mark]} before three digits is a decimal mark."
                     )
                 return present
-        own = [mark for mark in _OTHER if _proves(figures, mark)]
-        doubtful = matching(figures, _EITHER)
-        if not doubtful.any():
+        own = [mark for mark in _OTHER if _proves(numerals, mark)]
+        is_ambiguous = matching(numerals, _AMBIGUOUS)
+        if not is_ambiguous.any():
             return own or ["."]
         shown = own or self._sampled_marks or [mark for mark in _OTHER if self._is_proven(mark)]
         if (
             not shown
             and present == ["."]
-            and doubtful.sum() == has_content(figures).sum()
+            and is_ambiguous.sum() == has_content(numerals).sum()
             and not self._has_dotted_dates()
         ):
             self._notes.assumed.append("A point before three digits is a decimal mark.")
             return present
         if len(shown) == 1:
             group = _OTHER[shown[0]]
-            doubtful &= matching(figures, f"[{group}]")
-            if not doubtful.any() or matching(figures, f"[{group}].*[.,]").any():
+            is_ambiguous &= matching(numerals, f"[{group}]")
+            if not is_ambiguous.any() or matching(numerals, f"[{group}].*[.,]").any():
                 return shown
             # One number typed by hand must not make a whole column a thousand times larger.
-            is_rival = group == self._customary and (bool(own) or self._body.separator in (",", ";"))
-            if not is_rival and group not in self._sampled_marks:
+            may_be_decimal = group == self._customary and (bool(own) or self._body.separator in (",", ";"))
+            if not may_be_decimal and group not in self._sampled_marks:
                 self._notes.assumed.append(f"In {quoted(label)}, a {_MARK_NAMES[group]} groups thousands.")
                 return shown
-        row = int(doubtful.argmax())
+        row = int(is_ambiguous.argmax())
         raise HistoryError(
-            f"In {quoted(figures[row].as_py())} the mark may be a decimal mark or may group thousands.",
+            f"In {quoted(numerals[row].as_py())} the mark may be a decimal mark or may group thousands.",
             'Set decimal = "." or "," in [history].',
             "decimal",
             f"{self._body.place(row)}, column {quoted(label)}"
-            if len(figures) == len(self._body)
+            if len(numerals) == len(self._body)
             else quoted(label),
         )
 
@@ -228,7 +223,7 @@ class NumberReader:
         meanings = np.full(len(words), np.nan)
         for index in np.argsort(-counts, kind="stable")[:_MOST_WORDS]:
             word = words[int(index)].as_py()
-            if len(word) <= _LONGEST_WORD and (key := loose(word)) in states:
+            if len(word) <= _LONGEST_WORD and (key := normalised(word)) in states:
                 meanings[index] = states[key]
                 self._notes.assumed.append(f"In {quoted(label)}, {quoted(word)} is {meanings[index]:g}.")
         result.values[is_word] = meanings[which]
@@ -239,15 +234,15 @@ def _finite(values: Floats) -> Floats:
     return values
 
 
-def _foreign_cells(text: Array, raw: bytes) -> Flags:
+def _decorated_cells(text: Array, raw: bytes) -> Flags:
     """Those with more than digits, signs, marks and an exponent."""
     codes = np.frombuffer(raw, np.uint8)
     is_odd = codes - np.uint8(ord("+")) > ord("9") - ord("+")  # what is below the plus wraps round
     places = np.flatnonzero(is_odd | (codes == ord("/")) if b"/" in raw else is_odd)
     places = places[(codes[places] != ord("e")) & (codes[places] != ord("E"))]
-    foreign = np.zeros(len(text), np.bool_)
-    foreign[np.searchsorted(offsets_of(text), places.astype(np.int32), side="right") - 1] = True
-    return foreign
+    is_decorated = np.zeros(len(text), np.bool_)
+    is_decorated[np.searchsorted(offsets_of(text), places.astype(np.int32), side="right") - 1] = True
+    return is_decorated
 
 
 def _proves(text: Array, mark: str) -> bool:
@@ -256,20 +251,20 @@ def _proves(text: Array, mark: str) -> bool:
     return not matching(valid, _VALID[_OTHER[mark]]).all()
 
 
-def _as_floats(figures: Array, raw: bytes, is_figure: Flags, mark: str) -> Floats:
+def _as_floats(numerals: Array, raw: bytes, is_numeral: Flags, mark: str) -> Floats:
     if _OTHER[mark].encode() not in raw:
         codes = np.frombuffer(raw, np.uint8)
         if mark == ",":
             shifts = (codes == ord(",")).view(np.uint8)
             shifts *= ord(".") - ord(",")
             codes = np.add(codes, shifts, out=shifts)
-        buffers = (offsets_of(figures), codes, np.packbits(is_figure, bitorder="little"))
+        buffers = (offsets_of(numerals), codes, np.packbits(is_numeral, bitorder="little"))
         try:
-            return floats(pa.StringArray.from_buffers(len(figures), *map(pa.py_buffer, buffers)))
+            return floats(pa.StringArray.from_buffers(len(numerals), *map(pa.py_buffer, buffers)))
         except pa.ArrowInvalid:
             pass
-    is_valid = matching(figures, _VALID[mark])
-    plain = pc.replace_substring(pc.replace_substring(figures.filter(is_valid), _OTHER[mark], ""), ",", ".")
-    values = np.full(len(figures), np.nan)
+    is_valid = matching(numerals, _VALID[mark])
+    plain = pc.replace_substring(pc.replace_substring(numerals.filter(is_valid), _OTHER[mark], ""), ",", ".")
+    values = np.full(len(numerals), np.nan)
     values[is_valid] = floats(pc.ascii_ltrim(plain, "+"))
     return values

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from connectors.history.errors import HistoryError, quoted
+from connectors.history.messages import HistoryError, quoted
 
 CHOICES = {
     "decimal": (".", ","),
@@ -74,6 +74,7 @@ def one_of(option: str) -> str:
 
 
 def zone_named(name: str) -> tzinfo:
+    """From a name such as "Europe/Berlin" or an offset such as "+01:00". Raises HistoryError."""
     if name.upper() in ("UTC", "GMT", "Z"):
         return UTC
     if offset := _OFFSET.fullmatch(name.strip()):

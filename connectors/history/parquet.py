@@ -4,10 +4,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from connectors.history.arrays import Array, trimmed
 from connectors.history.containers import MOST_BYTES
-from connectors.history.errors import damaged, too_large
-from connectors.history.grid import Array, CellGrid, Column, check_size, trimmed
-from connectors.history.notes import Progress
+from connectors.history.grid import CellGrid, Column, check_size
+from connectors.history.messages import Progress, damaged, too_large
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 

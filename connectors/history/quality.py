@@ -5,13 +5,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from connectors.history.errors import HistoryError, listed, quoted
-from connectors.history.grid import distinct
+from connectors.history.arrays import distinct
 from connectors.history.header import DataTable, Field
-from connectors.history.notes import Notes
+from connectors.history.messages import HistoryError, Notes, listed, quoted
 from connectors.history.options import one_of
 from connectors.history.series import Flags
-from connectors.history.words import loose
+from connectors.history.words import normalised
 
 _IS_GOOD: dict[str, Callable[[int], bool]] = {
     "opc": lambda code: 0 <= code < 2**16 and 192 <= code & 0xFF <= 219,  # the upper byte is the vendor's
@@ -37,28 +36,30 @@ _BAD = re.compile(
     r"offline|outofserv|scanoff|shutdown|schlecht|unsicher|ungultig|mauvais|^(nok|b|u)$"
 )
 _GOOD = re.compile(r"good|^(ok|okay|g|valid|normal|gut|gultig|bon|bonne|bueno|buena|buono|noerror)$")
-_TRUTHS = {"true": True, "yes": True, "wahr": True, "false": False, "no": False, "falsch": False}
+_BOOLEANS = {"true": True, "yes": True, "wahr": True, "false": False, "no": False, "falsch": False}
 _NUMBER = re.compile(r"-?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?")
 _MOST_KINDS = 1000
 
-Mark = tuple[Field, str]  # a column of quality, and the word that heads it
+QualityColumn = tuple[Field, str]  # a column of quality, and the word that heads it
 
 
-def doubtful_rows(marks: Iterable[Mark], table: DataTable, told: str | None, notes: Notes) -> Flags | None:
-    """Those that any of these columns doubts. None if quality is ignored, or none of them tells it."""
-    if told == "ignore":
+def bad_quality_rows(
+    columns: Iterable[QualityColumn], table: DataTable, given: str | None, notes: Notes
+) -> Flags | None:
+    """The rows that any column marks as bad. None if quality is ignored, or no column gives it."""
+    if given == "ignore":
         return None
-    verdicts = (_doubted_by(field, word, table, told, notes) for field, word in marks)
+    verdicts = (_bad_rows(field, word, table, given, notes) for field, word in columns)
     known = [rows for rows in verdicts if rows is not None]
     return np.logical_or.reduce(known) if known else None
 
 
-def _doubted_by(field: Field, word: str, table: DataTable, told: str | None, notes: Notes) -> Flags | None:
+def _bad_rows(field: Field, word: str, table: DataTable, given: str | None, notes: Notes) -> Flags | None:
     """None if the column turns out to say nothing of quality, like a `Status` of Running or Stopped."""
     kinds, which = distinct(field.column.as_text())
     cells: list[str] = kinds.to_pylist() if len(kinds) <= _MOST_KINDS else []
     codes = {cell: _code(cell) for cell in cells}
-    verdicts = {cell: _verdict(cell, word) for cell in cells if cell and codes[cell] is None}
+    verdicts = {cell: _is_good_word(cell, word) for cell in cells if cell and codes[cell] is None}
     has_codes = any(code is not None for code in codes.values())
     is_measured = any(_NUMBER.fullmatch(cell) for cell in verdicts)
     if is_measured or not (has_codes or any(verdict is not None for verdict in verdicts.values())):
@@ -67,7 +68,7 @@ def _doubted_by(field: Field, word: str, table: DataTable, told: str | None, not
         return None
     if has_codes:
         is_good = _convention(
-            field, word, table, told, [cell for cell in cells if codes[cell] is not None], notes
+            field, word, table, given, [cell for cell in cells if codes[cell] is not None], notes
         )
         verdicts |= {cell: is_good(code) for cell, code in codes.items() if code is not None}
     if unknown := [cell for cell, verdict in verdicts.items() if verdict is None]:
@@ -84,26 +85,26 @@ def _code(cell: str) -> int | None:
     return int(number) if number.is_integer() else None
 
 
-def _verdict(cell: str, word: str) -> bool | None:
-    key = loose(cell[:100])
-    if key in _TRUTHS and word not in ("status", "flag"):
-        return _TRUTHS[key] != (word == "questionable")
+def _is_good_word(cell: str, word: str) -> bool | None:
+    key = normalised(cell[:100])
+    if key in _BOOLEANS and word not in ("status", "flag"):
+        return _BOOLEANS[key] != (word == "questionable")
     if key.startswith("good") or key == "noerror":
         return True
     return False if _BAD.search(key) else True if _GOOD.match(key) else None
 
 
 def _convention(
-    field: Field, word: str, table: DataTable, told: str | None, codes: list[str], notes: Notes
+    field: Field, word: str, table: DataTable, given: str | None, codes: list[str], notes: Notes
 ) -> Callable[[int], bool]:
     if word in ("questionable", "good", "isgood", "valid") and set(codes) <= {"0", "1"}:
         return lambda code: bool(code) != (word == "questionable")
     headings = {each.word for each in table.fields}
     system = next((system for system, marks in _SYSTEM_OF_HEADINGS if marks <= headings), None)
     own = _CONVENTION_OF_HEADING.get(word)
-    if own == "opc-ua" and (told or "192" in codes):
+    if own == "opc-ua" and (given or "192" in codes):
         own = None
-    convention = own or told or system
+    convention = own or given or system
     if not convention:
         raise HistoryError(
             f"The quality codes ({listed(codes)}) mean different things in different systems.",
@@ -111,6 +112,6 @@ def _convention(
             "quality",
             table.place(int(field.column.filled.argmax()), field),
         )
-    if convention != told:
+    if convention != given:
         notes.assumed.append(f"The codes in {quoted(field.label)} follow the convention of {convention}.")
     return _IS_GOOD[convention]

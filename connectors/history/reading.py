@@ -1,4 +1,4 @@
-"""From a path to a history: container, cells, header, layout, series."""
+"""From a path to a history: bytes, cells, table, layout, series."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,20 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from connectors.history.assembly import SeriesBuilder
+from connectors.history.builder import SeriesBuilder
 from connectors.history.containers import load
-from connectors.history.decoding import as_utf8
-from connectors.history.delimited import split
-from connectors.history.errors import HistoryError, NoTableError, listed, quoted
+from connectors.history.delimited import as_utf8, split
 from connectors.history.grid import CellGrid
 from connectors.history.header import find_table
 from connectors.history.layouts import lay_out
-from connectors.history.names import Names
-from connectors.history.notes import Notes, Progress, part_of
+from connectors.history.messages import HistoryError, NoTableError, Notes, Progress, listed, part_of, quoted
+from connectors.history.names import VariableNames
 from connectors.history.options import FileOptions
 from connectors.history.parquet import read_parquet
 from connectors.history.rows import broken_rows
-from connectors.history.series import History
+from connectors.history.series import History, unique
 from connectors.history.workbook import Workbook
 
 
@@ -27,7 +25,7 @@ def read(
     path: Path, wanted: Mapping[str, Sequence[str]], options: FileOptions, progress: Progress
 ) -> History:
     progress(0.0)
-    names, notes = Names(wanted, options.columns), Notes()
+    names, notes = VariableNames(wanted, options.columns), Notes()
     kind, data = load(path)
     if kind in ("xlsx", "xls"):
         history = _from_workbook(Workbook(data, kind == "xlsx"), names, options, progress)
@@ -45,21 +43,21 @@ def read(
 
 @np.errstate(over="ignore", invalid="ignore")  # a cell may hold 1e308
 def _from_grid(
-    grid: CellGrid, names: Names, options: FileOptions, notes: Notes, progress: Progress
+    grid: CellGrid, names: VariableNames, options: FileOptions, notes: Notes, progress: Progress
 ) -> History:
     table = find_table(grid, names, options.header_row, notes)
     broken = broken_rows(table, notes)
     layout = lay_out(table, names, options, notes)
     return replace(
         SeriesBuilder(table, layout, options, notes).history(names, broken, progress),
-        assumed=tuple(dict.fromkeys(notes.assumed)),
-        dropped=tuple(dict.fromkeys(notes.dropped)),
-        warnings=tuple(dict.fromkeys(notes.warnings)),
-        unmatched=tuple(dict.fromkeys(layout.unmatched)),
+        assumed=unique(notes.assumed),
+        dropped=unique(notes.dropped),
+        warnings=unique(notes.warnings),
+        unmatched=unique(layout.unmatched),
     )
 
 
-def _from_workbook(book: Workbook, names: Names, options: FileOptions, progress: Progress) -> History:
+def _from_workbook(book: Workbook, names: VariableNames, options: FileOptions, progress: Progress) -> History:
     """The one sheet that holds the data. Covers, lists of tags and summaries are passed over."""
     sheets = book.sheets(options.sheet)
     found: dict[str, History] = {}
@@ -82,9 +80,9 @@ def _from_workbook(book: Workbook, names: Names, options: FileOptions, progress:
         )[1]
     timed = {sheet: each for sheet, each in found.items() if each.time_kind != "none"}
     longest = max(found, key=lambda sheet: found[sheet].rows_read)
-    rivals = timed if longest in timed else found
-    for sheet, history in rivals.items():
-        if all(other is history or set(other.series) < set(history.series) for other in rivals.values()):
+    candidates = timed if longest in timed else found
+    for sheet, history in candidates.items():
+        if all(other is history or set(other.series) < set(history.series) for other in candidates.values()):
             if len(sheets) == 1:
                 return history
             note = (
@@ -92,5 +90,5 @@ def _from_workbook(book: Workbook, names: Names, options: FileOptions, progress:
             )
             return replace(history, assumed=(note, *history.assumed))
     raise HistoryError(
-        f"The sheets {listed(rivals)} all hold data.", "Set sheet in [history] to one of them.", "sheet"
+        f"The sheets {listed(candidates)} all hold data.", "Set sheet in [history] to one of them.", "sheet"
     )

@@ -5,21 +5,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from connectors.history.errors import HistoryError, counted, quoted
-from connectors.history.grid import bytes_of, matching
+from connectors.history.arrays import bytes_of, matching
 from connectors.history.header import DataTable
-from connectors.history.names import Names
-from connectors.history.notes import Notes
+from connectors.history.messages import HistoryError, Notes, counted, quoted
+from connectors.history.names import VariableNames
 from connectors.history.series import Flags, Floats, Indices
 from connectors.history.time_columns import holds_times
-from connectors.history.words import loose
+from connectors.history.words import normalised
 
 _SUMMARY = (
     r"(?i)^(grand |sub)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt\w*|ergebnis|average|avg|"
     r"mean|median|mittelwert|moyenne|promedio|count|std\.? ?dev|min|max|minimum|maximum)( .*|[:.])?$"
 )
 _COMMENT = r"^(#($|[^A-Z#]|[A-Z][a-z])|##+[^#]|//)"
-_CUT_SHORT = "Resize to show all values"
+PI_CUT_SHORT = "Resize to show all values"
+CUT_SHORT_WARNING = f"The export is cut short: PI DataLink wrote {quoted(PI_CUT_SHORT)}."
 _MOST_INSPECTED = 2000
 
 
@@ -85,15 +85,15 @@ def _is_cut_off(table: DataTable) -> bool:
 
 
 def data_rows(
-    table: DataTable, has_time: Flags | None, has_number: Flags, names: Names, notes: Notes
+    table: DataTable, has_time: Flags | None, has_number: Flags, names: VariableNames, notes: Notes
 ) -> Flags:
     """Leaves out blank rows, repeated headers, comments, footers and totals."""
     body = table.body
-    suspects = np.arange(len(body)) if has_time is None else np.flatnonzero(~has_time)
+    untimed = np.arange(len(body)) if has_time is None else np.flatnonzero(~has_time)
     is_data = np.ones(len(body), np.bool_)
-    if not len(suspects):
+    if not len(untimed):
         return is_data
-    rest = body if has_time is None else body[suspects]
+    rest = body if has_time is None else body[untimed]
     is_filled = np.logical_or.reduce([column.filled for column in rest.columns])
     is_summary = np.zeros(len(rest), np.bool_)
     for column in rest.columns:
@@ -103,10 +103,10 @@ def data_rows(
         is_summary &= np.logical_and.accumulate((is_summary | ~has_number)[::-1])[::-1]
         labels = [cell for row in body[np.flatnonzero(is_summary)[:20]].rows() for cell in row]
         is_summary &= any(
-            re.match(_SUMMARY, cell) and loose(cell)[:3] not in ("min", "max") for cell in labels
+            re.match(_SUMMARY, cell) and normalised(cell)[:3] not in ("min", "max") for cell in labels
         )
     is_comment = matching(rest.columns[0].text, _COMMENT)
-    has_content = has_number[suspects]
+    has_content = has_number[untimed]
     if has_time is None and len(rest.columns) > 1:  # a row whose every reading failed
         is_header = (
             matching(rest.columns[0].text, f"^{re.escape(table.header[0])}$") if table.header else False
@@ -115,34 +115,40 @@ def data_rows(
             [field.column.filled for field in table.fields if field.name] or [is_filled]
         )
         has_content |= is_full & ~np.asarray(is_header) & (np.cumsum(has_content[::-1])[::-1] > 0)
-    is_data[suspects] = has_content & ~is_summary & ~is_comment
+    is_data[untimed] = has_content & ~is_summary & ~is_comment
     _check_one_table(
-        table, suspects[is_filled & ~has_number[suspects] & ~is_comment], is_data & has_number, names, notes
+        table, untimed[is_filled & ~has_number[untimed] & ~is_comment], is_data & has_number, names, notes
     )
     skipped = np.zeros(len(body), np.bool_)
-    skipped[suspects] = is_filled & ~is_data[suspects]
+    skipped[untimed] = is_filled & ~is_data[untimed]
     if skipped.any():
         notes.dropped.append(f"{_rows(table, skipped)} held a heading, a comment or a total, and no data.")
     return is_data
 
 
-def _check_one_table(table: DataTable, wordy: Indices, has_values: Flags, names: Names, notes: Notes) -> None:
+def _check_one_table(
+    table: DataTable, text_rows: Indices, has_values: Flags, names: VariableNames, notes: Notes
+) -> None:
     """Below another header, the same columns hold other tags."""
     last_values = len(has_values) - 1 - int(has_values[::-1].argmax())
-    header = [loose(cell) for cell in table.header]
+    header = [normalised(cell) for cell in table.header]
     is_wide = any(map(names.knows, table.header))
-    wordy = wordy[:_MOST_INSPECTED]
-    for row, cells in zip(wordy, table.body[wordy].rows(), strict=True):
-        if _CUT_SHORT in cells:
-            notes.warnings.append(cut_short())
+    text_rows = text_rows[:_MOST_INSPECTED]
+    for row, cells in zip(text_rows, table.body[text_rows].rows(), strict=True):
+        if PI_CUT_SHORT in cells:
+            notes.warnings.append(CUT_SHORT_WARNING)
         if row > last_values or not header:
             continue
         changed = [
-            index for index, cell in enumerate(cells) if cell and loose(cell.lstrip("# ")) != header[index]
+            index
+            for index, cell in enumerate(cells)
+            if cell and normalised(cell.lstrip("# ")) != header[index]
         ]
         repeated = sum(bool(cell) for cell in cells) - len(changed)
         moved = [
-            i for i in changed if loose(cells[i]) in header or (is_wide and names.knows_exactly(cells[i]))
+            i
+            for i in changed
+            if normalised(cells[i]) in header or (is_wide and names.knows_exactly(cells[i]))
         ]
         renamed = [index for index in changed if repeated and names.knows(table.header[index])]
         if moved or renamed:
@@ -151,14 +157,6 @@ def _check_one_table(table: DataTable, wordy: Indices, has_values: Flags, names:
                 "Save each table in a file of its own.",
                 place=table.body.place(int(row)),
             )
-
-
-def cut_short() -> str:
-    return f"The export is cut short: PI DataLink wrote {quoted(_CUT_SHORT)}."
-
-
-def says_cut_short(words: Sequence[str]) -> bool:
-    return any(_CUT_SHORT.lower() in word.lower() for word in words)
 
 
 def is_unlabelled_total(columns: Sequence[Floats]) -> bool:

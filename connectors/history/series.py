@@ -1,12 +1,14 @@
-"""What a file holds: one series of samples for each variable."""
+"""What a file holds, which is a series of samples for each variable, and several files joined."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from connectors.history.messages import HistoryError, counted, quoted
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -28,7 +30,10 @@ def is_irregular(times: Floats) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`times` rise strictly, in seconds. A bad sample stays, as NaN, so that nobody fills across it."""
+    """`times` (n,) rise strictly, in seconds. `values` (n,) are NaN where bad, so nothing is filled in there.
+
+    `column` and `unit` are as the file spells them.
+    """
 
     times: Floats
     values: Floats
@@ -37,7 +42,10 @@ class Series:
     is_compressed: bool = False
 
     def at(self, times: ArrayLike, held: bool, max_gap: float | None = None) -> Floats:
-        """The last value if `held`, else a linear interpolation. NaN where the file does not tell."""
+        """The values at `times` (s, any shape): the last sample if `held`, else a linear interpolation.
+
+        They are NaN outside the series, next to a bad sample, and in a gap longer than `max_gap` (s).
+        """
         asked = np.asarray(times, dtype=np.float64)
         if not len(self.times):
             return np.full(asked.shape, np.nan)
@@ -70,14 +78,18 @@ class Series:
         return is_irregular(self.times) or not np.any(self.values[1:] == self.values[:-1])
 
 
-def moments(series: Iterable[Series]) -> Floats:
+def sample_times(series: Iterable[Series]) -> Floats:
     """Every time at which one of them has a sample. Those of a wide table share one array."""
     return np.unique(np.concatenate(list({id(each.times): each.times for each in series}.values())))
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """`rows_dropped` counts the data rows that gave no usable value, had no time, or were duplicates."""
+    """Times count from 1970 in UTC for "dates", from the file's zero for "elapsed", and rows for "none".
+
+    `rows_dropped` counts the data rows that gave no usable value, had no time, or were duplicates.
+    `unmatched` names the columns or tags that belong to no variable.
+    """
 
     series: dict[str, Series]
     time_kind: TimeKind
@@ -87,3 +99,60 @@ class History:
     dropped: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     unmatched: tuple[str, ...] = ()
+
+
+def sorted_samples(times: Floats, values: Floats) -> tuple[Indices, int]:
+    """The samples to keep, which is the last good one at each time, and the count of times that conflict."""
+    good = ~np.isnan(values)
+    order = np.lexsort((good, times))
+    repeats = times[order[1:]] == times[order[:-1]]
+    earlier, later = order[:-1][repeats], order[1:][repeats]
+    conflicting = good[earlier] & (values[earlier] != values[later])
+    return order[np.append(~repeats, True)[: len(order)]], len(np.unique(times[later[conflicting]]))
+
+
+def joined(histories: Sequence[History]) -> History:
+    """Where files overlap, a good value beats a bad one, and of two good ones the later file's is kept."""
+    if len(histories) == 1:
+        return histories[0]
+    if not histories or any(history.time_kind != "dates" for history in histories):
+        raise HistoryError(
+            "Only files with dates can be joined, since nothing else says how their rows line up.",
+            "Give one file, or export each with a column of dates.",
+        )
+    series, warnings, overlap = {}, [], 0
+    for name in unique(name for history in histories for name in history.series):
+        parts = [history.series[name] for history in histories if name in history.series]
+        units = unique(part.unit for part in parts if part.unit)
+        if len({unit.casefold() for unit in units}) > 1:
+            warnings.append(
+                f"{quoted(name)} is in {quoted(units[0])} in one file and in {quoted(units[1])} in another. "
+                "Nothing was converted."
+            )
+        values = np.concatenate([part.values for part in parts])
+        times = np.concatenate([part.times for part in parts])
+        kept, conflicts = sorted_samples(times, values)
+        if conflicts:
+            warnings.append(
+                f"The files disagree on {quoted(name)} at {counted(conflicts, 'time')}. "
+                "The later file was believed."
+            )
+        overlap = max(overlap, int(np.isfinite(values).sum() - np.isfinite(values[kept]).sum()))
+        compressed = any(part.is_compressed for part in parts)
+        series[name] = Series(times[kept], values[kept], parts[0].column, "".join(units[:1]), compressed)
+    repeats = [f"{counted(overlap, 'row')} repeated a time of another file."] if overlap else []
+    taken = {each.column for history in histories for each in history.series.values()}
+    return History(
+        series,
+        "dates",
+        sum(history.rows_read for history in histories),
+        sum(history.rows_dropped for history in histories) + overlap,
+        unique(note for history in histories for note in history.assumed),
+        (*(note for history in histories for note in history.dropped), *repeats),
+        unique([*(note for history in histories for note in history.warnings), *warnings]),
+        unique(column for history in histories for column in history.unmatched if column not in taken),
+    )
+
+
+def unique(texts: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(texts))

@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from connectors.history.arrays import floats
 from connectors.history.dates import DAY
-from connectors.history.errors import HistoryError, NoTableError, listed, quoted
-from connectors.history.grid import floats
 from connectors.history.header import DataTable, Field, word_of
-from connectors.history.names import Names
+from connectors.history.messages import HistoryError, NoTableError, listed, quoted
+from connectors.history.names import VariableNames
 from connectors.history.options import FileOptions
 from connectors.history.series import Floats
 from connectors.history.words import (
@@ -22,7 +22,7 @@ from connectors.history.words import (
     is_date,
     is_number,
     is_time,
-    loose,
+    normalised,
 )
 
 _CALENDAR_WORDS = (("year", "jahr"), ("month", "monat"), ("day", "tag"))
@@ -33,45 +33,51 @@ _CLOCK_WORDS = (("hour", "stunde", "hr"), ("minute", "min"), ("second", "sekunde
 class TimeSource:
     """One column; or a date and a time of day; or a year, month, day and so on.
 
-    `spares` are further columns of time beside them, which are not read.
+    `unused` are further columns of time beside them, which are not read.
     """
 
     fields: tuple[Field, ...]
-    spares: tuple[Field, ...] = ()
+    unused: tuple[Field, ...] = ()
 
     @property
     def first(self) -> Field:
         return self.fields[0]
 
 
-def find_times(table: DataTable, names: Names, options: FileOptions) -> list[TimeSource]:
+def find_times(table: DataTable, names: VariableNames, options: FileOptions) -> list[TimeSource]:
     """From left to right. There are several only if tags have times of their own."""
     fields = [field for field in table.fields if field.column.filled.any()]
-    written = [field for field in fields if holds_times(field)]
-    free = [field for field in fields if field not in written and not names.knows_exactly(field.name)]
+    # A textual time shows in its cells. A numeric one needs a heading or other evidence.
+    textual = [field for field in fields if holds_times(field)]
+    free = [field for field in fields if field not in textual and not names.knows_exactly(field.name)]
     if options.time_column:
-        return _as_told(table, options.time_column, written, free)
-    if paired := [field for field in fields if field not in written and _heads_a_pair(field, table)]:
-        written = sorted(written + paired, key=lambda field: field.index)
-    if composed := _calendar(free) if not any(map(_has_dates, written)) else None:
+        return _given_source(table, options.time_column, textual, free)
+    if paired := [field for field in fields if field not in textual and _heads_a_pair(field, table)]:
+        textual = sorted(textual + paired, key=lambda field: field.index)
+    if composed := _calendar(free) if not any(map(_has_dates, textual)) else None:
         return [composed]
-    counted = [field for field in free if _is_named_as_time(field, table)]
-    if any(field.word != "t" for field in counted):
-        counted = [field for field in counted if field.word != "t" or named_unit(field)]
-    counted = [
-        field for field in counted if _sampled(field).size or field.word in TIME_WORDS or field.index == 0
+    numeric = [field for field in free if _is_named_as_time(field, table)]
+    if any(field.word != "t" for field in numeric):
+        numeric = [field for field in numeric if field.word != "t" or named_unit(field)]
+    numeric = [
+        field
+        for field in numeric
+        if _sampled_numbers(field).size or field.word in TIME_WORDS or field.index == 0
     ]
-    if not written and len(counted) == 1 and _is_a_variable(counted[0], fields, names):
-        counted = []
-    if split := _date_and_clock(written, counted):
+    if not textual and len(numeric) == 1 and _is_a_variable(numeric[0], fields, names):
+        numeric = []
+    if split := _date_and_clock(textual, numeric):
         return [split]
-    if counted and len(written) == 1 and _is_date_only(written[0]) and _repeats(written[0]):
-        return [TimeSource((counted[0],), (written[0], *counted[1:]))]
-    candidates = written or counted or [field for field in free if _is_evident(field, field is fields[0])][:1]
+    if numeric and len(textual) == 1 and _is_date_only(textual[0]) and _repeats(textual[0]):
+        return [TimeSource((numeric[0],), (textual[0], *numeric[1:]))]
+    candidates = (
+        textual or numeric or [field for field in free if _is_evidently_time(field, field is fields[0])][:1]
+    )
     return _grouped(candidates, table, names)
 
 
 def holds_times(field: Field) -> bool:
+    """Whether its cells are dates or times of day, as text or in a stored time type."""
     cells = field.column.sample.cells()
     least = 0.2 if field.word in TIME_WORDS else 0.5
     return bool(field.column.clock) or sum(map(is_time, cells)) >= least * len(cells) > 0
@@ -80,7 +86,7 @@ def holds_times(field: Field) -> bool:
 def named_unit(field: Field) -> float | None:
     """The seconds in the unit that a heading such as `t (min)`, `time_h` or `Hours` gives."""
     last_word = re.split(r"[\s_/.,-]+|(?<=[a-z])(?=[A-Z])", field.name)[-1]
-    return SECONDS_PER.get(loose(field.unit)) or SECONDS_PER.get(last_word.lower())
+    return SECONDS_PER.get(normalised(field.unit)) or SECONDS_PER.get(last_word.lower())
 
 
 def stem_of(name: str, words: tuple[str, ...]) -> str | None:
@@ -88,17 +94,17 @@ def stem_of(name: str, words: tuple[str, ...]) -> str | None:
     for cut in re.finditer(r"[\s_.:|/(\[-]+|(?<=[a-z0-9])(?=[A-Z])", name[:200]):
         left, right = name[: cut.start()], name[cut.end() :]
         for stem, word in ((left, right), (right, left)):
-            if stem and loose(word.strip("()[]")) in words:
+            if stem and normalised(word.strip("()[]")) in words:
                 return stem if stem is left or not cut[0].strip().startswith(("(", "[")) else stem[:-1]
     return None
 
 
 def counts_up_from_zero(field: Field) -> bool:
-    values = _sampled(field)
+    values = _sampled_numbers(field)
     return len(values) > 2 and values[0] == 0 and bool((np.diff(values) > 0).all())
 
 
-def _sampled(field: Field) -> Floats:
+def _sampled_numbers(field: Field) -> Floats:
     cells = (re.sub(r"\s*[a-z]+$", "", cell.replace(",", ".")) for cell in field.column.sample.cells())
     return np.array([float(cell) for cell in cells if re.fullmatch(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", cell)])
 
@@ -106,8 +112,8 @@ def _sampled(field: Field) -> Floats:
 def _is_named_as_time(field: Field, table: DataTable) -> bool:
     stem = stem_of(field.name, tuple(SECONDS_PER))
     if field.word in ("ts", "data"):  # as often a surface's temperature, or the values
-        return _look_like_dates(_sampled(field))
-    if field.word in TIME_WORDS or (stem and (loose(stem) in TIME_WORDS or stem == "t")):
+        return _look_like_dates(_sampled_numbers(field))
+    if field.word in TIME_WORDS or (stem and (normalised(stem) in TIME_WORDS or stem == "t")):
         is_numeric = any(cell[0].isdigit() or is_number(cell) for cell in field.column.sample.cells())
         return is_numeric or field.index == 0
     if field.word == "t":
@@ -118,16 +124,16 @@ def _is_named_as_time(field: Field, table: DataTable) -> bool:
     owner = stem_of(field.name, TIME_WORDS)
     neighbours = table.fields[max(0, field.index - 1) : field.index + 2]
     return owner is not None and any(
-        loose(owner) in (word_of(other.name), loose(stem_of(other.name, ("value", "valuey")) or ""))
+        normalised(owner) in (word_of(other.name), normalised(stem_of(other.name, ("value", "valuey")) or ""))
         for other in neighbours
     )
 
 
-def _is_a_variable(field: Field, fields: list[Field], names: Names) -> bool:
+def _is_a_variable(field: Field, fields: list[Field], names: VariableNames) -> bool:
     """In a header whose case was changed, `t` may be the temperature T."""
     if field.name != "t" or field.unit in SECONDS_PER or not names.knows_loosely("t"):
         return False
-    values = _sampled(field)
+    values = _sampled_numbers(field)
     is_sorted = len(set(np.sign(np.diff(values))) - {0}) < 2
     capital = next((other for other in fields if word_of(other.name) == "t" and other is not field), None)
     if capital:
@@ -145,9 +151,9 @@ def _is_a_variable(field: Field, fields: list[Field], names: Names) -> bool:
     return not capital and not is_sorted
 
 
-def _is_evident(field: Field, is_first: bool) -> bool:
+def _is_evidently_time(field: Field, is_first: bool) -> bool:
     """A column whose heading is no proof, but whose numbers can only be times."""
-    values = _sampled(field)
+    values = _sampled_numbers(field)
     if len(values) < 2 or len(set(np.sign(np.diff(values))) - {0}) != 1:
         return False
     is_suggestive = bool(re.search("time|date|epoch|zeit", field.word))
@@ -169,7 +175,7 @@ def _heads_a_pair(field: Field, table: DataTable) -> bool:
     """Times without a date format, below the name of the tag whose values are in the next column."""
     if field.word in (*TAG_WORDS, *TIME_WORDS) or not field.name or not _has_nameless_values(field, table):
         return False
-    values = _sampled(field)
+    values = _sampled_numbers(field)
     return _look_like_dates(values) and bool((np.diff(values) >= 0).all())
 
 
@@ -204,40 +210,40 @@ def _calendar(fields: list[Field]) -> TimeSource | None:
     return TimeSource(tuple(parts)) if len(parts) >= len(_CALENDAR_WORDS) else None
 
 
-def _date_and_clock(written: list[Field], counted: list[Field]) -> TimeSource | None:
+def _date_and_clock(textual: list[Field], numeric: list[Field]) -> TimeSource | None:
     """The file's only date and its only time of day, wherever they stand. Either may be a number."""
-    dates = [field for field in written if _is_date_only(field)]
-    clocks = [field for field in written if not _has_dates(field)]
-    if len(dates) + len(clocks) < len(written):
+    dates = [field for field in textual if _is_date_only(field)]
+    clocks = [field for field in textual if not _has_dates(field)]
+    if len(dates) + len(clocks) < len(textual):
         return None
     dates = dates or [
-        field for field in counted if field.word in DATE_WORDS and not (_sampled(field) % 1).any()
+        field for field in numeric if field.word in DATE_WORDS and not (_sampled_numbers(field) % 1).any()
     ]
-    clocks = clocks or [field for field in counted if field not in dates and _is_time_of_day(field)]
+    clocks = clocks or [field for field in numeric if field not in dates and _is_time_of_day(field)]
     return TimeSource((dates[0], clocks[0])) if len(dates) == len(clocks) == 1 else None
 
 
 def _is_time_of_day(field: Field) -> bool:
-    values = _sampled(field)
+    values = _sampled_numbers(field)
     return field.word != "t" and len(values) > 0 and values.max() * (named_unit(field) or DAY) <= DAY
 
 
-def _source(run: list[Field]) -> TimeSource:
+def _best_source(run: list[Field]) -> TimeSource:
     """The best reading of time columns that stand side by side."""
     for left, right in pairwise(run):
         for day, clock in ((left, right), (right, left)):
             if _is_date_only(day) and holds_times(clock) and not _has_dates(clock):
                 return TimeSource((day, clock), tuple(field for field in run if field not in (day, clock)))
 
-    def merit(field: Field) -> tuple[bool, ...]:
+    def rank(field: Field) -> tuple[bool, ...]:
         is_absolute = field.column.clock == "utc" or "utc" in f"{field.name} {field.unit}".lower()
         return _has_dates(field) and not _is_date_only(field), is_absolute, field.word in TIME_WORDS
 
-    best = max(run, key=merit)
+    best = max(run, key=rank)
     return TimeSource((best,), tuple(field for field in run if field is not best))
 
 
-def _grouped(candidates: list[Field], table: DataTable, names: Names) -> list[TimeSource]:
+def _grouped(candidates: list[Field], table: DataTable, names: VariableNames) -> list[TimeSource]:
     def is_about_samples(field: Field) -> bool:
         """Unlike `Last calibrated`."""
         owner = stem_of(field.name, TIME_WORDS)
@@ -252,7 +258,7 @@ def _grouped(candidates: list[Field], table: DataTable, names: Names) -> list[Ti
         )
 
     if sum(map(is_about_samples, candidates)) < 2:
-        return [_source(candidates)] if candidates else []
+        return [_best_source(candidates)] if candidates else []
     runs: list[list[Field]] = []
     for field in candidates:
         between = table.fields[runs[-1][-1].index + 1 : field.index] if runs else []
@@ -260,20 +266,20 @@ def _grouped(candidates: list[Field], table: DataTable, names: Names) -> list[Ti
             runs[-1].append(field)
         else:
             runs.append([field])
-    return [_source(run) for run in runs]
+    return [_best_source(run) for run in runs]
 
 
-def merged(sources: list[TimeSource]) -> TimeSource:
+def single_source(sources: list[TimeSource]) -> TimeSource:
     """The one time of a table whose tags do not each have their own."""
     if len(sources) == 1:
         return sources[0]
-    return _source([field for source in sources for field in (*source.fields, *source.spares)])
+    return _best_source([field for source in sources for field in (*source.fields, *source.unused)])
 
 
-def _as_told(table: DataTable, name: str, written: list[Field], free: list[Field]) -> list[TimeSource]:
+def _given_source(table: DataTable, name: str, textual: list[Field], free: list[Field]) -> list[TimeSource]:
     found = [field for field in table.fields if name in (field.name, field.position)]
     found = found or [
-        field for field in table.fields if loose(name) in (loose(field.name), word_of(field.name))
+        field for field in table.fields if normalised(name) in (normalised(field.name), word_of(field.name))
     ]
     if not found:
         raise NoTableError(
@@ -281,8 +287,8 @@ def _as_told(table: DataTable, name: str, written: list[Field], free: list[Field
             "Correct time_column in [history].",
             "time_column",
         )
-    split = _date_and_clock(written, [field for field in free if _is_named_as_time(field, table)])
+    split = _date_and_clock(textual, [field for field in free if _is_named_as_time(field, table)])
     if split and found[0] in split.fields:
         return [split]
-    spares = tuple(field for field in written if field not in found)
-    return [TimeSource((field,), spares) for field in found]
+    unused = tuple(field for field in textual if field not in found)
+    return [TimeSource((field,), unused) for field in found]

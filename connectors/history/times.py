@@ -9,16 +9,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from connectors.history.dates import DAY, HOUR, DateStyle, Stamps, read_dates, zone_offset
-from connectors.history.errors import HistoryError, quoted
-from connectors.history.grid import Array, floats
+from connectors.history.arrays import Array, floats
+from connectors.history.dates import DAY, HOUR, DateStyle, Timestamps, read_dates, zone_offset
 from connectors.history.header import DataTable, Field
-from connectors.history.notes import Notes
+from connectors.history.messages import HistoryError, Notes, quoted
 from connectors.history.numbers import NumberReader
 from connectors.history.options import FileOptions, one_of, zone_named
 from connectors.history.series import Floats
 from connectors.history.time_columns import TimeSource, holds_times, named_unit
-from connectors.history.words import DATE_WORDS, SECONDS_PER, loose
+from connectors.history.words import DATE_WORDS, SECONDS_PER, normalised
 
 _EXCEL_DAYS_TO_1970 = 25_569
 _DAYS_FROM_1900_TO_1904 = 1_462
@@ -38,13 +37,15 @@ _UNIT_NAMES = {
 
 
 class TimeReader:
+    """It keeps to the file's own clock. `zone` says which that is, and `zones.to_utc` converts it."""
+
     def __init__(self, table: DataTable, numbers: NumberReader, options: FileOptions, notes: Notes) -> None:
         self._table = table
         self._numbers = numbers
         self._options = options
         self._notes = notes
 
-    def read(self, sources: Iterable[TimeSource]) -> dict[TimeSource, Stamps]:
+    def read(self, sources: Iterable[TimeSource]) -> dict[TimeSource, Timestamps]:
         """A column whose dates fit either order follows the others."""
         stamps, undecided = {}, []
         for source in sources:
@@ -58,7 +59,7 @@ class TimeReader:
             self._options = replace(self._options, date_order=orders.pop())
         return stamps | {source: self._source(source) for source in undecided}
 
-    def _source(self, source: TimeSource) -> Stamps:
+    def _source(self, source: TimeSource) -> Timestamps:
         if len(source.fields) > 2:
             stamps = self._calendar(source.fields)
         elif len(source.fields) == 2:
@@ -89,21 +90,21 @@ class TimeReader:
             return zone_named(stated[0])
         return None
 
-    def _column(self, field: Field) -> Stamps:
+    def _column(self, field: Field) -> Timestamps:
         column = field.column
         if column.clock:
             offsets = np.zeros(len(column)) if column.clock == "utc" else None
-            return Stamps(floats(column.numbers), column.clock != "elapsed", offsets)
+            return Timestamps(floats(column.numbers), column.clock != "elapsed", offsets)
         if not holds_times(field):
-            return self._counted(field)
-        stamps = self._written(field)
+            return self._from_numbers(field)
+        stamps = self._from_text(field)
         if stamps.is_dated and column.numbers is not None and column.numbers.null_count < len(column):
             serials = floats(column.numbers)  # cells that have lost their date format
             serials[(serials < _SERIALS[0]) | (serials > _SERIALS[1])] = np.nan
             return replace(stamps, seconds=np.fmax(stamps.seconds, self._from_serials(serials)))
         return stamps
 
-    def _written(self, field: Field, text: Array | None = None) -> Stamps:
+    def _from_text(self, field: Field, text: Array | None = None) -> Timestamps:
         heading = f"{field.name} {field.unit}".lower()
         leading = HOUR if re.search(r"h:m", heading) else 60.0 if re.search(r"m(in)?:s", heading) else None
         style = DateStyle(
@@ -124,10 +125,10 @@ class TimeReader:
                 raise
             return settled
 
-    def _by_wincc_serial(self, text: Array, style: DateStyle) -> Stamps | None:
+    def _by_wincc_serial(self, text: Array, style: DateStyle) -> Timestamps | None:
         """WinCC writes each time again as a number, which settles the order of day and month."""
         for field in self._table.fields:
-            if loose(field.name) == "timems":
+            if normalised(field.name) == "timems":
                 check = self._from_serials(self._numbers.read(field.column, field.label).values / 1e6)
                 for order in ("dmy", "mdy"):
                     stamps = read_dates(text, replace(style, order=order), self._notes)
@@ -138,29 +139,29 @@ class TimeReader:
                         return stamps
         return None
 
-    def _counted(self, field: Field) -> Stamps:
+    def _from_numbers(self, field: Field) -> Timestamps:
         numbers = self._numbers.read(field.column, field.label)
         values = numbers.values
         known = values[~np.isnan(values)]
         if not len(known):
-            return self._written(field)
-        typical, told = float(np.median(known)), self._options.time_unit
-        unit = named_unit(field) or SECONDS_PER.get(loose(numbers.unit))
-        if told:
-            ticks = {"epoch-s": 1.0, "epoch-ms": 1e3}.get(told)
+            return self._from_text(field)
+        typical, given = float(np.median(known)), self._options.time_unit
+        unit = named_unit(field) or SECONDS_PER.get(normalised(numbers.unit))
+        if given:
+            ticks = {"epoch-s": 1.0, "epoch-ms": 1e3}.get(given)
             if ticks:
-                return Stamps(values / ticks, True, np.zeros(len(values)))
+                return Timestamps(values / ticks, True, np.zeros(len(values)))
             return (
-                Stamps(self._from_serials(values), True)
-                if told == "excel"
-                else Stamps(values * SECONDS_PER[told], False)
+                Timestamps(self._from_serials(values), True)
+                if given == "excel"
+                else Timestamps(values * SECONDS_PER[given], False)
             )
-        if loose(field.name) == "timems" and _SERIALS[0] < typical / 1e6 < _SERIALS[1]:
-            return self._guessed(
-                field, "WinCC's count of days", Stamps(self._from_serials(values / 1e6), True)
+        if normalised(field.name) == "timems" and _SERIALS[0] < typical / 1e6 < _SERIALS[1]:
+            return self._assumed(
+                field, "WinCC's count of days", Timestamps(self._from_serials(values / 1e6), True)
             )
         if not unit and not (known % 1).any() and _is_packed_date(typical):
-            return self._written(
+            return self._from_text(
                 field,
                 pc.fill_null(
                     pa.array(values, from_pandas=True).cast(pa.int64(), safe=False).cast(pa.string()), ""
@@ -169,21 +170,21 @@ class TimeReader:
         for name, ticks in _EPOCH_TICKS.items():
             is_in_range = known.min() > 0 and _EPOCH_SECONDS[0] < typical / ticks < _EPOCH_SECONDS[1]
             if (is_in_range or 1e9 < typical / ticks < 2.5e9) and unit in (None, 1 / ticks):
-                return self._guessed(
-                    field, f"{name} since 1970", Stamps(values / ticks, True, np.zeros(len(values)))
+                return self._assumed(
+                    field, f"{name} since 1970", Timestamps(values / ticks, True, np.zeros(len(values)))
                 )
         if not unit and _SERIALS[0] < np.quantile(known, 0.05) and typical < _SERIALS[1]:
             if field.word not in DATE_WORDS and (field.name == "t" or not (known % 1).any()):
                 raise self._ask_unit(
                     field, f"Times such as {known[0]:g} may be spreadsheet dates or elapsed time."
                 )
-            return self._guessed(field, "spreadsheet dates", Stamps(self._from_serials(values), True))
+            return self._assumed(field, "spreadsheet dates", Timestamps(self._from_serials(values), True))
         if not unit and field.unit not in ("", "-"):
             raise self._ask_unit(field, f"{quoted(field.unit)} is not a known unit of time.")
         unit = unit or SECONDS_PER[self._options.bare_time_unit]
-        return self._guessed(field, f"elapsed {_UNIT_NAMES[unit]}", Stamps(values * unit, False))
+        return self._assumed(field, f"elapsed {_UNIT_NAMES[unit]}", Timestamps(values * unit, False))
 
-    def _guessed(self, field: Field, meaning: str, stamps: Stamps) -> Stamps:
+    def _assumed(self, field: Field, meaning: str, stamps: Timestamps) -> Timestamps:
         self._notes.assumed.append(f"The numbers in {quoted(field.label)} are {meaning}.")
         return stamps
 
@@ -195,30 +196,30 @@ class TimeReader:
         shift = _DAYS_FROM_1900_TO_1904 * self._table.body.counts_from_1904 - _EXCEL_DAYS_TO_1970
         return _snapped((days + shift) * DAY)
 
-    def _date_and_clock(self, date_field: Field, clock_field: Field) -> Stamps:
+    def _date_and_clock(self, date_field: Field, clock_field: Field) -> Timestamps:
         dates = self._column(date_field)
         if holds_times(clock_field):
             clocks = self._column(replace(clock_field, unit="hh:mm"))
         else:
             values = self._numbers.read(clock_field.column, clock_field.label).values
-            clocks = Stamps(_snapped(values * (named_unit(clock_field) or DAY)), False)
+            clocks = Timestamps(_snapped(values * (named_unit(clock_field) or DAY)), False)
         if not dates.is_dated:
             raise self._ask_unit(date_field, f"The numbers in {quoted(date_field.label)} are not dates.")
         written = date_field.column.filled
         if (~written & ~np.isnan(clocks.seconds)).any():
             self._notes.assumed.append("A row without a date is on the day of the row above.")
         latest = np.maximum.accumulate(np.where(written, np.arange(len(written)), 0))
-        return Stamps(dates.seconds[latest] + clocks.seconds, True, clocks.offsets, dates.order)
+        return Timestamps(dates.seconds[latest] + clocks.seconds, True, clocks.offsets, dates.order)
 
-    def _calendar(self, fields: tuple[Field, ...]) -> Stamps:
+    def _calendar(self, fields: tuple[Field, ...]) -> Timestamps:
         year, month, day, *clock = (self._numbers.read(field.column, field.label).values for field in fields)
         packed = np.nan_to_num(np.clip(year * 10_000 + month * 100 + day, 0, 1e9)).astype(np.int64)
-        midnights = self._written(fields[0], pa.array(packed).cast(pa.string())).seconds
-        return Stamps(
+        midnights = self._from_text(fields[0], pa.array(packed).cast(pa.string())).seconds
+        return Timestamps(
             midnights + sum(part * unit for part, unit in zip(clock, (HOUR, 60, 1), strict=False)), True
         )
 
-    def _across_midnight(self, stamps: Stamps) -> Stamps:
+    def _across_midnight(self, stamps: Timestamps) -> Timestamps:
         """Times of day without dates start again each night."""
         seconds, known = stamps.seconds.copy(), ~np.isnan(stamps.seconds)
         steps = np.diff(seconds[known])
@@ -230,7 +231,7 @@ class TimeReader:
             )
             days = direction * np.append(0, np.cumsum(wraps))
             seconds[known] += DAY * (days - days.min())
-        return Stamps(seconds, False)
+        return Timestamps(seconds, False)
 
 
 def _order_in(heading: str) -> str | None:

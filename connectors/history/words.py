@@ -11,7 +11,7 @@ def _words(text: str) -> tuple[str, ...]:
     return tuple(text.split())
 
 
-# Headings are compared in the form that `loose` gives them.
+# Headings are compared in the form that `normalised` gives them.
 DATE_WORDS = _words(
     "timestamp timestamps datetime dateandtime date tstamp ts stamp timestring iptrendtime sourcetimestamp "
     "datum zeitstempel datumzeit datumuhrzeit horodatage dateheure fecha fechahora data dataora datahora "
@@ -100,7 +100,7 @@ def unaccented(text: str) -> str:
 
 
 @lru_cache(maxsize=2**16)
-def loose(name: str) -> str:
+def normalised(name: str) -> str:
     """Without case, accents and spacing. A break between digits stays: T1.1 is not T11."""
     spaced = re.sub(r"[\s_.:/\\\-\u2010-\u2015\u200b]+", " ", unaccented(name))
     return unicodedata.normalize("NFC", re.sub(r"(?<!\d) | (?!\d)", "", spaced))

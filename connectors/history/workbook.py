@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
-from connectors.history.errors import HistoryError, damaged, listed, quoted
-from connectors.history.grid import CellGrid, Column, check_size, trimmed
-from connectors.history.notes import Progress
+from connectors.history.arrays import trimmed
+from connectors.history.grid import CellGrid, Column, check_size
+from connectors.history.messages import HistoryError, Progress, damaged, listed, quoted
 from connectors.history.words import UNCALCULATED
 
 MOST_SHEET_CELLS = 60_000_000

@@ -6,13 +6,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from connectors.history.dates import DAY, HOUR, Stamps
-from connectors.history.errors import HistoryError
-from connectors.history.notes import Notes
+from connectors.history.dates import DAY, HOUR, Timestamps
+from connectors.history.messages import HistoryError, Notes
 from connectors.history.series import Flags, Floats
 
 # Between them, these turn their clocks back at every hour at which any large region does.
-_WITNESSES = (
+_SAMPLE_ZONES = (
     "Europe/London Europe/Berlin Europe/Helsinki America/New_York America/Mexico_City America/Santiago "
     "America/Sao_Paulo Australia/Sydney Pacific/Auckland Asia/Jerusalem Africa/Cairo"
 )
@@ -20,8 +19,8 @@ _WITNESSES = (
 _QUARTER = 900.0
 
 
-def to_utc(stamps: Stamps, zone: tzinfo | None, values: Sequence[Floats], notes: Notes) -> Floats:
-    """`stamps` are those of one tag, or of tags that share them, in the order of the file."""
+def to_utc(stamps: Timestamps, zone: tzinfo | None, values: Sequence[Floats], notes: Notes) -> Floats:
+    """`stamps` are in the order of the file, and `values` are those of the tags that share them."""
     if not stamps.is_dated:
         return stamps.seconds
     times = stamps.seconds - (np.nan if stamps.offsets is None else stamps.offsets)
@@ -68,7 +67,7 @@ def _check_no_hour_repeats(wall: Floats, values_differ: Callable[[int], bool]) -
     hours = wall[suspects] // HOUR
     is_candidate = (wall[suspects + 1] // HOUR == hours) & ((hours + 1) % 24 <= 4)
     for hour in np.unique(hours[is_candidate]):
-        if any(np.subtract(*_offsets(hour * HOUR, ZoneInfo(name))) > 0 for name in _WITNESSES.split()):
+        if any(np.subtract(*_offsets(hour * HOUR, ZoneInfo(name))) > 0 for name in _SAMPLE_ZONES.split()):
             steps = suspects[is_candidate & (hours == hour)]
             if any(wall[step + 1] < wall[step] or values_differ(int(step)) for step in steps):
                 raise _ask_zone(

@@ -11,7 +11,7 @@ import numpy as np
 
 from connectors.handshake import BATCH
 from connectors.history import FileOptions, History, HistoryError, joined, read_history
-from connectors.history.series import moments
+from connectors.history.series import sample_times
 from rto.errors import InputError, excerpt, listed, raise_mistakes, suggestion
 from rto.estimation.offline.trends import Filling
 from rto.model.application import Compiled
@@ -60,7 +60,7 @@ class Histories:
         """A row is a moment, so that the layouts of one table count alike."""
         total = 0
         for _, history in self.experiments:
-            count, read = len(moments(history.series.values())), history.rows_read
+            count, read = len(sample_times(history.series.values())), history.rows_read
             total += max(count, read) if read <= count + history.rows_dropped else count
         return total
 

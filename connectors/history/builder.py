@@ -5,21 +5,37 @@ from dataclasses import replace
 
 import numpy as np
 
+from connectors.history.arrays import distinct, matching
 from connectors.history.checks import check_values, is_interpolated
-from connectors.history.dates import Stamps
-from connectors.history.errors import MOST_LISTED, HistoryError, NoTableError, counted, listed, quoted
-from connectors.history.grid import distinct, matching
+from connectors.history.dates import Timestamps
 from connectors.history.header import DataTable
-from connectors.history.names import Names
-from connectors.history.notes import Notes, Progress
+from connectors.history.layouts import FileLayout, TagColumn, TagGroup
+from connectors.history.messages import (
+    MOST_LISTED,
+    HistoryError,
+    NoTableError,
+    Notes,
+    Progress,
+    counted,
+    listed,
+    quoted,
+)
+from connectors.history.names import VariableNames
 from connectors.history.numbers import NumberReader, Numbers
 from connectors.history.options import FileOptions
-from connectors.history.rows import cut_short, data_rows, is_unlabelled_total, says_cut_short
-from connectors.history.samples import in_order
-from connectors.history.series import Flags, Floats, History, Indices, Series, TimeKind, is_irregular
+from connectors.history.rows import CUT_SHORT_WARNING, PI_CUT_SHORT, data_rows, is_unlabelled_total
+from connectors.history.series import (
+    Flags,
+    Floats,
+    History,
+    Indices,
+    Series,
+    TimeKind,
+    is_irregular,
+    sorted_samples,
+)
 from connectors.history.time_columns import TimeSource
 from connectors.history.times import TimeReader
-from connectors.history.tracks import Bundle, FileLayout, Track
 from connectors.history.words import UNCALCULATED
 from connectors.history.zones import to_utc
 
@@ -35,6 +51,8 @@ def _uncalculated(place: str) -> HistoryError:
 
 
 class SeriesBuilder:
+    """Call `history` once. `broken` marks the rows whose cells cannot be assigned to columns."""
+
     def __init__(self, table: DataTable, layout: FileLayout, options: FileOptions, notes: Notes) -> None:
         self._table = table
         self._layout = layout
@@ -42,31 +60,31 @@ class SeriesBuilder:
         self._notes = notes
         self._number_reader = NumberReader(table.body, options, notes)
         self._time_reader = TimeReader(table, self._number_reader, options, notes)
-        self._numbers: dict[Track, Numbers] = {}
+        self._numbers: dict[TagColumn, Numbers] = {}
         self._is_used = np.zeros(len(table.body), np.bool_)
         self._is_repeat = np.zeros(len(table.body), np.bool_)
 
-    def history(self, names: Names, broken: Flags, progress: Progress) -> History:
-        bundles = self._layout.bundles
-        sources = dict.fromkeys(bundle.source for bundle in bundles if bundle.source)
+    def history(self, names: VariableNames, broken: Flags, progress: Progress) -> History:
+        groups = self._layout.groups
+        sources = dict.fromkeys(group.source for group in groups if group.source)
         stamps = self._time_reader.read(sources)
-        tracks = [track for bundle in bundles for track in bundle.tracks]
-        read = self._number_reader.read_each((track.column, track.label, track.unit) for track in tracks)
-        for track, numbers in zip(tracks, read, strict=True):
-            progress(0.1 + 0.6 * len(self._numbers) / len(tracks))
-            self._numbers[track] = numbers
+        tags = [tag for group in groups for tag in group.tags]
+        read = self._number_reader.read_each((tag.column, tag.label, tag.unit) for tag in tags)
+        for tag, numbers in zip(tags, read, strict=True):
+            progress(0.1 + 0.6 * len(self._numbers) / len(tags))
+            self._numbers[tag] = numbers
         is_data = self._data_rows(stamps, names, broken)
         kind = self._time_kind(stamps)
         is_whole = is_data & ~broken
         series: dict[str, Series] = {}
-        for bundle in bundles:
-            rows = np.arange(len(is_data)) if bundle.rows is None else bundle.rows
-            times = self._times(bundle, stamps, rows, is_data, is_whole)
-            for variable, each in self._series(bundle, times, rows):
-                progress(0.7 + 0.3 * len(series) / len(tracks))
+        for group in groups:
+            rows = np.arange(len(is_data)) if group.rows is None else group.rows
+            times = self._times(group, stamps, rows, is_data, is_whole)
+            for variable, each in self._series(group, times, rows):
+                progress(0.7 + 0.3 * len(series) / len(tags))
                 series[variable] = each
         if not self._is_used.any():
-            variables, reasons = listed(each.variable for each in tracks), self._notes.dropped[:3]
+            variables, reasons = listed(each.variable for each in tags), self._notes.dropped[:3]
             raise NoTableError(
                 " ".join([f"No usable value of {variables} was found.", *reasons]),
                 "Check the export, and states, quality and decimal in [history].",
@@ -75,12 +93,12 @@ class SeriesBuilder:
         rows_read = int(is_data.sum())
         return History(series, kind, rows_read, rows_read - int(self._is_used.sum()))
 
-    def _data_rows(self, stamps: dict[TimeSource, Stamps], names: Names, broken: Flags) -> Flags:
+    def _data_rows(self, stamps: dict[TimeSource, Timestamps], names: VariableNames, broken: Flags) -> Flags:
         has_number = np.zeros(len(broken), np.bool_)
-        for bundle in self._layout.bundles:
-            for track in bundle.tracks:
-                has_number[slice(None) if bundle.rows is None else bundle.rows] |= ~np.isnan(
-                    self._numbers[track].values
+        for group in self._layout.groups:
+            for tag in group.tags:
+                has_number[slice(None) if group.rows is None else group.rows] |= ~np.isnan(
+                    self._numbers[tag].values
                 )
         has_time = (
             np.logical_or.reduce([~np.isnan(each.seconds) for each in stamps.values()]) if stamps else None
@@ -100,7 +118,7 @@ class SeriesBuilder:
             )
         return is_data
 
-    def _time_kind(self, stamps: dict[TimeSource, Stamps]) -> TimeKind:
+    def _time_kind(self, stamps: dict[TimeSource, Timestamps]) -> TimeKind:
         if not stamps:
             self._notes.assumed.append("No column holds the time, so each row is taken as one steady state.")
             return "none"
@@ -112,91 +130,96 @@ class SeriesBuilder:
                 "time_column",
             )
         for source in stamps:
-            if source.spares and not self._options.time_column:
+            if source.unused and not self._options.time_column:
                 self._notes.assumed.append(
                     f"The time is read from {quoted(source.first.label)}, "
-                    f"not from {listed(each.label for each in source.spares)}."
+                    f"not from {listed(each.label for each in source.unused)}."
                 )
         return "dates" if kinds.pop() else "elapsed"
 
     def _times(
-        self, bundle: Bundle, stamps: dict[TimeSource, Stamps], rows: Indices, is_data: Flags, is_whole: Flags
+        self,
+        group: TagGroup,
+        stamps: dict[TimeSource, Timestamps],
+        rows: Indices,
+        is_data: Flags,
+        is_whole: Flags,
     ) -> Floats:
         """NaN for the rows that give no sample."""
         is_sound = is_whole[rows]
-        if bundle.source is None:
+        if group.source is None:
             return np.where(is_sound, np.cumsum(is_data), np.nan)
-        whole = stamps[bundle.source]
+        whole = stamps[group.source]
         offsets = None if whole.offsets is None else whole.offsets[rows]
         own = replace(whole, seconds=np.where(is_sound, whole.seconds[rows], np.nan), offsets=offsets)
-        values = [self._numbers[track].values for track in bundle.tracks]
+        values = [self._numbers[tag].values for tag in group.tags]
         timeless = np.flatnonzero(is_sound & np.isnan(own.seconds))
-        lost = timeless[np.logical_or.reduce([~np.isnan(each[timeless]) for each in values])]
-        if len(lost):
-            self._note_lost(bundle, rows[lost], int(np.isfinite(own.seconds).sum()))
+        untimed = timeless[np.logical_or.reduce([~np.isnan(each[timeless]) for each in values])]
+        if len(untimed):
+            self._note_untimed(group, rows[untimed], int(np.isfinite(own.seconds).sum()))
         if (
             self._layout.kind == "paired"
-            and matching(bundle.source.first.column[timeless].text, "(?i)^resize to").any()
+            and matching(group.source.first.column[timeless].text, "(?i)^resize to").any()
         ):
-            self._notes.warnings.append(cut_short())
-        zone = self._time_reader.zone(bundle.source) if whole.is_dated else None
+            self._notes.warnings.append(CUT_SHORT_WARNING)
+        zone = self._time_reader.zone(group.source) if whole.is_dated else None
         return to_utc(own, zone, values, self._notes)
 
-    def _note_lost(self, bundle: Bundle, lost: Indices, timed: int) -> None:
-        assert bundle.source
-        field, row = bundle.source.first, int(lost[0])
-        cell = " ".join(each.column.cell(row) for each in bundle.source.fields).strip()
+    def _note_untimed(self, group: TagGroup, untimed: Indices, timed: int) -> None:
+        assert group.source
+        field, row = group.source.first, int(untimed[0])
+        cell = " ".join(each.column.cell(row) for each in group.source.fields).strip()
         place = self._table.place(row, field)
         if UNCALCULATED in cell:
             raise _uncalculated(place)
-        if len(lost) > timed:
+        if len(untimed) > timed:
             raise HistoryError(
                 f"Most rows have no time that can be read, such as {quoted(cell)}.",
                 "Write times like 2024-01-31 13:00:00, or set time_column or time_unit in [history].",
                 "time_column",
                 place,
             )
-        of_tag = "" if self._layout.kind == "wide" else f" of {quoted(bundle.tracks[0].label)}"
+        of_tag = "" if self._layout.kind == "wide" else f" of {quoted(group.tags[0].label)}"
         self._notes.dropped.append(
-            f"{counted(len(lost), 'row')}{of_tag} had no readable time, as {quoted(cell)} in {place}."
+            f"{counted(len(untimed), 'row')}{of_tag} had no readable time, as {quoted(cell)} in {place}."
         )
 
-    def _series(self, bundle: Bundle, times: Floats, rows: Indices) -> Iterator[tuple[str, Series]]:
+    def _series(self, group: TagGroup, times: Floats, rows: Indices) -> Iterator[tuple[str, Series]]:
         has_time = ~np.isnan(times)
         shared = times[has_time]
         is_ordered = bool((np.diff(shared) > 0).all())
         is_shared_irregular = is_ordered and is_irregular(shared)
-        for track in bundle.tracks:
-            values, is_sample = self._judged(track, has_time, bundle.source is not None)
-            if not is_sample.any() or not track.column.filled.any():
-                self._notes.warnings.append(f"{quoted(track.label)} is empty.")
+        for tag in group.tags:
+            values, is_sample = self._screened(tag, has_time, group.source is not None)
+            if not is_sample.any() or not tag.column.filled.any():
+                self._notes.warnings.append(f"{quoted(tag.label)} is empty.")
                 continue
             picked: slice | Indices = slice(None) if is_sample.all() else np.flatnonzero(is_sample)
             if not is_ordered:
-                picked = self._ordered(track, times, values, np.flatnonzero(is_sample), rows)
+                picked = self._ordered(tag, times, values, np.flatnonzero(is_sample), rows)
             own_times = shared if is_ordered and is_sample.sum() == len(shared) else times[picked]
             values = values[picked]
-            if bundle.rows is None:
+            if group.rows is None:
                 self._is_used[picked] |= ~np.isnan(values)
             else:
                 self._is_used[rows[picked]] |= ~np.isnan(values)
-            check_values(track.label, values, self._notes)
+            check_values(tag.label, values, self._notes)
             is_uneven = is_shared_irregular if own_times is shared else is_irregular(own_times)
-            is_compressed = bundle.source is not None and (is_uneven or is_interpolated(own_times, values))
-            unit = track.unit or self._numbers[track].unit
-            yield track.variable, Series(own_times, values, track.label, unit, is_compressed)
+            is_compressed = group.source is not None and (is_uneven or is_interpolated(own_times, values))
+            unit = tag.unit or self._numbers[tag].unit
+            yield tag.variable, Series(own_times, values, tag.label, unit, is_compressed)
 
-    def _judged(self, track: Track, has_time: Flags, is_timed: bool) -> tuple[Floats, Flags]:
+    def _screened(self, tag: TagColumn, has_time: Flags, is_timed: bool) -> tuple[Floats, Flags]:
         """The values, with NaN for bad ones, and which of them are samples."""
-        numbers, label = self._numbers[track], quoted(track.label)
+        numbers, label = self._numbers[tag], quoted(tag.label)
         values = numbers.values
         is_sample = has_time
         if self._layout.kind == "wide" and is_timed:
             is_sample = has_time & (
-                track.column.filled if track.doubtful is None else track.column.filled | track.doubtful
+                tag.column.filled if tag.is_bad_quality is None else tag.column.filled | tag.is_bad_quality
             )
-        self._note_words(track, is_sample & np.isnan(values) & track.column.filled)
-        reasons = {} if track.doubtful is None else {"a bad or doubtful quality": track.doubtful}
+        self._note_words(tag, is_sample & np.isnan(values) & tag.column.filled)
+        reasons = {} if tag.is_bad_quality is None else {"a bad or doubtful quality": tag.is_bad_quality}
         for fault in self._options.missing:
             is_rounded = fault % 1 != 0 or abs(fault) > 2**24  # if the historian stores 32-bit floats
             slack = 1e-7 * abs(fault) if is_rounded else 0.0
@@ -207,31 +230,27 @@ class SeriesBuilder:
                 values[is_bad] = np.nan
         return values, is_sample
 
-    def _note_words(self, track: Track, is_word: Flags) -> None:
+    def _note_words(self, tag: TagColumn, is_word: Flags) -> None:
         if not is_word.any():
             return
-        words, which = distinct(track.column[np.flatnonzero(is_word)].as_text())
+        words, which = distinct(tag.column[np.flatnonzero(is_word)].as_text())
         counts = np.bincount(which)
         commonest = {
             words[int(index)].as_py(): int(counts[index])
             for index in np.argsort(-counts, kind="stable")[:100]
         }
-        if commonest.get(UNCALCULATED, 0) > track.column.filled.sum() / 2:
-            raise _uncalculated(quoted(track.label))
-        if says_cut_short(list(commonest)):
-            self._notes.warnings.append(cut_short())
+        if commonest.get(UNCALCULATED, 0) > tag.column.filled.sum() / 2:
+            raise _uncalculated(quoted(tag.label))
+        if any(PI_CUT_SHORT.lower() in word.lower() for word in commonest):
+            self._notes.warnings.append(CUT_SHORT_WARNING)
         shown = list(commonest.items())[: 2 * MOST_LISTED]
         for word, count in shown:
-            self._notes.dropped.append(
-                f"{quoted(track.label)}: {counted(count, 'cell')} said {quoted(word)}."
-            )
+            self._notes.dropped.append(f"{quoted(tag.label)}: {counted(count, 'cell')} said {quoted(word)}.")
         if rest := int(is_word.sum()) - sum(count for _, count in shown):
-            self._notes.dropped.append(
-                f"{quoted(track.label)}: {counted(rest, 'more cell')} held other text."
-            )
+            self._notes.dropped.append(f"{quoted(tag.label)}: {counted(rest, 'more cell')} held other text.")
 
     def _ordered(
-        self, track: Track, times: Floats, values: Floats, samples: Indices, rows: Indices
+        self, tag: TagColumn, times: Floats, values: Floats, samples: Indices, rows: Indices
     ) -> Indices:
         steps = np.diff(times[samples])
         if (steps < 0).any():
@@ -239,11 +258,11 @@ class SeriesBuilder:
             self._notes.assumed.append(f"The rows are {order}.")
         if (steps < 0).all():
             return samples[::-1]
-        kept, conflicts = in_order(times[samples], values[samples])
+        kept, conflicts = sorted_samples(times[samples], values[samples])
         self._is_repeat[rows[np.delete(samples, kept)]] = True
         if conflicts:
             self._notes.warnings.append(
-                f"{quoted(track.label)} is given different values at {counted(conflicts, 'time')}. "
+                f"{quoted(tag.label)} is given different values at {counted(conflicts, 'time')}. "
                 "The last in the file was kept. If they are separate experiments, save each by itself."
             )
         return samples[kept]

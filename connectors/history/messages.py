@@ -1,8 +1,19 @@
-"""Why a file cannot be read, and how its text appears in a message."""
+"""What the user is told: why a file cannot be read, or what was assumed and dropped in reading it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 
 MOST_LISTED = 6
+Progress = Callable[[float], None]  # is told the share done, from 0 to 1
+
+
+@dataclass
+class Notes:
+    """Sentences about a file that could be read."""
+
+    assumed: list[str] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 class HistoryError(Exception):
@@ -52,3 +63,7 @@ def damaged(kind: str, error: BaseException) -> HistoryError:
     return HistoryError(
         f"The {kind} is damaged or incomplete: {quoted(error, 120)}.", "Save or copy it again."
     )
+
+
+def part_of(progress: Progress, start: float, end: float) -> Progress:
+    return lambda share: progress(start + share * (end - start))
