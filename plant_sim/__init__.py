@@ -1,8 +1,12 @@
-"""A discrete-event plant: continuous dynamics behind loops, sensors, disturbances and faults."""
+"""A discrete-event plant: continuous dynamics behind loops, sensors, disturbances and faults.
+
+Start at `parts`, which describes a plant, and `simulator`, which runs one as a connector in virtual time.
+A write passes through `control_system` to the `process`, and a reading comes back through `instruments`.
+`server` puts a simulator behind OPC UA.
+"""
 
 from typing import TYPE_CHECKING, Any
 
-from plant_sim.inputs import InputPath
 from plant_sim.parts import (
     Actuator,
     Batches,
@@ -10,6 +14,7 @@ from plant_sim.parts import (
     Drift,
     Dynamics,
     Follow,
+    InputPath,
     Sensor,
     SensorFault,
     Takeover,

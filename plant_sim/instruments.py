@@ -16,21 +16,27 @@ def random_stream(seed: int, purpose: str) -> np.random.Generator:
 
 
 class Instrument:
+    """A `sample` is taken, is shown after the sensor's delay, and is the `reading` until the next is."""
+
     def __init__(self, name: str, sensor: Sensor, faults: Sequence[SensorFault], seed: int) -> None:
         self._sensor = sensor
         self._faults = faults
         self._random = random_stream(seed, f"sensor {name}")
         self._shown = Reading(math.nan, Quality.BAD)  # until the first result arrives
-        self._memory = math.exp(-sensor.period / sensor.correlation_time) if sensor.correlation_time else 0.0
+        self._autocorrelation = (
+            math.exp(-sensor.period / sensor.correlation_time) if sensor.correlation_time else 0.0
+        )
         self._noise: float | None = None
 
     def sample(self, truth: float, time: float) -> Reading:
         sensor = self._sensor
         value = truth + sensor.bias + sensor.drift * time
         if sensor.noise:
-            fresh, memory = self._random.standard_normal(), self._memory
+            white, correlation = self._random.standard_normal(), self._autocorrelation
             self._noise = (
-                fresh if self._noise is None else memory * self._noise + math.sqrt(1 - memory**2) * fresh
+                white
+                if self._noise is None
+                else correlation * self._noise + math.sqrt(1 - correlation**2) * white
             )
             value += sensor.noise * self._noise
         if self._faults:
@@ -51,7 +57,9 @@ class Instrument:
                 return Reading(shown.value, quality, shown.time)
         return Reading(math.nan, shown.quality, shown.time) if self._active("nan", time, math.inf) else shown
 
-    def _active(self, kind: str, time: float, usual_duration: float) -> list[SensorFault]:
+    def _active(self, kind: str, time: float, default_duration: float) -> list[SensorFault]:
         return [
-            f for f in self._faults if f.kind == kind and f.at <= time < f.at + (f.duration or usual_duration)
+            f
+            for f in self._faults
+            if f.kind == kind and f.at <= time < f.at + (f.duration or default_duration)
         ]

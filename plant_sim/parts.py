@@ -5,12 +5,29 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal, get_args
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from plant_sim.inputs import InputPath, Vector
-
+Vector = NDArray[np.float64]
 SensorFaultKind = Literal["stuck", "bad-quality", "uncertain-quality", "nan", "spike"]
 WriteFaultKind = Literal["refuse", "ignore", "clamp"]
+
+
+@dataclass
+class InputPath:
+    """Between two events, each input is `level + slope*s + decay*exp(-s/lag)`, `s` seconds from now.
+
+    Each array has one value for each input. Steps, ramps, drift and first-order lags all have this form, so
+    they are followed exactly.
+    """
+
+    level: Vector
+    slope: Vector
+    decay: Vector
+    lag: Vector
+
+    def at(self, elapsed: float) -> Vector:
+        return self.level + self.slope * elapsed + self.decay * np.exp(-elapsed / self.lag)
 
 
 @dataclass(frozen=True, kw_only=True)

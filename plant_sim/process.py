@@ -6,13 +6,14 @@ from collections.abc import Generator
 import numpy as np
 import simpy
 
-from plant_sim.inputs import InputPath, Vector
-from plant_sim.parts import Dynamics
+from plant_sim.parts import Dynamics, InputPath, Vector
 
 Steps = Generator[simpy.Event, None, None]
 
 
 class Process:
+    """It is integrated only when something looks at it or changes an input."""
+
     def __init__(self, environment: simpy.Environment, dynamics: Dynamics) -> None:
         self._environment = environment
         self._dynamics = dynamics
@@ -23,33 +24,33 @@ class Process:
         self._path = InputPath(level, np.zeros_like(level), np.zeros_like(level), np.ones_like(level))
         self._drift = np.zeros_like(level)
         self._offset = np.zeros_like(level)
-        self._orders = dict.fromkeys(self._index, 0)
+        self._commands = dict.fromkeys(self._index, 0)
 
     def outputs(self) -> Vector:
-        self._catch_up()
+        self._advance_to_now()
         inputs = self._path.level + self._path.decay
         return np.asarray(self._dynamics.observe(self._time - self._origin, self._state, inputs), dtype=float)
 
     def set_drift(self, name: str, rate: float) -> None:
-        self._catch_up()
+        self._advance_to_now()
         index = self._index[name]
         self._drift[index] += rate
         self._path.slope[index] += rate
 
     def shift(self, name: str, change: float) -> None:
         """Add to an input, whatever else steers it."""
-        self._catch_up()
+        self._advance_to_now()
         index = self._index[name]
         self._path.level[index] += change
         self._offset[index] += change
 
     def run_from(self, state: Vector) -> None:
-        self._catch_up()
+        self._advance_to_now()
         self._state, self._is_stopped, self._origin = state, False, self._time
 
     def stop(self) -> None:
         """The state and the process's own clock stand still."""
-        self._catch_up()
+        self._advance_to_now()
         self._is_stopped = True
 
     def steer(
@@ -64,9 +65,9 @@ class Process:
     ) -> Steps:
         """Take an input to `target`: a ramp while the rate limit binds (or for `over`), then a lag."""
         yield self._environment.timeout(after)
-        self._catch_up()
+        self._advance_to_now()
         index, path = self._index[name], self._path
-        self._orders[name] = order = self._orders[name] + 1
+        self._commands[name] = command = self._commands[name] + 1
         present = path.level[index] + path.decay[index]
         gap = target + self._offset[index] - present
         ramp_time = over or abs(gap) / rate_limit - lag
@@ -74,14 +75,14 @@ class Process:
             ramp = gap / over if over else math.copysign(rate_limit, gap)
             path.level[index], path.decay[index], path.slope[index] = present, 0.0, self._drift[index] + ramp
             yield self._environment.timeout(ramp_time)
-            if self._orders[name] != order:  # a later order took over
+            if self._commands[name] != command:  # a later command took over
                 return
-            self._catch_up()
+            self._advance_to_now()
             present = path.level[index]
         path.level[index], path.slope[index] = target + self._offset[index], self._drift[index]
         path.decay[index], path.lag[index] = (present - path.level[index], lag) if lag else (0.0, 1.0)
 
-    def _catch_up(self) -> None:
+    def _advance_to_now(self) -> None:
         duration = self._environment.now - self._time
         if duration > 0:
             if self._is_stopped:
@@ -89,7 +90,8 @@ class Process:
             elif len(self._state):
                 advance = self._dynamics.advance or self._integrate
                 self._state = advance(self._time - self._origin, self._state, duration, self._path)
-            self._path._shift(duration)
+            self._path.level += self._path.slope * duration
+            self._path.decay *= np.exp(-duration / self._path.lag)
             self._time = self._environment.now
 
     def _integrate(self, time: float, state: Vector, duration: float, path: InputPath) -> Vector:

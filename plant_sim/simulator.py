@@ -11,7 +11,6 @@ import simpy
 from connectors import Clock, Connector, Reading
 from connectors.handshake import BATCH
 from plant_sim.control_system import ControlSystem
-from plant_sim.inputs import Vector
 from plant_sim.instruments import Instrument, random_stream
 from plant_sim.parts import (
     Actuator,
@@ -24,6 +23,7 @@ from plant_sim.parts import (
     Sensor,
     SensorFault,
     Takeover,
+    Vector,
     Wander,
     WriteFault,
 )
@@ -174,10 +174,12 @@ class Simulator(Connector):
 
     def _wander(self, wander: Wander, seed: int) -> Steps:
         random = random_stream(seed, f"wander {wander.name}")
-        memory, offset = math.exp(-1 / _WANDER_STEPS), 0.0
+        correlation, offset = math.exp(-1 / _WANDER_STEPS), 0.0
         while True:
             yield self._environment.timeout(wander.correlation_time / _WANDER_STEPS)
-            change = (memory - 1) * offset + wander.std * math.sqrt(1 - memory**2) * random.standard_normal()
+            change = (correlation - 1) * offset + wander.std * math.sqrt(
+                1 - correlation**2
+            ) * random.standard_normal()
             offset += change
             self._process.shift(wander.name, change)
 

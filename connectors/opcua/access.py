@@ -1,8 +1,8 @@
-"""Where a server is, and what is needed to be let in."""
+"""Where a server is, and the security settings, files and password that are needed to log in."""
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
@@ -11,13 +11,20 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 
 from connectors.addresses import check_url
-from connectors.opcua.certificates import application_uri, as_pem, parse_certificates, parse_private_key
-from connectors.opcua.security import conflict
+from connectors.opcua.certificates import (
+    PinnedCertificate,
+    TrustedCertificates,
+    application_uri,
+    as_pem,
+    parse_certificates,
+    parse_private_key,
+)
 from connectors.opcua.text import decode, printable
-from connectors.opcua.trust import Pinned, Trusted
 
 Parsed = TypeVar("Parsed")
 
+SECURITY_CHOICES = ("none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")  # weakest first
+_CERTIFICATE_KEYS = ("certificate", "private_key", "server_certificate", "trusted")
 _LARGEST_FILE = 1_000_000
 _CERTIFICATE_SUFFIXES = (".der", ".pem", ".crt", ".cer")
 
@@ -34,7 +41,7 @@ class AccessError(ValueError):
 class Encryption:
     chain: list[x509.Certificate]  # this client's certificate first
     private_key: RSAPrivateKey = field(repr=False)
-    server: Pinned | Trusted
+    server: PinnedCertificate | TrustedCertificates
 
 
 @dataclass(frozen=True)
@@ -99,11 +106,11 @@ def _client_chain(path: Path) -> list[x509.Certificate]:
     return chain
 
 
-def _pinned(path: Path) -> Pinned:
-    return Pinned(read_certificates(path)[0])
+def _pinned(path: Path) -> PinnedCertificate:
+    return PinnedCertificate(read_certificates(path)[0])
 
 
-def _trusted(folder: Path) -> Trusted:
+def _trusted(folder: Path) -> TrustedCertificates:
     try:
         files = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     except OSError as error:
@@ -120,7 +127,7 @@ def _trusted(folder: Path) -> Trusted:
             f"named {', '.join(f'*{suffix}' for suffix in _CERTIFICATE_SUFFIXES)}."
         )
     lists = [_parse_file(path, _parse_revocations) for path in files if path.suffix.lower() == ".crl"]
-    return Trusted(certificates, lists)
+    return TrustedCertificates(certificates, lists)
 
 
 def _parse_revocations(data: bytes) -> x509.CertificateRevocationList:
@@ -172,3 +179,40 @@ def _read(path: Path) -> bytes:
     if len(data) > _LARGEST_FILE:
         raise ValueError("is too large. Check that it is the right file.")
     return data
+
+
+def conflict(security: str, given: Collection[str]) -> str | None:
+    """What is wrong with giving just these keys of [connector], with the remedy."""
+    if security not in SECURITY_CHOICES:
+        return f"security must be one of {', '.join(SECURITY_CHOICES)}."
+    return _certificate_conflict(security, given) or _login_conflict(given)
+
+
+def _certificate_conflict(security: str, given: Collection[str]) -> str | None:
+    if security == "none":
+        if unused := [key for key in _CERTIFICATE_KEYS if key in given]:
+            return (
+                f'security = "none" encrypts nothing and checks no certificate. Remove {", ".join(unused)}, '
+                'or choose a policy such as "Basic256Sha256".'
+            )
+    elif "certificate" not in given or "private_key" not in given:
+        return "an encrypted link needs certificate and private_key. Make them with `rto certificate`."
+    elif "server_certificate" in given and "trusted" in given:
+        return "server_certificate and trusted are two ways to know the server. Keep one."
+    elif "server_certificate" not in given and "trusted" not in given:
+        return (
+            "an encrypted link must know its server. Add server_certificate, which "
+            "`rto certificate --server URL` fetches, or trusted, a folder of certificates."
+        )
+    return None
+
+
+def _login_conflict(given: Collection[str]) -> str | None:
+    sources = [key for key in ("password_env", "password_file") if key in given]
+    if len(sources) > 1:
+        return "password_env and password_file are two ways to give the password. Keep one."
+    if "user" in given and not sources:
+        return "user needs a password. Add password_env, a variable's name, or password_file."
+    if sources and "user" not in given:
+        return f"{sources[0]} needs a user. Add one."
+    return None

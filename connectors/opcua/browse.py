@@ -8,11 +8,10 @@ from asyncua import ua
 
 from connectors.addresses import Address
 from connectors.opcua.access import Access
-from connectors.opcua.nodes import Namespaces
+from connectors.opcua.conversions import Namespaces, content, quality_of, standard_node
 from connectors.opcua.services import Services
 from connectors.opcua.session import Session
 from connectors.opcua.text import printable
-from connectors.opcua.values import content, quality_of, standard_node
 from connectors.opcua.variables import NodeVariable, describe
 from connectors.port import ConnectorError
 
@@ -25,7 +24,7 @@ _ACCESS = {(True, True): "read-write", (True, False): "read", (False, True): "wr
 
 
 @dataclass(frozen=True)
-class Listed:
+class ListedVariable:
     """`address` is exactly the server's, so it may hold any character."""
 
     path: str
@@ -37,18 +36,23 @@ class Listed:
 
 
 @dataclass(frozen=True)
-class _Place:
+class _TreeNode:
     node: ua.NodeId
     path: str
     is_variable: bool
 
 
-def browse(access: Access, under: Address | None, containing: str, limit: int) -> tuple[list[Listed], bool]:
-    """The variables whose path or address contains that text, and whether a bound cut the search short."""
+def browse(
+    access: Access, under: Address | None, containing: str, limit: int
+) -> tuple[list[ListedVariable], bool]:
+    """The variables whose path or address contains that text, and whether `limit` or MOST_NODES cut it short.
 
-    async def find_start(services: Services) -> _Place:
+    The search starts `under` that node, or at the server's Objects folder. Raises ConnectorError.
+    """
+
+    async def find_start(services: Services) -> _TreeNode:
         if under is None:
-            return _Place(standard_node(ua.ObjectIds.ObjectsFolder), "", False)
+            return _TreeNode(standard_node(ua.ObjectIds.ObjectsFolder), "", False)
         try:
             node = Namespaces(services.namespaces).node(under)
         except ValueError as error:
@@ -56,9 +60,9 @@ def browse(access: Access, under: Address | None, containing: str, limit: int) -
         [described] = await describe(services, [node])
         if described.absent in ("BadNodeIdUnknown", "BadNodeIdInvalid"):
             raise ConnectorError("the server has no such node to start from. Check its identifier.")
-        return _Place(node, "", not described.absent)
+        return _TreeNode(node, "", not described.absent)
 
-    async def search(services: Services) -> tuple[list[Listed], bool]:
+    async def search(services: Services) -> tuple[list[ListedVariable], bool]:
         namespaces = Namespaces(services.namespaces)
         places, truncated = await _walk(services, start, containing.casefold(), limit)
         variables = await describe(services, [place.node for place in places])
@@ -73,11 +77,13 @@ def browse(access: Access, under: Address | None, containing: str, limit: int) -
         session.close()
 
 
-async def _walk(services: Services, start: _Place, containing: str, limit: int) -> tuple[list[_Place], bool]:
+async def _walk(
+    services: Services, start: _TreeNode, containing: str, limit: int
+) -> tuple[list[_TreeNode], bool]:
     """Breadth first, so that a variable is listed once, under its shortest path."""
     namespaces = Namespaces(services.namespaces)
     seen, waiting = {start.node, *_HOUSEKEEPING}, deque([start])
-    found: list[_Place] = []
+    found: list[_TreeNode] = []
     while waiting:
         parents = [waiting.popleft() for _ in range(min(len(waiting), _NODES_AT_ONCE))]
         children = await services.references(
@@ -101,7 +107,7 @@ async def _walk(services: Services, start: _Place, containing: str, limit: int) 
     return found, False
 
 
-def _child(parent: _Place, reference: ua.ReferenceDescription, namespaces: Namespaces) -> _Place | None:
+def _child(parent: _TreeNode, reference: ua.ReferenceDescription, namespaces: Namespaces) -> _TreeNode | None:
     """A variable's members count, as a structure's do, but not its properties, such as its unit."""
     node = namespaces.local(reference.NodeId)
     if (
@@ -112,12 +118,12 @@ def _child(parent: _Place, reference: ua.ReferenceDescription, namespaces: Names
         return None
     name = reference.BrowseName.Name or reference.DisplayName.Text or "?"
     path = printable(f"{parent.path}/{name}" if parent.path else name, _LONGEST_PATH)
-    return _Place(node, path, reference.NodeClass == ua.NodeClass.Variable)
+    return _TreeNode(node, path, reference.NodeClass == ua.NodeClass.Variable)
 
 
-def _listed(path: str, address: str, variable: NodeVariable) -> Listed:
+def _listed(path: str, address: str, variable: NodeVariable) -> ListedVariable:
     access = _ACCESS[variable.readable, variable.writable]
-    return Listed(
+    return ListedVariable(
         path, address, variable.type_name, access, _shown(variable), quality_of(variable.value).value
     )
 

@@ -14,7 +14,7 @@ from typing import TypeVar
 
 from asyncua import Client, ua
 
-from connectors.opcua.values import standard_node
+from connectors.opcua.conversions import standard_node
 
 Result = TypeVar("Result")
 
@@ -37,6 +37,8 @@ logging.getLogger("asyncua").addHandler(logging.NullHandler())
 
 
 class Channel:
+    """Call `connect` and `secure`, log in through `client`, and then call `keep_alive`."""
+
     def __init__(self, url: str, timeout: float) -> None:
         self.client = Client(url, timeout=timeout)
         self.client.name = self.client.description = "plant-rto"
@@ -44,12 +46,12 @@ class Channel:
         self.client.session_timeout = 1000 * _SESSION_SECONDS
         # An answer that crosses a renewal is judged by asyncua against the server's clock, which may be far
         # out. So requests and renewals take turns.
-        self._turn = asyncio.Lock()
-        self._upkeep: list[asyncio.Task[None]] = []
+        self._lock = asyncio.Lock()
+        self._keep_alive_tasks: list[asyncio.Task[None]] = []
         self._failure: Exception | None = None
         self._secured = False
 
-    async def greet(self) -> None:
+    async def connect(self) -> None:
         await self.client.connect_socket()
         await self.client.send_hello()
 
@@ -60,13 +62,13 @@ class Channel:
     def keep_alive(self) -> None:
         """Renew the keys and touch the session, within the times that the server has granted."""
         client = self.client
-        self._upkeep = [
+        self._keep_alive_tasks = [
             asyncio.create_task(self._repeat(self._renew, lambda: 0.75 * client.secure_channel_timeout)),
             asyncio.create_task(self._repeat(self._touch, lambda: client.session_timeout / 4)),
         ]
 
     async def request(self, send: Callable[[], Awaitable[Result]]) -> Result:
-        async with self._turn:
+        async with self._lock:
             if self._failure is not None:
                 raise self._failure
             return await send()
@@ -74,7 +76,7 @@ class Channel:
     async def close(self, patience: float) -> None:
         """Say goodbye if the server answers within `patience` seconds. Nothing is sent afterwards."""
         self._failure = ConnectionError("closed")
-        for task in self._upkeep:
+        for task in self._keep_alive_tasks:
             task.cancel()
         protocol = self.client.uaclient.protocol
         if protocol is None or (transport := protocol.transport) is None:

@@ -9,12 +9,11 @@ from asyncua import ua
 from connectors.addresses import SIMULATOR_NAMESPACE, SIMULATOR_SPEED, SIMULATOR_TIME, Address
 from connectors.opcua.access import Access
 from connectors.opcua.clock import LinkClock
+from connectors.opcua.conversions import WHOLE_RANGES, Namespaces, to_data_value, to_reading
 from connectors.opcua.explain import refusal, status_name
-from connectors.opcua.nodes import Namespaces
 from connectors.opcua.services import Services, attribute_of
 from connectors.opcua.session import Session
 from connectors.opcua.tags import Tags, find_tags, uses_of
-from connectors.opcua.values import WHOLE_RANGES, to_data_value, to_reading
 from connectors.port import Connector, ConnectorError, Reading
 
 # A gateway answers these when the device behind it fell silent, perhaps after taking the value.

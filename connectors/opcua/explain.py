@@ -97,7 +97,7 @@ def status_of(error: BaseException) -> str | None:
 def refusal(code: int) -> str:
     """Why a write was refused, as a clause."""
     name = status_name(code)
-    return f"{_REFUSALS.get(name) or _standard_words(code)} ({name})"
+    return f"{_REFUSALS.get(name) or _standard_description(code)} ({name})"
 
 
 def sentence(words: tuple[str, str], error: BaseException) -> str:
@@ -110,7 +110,7 @@ def explain(error: BaseException, timeout: float) -> str:
         case ConnectorError():
             return str(error)
         case ua.UaStatusCodeError():
-            otherwise = (_standard_words(error.code), "See the server's log.")
+            otherwise = (_standard_description(error.code), "See the server's log.")
             words = _LINK_FAULTS.get(status_name(error.code), otherwise)
         case TimeoutError():
             words = (
@@ -139,6 +139,6 @@ def explain(error: BaseException, timeout: float) -> str:
     return sentence(words, error)
 
 
-def _standard_words(code: int) -> str:
+def _standard_description(code: int) -> str:
     description: str = get_name_and_doc(code & CODE_MASK)[1]
     return f'the server says "{description.rstrip(".")}"'

@@ -1,16 +1,34 @@
 """The steps from a socket to an active session, and what a failure at each one means."""
 
+from dataclasses import dataclass
+from typing import Any
+
 from asyncua import ua
+from asyncua.crypto import security_policies
 from cryptography import x509
 
 from connectors.opcua.access import Access, Credentials, Encryption
-from connectors.opcua.certificates import application_uri, out_of_date, thumbprint
+from connectors.opcua.certificates import (
+    PinnedCertificate,
+    application_uri,
+    out_of_date,
+    parse_certificates,
+    thumbprint,
+)
 from connectors.opcua.channel import Channel
-from connectors.opcua.discovery import POLICIES, ServerEndpoint, discover
 from connectors.opcua.explain import NOT_TRUSTED, sentence, status_of
-from connectors.opcua.trust import Pinned
+from connectors.opcua.text import printable
 from connectors.port import ConnectorError
 
+POLICIES: dict[str, Any] = {  # asyncua's base class does not declare their constructor
+    "Basic256Sha256": security_policies.SecurityPolicyBasic256Sha256,
+    "Aes128Sha256RsaOaep": security_policies.SecurityPolicyAes128Sha256RsaOaep,
+    "Aes256Sha256RsaPss": security_policies.SecurityPolicyAes256Sha256RsaPss,
+}
+_SECURITY_NAMES = {
+    (security_policies.SecurityPolicyNone.URI, ua.MessageSecurityMode.None_): "none",
+    **{(policy.URI, ua.MessageSecurityMode.SignAndEncrypt): name for name, policy in POLICIES.items()},
+}
 _NO_ANONYMOUS = (
     "the server does not allow anonymous clients",
     "Add user, with password_env or password_file.",
@@ -24,21 +42,57 @@ _REFUSED_LOGIN = ("BadIdentityTokenInvalid", "BadIdentityTokenRejected", "BadUse
 _DISTRUST = (None, "BadSecurityChecksFailed", "BadCertificateUntrusted")
 
 
-async def log_in(scout: Channel, channel: Channel, access: Access, credentials: Credentials) -> None:
-    """`scout` only asks what the server offers. The security in `access` is used, or nothing is."""
-    offer = await _find_offer(scout, access)
+@dataclass(frozen=True)
+class ServerEndpoint:
+    """Anyone may ask for a server's endpoints, so nothing here proves who answered."""
+
+    url: str
+    certificate: bytes
+    takes_anonymous: bool
+    takes_password: bool
+
+    def chain(self) -> list[x509.Certificate]:
+        try:
+            return parse_certificates(self.certificate)
+        except ValueError:
+            raise ConnectorError(
+                "the server shows no readable certificate. Make a new one on the server."
+            ) from None
+
+
+async def discover(channel: Channel) -> dict[str, ServerEndpoint]:
+    """The endpoints that this client can use, by their `security`. It takes a connected channel."""
+    await channel.secure()
+    endpoints: dict[str, ServerEndpoint] = {}
+    for listed in await channel.client.get_endpoints() or []:
+        security = _SECURITY_NAMES.get((listed.SecurityPolicyUri, listed.SecurityMode))
+        if security and (listed.EndpointUrl or "").startswith("opc.tcp"):
+            logins = {policy.TokenType for policy in listed.UserIdentityTokens or []}
+            endpoint = ServerEndpoint(
+                url=printable(listed.EndpointUrl),
+                certificate=listed.ServerCertificate or b"",
+                takes_anonymous=not logins or ua.UserTokenType.Anonymous in logins,
+                takes_password=ua.UserTokenType.UserName in logins,  # else asyncua would send it in clear
+            )
+            endpoints.setdefault(security, endpoint)
+    return endpoints
+
+
+async def log_in(discovery: Channel, channel: Channel, access: Access, credentials: Credentials) -> None:
+    """`discovery` only asks what the server offers. The security in `access` is used, or nothing is."""
+    endpoint = await _find_endpoint(discovery, access)
     encryption = credentials.encryption
     if encryption:
-        _encrypt(channel, access.security, encryption, _server_certificate(encryption, offer))
+        _encrypt(channel, access.security, encryption, _server_certificate(encryption, endpoint))
     try:
-        await channel.greet()
+        await channel.connect()
         await _secure(channel, encryption)
         await channel.client.create_session()
         await channel.client.activate_session(access.user, credentials.password)
     except ua.UaStatusCodeError as error:
         status = status_of(error)
-        if status == "BadTcpEndpointUrlInvalid" and offer:
-            words = (f"the server does not accept this url, and calls itself {offer.url}", "Use that url.")
+        if status == "BadTcpEndpointUrlInvalid" and endpoint:
+            words = (f"the server does not accept this url, and calls itself {endpoint.url}", "Use that url.")
         elif not access.user and status in _REFUSED_LOGIN:
             words = _NO_ANONYMOUS
         else:
@@ -47,38 +101,38 @@ async def log_in(scout: Channel, channel: Channel, access: Access, credentials: 
     channel.keep_alive()
 
 
-async def _find_offer(scout: Channel, access: Access) -> ServerEndpoint | None:
+async def _find_endpoint(discovery: Channel, access: Access) -> ServerEndpoint | None:
     """None if the server will not list its endpoints; it may let this client in all the same."""
-    await scout.greet()
+    await discovery.connect()
     try:
-        offers = await discover(scout)
+        endpoints = await discover(discovery)
     except TimeoutError:
         raise
     except Exception:
         return None
     finally:
-        await scout.close(patience=0.1)
-    offer = offers.get(access.security)
-    if offer is None:
+        await discovery.close(patience=0.1)
+    endpoint = endpoints.get(access.security)
+    if endpoint is None:
         kind = "unsecured" if access.security == "none" else f"{access.security} SignAndEncrypt"
-        choices = " or ".join(f'"{name}"' for name in offers)
-        remedy = f"Set security to {choices}" if offers else f"Enable one of {', '.join(POLICIES)} there"
+        choices = " or ".join(f'"{name}"' for name in endpoints)
+        remedy = f"Set security to {choices}" if endpoints else f"Enable one of {', '.join(POLICIES)} there"
         raise ConnectorError(f"the server has no {kind} endpoint. {remedy}.")
-    if access.user and not offer.takes_password:
+    if access.user and not endpoint.takes_password:
         raise ConnectorError("the server takes no user and password here. Remove them, or enable them there.")
-    if not access.user and not offer.takes_anonymous:
+    if not access.user and not endpoint.takes_anonymous:
         raise ConnectorError(". ".join(_NO_ANONYMOUS))
-    return offer
+    return endpoint
 
 
-def _server_certificate(encryption: Encryption, offer: ServerEndpoint | None) -> x509.Certificate:
+def _server_certificate(encryption: Encryption, endpoint: ServerEndpoint | None) -> x509.Certificate:
     """Only the holder of this certificate's key can read what is sent, which is the proof of identity."""
-    if offer is not None:
-        chain = offer.chain()
+    if endpoint is not None:
+        chain = endpoint.chain()
         if objection := encryption.server.objection(chain):
             raise ConnectorError(objection)
         return chain[0]
-    if isinstance(encryption.server, Pinned):
+    if isinstance(encryption.server, PinnedCertificate):
         return encryption.server.certificate
     raise ConnectorError(
         "the server will not show its certificate. Export it there, and give it as server_certificate."

@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 from asyncua import ua
 
 from connectors.opcua.channel import Channel
+from connectors.opcua.conversions import content, standard_node
 from connectors.opcua.explain import status_of
-from connectors.opcua.values import content, standard_node
 from connectors.port import ConnectorError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MODEST_BATCH = 500
+_DEFAULT_BATCH = 500
 _LIMITS = {
     "read": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
     "write": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
@@ -50,9 +50,9 @@ class Services:
         self.namespaces: list[str] = []
         self._channel = channel
         self._client = channel.client.uaclient
-        self._batch = dict.fromkeys(_LIMITS, _MODEST_BATCH)
+        self._batch = dict.fromkeys(_LIMITS, _DEFAULT_BATCH)
 
-    async def learn_server(self) -> None:
+    async def read_capabilities(self) -> None:
         limits = [attribute_of(standard_node(node)) for node in _LIMITS.values()]
         namespaces, *sizes = map(content, await self._read([_NAMESPACE_ARRAY, *limits]))
         if not isinstance(namespaces, list):

@@ -9,9 +9,8 @@ from typing import TypeVar
 
 from connectors.opcua.access import Access, AccessError
 from connectors.opcua.channel import Channel
-from connectors.opcua.discovery import ServerEndpoint, discover
 from connectors.opcua.explain import explain
-from connectors.opcua.login import log_in
+from connectors.opcua.login import ServerEndpoint, discover, log_in
 from connectors.opcua.services import Services
 from connectors.port import ConnectorError
 
@@ -31,7 +30,7 @@ class Session:
         self._access = access
         self._url = access.url.strip()
         self._timeout = min(access.timeout, _LONGEST_TIMEOUT)
-        self._scout = Channel(self._url, self._timeout)
+        self._discovery = Channel(self._url, self._timeout)
         self._channel = Channel(self._url, self._timeout)
         self._services = Services(self._channel)
         self._running: tuple[asyncio.AbstractEventLoop, threading.Thread] | None = None
@@ -45,18 +44,18 @@ class Session:
             raise ConnectorError(self._located(str(error), "cannot connect: ")) from None
 
         async def begin(services: Services) -> Result:
-            await log_in(self._scout, self._channel, self._access, credentials)
-            await services.learn_server()
+            await log_in(self._discovery, self._channel, self._access, credentials)
+            await services.read_capabilities()
             return await prepare(services)
 
         return self.run(begin, "cannot connect: ")
 
-    def offers(self) -> dict[str, ServerEndpoint]:
+    def endpoints(self) -> dict[str, ServerEndpoint]:
         """Ask what the server offers, in place of opening."""
 
         async def ask(_: Services) -> dict[str, ServerEndpoint]:
-            await self._scout.greet()
-            return await discover(self._scout)
+            await self._discovery.connect()
+            return await discover(self._discovery)
 
         try:
             return self.run(ask, "cannot connect: ")
@@ -98,7 +97,7 @@ class Session:
         patience = min(patience, self._timeout)
         try:
             with suppress(Exception):
-                asyncio.run_coroutine_threadsafe(self._wind_up(patience), loop).result(patience + _PATIENCE)
+                asyncio.run_coroutine_threadsafe(self._shut_down(patience), loop).result(patience + _PATIENCE)
         finally:
             loop.call_soon_threadsafe(loop.stop)
         thread.join(_PATIENCE)
@@ -112,11 +111,11 @@ class Session:
             self._running = loop, thread
         return self._running[0]
 
-    async def _wind_up(self, patience: float) -> None:
+    async def _shut_down(self, patience: float) -> None:
         for task in asyncio.all_tasks() - {asyncio.current_task()}:
             task.cancel()
         await self._channel.close(patience)
-        await self._scout.close(0)
+        await self._discovery.close(0)
 
     def _located(self, message: str, failure: str) -> str:
         return "\n".join(f"{self._url}: {failure}{line}" for line in message.split("\n"))

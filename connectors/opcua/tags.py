@@ -7,7 +7,7 @@ from typing import NamedTuple
 from asyncua import ua
 
 from connectors.addresses import Address
-from connectors.opcua.nodes import Namespaces
+from connectors.opcua.conversions import Namespaces
 from connectors.opcua.services import Services, attribute_of
 from connectors.opcua.text import printable
 from connectors.opcua.variables import NodeVariable, describe
@@ -21,8 +21,8 @@ _ABSENCES = {
 }
 
 
-class Use(NamedTuple):
-    """One address of one name. One that is neither read nor written must still be there."""
+class TagUse(NamedTuple):
+    """One address of one name. It is read unless it is a write `target`, which is not always `written`."""
 
     name: str
     text: str
@@ -31,7 +31,7 @@ class Use(NamedTuple):
     written: bool
 
 
-class Target(NamedTuple):
+class WriteTarget(NamedTuple):
     node: ua.NodeId
     kind: ua.VariantType
 
@@ -41,26 +41,26 @@ class Tags:
     """Valid for the session that found them."""
 
     sources: dict[str, ua.ReadValueId]
-    targets: dict[str, Target]
+    targets: dict[str, WriteTarget]
 
 
-def uses_of(tags: Mapping[str, str], write_to: Mapping[str, str], writable: Collection[str]) -> list[Use]:
+def uses_of(tags: Mapping[str, str], write_to: Mapping[str, str], writable: Collection[str]) -> list[TagUse]:
     """Raises ValueError for a malformed address, or a writable name without one."""
-    if homeless := [name for name in writable if name not in tags and name not in write_to]:
-        raise ValueError(f"writable names {', '.join(homeless)}, which has no address. Add one to tags.")
+    if unaddressed := [name for name in writable if name not in tags and name not in write_to]:
+        raise ValueError(f"writable names {', '.join(unaddressed)}, which has no address. Add one to tags.")
     targets = {name: tags[name] for name in writable if name in tags} | dict(write_to)
     written = set(writable)
     return [
-        *(Use(name, text, Address.parse(text), False, False) for name, text in tags.items()),
-        *(Use(name, text, Address.parse(text), True, name in written) for name, text in targets.items()),
+        *(TagUse(name, text, Address.parse(text), False, False) for name, text in tags.items()),
+        *(TagUse(name, text, Address.parse(text), True, name in written) for name, text in targets.items()),
     ]
 
 
-async def find_tags(services: Services, uses: list[Use]) -> Tags:
+async def find_tags(services: Services, uses: list[TagUse]) -> Tags:
     """Raises ConnectorError with all that are unusable."""
     namespaces = Namespaces(services.namespaces)
-    nodes: dict[Use, ua.NodeId] = {}
-    faults: dict[Use, str] = {}
+    nodes: dict[TagUse, ua.NodeId] = {}
+    faults: dict[TagUse, str] = {}
     for use in uses:
         try:
             nodes[use] = namespaces.node(use.address)
@@ -77,14 +77,14 @@ async def find_tags(services: Services, uses: list[Use]) -> Tags:
         elif use.target and writers.setdefault(node, use.name) != use.name:
             faults[use] = f"{writers[node]} is written to the same variable. Give each its own."
         elif use.written and variable.kind:
-            tags.targets[use.name] = Target(node, variable.kind)
+            tags.targets[use.name] = WriteTarget(node, variable.kind)
         tags.sources.setdefault(use.name, attribute_of(node))
     if faults:
         raise ConnectorError(_report({use: faults[use] for use in uses if use in faults}))
     return tags
 
 
-def _fault(use: Use, variable: NodeVariable) -> str | None:
+def _fault(use: TagUse, variable: NodeVariable) -> str | None:
     if variable.absent:
         otherwise = f"the server will not describe it ({variable.absent}). Check this user's rights."
         return _ABSENCES.get(variable.absent, otherwise)
@@ -98,7 +98,7 @@ def _fault(use: Use, variable: NodeVariable) -> str | None:
     return None
 
 
-def _report(faults: Mapping[Use, str]) -> str:
+def _report(faults: Mapping[TagUse, str]) -> str:
     """A line for each cause, since one wrong namespace may fail thousands of tags."""
     by_cause: dict[str, dict[str, None]] = {}
     for use, fault in faults.items():

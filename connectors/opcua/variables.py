@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 from asyncua import ua
 
+from connectors.opcua.conversions import RANGES, Namespaces, content
 from connectors.opcua.explain import status_name
-from connectors.opcua.nodes import Namespaces
 from connectors.opcua.services import Services, attribute_of
-from connectors.opcua.values import RANGES, content
 
 _ATTRIBUTES = (
     ua.AttributeIds.DataType,

@@ -12,7 +12,7 @@ from rto.cli.arguments import Json
 from rto.errors import InputError, excerpt
 
 if TYPE_CHECKING:
-    from connectors.opcua.browse import Listed
+    from connectors.opcua.browse import ListedVariable
     from rto.jobs.opcua_browse import BrowseResult
     from rto.jobs.opcua_certificates import CertificateResult
 
@@ -95,7 +95,7 @@ def _listing(result: "BrowseResult") -> Iterator[str]:
         yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
 
 
-def _value(variable: "Listed") -> str:
+def _value(variable: "ListedVariable") -> str:
     match value := variable.value:
         case None:
             return ""

@@ -9,7 +9,7 @@ from rto.jobs.history.backtest import Backtest
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.records.results import CheckResult
 from rto.runtime.assembly import Assembly, assemble, of_kind
-from rto.runtime.history.warm_start import past_of
+from rto.runtime.history.warm_start import read_warm_start
 from rto.runtime.opcua_link import build_opcua
 from rto.runtime.simulated_plant import build_simulator
 from rto.runtime.warnings import warnings_about
@@ -72,7 +72,7 @@ def _check_the_run(optimiser: Assembly) -> list[str]:
     application = optimiser.application
     if application.connector_kind == "history":
         return Backtest(application, [], None, None, silently).job.warnings
-    warnings = warnings_about(application, optimiser) + past_of(optimiser, [], silently).warnings
+    warnings = warnings_about(application, optimiser) + read_warm_start(optimiser, [], silently).warnings
     if not application.simulated:
         return warnings + _check_tags(application)
     build_simulator(application, seed=0)

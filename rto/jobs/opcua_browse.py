@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from connectors import ConnectorError
 from connectors.addresses import Address, check_url
 from connectors.opcua.access import Access
-from connectors.opcua.browse import MOST_NODES, Listed, browse
+from connectors.opcua.browse import MOST_NODES, ListedVariable, browse
 from rto.config.connection import Connection
 from rto.config.files import read_file
 from rto.config.tables import validate
@@ -20,7 +20,7 @@ _MEANT_AS_URL = re.compile(r"://|^opc\.tcp|:[0-9]+(/|$)|:[^/\\]*@")
 class BrowseResult:
     status: str
     url: str
-    variables: list[Listed]
+    variables: list[ListedVariable]
     truncated: bool
     warnings: list[str]
 

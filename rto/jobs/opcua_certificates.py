@@ -12,7 +12,7 @@ from cryptography import x509
 
 from connectors import ConnectorError
 from connectors.opcua import certificates
-from connectors.opcua.security import SECURITY_CHOICES
+from connectors.opcua.access import SECURITY_CHOICES
 from connectors.opcua.session import Session
 from connectors.opcua.text import printable
 from rto.errors import InputError, RtoError
@@ -65,10 +65,10 @@ def fetch_certificate(folder: Path, url: str) -> CertificateResult:
     """The certificate comes over an open link, so only its thumbprint can show whose it is."""
     access = open_access(url, "--server")
     try:
-        offers = Session(access).offers()
+        endpoints = Session(access).endpoints()
     except ConnectorError as error:
         raise RtoError(str(error)) from None
-    offered = [name for name in SECURITY_CHOICES if name in offers]
+    offered = [name for name in SECURITY_CHOICES if name in endpoints]
     if not offered or offered[-1] == "none":
         raise RtoError(
             f"{access.url}: the server has no encrypted endpoint that this client can use. "
@@ -76,7 +76,7 @@ def fetch_certificate(folder: Path, url: str) -> CertificateResult:
         )
     strongest = offered[-1]
     try:
-        certificate = offers[strongest].chain()[0]
+        certificate = endpoints[strongest].chain()[0]
     except ConnectorError as error:
         raise RtoError(f"{access.url}: {error}") from None
     path, data = folder / "server.der", certificates.der(certificate)

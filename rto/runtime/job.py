@@ -19,7 +19,7 @@ from rto.journal.schema import is_blank, open_for_reading, reporting_failures
 from rto.model.application import Compiled, compiled
 from rto.records.run import Orders, Run
 from rto.runtime.assembly import Assembly, assemble
-from rto.runtime.history.warm_start import Past, past_of
+from rto.runtime.history.warm_start import WarmStartData, read_warm_start
 from rto.runtime.opcua_link import build_opcua
 from rto.runtime.operator.orders import in_words, still_standing, under
 from rto.runtime.pace import Pace
@@ -103,7 +103,7 @@ class Job:
                 f"{self.path}: by the operator's orders, {standing}. The console can lift them."
             )
         # A journal that is resumed has its own.
-        self.past = Past() if runs else past_of(self.optimiser, warm_start, on_progress)
+        self.past = WarmStartData() if runs else read_warm_start(self.optimiser, warm_start, on_progress)
         self.warnings += self.past.warnings
         if runs and warm_start:
             self.warnings.append(

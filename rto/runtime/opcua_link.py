@@ -43,8 +43,7 @@ def build_opcua(application: Compiled, is_approved: bool = False) -> connectors.
 def checked_access(settings: Connection, origins: Origins) -> "Access":
     """Raises InputError unless the url, the files and the password can all be used."""
     # A simulation need not import cryptography.
-    from connectors.opcua.access import Access, AccessError
-    from connectors.opcua.security import conflict
+    from connectors.opcua.access import Access, AccessError, conflict
 
     assert settings.url is not None and settings.security is not None
     mistakes = _mistakes(origins, [(("connector", "url"), check_url, settings.url)])

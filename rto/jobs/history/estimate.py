@@ -14,10 +14,10 @@ from rto.estimation.offline.regression import Regression, RegressionFit
 from rto.estimation.offline.steady_fit import SteadyProblem
 from rto.estimation.offline.unknowns import estimated
 from rto.jobs.history.fit_plot import write_plot
+from rto.jobs.history.fit_setup import FitSetup
+from rto.jobs.history.fit_statistics import FitStatistics
 from rto.jobs.history.fitted_file import check_output, write_fitted
-from rto.jobs.history.posing import Posing
 from rto.jobs.history.results import EstimateResult, Period
-from rto.jobs.history.verdict import Verdict
 from rto.jobs.pages import check_plot_path
 from rto.model.application import Application, ApplicationLike, Compiled, compiled
 from rto.runtime.history.files import Histories, Paths, paths_of, with_settings
@@ -71,7 +71,7 @@ class Estimation:
             else Compiled(read_file(application), is_only_a_model=True)
         )
         self.application = with_settings(loaded, settings)
-        self._posing = Posing(self.application, fit, known_start)
+        self._posing = FitSetup(self.application, fit, known_start)
         self._paths, self._is_robust = paths_of(data), loss == "robust"
         self._on_progress, self._rounds = on_progress, 0
 
@@ -84,7 +84,7 @@ class Estimation:
             with one_thread(), np.errstate(all="ignore"):
                 problem = self._posing.problem(model, histories)
                 fit, check = self._fitted(problem)
-                verdict = Verdict(model, problem, estimated(model), fit, check)
+                verdict = FitStatistics(model, problem, estimated(model), fit, check)
                 result = self._result(problem, verdict, fit, histories)
         except SolveError as error:
             raise RtoError(f"{histories.name}: the fit failed. {error}") from None
@@ -112,7 +112,7 @@ class Estimation:
     def _result(
         self,
         problem: SteadyProblem | DynamicProblem,
-        verdict: Verdict,
+        verdict: FitStatistics,
         fit: RegressionFit,
         histories: Histories,
     ) -> EstimateResult:

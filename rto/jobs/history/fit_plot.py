@@ -1,4 +1,4 @@
-"""A fit as one HTML page: each measurement beside the model, what is left over, and the inputs."""
+"""A fit as one HTML page: each measurement beside the model, the residuals, and the inputs."""
 
 import html
 from pathlib import Path
@@ -30,13 +30,13 @@ def write_plot(
     fit: RegressionFit,
     is_outlier: Flags,
 ) -> None:
-    charts, readings = _Charts(model, histories), problem.readings
+    charts, readings = _FitCharts(model, histories), problem.readings
     times, values = readings.times, readings.values
-    fits, misses = [], []
+    fits, residuals = [], []
     for index, measurement in enumerate(model.measurements):
         if not (rows := readings.names == index).any():
             continue
-        wild, sound = rows & is_outlier, rows & ~is_outlier
+        outliers, inliers = rows & is_outlier, rows & ~is_outlier
         is_sparse = rows.sum() < 100
         dots = {"mode": "markers", "marker": {"color": COLOURS[0], "size": 7 if is_sparse else 3}}
         if result.fit == "steady":
@@ -48,19 +48,21 @@ def write_plot(
             }
             traces = [
                 *charts.raw(measurement),
-                charts.trace("Steady value", times[sound], values[sound], **dots),
+                charts.trace("Steady value", times[inliers], values[inliers], **dots),
                 charts.trace("Model", times[rows], fit.predicted[rows], mode="markers", marker=ring),
             ]
         else:
             curve = _broken_between(result.periods, times[rows], fit.predicted[rows])
             traces = [
-                charts.trace("Reading", times[sound], values[sound], **dots),
+                charts.trace("Reading", times[inliers], values[inliers], **dots),
                 charts.trace("Model", *curve, mode="lines", line={"color": COLOURS[1], "width": 2}),
             ]
-        traces.append(charts.trace("Outlier", times[wild], values[wild], mode="markers", marker=_CROSS))
+        traces.append(
+            charts.trace("Outlier", times[outliers], values[outliers], mode="markers", marker=_CROSS)
+        )
         fits.append(charts.chart(measurement, traces))
-        left_over = charts.trace("", times[sound], (values - fit.predicted)[sound], **dots)
-        misses.append(charts.chart(measurement, [left_over], "tozero"))
+        residual = charts.trace("", times[inliers], (values - fit.predicted)[inliers], **dots)
+        residuals.append(charts.chart(measurement, [residual], "tozero"))
     inputs = [
         charts.chart(each, traces)
         for each in (*model.setpoints, *model.disturbances)
@@ -74,7 +76,7 @@ def write_plot(
         }
         for title, own in (
             ("Measurements and the model", fits),
-            ("What the model misses, without the outliers", misses),
+            ("What the model misses, without the outliers", residuals),
             ("Inputs", inputs),
         )
         if own
@@ -118,7 +120,7 @@ def _table(result: EstimateResult, model: Model) -> str:
     return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>" if rows else ""
 
 
-class _Charts:
+class _FitCharts:
     def __init__(self, model: Model, histories: Histories) -> None:
         self._model, self._histories = model, [history for _, history in histories.experiments]
         kinds = {history.time_kind for history in self._histories}
@@ -145,7 +147,7 @@ class _Charts:
         ]
 
     def trace(self, name: str, times: Vector, values: Vector, **style: object) -> Trace:
-        kept = _thinned(values)
+        kept = _decimated(values)
         x: list[float | str | None] = [*_plain(times[kept] * self._factor, 13)]
         if self._axis.get("type") == "date":  # Plotly would show a number in the reader's own zone
             x = [None if each is None else str(np.datetime64(round(float(each)), "ms")) for each in x]
@@ -174,7 +176,7 @@ def _plain(values: Vector, digits: int) -> list[float | None]:
     return [float(f"{value:.{digits}g}") if np.isfinite(value) else None for value in values]
 
 
-def _thinned(values: Vector) -> Indices:
+def _decimated(values: Vector) -> Indices:
     """The lowest and the highest of each run of them, so that no spike is lost."""
     if len(values) <= _MOST_POINTS:
         return np.arange(len(values))

@@ -25,7 +25,7 @@ def check_output(path: Path) -> Path:
 
 
 def write_fitted(path: Path, result: EstimateResult, model: Model, source: str) -> None:
-    """A start is written only where the application asks for one with free_start, and there is just one."""
+    """A state's start is written only if it has free_start, and the fit has just one span."""
     starts = result.periods[0].states if len(result.periods) == 1 else {}
     values = result.parameters | {
         name: each for name, each in starts.items() if model.states[name].free_start

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from connectors.handshake import BATCH
-from connectors.history import FileOptions, History, HistoryError, joined, read_history
+from connectors.history import FileOptions, History, HistoryError, Notes, joined, read_history
 from connectors.history.series import sample_times
 from rto.errors import InputError, excerpt, listed, raise_mistakes, suggestion
 from rto.estimation.offline.trends import Filling
 from rto.model.application import Compiled
 from rto.model.model import Model
-from rto.runtime.history.exclusion import Extent
-from rto.runtime.history.screening import Remarks, screened
+from rto.runtime.history.screening import Extent, screened
 from rto.runtime.watcher import Progress
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -31,18 +30,24 @@ def paths_of(data: Paths) -> list[Path]:
 
 
 def with_settings(application: Compiled, settings: Mapping[str, Any] | None) -> Compiled:
+    """With those keys of [history] overridden."""
     return application.with_keys("the options", history=settings) if settings else application
 
 
 class Histories:
-    """Files that overlap in time are one experiment, as when each holds other tags. Raises InputError."""
+    """Historian files, read and screened. Raises InputError.
+
+    Files that overlap in time are one of the `experiments`, as when each holds other tags.
+    `remarks` gathers what was assumed and dropped, here and by those who use the data.
+    """
 
     def __init__(self, application: Compiled, model: Model, paths: list[Path], on_progress: Progress) -> None:
         if not paths:
             raise InputError("data: no file is given. Name at least one.")
-        self._application, self.model, self.remarks = application, model, Remarks()
+        self._application, self.model, self.remarks = application, model, Notes()
         self.name = listed(map(str, paths), most=3)
-        options, wanted, files = self._options(), self._wanted(), []
+        wanted, files = self._wanted(), []
+        options = self._options(wanted)
         with _explained():
             histories = [
                 read_history(path, wanted, options, partial(on_progress, f"Reading {path.name}"))
@@ -57,7 +62,7 @@ class Histories:
 
     @property
     def rows(self) -> int:
-        """A row is a moment, so that the layouts of one table count alike."""
+        """A row is one time, so that the layouts of one table count alike."""
         total = 0
         for _, history in self.experiments:
             count, read = len(sample_times(history.series.values())), history.rows_read
@@ -72,7 +77,7 @@ class Histories:
         )
 
     def require(self, *, every_measurement: bool) -> None:
-        """A disturbance that a file lacks is taken from the application."""
+        """Refuses files that lack a set point or measurements. A missing disturbance is the application's."""
         model = self.model
         for file, history in self.experiments:
             absent = [name for name in model.measurements if name not in history.series]
@@ -86,9 +91,11 @@ class Histories:
                     f"[history.columns], or give --history columns.{missing[0]}=COLUMN."
                 )
                 raise InputError("\n".join([message, *self.remarks.warnings]))
-            spoilt = [name for name, own in history.series.items() if np.isnan(own.values).all()]
-            is_blind = set(model.measurements) <= {*spoilt, *absent}
-            if needed := [n for n in spoilt if n not in model.measurements or every_measurement or is_blind]:
+            unusable = [name for name, own in history.series.items() if np.isnan(own.values).all()]
+            is_unmeasured = set(model.measurements) <= {*unusable, *absent}
+            if needed := [
+                n for n in unusable if n not in model.measurements or every_measurement or is_unmeasured
+            ]:
                 message = f"{file}: it has no usable value of {listed(needed)}. Check that column."
                 raise InputError("\n".join([message, *self.remarks.dropped]))
             if absent:
@@ -114,8 +121,8 @@ class Histories:
         }
         return wanted | ({BATCH: ["batch", *filter(None, [file.batches.tag])]} if file.batches else {})
 
-    def _options(self) -> FileOptions:
-        application, wanted = self._application, self._wanted()
+    def _options(self, wanted: Mapping[str, Sequence[str]]) -> FileOptions:
+        application = self._application
         settings, locate = application.file.history, application.origins.locate
         raise_mistakes(
             [
@@ -149,8 +156,8 @@ class Histories:
         )
         for file, history in dated:
             for group in groups:
-                is_meanwhile = any(extent(history)[0] < extent(other)[1] for _, other in group)
-                if is_meanwhile and all(_agree(history, other, self.model) for _, other in group):
+                overlaps = any(extent(history)[0] < extent(other)[1] for _, other in group)
+                if overlaps and all(_agree(history, other, self.model) for _, other in group):
                     group.append((file, history))
                     break
             else:
@@ -173,6 +180,7 @@ def _explained() -> Iterator[None]:
 
 
 def extent(history: History) -> Extent:
+    """The times of its first and last samples."""
     series = history.series.values()
     return float(min(each.times[0] for each in series)), float(max(each.times[-1] for each in series))
 

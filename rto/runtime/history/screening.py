@@ -1,40 +1,39 @@
 """Leave out of a history what says nothing of the running plant."""
 
 import unicodedata
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from datetime import UTC, datetime
 
 import numpy as np
 from numpy.typing import NDArray
 
-from connectors.history import History
-from rto.config.durations import format_duration
+from connectors.history import History, Notes, Series
+from connectors.history.options import zone_named
+from rto.config.durations import format_duration, parse_duration
 from rto.errors import InputError, excerpt
 from rto.estimation.offline.trends import usual_step
 from rto.journal.moments import shown
 from rto.model.application import Compiled
 from rto.model.model import Model
-from rto.runtime.history.exclusion import Extent, excluded_times, without_readings, without_setpoint
 from rto.vectors import Vector
+
+Extent = tuple[float, float]  # a first and a last time, in seconds
 
 _MOSTLY = 0.5
 # A feed has stopped when it is below this share of its usual value, and seldom between that and the second.
 _STOPPED, _RUNNING = 0.1, 0.4
 
 
-@dataclass
-class Remarks:
-    assumed: list[str] = field(default_factory=list)
-    dropped: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-
 def screened(
-    file: str, history: History, covered: Extent, application: Compiled, model: Model, remarks: Remarks
+    file: str, history: History, covered: Extent, application: Compiled, model: Model, remarks: Notes
 ) -> History:
-    """As a run does, it leaves out a reading beyond its min and max. Raises InputError."""
+    """With NaN for excluded times, shutdowns, and readings beyond their min and max. Raises InputError.
+
+    `covered` is the time that this file and those that overlap it span. `remarks` is added to.
+    """
     _require_a_likely_clock(file, history, application)
     series, physical = {}, model.upstream(list(model.measurements))
-    excluded = excluded_times(application, history.time_kind == "dates")
+    excluded = _excluded_times(application, history.time_kind == "dates")
     for name, own in history.series.items():
         unit = model.units.get(name, "")
         if unit and own.unit and _plain(unit) != _plain(own.unit):
@@ -44,9 +43,9 @@ def screened(
             )
         for each in excluded:
             own = (
-                without_setpoint(own, each, covered)
+                _without_setpoint(own, each, covered)
                 if name in model.setpoints
-                else without_readings(own, each)
+                else _without_readings(own, each)
             )
         entry = model.setpoints.get(name) or model.measurements.get(name) or model.disturbances.get(name)
         is_left_out = (
@@ -102,3 +101,63 @@ def _is_stopped(values: Vector) -> NDArray[np.bool_]:
 
 def _plain(unit: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", unit).casefold())).removeprefix("deg")
+
+
+def _excluded_times(application: Compiled, is_dated: bool) -> list[Extent]:
+    """Those of history.exclude. Raises InputError."""
+    settings, excluded = application.file.history, []
+    zone = zone_named(settings.timezone) if settings.timezone else UTC
+
+    def time(given: float | str) -> float:
+        if not is_dated:
+            return parse_duration(given) * (1.0 if isinstance(given, str) else application.unit_seconds)
+        moment = datetime.fromisoformat(str(given))
+        return moment.replace(tzinfo=moment.tzinfo or zone).timestamp()
+
+    for index, pair in enumerate(settings.exclude):
+        try:
+            first, last = map(time, pair)
+        except (ValueError, OverflowError):
+            first = last = 0.0
+        if not first < last:
+            example = '["2027-03-01 06:00", "2027-03-02 18:00"]' if is_dated else '["2h", "5h"]'
+            raise InputError(
+                f"{application.origins.locate(('history', 'exclude', index))}: this is not a start and a "
+                f"later end on the file's clock. Write it as {example}."
+            )
+        excluded.append((first, last))
+    return excluded
+
+
+def _without_readings(series: Series, excluded: Extent) -> Series:
+    """Where no sample is left out, a bad one is put in, so that nothing is filled in across that time."""
+    first, last = excluded
+    is_inside = (first <= series.times) & (series.times <= last)
+    if is_inside.any():
+        return replace(series, values=np.where(is_inside, np.nan, series.values))
+    is_between = series.times[0] < first < series.times[-1]
+    return _spliced(series, excluded, {first: np.nan}) if is_between else series
+
+
+def _without_setpoint(series: Series, excluded: Extent, covered: Extent) -> Series:
+    """One that was not logged since goes on with the value that it then had.
+
+    The samples that say so stay within the time that the files have `covered`, or they would lengthen it.
+    """
+    first, last = max(excluded[0], covered[0]), min(excluded[1], covered[1])
+    if last < max(first, series.times[0]):
+        return series
+    resumed = series.values[np.searchsorted(series.times, last, "right") - 1]
+    return _spliced(series, (first, last), {first: np.nan, last: resumed})
+
+
+def _spliced(series: Series, replaced: Extent, samples: dict[float, float]) -> Series:
+    start, end = (
+        np.searchsorted(series.times, replaced[0]),
+        np.searchsorted(series.times, replaced[1], "right"),
+    )
+    return replace(
+        series,
+        times=np.concatenate([series.times[:start], list(samples), series.times[end:]]),
+        values=np.concatenate([series.values[:start], list(samples.values()), series.values[end:]]),
+    )

@@ -20,7 +20,7 @@ class NoSteadyStateError(InputError):
 
 
 def steady_states(application: Compiled, steady: SteadyModel, histories: Histories) -> Periods:
-    """Raises NoSteadyStateError."""
+    """The means of each steady period, or the rows if each is a steady state. Raises NoSteadyStateError."""
     model, timing, remarks = steady.model, Timing.of(application, steady.time_constant), histories.remarks
     is_instant = not model.states and application.file.schedule.settle is None
     slowest = max((entry.period or 0.0 for entry in model.measurements.values()), default=0.0)

@@ -20,7 +20,7 @@ from rto.vectors import Indices, Matrix
 
 
 @dataclass(frozen=True)
-class Past:
+class WarmStartData:
     """The states come oldest first. The remarks say what was assumed or dropped."""
 
     states: list[PastState] = field(default_factory=list)
@@ -28,24 +28,24 @@ class Past:
     warnings: list[str] = field(default_factory=list)
 
 
-def past_of(optimiser: Assembly, given: Sequence[Path], on_progress: Progress) -> Past:
+def read_warm_start(optimiser: Assembly, given: Sequence[Path], on_progress: Progress) -> WarmStartData:
     """From those files, or else from the application's own. Raises InputError."""
     application, layer, key = optimiser.application, optimiser.steady_layer, ("history", "warm_start")
     paths = [*given] or [application.origins.path(key, name) for name in application.file.history.warm_start]
     if not paths:
-        return Past()
+        return WarmStartData()
     if layer is None or not isinstance(layer.method, Student):
         warning = (
             f"{paths[0]}: it is not read, since only learned-correction, with something measured, takes a "
             f"warm start. This run's method is {optimiser.method_name}."
         )
-        return Past(warnings=[warning])
+        return WarmStartData(warnings=[warning])
     return _read(application, layer.steady, paths, layer.method.most_past_states, on_progress)
 
 
 def _read(
     application: Compiled, steady: SteadyModel, paths: list[Path], most: int, on_progress: Progress
-) -> Past:
+) -> WarmStartData:
     model, histories = steady.model, Histories(application, steady.model, paths, on_progress)
     histories.require(every_measurement=True)
     periods = steady_states(application, steady, histories)
@@ -58,35 +58,29 @@ def _read(
     weights = np.array([name in physical for name in model.disturbances]) / magnitudes(
         model.start_conditions[:-1]
     )
-    periods = periods.only(_far_apart(periods.inputs * np.append(1 / steady.space.scale, weights), most))
+    periods = periods.only(
+        _farthest_points(periods.inputs * np.append(1 / steady.space.scale, weights), most)
+    )
     declared = np.array([entry.noise for entry in model.measurements.values()])
     std = np.maximum(periods.std, declared / np.sqrt(periods.counts))
-    states = [
-        PastState(
-            float(periods.ends[row]),
-            {
-                n: Level(v, 0.0, 1)
-                for n, v in zip(
-                    (*model.setpoints, *model.disturbances), periods.inputs[row].tolist(), strict=True
-                )
-            }
-            | {
-                n: Level(float(periods.outputs[row, i]), float(std[row, i]), int(periods.counts[row, i]))
-                for i, n in enumerate(model.measurements)
-            },
-        )
-        for row in range(len(periods.starts))
-    ]
+    inputs, states = (*model.setpoints, *model.disturbances), []
+    for row, end in enumerate(periods.ends.tolist()):
+        levels = {name: Level(float(periods.inputs[row, i]), 0.0, 1) for i, name in enumerate(inputs)}
+        for i, name in enumerate(model.measurements):
+            levels[name] = Level(
+                float(periods.outputs[row, i]), float(std[row, i]), int(periods.counts[row, i])
+            )
+        states.append(PastState(end, levels))
     remarks = histories.remarks
-    return Past(states, [*remarks.assumed, *remarks.dropped], remarks.warnings)
+    return WarmStartData(states, [*remarks.assumed, *remarks.dropped], remarks.warnings)
 
 
-def _far_apart(places: Matrix, most: int) -> Indices:
-    """The latest, and then each time the farthest from those chosen. An old one must be farther."""
-    youth = np.linspace(0.25, 1, len(places))
-    chosen, distances = [len(places) - 1], np.full(len(places), np.inf)
-    for _ in range(min(most, len(places)) - 1):
-        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1) + 1e-9)
+def _farthest_points(points: Matrix, most: int) -> Indices:
+    """Farthest-point sampling of the rows, from the last. An older row must be farther to be chosen."""
+    recency = np.linspace(0.25, 1, len(points))
+    chosen, distances = [len(points) - 1], np.full(len(points), np.inf)
+    for _ in range(min(most, len(points)) - 1):
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1) + 1e-9)
         distances[chosen[-1]] = 0.0
-        chosen.append(int(np.argmax(distances * youth)))
+        chosen.append(int(np.argmax(distances * recency)))
     return np.sort(chosen)

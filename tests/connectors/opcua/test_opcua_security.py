@@ -12,8 +12,7 @@ from authority import Authority, client_files
 from fussy_plc import POLICIES, FussyPlc, eventually, unused_port
 
 from connectors import ConnectorError, OpcUaConnector
-from connectors.opcua.certificates import der, key_as_pem
-from connectors.opcua.trust import Trusted
+from connectors.opcua.certificates import TrustedCertificates, der, key_as_pem
 
 PASSWORD = "hünter 2"
 
@@ -195,4 +194,4 @@ def test_an_asyncua_server_with_a_certificate_from_the_plants_authority(client):
 def test_an_expired_certificate_is_not_trusted():
     authority = Authority()
     expired, _ = authority.issue("urn:test:server", days=0.5)
-    assert "expired on" in Trusted([authority.certificate, expired], []).objection([expired])
+    assert "expired on" in TrustedCertificates([authority.certificate, expired], []).objection([expired])

@@ -19,7 +19,7 @@ from rto.solve.steady_model import SteadyModel
 _MOST_SPANS, _MOST_STARTS = 200, 600
 
 
-class Posing:
+class FitSetup:
     """`fit` is None for whichever suits the model and the data. Its methods raise InputError."""
 
     def __init__(self, application: Compiled, fit: str | None, known_start: bool) -> None:
@@ -33,12 +33,12 @@ class Posing:
         if model.measurements:
             histories = Histories(application, model, paths, on_progress)
         else:
-            every = _measuring(model, [*model.states, *model.algebraics, *model.equations])
+            every = _with_measurements(model, [*model.states, *model.algebraics, *model.equations])
             histories = Histories(application, every, paths, on_progress)
             found = [
                 name for name in every.measurements if any(name in h.series for _, h in histories.experiments)
             ]
-            model = histories.model = _measuring(model, found) if found else every
+            model = histories.model = _with_measurements(model, found) if found else every
         histories.require(every_measurement=False)
         return model, histories
 
@@ -49,22 +49,22 @@ class Posing:
         )
 
     def problem(self, model: Model, histories: Histories) -> SteadyProblem | DynamicProblem:
-        is_open = (
+        may_be_either = (
             self._fit is None
             and model.states
             and all(h.time_kind != "none" for _, h in histories.experiments)
         )
-        if self._fit == "dynamic" or (is_open and self._application.file.horizon):
+        if self._fit == "dynamic" or (may_be_either and self._application.file.horizon):
             return self._dynamic(model, histories)
         if not estimated(model):
             raise self._nothing_to_fit()
         try:
             steady = SteadyModel(model)
-            if is_open and not steady.time_constant:
+            if may_be_either and not steady.time_constant:
                 raise InputError("the states do not settle")
             problem = SteadyProblem(steady, steady_states(self._application, steady, histories))
         except InputError as error:
-            if not is_open:
+            if not may_be_either:
                 raise
             cause = (
                 "The plant is never at rest"
@@ -121,6 +121,6 @@ class Posing:
         return DynamicProblem(model, [long_enough[i] for i in kept], free, from_rest, own_clocks)
 
 
-def _measuring(model: Model, names: list[str]) -> Model:
+def _with_measurements(model: Model, names: list[str]) -> Model:
     added = [Declaration("measurements", name, Measurement(), ("measurements", name), "") for name in names]
     return Model([*model.declarations, *added], model.origins, model.time_unit)

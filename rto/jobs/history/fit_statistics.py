@@ -12,16 +12,16 @@ from rto.jobs.history.results import Agreement, Correlation, Fitted, Outlier
 from rto.model.model import Model
 from rto.vectors import Vector
 
-_UNTOLD = 0.5  # of its size: a deviation beyond this says nothing of an unknown
-_TIED = 0.99
-_OUTLIER = 0.5  # of the full trust
+_UNDETERMINED = 0.5  # a standard deviation above this share of an unknown's size says nothing of it
+_COLLINEAR = 0.99  # a correlation
+_OUTLIER_WEIGHT = 0.5  # a reading to which the robust loss gives less weight is an outlier
 _MOST_OUTLIERS = 1000
-_MANY_OUTLIERS = 0.2
-_WORSE, _CHANCE = 2.0, 1e-3
-_LONG_MEMORY = 4.0
+_MANY_OUTLIERS = 0.2  # of a measurement's readings
+_MISFIT_RATIO, _SIGNIFICANCE = 2.0, 1e-3  # of residuals to their standard deviation, and of a chi-square test
+_LONG_CORRELATION = 4.0  # readings over which residuals stay correlated
 
 
-class Verdict:
+class FitStatistics:
     """`names` are those of the first unknowns, the parameters. `check` is a fit without the late readings."""
 
     def __init__(
@@ -34,39 +34,39 @@ class Verdict:
     ) -> None:
         self._model, self._problem, self._names, self._fit, self._check = model, problem, names, fit, check
         unknowns, std = problem.unknowns, np.sqrt(np.diag(fit.covariance))
-        reach = stdtrit(fit.freedom, 0.975) * std
+        half_width = stdtrit(fit.freedom, 0.975) * std
         sizes = np.maximum(
             unknowns.scale, np.where(np.isfinite(unknowns.upper - unknowns.lower), 0, np.abs(fit.values))
         )
-        is_stuck = np.minimum(fit.values - unknowns.lower, unknowns.upper - fit.values) <= np.minimum(
+        is_at_bound = np.minimum(fit.values - unknowns.lower, unknowns.upper - fit.values) <= np.minimum(
             1e-6 * sizes, std
         )
-        is_blind = (std > _UNTOLD * sizes) | (std > _UNTOLD * unknowns.prior_std)
+        is_undetermined = (std > _UNDETERMINED * sizes) | (std > _UNDETERMINED * unknowns.prior_std)
         self.unknowns = [
             Fitted(
                 value=value,
                 std=deviation,
                 low=low,
                 high=high,
-                status="undetermined" if blind else "at-bound" if stuck else "determined",
+                status="undetermined" if undetermined else "at-bound" if at_bound else "determined",
             )
-            for value, deviation, low, high, blind, stuck in zip(
+            for value, deviation, low, high, undetermined, at_bound in zip(
                 fit.values.tolist(),
                 std.tolist(),
-                np.maximum(fit.values - reach, unknowns.lower).tolist(),
-                np.minimum(fit.values + reach, unknowns.upper).tolist(),
-                is_blind,
-                is_stuck,
+                np.maximum(fit.values - half_width, unknowns.lower).tolist(),
+                np.minimum(fit.values + half_width, unknowns.upper).tolist(),
+                is_undetermined,
+                is_at_bound,
                 strict=True,
             )
         ]
         self.parameters = dict(zip(names, self.unknowns, strict=False))
-        ratios = np.triu(fit.covariance / np.outer(std, std), 1)[: len(names), : len(names)].clip(-1, 1)
+        correlation = np.triu(fit.covariance / np.outer(std, std), 1)[: len(names), : len(names)].clip(-1, 1)
         self.correlations = [
-            Correlation(name=names[i], other=names[j], value=float(ratios[i, j]))
-            for i, j in np.argwhere(np.abs(ratios) >= NOTABLE_CORRELATION)
+            Correlation(name=names[i], other=names[j], value=float(correlation[i, j]))
+            for i, j in np.argwhere(np.abs(correlation) >= NOTABLE_CORRELATION)
         ]
-        self.is_outlier: Flags = fit.trust < _OUTLIER
+        self.is_outlier: Flags = fit.trust < _OUTLIER_WEIGHT
 
     @property
     def measurements(self) -> dict[str, Agreement]:
@@ -94,26 +94,26 @@ class Verdict:
         ]
 
     def warnings(self, is_steady: bool) -> Iterator[str]:
-        yield from self._about_the_parameters(is_steady)
+        yield from self._parameter_warnings(is_steady)
         fit, readings, entries = self._fit, self._problem.readings, self._model.measurements
-        misfits, worse, wild = [], [], []
+        misfits, worse, outlying = [], [], []
         for name, rows in self._by_measurement():
             kept = rows & ~self.is_outlier
             floor = 1e-4 * self._problem.meters.scale[list(entries).index(name)]
             noise = np.maximum(readings.std, entries[name].noise / np.sqrt(readings.counts))
-            misses = readings.values - fit.predicted
-            is_beyond_noise = noise[kept].all() and _exceeds(
-                misses[kept] / np.hypot(noise, entries[name].accuracy)[kept]
+            residuals = readings.values - fit.predicted
+            is_beyond_noise = noise[kept].all() and _is_misfit(
+                residuals[kept] / np.hypot(noise, entries[name].accuracy)[kept]
             )
-            has_a_pattern = fit.memories[list(entries).index(name)] > _LONG_MEMORY
+            is_autocorrelated = fit.memories[list(entries).index(name)] > _LONG_CORRELATION
             misfits += [name] * bool(
-                (is_beyond_noise or has_a_pattern) and (self._error(fit, rows) or 0) > floor
+                (is_beyond_noise or is_autocorrelated) and (self._error(fit, rows) or 0) > floor
             )
-            wild += [name] * bool(self.is_outlier[rows].mean() > _MANY_OUTLIERS)
+            outlying += [name] * bool(self.is_outlier[rows].mean() > _MANY_OUTLIERS)
             if self._check is not None:
                 late = kept & self._problem.is_late
                 scatter = np.hypot(np.hypot(self._check.std, floor), self._check.predicted_std)
-                worse += [name] * _exceeds((readings.values - self._check.predicted)[late] / scatter[late])
+                worse += [name] * _is_misfit((readings.values - self._check.predicted)[late] / scatter[late])
         if len(readings.values) <= len(fit.values) and not readings.std.any():
             yield "No value is left to check the fit, so its intervals rest on the declared noise or a guess."
         if misfits:
@@ -121,32 +121,39 @@ class Verdict:
                 f"The model misses {listed(misfits)} by more than noise. The intervals are widened for that, "
                 "but they are those of this model's best fit, which need not be the plant's true values."
             )
-        if wild:
-            yield f"Many readings of {listed(wild)} count as outliers. Look at the plot before you trust it."
+        if outlying:
+            yield (
+                f"Many readings of {listed(outlying)} count as outliers. "
+                "Look at the plot before you trust it."
+            )
         if worse:
             yield (
                 f"Fitted without the last quarter of the data, the model predicts {listed(worse)} there far "
                 "worse than it fits the rest. The plant may have changed, or the model may not carry over."
             )
 
-    def _about_the_parameters(self, is_steady: bool) -> Iterator[str]:
+    def _parameter_warnings(self, is_steady: bool) -> Iterator[str]:
         entries = self._model.parameters
-        blind = [
+        undetermined = [
             n
             for n, each in self.parameters.items()
             if each.status == "undetermined" and not entries[n].prior_std
         ]
-        tied = [c for c in self.correlations if abs(c.value) > _TIED and {c.name, c.other} <= set(blind)]
-        if blind:
-            together = listed(dict.fromkeys(name for each in tied for name in (each.name, each.other)))
-            cause = f" They tell only a combination of {together}." if tied else ""
+        collinear = [
+            c
+            for c in self.correlations
+            if abs(c.value) > _COLLINEAR and {c.name, c.other} <= set(undetermined)
+        ]
+        if undetermined:
+            together = listed(dict.fromkeys(name for each in collinear for name in (each.name, each.other)))
+            cause = f" They tell only a combination of {together}." if collinear else ""
             remedy = ", try --fit dynamic" if is_steady and self._model.states else ""
             yield (
-                f"The data cannot determine {listed(blind)}.{cause} "
+                f"The data cannot determine {listed(undetermined)}.{cause} "
                 f"Fix a value, give a prior_std{remedy}, or add data from other conditions."
             )
-        if stuck := [name for name, each in self.parameters.items() if each.status == "at-bound"]:
-            yield f"The fit holds {listed(stuck)} at its min or max. Check the model and that bound."
+        if at_bound := [name for name, each in self.parameters.items() if each.status == "at-bound"]:
+            yield f"The fit holds {listed(at_bound)} at its min or max. Check the model and that bound."
 
     def _by_measurement(self) -> Iterator[tuple[str, Flags]]:
         for index, name in enumerate(self._model.measurements):
@@ -159,7 +166,9 @@ class Verdict:
         return float(np.sqrt(np.mean((self._problem.readings.values - fit.predicted)[kept] ** 2)))
 
 
-def _exceeds(scores: Vector) -> bool:
-    """Whether they are far above one in size, and not by chance."""
+def _is_misfit(scores: Vector) -> bool:
+    """Whether these standardised residuals are far above one in size, and not by chance."""
     total = float(scores @ scores)
-    return len(scores) > 0 and bool(total > max(_WORSE**2 * len(scores), chdtri(len(scores), _CHANCE)))
+    return len(scores) > 0 and bool(
+        total > max(_MISFIT_RATIO**2 * len(scores), chdtri(len(scores), _SIGNIFICANCE))
+    )
