@@ -37,6 +37,7 @@ def best_profit():
 
 
 @pytest.mark.xdist_group("tutorial")
+@pytest.mark.slow
 def test_the_tutorial_ends_in_closed_loop(browser):
     text = TEXT.replace(":4840", f":{unused_port()}").replace(":8050", ":0")
     # A checkout on the path would hide what the wheel lacks.

@@ -24,6 +24,7 @@ from support import (
     two_knob_optimum,
     two_knobs,
 )
+from tiers import first_quick
 
 import rto
 from connectors.handshake import ENABLE, remote_flag
@@ -88,6 +89,7 @@ def test_the_seeds_give_each_method_every_kind_of_fault(method):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_random_faults_cause_no_bad_write_and_are_recovered_from(seed):
     app = two_knobs(measurements=NOISE, connector={"handshake": {}}, optimizer={"mode": "closed-loop"})
     plant = Judge(list(random_faults(random.Random(seed))), seed)
@@ -172,6 +174,7 @@ def assert_the_record_matches(plc):
     return journal
 
 
+@pytest.mark.slow
 def test_one_fault_after_another_on_a_fussy_plc(start_plc):
     plc, targets = start_plc(noise=1e-3, max_read=3, max_write=1), iter([2, 3] * 20)
 
@@ -232,6 +235,7 @@ def test_one_fault_after_another_on_a_fussy_plc(start_plc):
         assert words in said(journal, "data")
 
 
+@pytest.mark.slow
 def test_advisory_mode_writes_nothing_until_a_reload_says_otherwise(plc):
     plc.configure(noise=1e-3)
     with service(site(plc, optimizer={"mode": "advisory"})):
@@ -252,6 +256,7 @@ def test_advisory_mode_writes_nothing_until_a_reload_says_otherwise(plc):
     assert_the_record_matches(plc)
 
 
+@pytest.mark.slow
 def test_advisory_mode_writes_just_what_is_approved_while_the_plc_allows(plc):
     plc.configure(noise=1e-3)
     plc.set("PRICE", 3)
@@ -280,6 +285,7 @@ def test_advisory_mode_writes_just_what_is_approved_while_the_plc_allows(plc):
 
 
 @pytest.mark.parametrize("is_down", [False, True], ids=["no spare session", "link down"])
+@pytest.mark.slow
 def test_a_reload_can_always_end_closed_loop(start_plc, is_down):
     plc = start_plc(noise=1e-3, max_sessions=1)
     with service(site(plc)):
@@ -319,6 +325,7 @@ def test_the_heartbeat_outlasts_a_long_solve_but_not_a_hung_one(plc, monkeypatch
     assert moves(plc) == []
 
 
+@pytest.mark.slow
 def test_a_frozen_service_loses_the_enable_and_waits_for_the_operator(plc):
     plc.configure(noise=1e-3)
     with service(site(plc)) as process:
@@ -342,7 +349,7 @@ def has_written(plc, tag=None):
     return lambda: any(tag in (None, write.tag) for write in plc.writes()[before:])
 
 
-@pytest.mark.parametrize("kills", [5, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", first_quick(5, 100))
 def test_kills_on_a_live_plant_lose_no_move_and_double_none(start_plc, kills):
     plc, chance = start_plc(max_sessions=200), random.Random(0)
     quick = {"sample": 0.004, "settle": 0.004, "window": 0}

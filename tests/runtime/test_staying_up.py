@@ -32,6 +32,7 @@ from support import (
     two_knob_optimum,
     two_knobs,
 )
+from tiers import first_quick
 
 import rto
 from connectors import Clock
@@ -85,6 +86,7 @@ def has_changed(path):
 
 
 @pytest.mark.xdist_group("processes")
+@pytest.mark.slow
 def test_a_hundred_random_kills_change_nothing():
     chance, cycles, longest = random.Random(0), [], 0.12
     save(RESTLESS)
@@ -129,7 +131,7 @@ def test_two_services_cannot_own_one_journal():
     assert sorted(path.name for path in Path().iterdir()) == ["app.toml", "link.sqlite", "run.sqlite"]
 
 
-@pytest.mark.parametrize("room", [0, 20_000, 150_000, 250_000])
+@pytest.mark.parametrize("room", first_quick(150_000, 0, 20_000, 250_000))
 def test_a_full_disk_ends_the_run_and_loses_no_move(room):
     done = subprocess.run(
         [*RTO, "run", save(TWO_KNOBS), "--journal", "run.sqlite"],
@@ -167,7 +169,10 @@ class SteppingClock(Clock):
         self._true.wait(self._true.now() + min(max(until - self.now(), 0), 5))
 
 
-@pytest.mark.parametrize(("step", "kind"), [(-86_400, "clock"), (-100, "clock"), (3600, "overrun")])
+@pytest.mark.parametrize(
+    ("step", "kind"),
+    [pytest.param(-86_400, "clock", marks=pytest.mark.slow), (-100, "clock"), (3600, "overrun")],
+)
 def test_after_a_step_of_the_plants_clock_it_settles_again(step, kind):
     plant = own_plant()
     plant.clock = SteppingClock(plant.clock, 400, step)
@@ -256,7 +261,7 @@ def stuck_run(library, deadline):
             process.kill()
 
 
-@pytest.mark.parametrize("library", ["CDLL", "PyDLL"])
+@pytest.mark.parametrize("library", first_quick("CDLL", "PyDLL"))
 @pytest.mark.xdist_group("processes")
 def test_a_solver_that_hangs_in_native_code_ends_the_process(library):
     with stuck_run(library, deadline=1) as process:
@@ -268,7 +273,7 @@ def test_a_solver_that_hangs_in_native_code_ends_the_process(library):
     assert rto.replay("run.sqlite").identical
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+@pytest.mark.parametrize("number", first_quick(signal.SIGTERM, signal.SIGHUP))
 @pytest.mark.xdist_group("processes")
 def test_a_stop_does_not_wait_for_a_long_solve(number):
     with stuck_run("CDLL", deadline=1000) as process:
@@ -313,7 +318,12 @@ def test_prices_and_limits_change_without_a_restart():
 
 @pytest.mark.parametrize(
     ("method", "moves"),
-    [("modifier-adaptation", 1), ("modifier-adaptation", 30), ("isope", 3), ("linear-model", 1)],
+    [
+        ("modifier-adaptation", 1),
+        pytest.param("modifier-adaptation", 30, marks=pytest.mark.slow),
+        ("isope", 3),
+        ("linear-model", 1),
+    ],
 )
 def test_tighter_bounds_hold_from_the_next_move(method, moves):
     before = rto.run(two_knobs(), method=method, moves=moves, journal="run.sqlite")
@@ -350,6 +360,13 @@ def test_the_log_is_json_lines_and_never_replaces_another_file():
         assert "--log" in command_json("run", "app.toml", "--log", name, code=2)["message"]
 
 
+def test_a_journal_that_keeps_few_samples_keeps_its_moves_and_replays():
+    result, journal = recorded(one_knob(journal={"keep_samples": "1h"}), until="2h")
+    assert 3600 <= 2 * 3600 - journal["readings"].time.min() <= 1.5 * 3600
+    assert len(journal["moves"]) == len(result.moves) > 0 and rto.replay("run.sqlite").identical
+
+
+@pytest.mark.slow
 def test_retention_removes_old_samples_and_keeps_every_decision():
     stuck, clamp = RESTLESS["plant"]["faults"]
     [takeover] = RESTLESS["plant"]["takeovers"]

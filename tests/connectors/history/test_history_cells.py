@@ -61,6 +61,7 @@ def test_another_column_settles_the_mark():
     st.sampled_from([("", "."), ("", ","), (",", "."), (".", ","), ("\u00a0", ","), ("'", ".")]),
     st.sampled_from(";\t,|"),
 )
+@pytest.mark.slow
 def test_any_style_of_number(cents, marks, separator):
     style = str.maketrans(dict(zip(",.", marks, strict=True)))
     cells = [f'"{each / 100:,.2f}"'.translate(style) for each in cents]

@@ -370,6 +370,7 @@ def test_importing_loads_no_heavy_library():
         max_size=6,
     )
 )
+@pytest.mark.slow
 def test_a_mangled_file_is_read_in_order_or_refused(edits):
     text = CLEAN
     for place, insert in edits:

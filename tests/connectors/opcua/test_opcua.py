@@ -2,6 +2,7 @@
 
 import math
 import socket
+import time
 from pathlib import Path
 
 import pytest
@@ -22,6 +23,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
+@pytest.mark.slow
 def test_williams_otto_as_two_processes():
     """With the estimator, the steady layer and the plans, each on its own period."""
     layers = (
@@ -51,10 +53,19 @@ def test_williams_otto_as_two_processes():
     assert not command_json("replay", "run.sqlite", code=1)["identical"]
 
 
+@pytest.mark.slow
+def test_a_run_keeps_to_the_clock_of_a_plant_that_is_served_at_a_speed():
+    started = time.monotonic()
+    with served("williams-otto", speed=1000) as (url, _):
+        result = rto.run(without_plant(url), moves=2, journal="run.sqlite")
+    assert 3600 < result.moves[-1].time <= 1000 * (time.monotonic() - started)
+    assert result.start_objective == pytest.approx(-65.69, abs=0.4) and rto.replay("run.sqlite").identical
+
+
 def test_a_plant_that_stays_away_ends_the_run_with_its_record_whole():
     with (
         served_in_lockstep("williams-otto") as (url, server),
-        background("run", without_plant(url), "--journal", "run.sqlite", "--until", "8h") as run,
+        background("run", without_plant(url), "--journal", "run.sqlite", "--until", "3d") as run,
     ):
         next(line for line in run.stdout if "Move" in line)
         server.kill()
@@ -62,6 +73,7 @@ def test_a_plant_that_stays_away_ends_the_run_with_its_record_whole():
     assert rto.replay("run.sqlite").identical
 
 
+@pytest.mark.slow
 def test_the_served_plant_guards_itself():
     fault = '[[plant.faults]]\nat = 0\nsensor = "xG"\nkind = "bad-quality"'
     Path("plant.toml").write_text(f'include = ["williams-otto"]\n{fault}')

@@ -15,6 +15,7 @@ from connectors.opcua.clock import LinkClock
 TIMEOUT = 3  # seconds; it bounds the login too, which takes a busy machine more than one
 
 
+@pytest.mark.slow
 def test_tags_are_found_anew_after_a_restart_that_shifts_the_namespaces(plc):
     with plc.connector("A.SP", "Y1", writable=["A.SP"]) as connector:
         clock, before = connector.clock, connector.clock.now()

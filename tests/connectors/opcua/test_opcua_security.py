@@ -140,6 +140,7 @@ def test_files_as_editors_save_them(connect, locked_plc, client, encoding):
     assert round_trip(connect(password_env=None, **{key: key for key in texts}))
 
 
+@pytest.mark.slow
 def test_a_password_is_not_sent_to_a_server_that_takes_none(start_plc, monkeypatch):
     plc = start_plc(login=("rto", PASSWORD))  # without a policy, it offers no way to log in
     monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
@@ -165,6 +166,7 @@ def test_a_password_that_travels_in_clear_is_in_no_log(caplog, monkeypatch):
     assert "plain-text password" in log and "ActivateSessionRequest" in log and "hunter2" not in log
 
 
+@pytest.mark.slow
 def test_an_asyncua_server_with_a_certificate_from_the_plants_authority(client):
     authority, url = Authority(), f"opc.tcp://127.0.0.1:{unused_port()}/plc"
     server = Server()

@@ -208,6 +208,7 @@ def test_an_absent_server_is_a_failed_job():
     assert "nothing is listening" in command_json("certificate", "--server", url, code=1)["message"]
 
 
+@pytest.mark.slow
 def test_a_pin_is_not_replaced_by_another_servers(start_plc, plc):
     with pytest.raises(rto.RtoError, match="no encrypted endpoint"):
         fetch_certificate(Path("pki"), plc.url)
@@ -239,6 +240,7 @@ def test_browsing_can_be_narrowed(plc):
         browse_server(plc.url, address("Nothing"), "", 10)
 
 
+@pytest.mark.slow
 def test_a_terminated_browse_closes_its_session(plc):
     plc.fail_service("Browse", "silence")
     with background("browse", plc.url) as process:

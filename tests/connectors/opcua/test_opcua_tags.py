@@ -7,6 +7,7 @@ from asyncua import ua
 from asyncua.sync import Client
 from fussy_plc import NAMESPACE, address, eventually
 from support import one_knob
+from tiers import first_quick
 
 import rto
 from connectors import ConnectorError, OpcUaConnector, Quality
@@ -161,7 +162,7 @@ def test_two_spellings_of_one_tag_cannot_both_be_written(plc):
         OpcUaConnector(plc.url, tags, security="none", writable=tags).open()
 
 
-@pytest.mark.parametrize("hidden", [False, True], ids=["advertised", "hidden"])
+@pytest.mark.parametrize("hidden", first_quick(True, False), ids=["hidden", "advertised"])
 def test_requests_fit_the_servers_limits(start_plc, hidden):
     plc = start_plc(bulk=50, max_read=10, max_write=4, hide_limits=hidden)
     tags = [f"Bulk.{number}" for number in range(50)]
