@@ -45,4 +45,5 @@ class TwoStep:
         return _Memory(warm=optimum.iterate, at_rest=True).model_dump(), stepper.hold(step, _SOURCE, deadline)
 
     def carry_over(self, state: State) -> State:
+        _Memory.model_validate(state)
         return {}

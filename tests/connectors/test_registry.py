@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from served_plants import served
 from support import CLOSED_LOOP, ONE_KNOB, command, command_json, merged, one_knob, own_plant, recorded, save
 
 import rto
@@ -32,9 +33,13 @@ def site(tmp_path_factory):
         archive.writestr(f"{info}/METADATA", "Metadata-Version: 2.1\nName: tank-link\nVersion: 1\n")
         archive.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
         archive.writestr(f"{info}/RECORD", "")
-        kinds = "tank = tank_link:Tank\nnothing = tank_link:nothing\nbroken = absent:Tank\nopcua = absent:Tank"
+        kinds = (
+            "tank = tank_link:Tank\nnothing = tank_link:nothing\nbroken = absent:Tank\nopcua = absent:Tank"
+        )
         archive.writestr(f"{info}/entry_points.txt", f"[rto.connectors]\n{kinds}\n")
-    subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-index", "-t", folder, wheel], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", "-q", "--no-index", "-t", folder, wheel], check=True
+    )
     return str(folder)
 
 

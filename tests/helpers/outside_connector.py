@@ -20,7 +20,13 @@ class Tank(Connector):
     def __init__(self, gain, remote=True):
         if gain <= 0:
             raise ValueError("the gain must be above zero")
-        self.clock, self._gain, self._remote, self._c, self._is_open = VirtualClock(), gain, remote, 0.0, False
+        self.clock, self._gain, self._remote, self._c, self._is_open = (
+            VirtualClock(),
+            gain,
+            remote,
+            0.0,
+            False,
+        )
 
     def open(self):
         self._is_open = True

@@ -1,22 +1,21 @@
 """What users stored with a release opens whole in every later one."""
 
+import dataclasses
 import json
 from collections import Counter
 from contextlib import closing
-from support import sql
-from rto.journal.reader import JournalReader
-from rto.journal.schema import open_for_reading
-from rto.runtime.assembly import assemble
-from rto.runtime.resume import application_of, supervisor_at
-import dataclasses
 
 import numpy as np
 import pandas
 import pytest
 from stored_runs import RUNS, expected, fingerprint, releases, run, unpack
-from support import command_json
+from support import command_json, sql
 
 import rto
+from rto.journal.reader import JournalReader
+from rto.journal.schema import open_for_reading
+from rto.runtime.assembly import assemble
+from rto.runtime.resume import application_of, supervisor_at
 
 each_journal = pytest.mark.parametrize("name", RUNS)
 pytestmark = pytest.mark.parametrize("release", releases())
@@ -68,8 +67,10 @@ def test_it_resumes_as_its_release_would_have(release, name):
 
 def leaves(node):
     if isinstance(node, dict | list):
-        return [leaf for child in (node.values() if isinstance(node, dict) else node) for leaf in leaves(child)]
-    return [] if node is None else [repr(node)]
+        return [
+            leaf for child in (node.values() if isinstance(node, dict) else node) for leaf in leaves(child)
+        ]
+    return [] if node is None else [node]
 
 
 @each_journal
@@ -79,7 +80,9 @@ def test_its_checkpoint_is_taken_up_with_every_value(release, name):
         checkpoint = journal.latest_checkpoint()
         recorded = journal.run(checkpoint.run)
         supervisor = supervisor_at(checkpoint, assemble(application_of(recorded), recorded.method), journal)
-    assert not Counter(leaves(checkpoint.state)) - Counter(leaves(json.loads(json.dumps(supervisor.checkpoint))))
+    assert not Counter(leaves(checkpoint.state)) - Counter(
+        leaves(json.loads(json.dumps(supervisor.checkpoint)))
+    )
     made = sql("run.sqlite", "SELECT count(DISTINCT cycle) FROM writes WHERE outcome != 'cancelled'")[0][0]
     assert supervisor.writes.state.moves_made == made > 0
 

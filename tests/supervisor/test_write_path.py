@@ -24,7 +24,12 @@ class Rereads(Connector):
     """`change` makes the reading of `name` that follows a sample's own, as one does just before a write."""
 
     def __init__(self, app, name, change):
-        self._plant, self._name, self._change, self._last = build_simulator(compiled(app), 0), name, change, None
+        self._plant, self._name, self._change, self._last = (
+            build_simulator(compiled(app), 0),
+            name,
+            change,
+            None,
+        )
         self.clock, self.written = self._plant.clock, []
 
     def read(self, names):
@@ -106,7 +111,7 @@ def test_a_meter_with_a_gross_error_steers_neither_layer(bias, steady_state):
 
 def test_no_layer_moves_the_plant_while_the_balances_cannot_tell_which_meter_is_wrong():
     tables = COLUMN | {"balances": {"condenser": "product == top"}}
-    plant = {"events": [{"at": "2h", "sensor": "top", "bias": 0.8}]}
+    plant = {"faults": [{"at": "2h", "sensor": "top", "kind": "spike", "size": 0.8, "duration": "9h"}]}
     _, journal = recorded(application(tables, plant=plant), until="4h")
     first = journal["cycles"].query("status == 'bad-data' and time > 7200").time.min()
     assert first < 3 * 3600 and journal["moves"].time.max() < first

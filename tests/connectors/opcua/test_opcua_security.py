@@ -12,8 +12,7 @@ from authority import Authority, client_files
 from fussy_plc import POLICIES, FussyPlc, eventually, unused_port
 
 from connectors import ConnectorError, OpcUaConnector
-from connectors.opcua.certificates import der, key_as_pem
-from connectors.opcua.trust import Trusted
+from connectors.opcua.certificates import TrustedCertificates, der, key_as_pem
 
 PASSWORD = "hünter 2"
 
@@ -141,6 +140,7 @@ def test_files_as_editors_save_them(connect, locked_plc, client, encoding):
     assert round_trip(connect(password_env=None, **{key: key for key in texts}))
 
 
+@pytest.mark.slow
 def test_a_password_is_not_sent_to_a_server_that_takes_none(start_plc, monkeypatch):
     plc = start_plc(login=("rto", PASSWORD))  # without a policy, it offers no way to log in
     monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
@@ -166,6 +166,7 @@ def test_a_password_that_travels_in_clear_is_in_no_log(caplog, monkeypatch):
     assert "plain-text password" in log and "ActivateSessionRequest" in log and "hunter2" not in log
 
 
+@pytest.mark.slow
 def test_an_asyncua_server_with_a_certificate_from_the_plants_authority(client):
     authority, url = Authority(), f"opc.tcp://127.0.0.1:{unused_port()}/plc"
     server = Server()
@@ -195,4 +196,4 @@ def test_an_asyncua_server_with_a_certificate_from_the_plants_authority(client):
 def test_an_expired_certificate_is_not_trusted():
     authority = Authority()
     expired, _ = authority.issue("urn:test:server", days=0.5)
-    assert "expired on" in Trusted([authority.certificate, expired], []).objection([expired])
+    assert "expired on" in TrustedCertificates([authority.certificate, expired], []).objection([expired])
