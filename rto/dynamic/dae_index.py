@@ -8,41 +8,39 @@ from rto.model.control_problem import ControlProblem
 from rto.vectors import Matrix
 
 _SINGULAR = 1e-11
-_MOST_DENSE = 1500
+_MAX_ALGEBRAICS = 1500  # for a dense SVD
 
 
 def require_index_one(problem: ControlProblem) -> None:
     """The residuals must fix the algebraics by themselves, in every stage. Raises InputError."""
     count, instant = len(problem.states), problem.instant
-    if not 0 < len(problem.algebraics) <= _MOST_DENSE:
+    if not 0 < len(problem.algebraics) <= _MAX_ALGEBRAICS:
         return
     unknowns = casadi.vertcat(instant.states, instant.algebraics)
-    jacobian = problem.function(casadi.jacobian(casadi.vertcat(problem.rates, problem.residuals), unknowns))
+    function = problem.function(casadi.jacobian(casadi.vertcat(problem.rates, problem.residuals), unknowns))
     for stage in range(len(problem.stages)):
         singular = None
         for distance in (0.013, 0.11, -0.017):
-            slopes = jacobian(*problem.start_instant(stage).beside(distance)).full()
-            if np.isfinite(slopes[count:, count:]).all():
-                left, values, right = np.linalg.svd(_balanced(slopes[count:, count:]))
+            jacobian = function(*problem.start_instant(stage).beside(distance)).full()
+            if np.isfinite(jacobian[count:, count:]).all():
+                left, values, right = np.linalg.svd(_equilibrated(jacobian[count:, count:]))
                 if values[-1] > _SINGULAR:
                     break
-                singular = slopes, left[:, values <= _SINGULAR].T, right[values <= _SINGULAR]
+                singular = jacobian, left[:, values <= _SINGULAR].T, right[values <= _SINGULAR]
         else:
             if singular:
-                raise InputError(_explained(problem, stage, *singular))
+                raise InputError(_message(problem, stage, *singular))
 
 
-def _explained(problem: ControlProblem, stage: int, slopes: Matrix, left: Matrix, right: Matrix) -> str:
+def _message(problem: ControlProblem, stage: int, jacobian: Matrix, left: Matrix, right: Matrix) -> str:
     names = [algebraic.name for algebraic in problem.algebraics]
     equations, variables = (
         [names[i] for i in np.flatnonzero(np.abs(n).max(axis=0) > 1e-6)] for n in (left, right)
     )
     during = f" during {problem.stages[stage].name}" if problem.stages[stage].name else ""
-    where = (
-        f"{problem.origins.main}: the residual of {listed(equations)} does not fix "
-        f"{listed(variables)}{during}"
-    )
-    index = _index(np.nan_to_num(slopes), len(problem.states))
+    where = f"{problem.origins.main}: the residual of {listed(equations)} does not fix {listed(variables)}"
+    where += during
+    index = _index(np.nan_to_num(jacobian), len(problem.states))
     if index is None:
         return f"{where}, and no derivative of it does: an equation is missing or is given twice. Correct it."
     times = "once" if index == 2 else f"{index - 1} times"
@@ -52,21 +50,21 @@ def _explained(problem: ControlProblem, stage: int, slopes: Matrix, left: Matrix
     )
 
 
-def _index(slopes: Matrix, states: int) -> int | None:
+def _index(jacobian: Matrix, states: int) -> int | None:
     """Of the linearisation, by Luenberger's shuffle: differentiate the algebraic rows until none is left."""
-    slopes = _balanced(slopes)
-    mass = np.diag(np.arange(len(slopes)) < states).astype(float)
+    jacobian = _equilibrated(jacobian)
+    mass = np.diag(np.arange(len(jacobian)) < states).astype(float)
     for index in range(min(states, 8) + 2):
         left, values, _ = np.linalg.svd(mass)
         is_algebraic = values < 1e-9
         if not is_algebraic.any():
             return index
-        mass, slopes = left.T @ mass, left.T @ slopes
-        mass[is_algebraic], slopes[is_algebraic] = slopes[is_algebraic], 0.0
+        mass, jacobian = left.T @ mass, left.T @ jacobian
+        mass[is_algebraic], jacobian[is_algebraic] = jacobian[is_algebraic], 0.0
     return None
 
 
-def _balanced(matrix: Matrix) -> Matrix:
+def _equilibrated(matrix: Matrix) -> Matrix:
     for axis in (1, 0):
         largest = np.abs(matrix).max(axis=axis, keepdims=True)
         matrix = matrix / np.where(largest > 0, largest, 1.0)

@@ -29,8 +29,7 @@ class LinearLimit:
     def lengths(self, plan: Plan) -> Vector | float:
         if self.per_time is None:
             return 1.0
-        lengths: Vector = np.maximum(np.diff(plan.knots)[self.per_time], 1e-6 * plan.knots[-1])
-        return lengths
+        return np.asarray(np.maximum(np.diff(plan.knots)[self.per_time], 1e-6 * plan.knots[-1]))
 
 
 def linear_limits(problem: ControlProblem, plan: Plan) -> list[LinearLimit]:
@@ -41,12 +40,12 @@ def linear_limits(problem: ControlProblem, plan: Plan) -> list[LinearLimit]:
 
 
 def held_values(control: Control, plan: Plan) -> Vector:
-    """For each interval, or NaN."""
+    """The value at which its stage holds the control on each interval, or NaN."""
     return np.array([control.held.get(stage, np.nan) for stage in range(plan.stage_count)])[plan.stages]
 
 
-def wraps_round(problem: ControlProblem) -> bool:
-    """Whether the controls go on from their last values, and not from `start`."""
+def is_periodic(problem: ControlProblem) -> bool:
+    """If so, the controls go on from their last values, and not from `start`."""
     return any(state.is_periodic for state in problem.states)
 
 
@@ -93,7 +92,7 @@ def _on_changes(problem: ControlProblem, plan: Plan, index: int) -> Iterator[Lin
     columns = columns[:, problem.coefficient_slices[index]]
     is_held = np.isfinite(held_values(control, plan))
     before, was_held = np.roll(columns[:, -1], 1), np.roll(is_held, 1)
-    if not wraps_round(problem):
+    if not is_periodic(problem):
         before[0], was_held[0] = -1, True
     # From one given value to another is no choice, and is not limited.
     intervals = np.flatnonzero(~(is_held & was_held))

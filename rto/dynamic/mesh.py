@@ -1,4 +1,4 @@
-"""The elements into which the intervals are cut, and what happens between them."""
+"""The finite elements into which a plan's intervals are cut, and the events between them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,11 +12,12 @@ from rto.dynamic.plan import Plan, equal_parts
 from rto.model.control_problem import ControlProblem, depends
 from rto.vectors import Indices, Matrix, Vector
 
+EDGES = np.array([0.0, 1.0])  # the progress at an element's start and end
 _SAME_PLACE = 1e-9  # of an interval
 
 
 class Crossing(NamedTuple):
-    """A switch changes over, or a time comes that at() asks for."""
+    """An event: a switch's guard crosses zero, or the time crosses a `mark`, which at() asks for."""
 
     interval: int
     fraction: float
@@ -46,16 +47,13 @@ class Jump(NamedTuple):
     switch: int | None
     switches: Vector
 
-    def of(self, problem: ControlProblem) -> casadi.SX:
-        """The states after it."""
-        return (
-            problem.switches[self.switch or 0].jump if self.stage is None else problem.stages[self.stage].jump
-        )
+    def new_states(self, problem: ControlProblem) -> casadi.SX:
+        return (problem.switches[self.switch or 0] if self.stage is None else problem.stages[self.stage]).jump
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Each crossing stands with the element that begins at it. One at the very end has the next number."""
+    """Each crossing is listed with the element that begins at it, or at the very end with `len(mesh)`."""
 
     intervals: Indices  # of each element
     begins: Vector  # as a fraction of its interval
@@ -91,7 +89,7 @@ class Mesh:
 
     @cached_property
     def switches(self) -> Matrix:
-        """How each switch stands on each element."""
+        """1 where a switch is on, as (elements, switches)."""
         flips = np.zeros((len(self) + 1, len(self.first_switches)))
         for element, crossing in self.crossings:
             if crossing.switch is not None:
@@ -108,12 +106,12 @@ class Mesh:
         return np.column_stack([plan.coefficients[intervals], *knots, self.fractions, self.modes(plan)])
 
     def times(self, plan: Plan, progress: Vector) -> Matrix:
-        """By element and progress."""
+        """As (elements, progress), where progress runs from 0 to 1 across an element."""
         fractions = self.fractions[:, :1] * (1 - progress) + self.fractions[:, 1:] * progress
         begins, ends = plan.knots[self.intervals, None], plan.knots[self.intervals + 1, None]
         return begins * (1 - fractions) + ends * fractions
 
-    def holding(self, other: "Mesh") -> Indices:
+    def containing(self, other: "Mesh") -> Indices:
         """The element in which the middle of each of the other's lies. Both are of the same intervals."""
         middles = other.intervals + np.minimum(other.fractions.mean(axis=1), 1 - _SAME_PLACE)
         return np.asarray(np.searchsorted(self.intervals + self.begins, middles, side="right") - 1)
@@ -159,6 +157,9 @@ class Mesh:
         intervals, begins = zip(*cuts[:-1], strict=True)
         return Mesh(np.array(intervals), np.array(begins), first_switches, placed)
 
+    def cut_at_marks(self, problem: ControlProblem, plan: Plan) -> "Mesh":
+        return self.cut_at(problem, problem.first_switches, marks_of(problem, plan))
+
     def jumps(self, problem: ControlProblem, plan: Plan) -> Iterator[Jump]:
         """In the order in which they happen."""
         stages = [
@@ -187,11 +188,10 @@ class Mesh:
     def site_of(self, plan: Plan, time: float | None, stage: int | None) -> tuple[int, int]:
         """The element, and its start (0) or end (1), where an at() or else a final() is taken."""
         if time is None:
-            return (
-                len(self) - 1
-                if stage is None
-                else int(np.flatnonzero(plan.stages[self.intervals] == stage)[-1])
-            ), 1
+            last = (
+                len(self) - 1 if stage is None else np.flatnonzero(plan.stages[self.intervals] == stage)[-1]
+            )
+            return int(last), 1
         element = next((element for element, crossing in self.crossings if crossing.mark == time), 0)
         return (element, 0) if element < len(self) else (len(self) - 1, 1)
 

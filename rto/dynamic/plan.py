@@ -1,4 +1,4 @@
-"""A trajectory as the decisions that make it."""
+"""A plan: the decision variables of an optimal control problem, from which its trajectory follows."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,11 +15,11 @@ _FIRST_INTERVALS = 20
 class Plan:
     """A visit is one pass through a stage. Several cycles make several visits to each."""
 
-    visits: Indices  # of each interval
+    visits: Indices  # (intervals,): the visit to which each belongs
     stage_count: int
-    knots: Vector  # the times at which the intervals begin and end
-    coefficients: Matrix  # of the controls' profiles, with a row for each interval
-    start: Vector  # the states
+    knots: Vector  # (intervals + 1,): the times at which the intervals begin and end
+    coefficients: Matrix  # (intervals, coefficients), of the controls' profiles
+    start: Vector  # the initial state
     invariants: Vector
     parameters: Vector
 
@@ -35,9 +35,8 @@ class Plan:
             for stage in range(len(problem.stages))
         ]
         coefficients = np.array(by_stage, dtype=float)[visits % len(problem.stages)]
-        return cls(
-            visits, len(problem.stages), knots, coefficients, start, starts(problem.invariants), parameters
-        )
+        start, invariants = problem.whole_start(start), starts(problem.invariants)
+        return cls(visits, len(problem.stages), knots, coefficients, start, invariants, parameters)
 
     @cached_property
     def stages(self) -> Indices:
@@ -85,5 +84,4 @@ def _first_lengths(problem: ControlProblem, index: int) -> Vector:
     stage = problem.stages[index]
     count = max(2, round(_FIRST_INTERVALS * stage.length.start / problem.length.start))
     shares = np.array(stage.shares or [1.0] * (count if is_refinable(problem, index) else 1))
-    lengths: Vector = stage.length.start * shares / shares.sum()
-    return lengths
+    return np.asarray(stage.length.start * shares / shares.sum())

@@ -1,4 +1,4 @@
-"""What a method cannot take, said before it starts."""
+"""Refuse, by name, the features of a problem that a method does not support."""
 
 import math
 from collections.abc import Callable
@@ -7,11 +7,9 @@ from rto.errors import InputError, listed
 from rto.model.control_problem import ControlProblem, depends
 
 
-def _has_moving_finals(problem: ControlProblem) -> bool:
-    instant = problem.instant
-    return any(
-        t.kind == "final" and depends(t.value, instant.algebraics, instant.controls) for t in problem.terms
-    )
+def _has_finals_beyond_states(problem: ControlProblem) -> bool:
+    others = problem.instant.algebraics, problem.instant.controls
+    return any(term.kind == "final" and depends(term.value, *others) for term in problem.terms)
 
 
 _FEATURES: dict[str, Callable[[ControlProblem], bool]] = {
@@ -25,7 +23,7 @@ _FEATURES: dict[str, Callable[[ControlProblem], bool]] = {
     "invariant set points": lambda problem: bool(problem.invariants),
     "rate limits": lambda problem: any(control.has_rate_limits for control in problem.controls),
     "at()": lambda problem: any(term.kind == "at" for term in problem.terms),
-    "final() of more than states": _has_moving_finals,
+    "final() of more than states": _has_finals_beyond_states,
     "no objective": lambda problem: problem.cost is None,
     "no set point that changes over time": lambda problem: not problem.controls,
 }

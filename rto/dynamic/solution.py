@@ -13,44 +13,47 @@ from rto.vectors import Matrix, Vector
 
 
 class Excess(NamedTuple):
-    """The worst of one limit, in its own units."""
+    """The largest value along a plan of a limit g <= 0, in the limit's units. Above zero it is violated."""
 
     name: str
     value: float
     size: float
     time: float | None = None
     is_bound: bool = False
-    is_imposed: bool = True
+    is_imposed: bool = True  # whether the solver was given the limit in full
 
     @property
-    def share(self) -> float:
+    def relative(self) -> float:
         return self.value / self.size
 
 
 @dataclass(frozen=True, eq=False)
 class Verification:
+    """The cost and the limits of a plan, as its simulation gives them."""
+
     trace: Trace
     cost: float
     cost_size: float
-    summaries: Vector
+    summaries: Vector  # the values of `ControlProblem.summaries`
     excesses: list[Excess]
-    by_element: Vector  # the worst share of any path limit that the solver sees at all its points
+    by_element: Vector  # the largest relative excess of any imposed path limit
 
     @cached_property
     def worst(self) -> Excess | None:
-        return max(self.excesses, key=lambda excess: excess.share, default=None)
+        return max(self.excesses, key=lambda excess: excess.relative, default=None)
 
     @property
     def violation(self) -> float:
-        """Of the limits that the solver was given in full."""
-        return max([0.0, *(excess.share for excess in self.excesses if excess.is_imposed)])
+        """The largest relative excess of an imposed limit."""
+        return max([0.0, *(excess.relative for excess in self.excesses if excess.is_imposed)])
 
     def error(self, predicted_cost: float) -> float:
+        """The relative error of a prediction."""
         return abs(predicted_cost - self.cost) / self.cost_size
 
 
 class Costates(NamedTuple):
-    """The slopes of the remaining cost with respect to the states, with a row for each time."""
+    """The gradient of the cost-to-go with respect to the states, as (times, states)."""
 
     times: Vector
     values: Matrix
@@ -58,26 +61,30 @@ class Costates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OcpSolution:
-    """`verdict` is the simulation of the plan that was found, if there is one."""
+    """The statuses are those of docs/trajectories.md. Without a plan there is no `verification`."""
 
     status: str
     message: str = ""
-    verdict: Verification | None = None
+    verification: Verification | None = None
     predicted_cost: float | None = None
     costates: Costates | None = None
-    multipliers: dict[str, float] | None = None
+    multipliers: dict[str, float] | None = None  # cost per unit of each limit
     conflict: list[str] = field(default_factory=list)
     iterations: int = 0
     elements: int = 0
     warnings: list[str] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)  # what only this method has to say
+    feedback: dict[str, Any] | None = None  # of lq
+    progress: list[dict[str, float]] = field(default_factory=list)  # of projection
 
 
 class DynamicMethod(Protocol):
     problem: ControlProblem  # as the method has rewritten it
 
     def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
-        """`start` has the states of the file's problem. Raises DeadlineError and SolveError."""
+        """Takes a value for each parameter and each state of the file's problem, in the file's units.
+
+        Raises DeadlineError and SolveError.
+        """
 
 
 def unbounded(names: list[str]) -> UnboundedError:

@@ -1,4 +1,4 @@
-"""A simulated trajectory, and how known signals are fed into a simulation."""
+"""A simulated trajectory, and how known functions of time are fed into a simulation."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,16 +13,19 @@ from rto.model.profiles import Profile
 from rto.solve.flow import PROGRESS, Sampler
 from rto.vectors import Matrix, Vector
 
+NODES = PROGRESS[::2]  # where in each interval a known input is given
+_THROUGH_NODES = Profile("collocated", tuple(NODES))
+
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """The states and algebraics by element and sample, and each element's share of the integrals."""
+    """A plan's simulation, sampled at `PROGRESS` on each element. All is in the file's units."""
 
     plan: Plan
     mesh: Mesh
-    states: Matrix
-    algebraics: Matrix
-    integrals: Matrix
+    states: Matrix  # (elements, samples, states)
+    algebraics: Matrix  # (elements, samples, algebraics)
+    integrals: Matrix  # (elements, integrals): what each element adds
 
     @cached_property
     def times(self) -> Matrix:
@@ -35,30 +38,24 @@ class Trace:
     def sampled(self, sampler: Sampler) -> Matrix:
         return sampler(self.states, self.algebraics, self.inputs, self.plan.shared)
 
-    def between(self, values: Matrix, times: Matrix) -> Matrix:
-        """Values by element and sample, interpolated at other times."""
+    def interpolate(self, values: Matrix, times: Matrix) -> Matrix:
+        """From values by element and sample to those at other times."""
         return interpolated(self.times.ravel(), values.reshape(self.times.size, values.shape[-1]), times)
 
 
 def interpolated(known_times: Vector, values: Matrix, times: Matrix) -> Matrix:
-    """Linearly. A time that is known twice is a jump, and belongs to what follows."""
+    """Linearly, between the rows of `values`. At a jump, whose time is listed twice, the later row counts."""
     after = np.clip(np.searchsorted(known_times, times, side="right"), 1, len(known_times) - 1)
     gaps = known_times[after] - known_times[after - 1]
     shares = np.clip((times - known_times[after - 1]) / np.where(gaps > 0, gaps, 1), 0, 1)[..., None]
-    result: Matrix = values[after - 1] * (1 - shares) + values[after] * shares
-    return result
+    return np.asarray(values[after - 1] * (1 - shares) + values[after] * shares)
 
 
-NODES = PROGRESS[::2]
-_PROFILE = Profile("collocated", tuple(NODES))
+def known_inputs(symbols: casadi.SX) -> list[Control]:
+    """Controls that are not chosen, but interpolate given values."""
+    return [Control(name="", symbol=s, start=0.0, profile=_THROUGH_NODES) for s in casadi.vertsplit(symbols)]
 
 
-def signals(symbols: casadi.SX) -> list[Control]:
-    return [
-        Control(name="", symbol=symbol, start=0.0, profile=_PROFILE) for symbol in casadi.vertsplit(symbols)
-    ]
-
-
-def coefficients_of(values: Matrix) -> Matrix:
-    """From the signals' values by interval, node and signal."""
+def input_coefficients(values: Matrix) -> Matrix:
+    """A plan's coefficients, from the known inputs' values as (intervals, `NODES`, inputs)."""
     return np.swapaxes(values, 1, 2).reshape(len(values), -1)

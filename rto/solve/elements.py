@@ -10,7 +10,7 @@ from rto.vectors import column, symbols
 
 
 class Element:
-    """Its symbols. `progress` runs from 0 to 1 across it."""
+    """Its symbols. `progress` runs from 0 to 1 across it. `inputs` are its own, and all have one `shared`."""
 
     def __init__(self, problem: ControlProblem) -> None:
         self.instant = instant = problem.instant
@@ -22,9 +22,8 @@ class Element:
         fraction = self.fractions[0] + share * self.progress
         self.length = span * share
         self._replaced = casadi.vertcat(instant.controls, instant.time)
-        self._by = casadi.vertcat(
-            problem.controls_at(self.coefficients, fraction), self.knots[0] + span * fraction
-        )
+        controls = problem.controls_at(self.coefficients, fraction)
+        self._by = casadi.vertcat(controls, self.knots[0] + span * fraction)
         self.inputs = casadi.vertcat(self.coefficients, self.knots, self.fractions, instant.modes)
         self.shared = casadi.vertcat(instant.invariants, instant.parameters)
 

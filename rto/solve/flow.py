@@ -1,4 +1,4 @@
-"""Integrate a control problem over a row of elements, with error control."""
+"""Integrate a control problem over consecutive elements, with error control."""
 
 import contextlib
 import io
@@ -28,16 +28,11 @@ def _equations(problem: ControlProblem, element: Element, scale: casadi.SX) -> d
     instant, count = problem.instant, len(problem.states) + len(problem.integrals)
     scaled = symbols(scale.numel())
     values = scaled * scale
-    slopes = element.rewritten(
-        [problem.rates, *(term.value for term in problem.integrals), problem.residuals]
-    )
-    slopes = casadi.substitute(
-        slopes,
-        casadi.vertcat(instant.states, instant.algebraics),
-        casadi.vertcat(values[: len(problem.states)], values[count:, 0]),
-    )
-    ode = element.length * slopes[:count] / scale[:count]
-    return {"x": scaled[:count], "z": scaled[count:, 0], "ode": ode, "alg": slopes[count:, 0]}
+    rows = element.rewritten([problem.rates, *(term.value for term in problem.integrals), problem.residuals])
+    unknowns = casadi.vertcat(values[: len(problem.states)], values[count:, 0])
+    rows = casadi.substitute(rows, casadi.vertcat(instant.states, instant.algebraics), unknowns)
+    ode = element.length * rows[:count] / scale[:count]
+    return {"x": scaled[:count], "z": scaled[count:, 0], "ode": ode, "alg": rows[count:, 0]}
 
 
 def stepper(problem: ControlProblem, accuracy: float) -> casadi.Function:
@@ -53,9 +48,9 @@ def stepper(problem: ControlProblem, accuracy: float) -> casadi.Function:
 
 
 class Flow:
-    """`apart_from_shooting` keeps it from the integrator of `stepper`, so that it can check that one."""
+    """`accuracy` is relative to the scale. With `avoid_rosenbrock` it is independent of `stepper`."""
 
-    def __init__(self, problem: ControlProblem, accuracy: float, apart_from_shooting: bool = False) -> None:
+    def __init__(self, problem: ControlProblem, accuracy: float, avoid_rosenbrock: bool = False) -> None:
         element = element_of(problem)
         self._accuracy = accuracy
         self._integrated = len(problem.states) + len(problem.integrals)
@@ -63,22 +58,20 @@ class Flow:
         self._dae = _equations(problem, element, scale)
         for key in ("ode", "alg"):
             self._dae[key] = casadi.substitute(self._dae[key], element.progress, clock - first)
-        self._dae |= {
-            "t": clock,
-            "u": casadi.vertcat(element.inputs, first),
-            "p": casadi.vertcat(element.shared, scale),
-        }
+        inputs, shared = casadi.vertcat(element.inputs, first), casadi.vertcat(element.shared, scale)
+        self._dae |= {"t": clock, "u": inputs, "p": shared}
         # The next one takes over where the model is stiff, or where its Jacobian is infinite.
         kinds = ["rosenbrock", "idas"] if problem.algebraics else ["erk", "rosenbrock", "cvodes"]
         if len(problem.states) > MOST_EXPLICIT and not problem.algebraics:
             kinds = ["rosenbrock", "cvodes"]
-        self._kinds = [kind for kind in kinds if kind != "rosenbrock" or not apart_from_shooting]
+        self._kinds = [kind for kind in kinds if kind != "rosenbrock" or not avoid_rosenbrock]
         self._integrator = lru_cache(8)(self._build)
 
     def run(self, start: Vector, inputs: Matrix, shared: Vector, scale: Vector) -> Matrix:
-        """The states, integrals and algebraics, by element and sample. Raises SolveError.
+        """Returns (elements, samples, states + integrals + algebraics). Raises SolveError.
 
-        `start` holds the three too, its algebraics being a guess. `inputs` has a row for each element.
+        `start` and `scale` hold the three too, and the algebraics of `start` are a guess. `inputs` has a row
+        of `Element.inputs` for each element, and `shared` is `Element.shared`. All is in the file's units.
         """
         count, scaled = len(inputs), start / scale
         inputs = np.column_stack([inputs, np.arange(count)])
@@ -107,7 +100,7 @@ class Flow:
 
 
 class Sampler:
-    """Evaluates expressions at the samples of a row of elements."""
+    """Evaluates expressions at the samples of consecutive elements."""
 
     def __init__(self, problem: ControlProblem, expressions: Sequence[casadi.SX]) -> None:
         element, instant = element_of(problem), problem.instant
@@ -118,7 +111,7 @@ class Sampler:
     def __call__(
         self, states: Matrix, algebraics: Matrix, inputs: Matrix, shared: Vector, progress: Vector = PROGRESS
     ) -> Matrix:
-        """By element, sample and expression."""
+        """Returns (elements, samples, expressions). `states` and `algebraics` are laid out alike."""
         (values,) = self._mapped(len(progress), len(inputs))(states, algebraics, progress, inputs, shared)
         return values.reshape(len(inputs), len(progress), self._function.nnz_out(0))
 

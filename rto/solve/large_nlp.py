@@ -21,41 +21,34 @@ def large_nlp(
     second_order: casadi.Function | None,
     settings: Settings,
 ) -> Nlp:
-    """From functions of the variables and the givens, as those of a Separable.
+    """From functions of the scaled variables and the parameters, as those of a `Separable`.
 
-    Without `second_order` the curvature is learned from the gradients.
+    Without `second_order` the Hessian is a limited-memory quasi-Newton one.
     """
     inputs = variables, givens = [casadi.MX.sym(name, values.nnz_in(i)) for i, name in enumerate("xp")]
     cost, rows = _split(values(*inputs))
-    together, slopes = first_order(*inputs)
-    (first_cost, first_rows), (gradient, jacobian) = _split(together), _split(slopes)
+    (first_cost, first_rows), (gradient, jacobian) = map(_split, first_order(*inputs))
     gradient = casadi.densify(gradient.T)
     if settings.solver == "sqp":
-        derivatives = {
-            "jac_fg": casadi.Function("jac_fg", inputs, [first_cost, gradient, first_rows, jacobian])
-        }
+        outputs = {"jac_fg": [first_cost, gradient, first_rows, jacobian]}
     else:
-        derivatives = {
-            "grad_f": casadi.Function("grad_f", inputs, [first_cost, gradient]),
-            "jac_g": casadi.Function("jac_g", inputs, [first_rows, jacobian]),
-        }
+        outputs = {"grad_f": [first_cost, gradient], "jac_g": [first_rows, jacobian]}
+    derivatives = {name: casadi.Function(name, inputs, each) for name, each in outputs.items()}
     if second_order is not None:
         multipliers = [casadi.MX.sym("cost"), casadi.MX.sym("rows", rows.numel())]
         hessian = second_order(*inputs, casadi.vertcat(*multipliers))
         hessian = hessian if settings.solver == "sqp" else casadi.triu(hessian)
         derivatives["hess_lag"] = casadi.Function("hess_lag", [*inputs, *multipliers], [hessian])
-    tuning = (_sqp if settings.solver == "sqp" else _interior_point)(
-        settings, is_exact=second_order is not None
-    )
-    return Nlp(variables, givens, cost, rows, tuning, derivatives)
+    tuning = _sqp if settings.solver == "sqp" else _interior_point
+    return Nlp(variables, givens, cost, rows, tuning(settings, second_order is not None), derivatives)
 
 
 def _split(matrix: casadi.MX) -> list[casadi.MX]:
-    parts: list[casadi.MX] = casadi.vertsplit(matrix, [0, 1, matrix.size1()])
-    return parts
+    """The cost's row, and the constraints' rows."""
+    return list(casadi.vertsplit(matrix, [0, 1, matrix.size1()]))
 
 
-def _interior_point(settings: Settings, is_exact: bool) -> SolverSettings:
+def _interior_point(settings: Settings, has_hessian: bool) -> SolverSettings:
     tolerance = settings.tolerance
     cold = {
         **SMALL.cold,
@@ -77,7 +70,7 @@ def _interior_point(settings: Settings, is_exact: bool) -> SolverSettings:
             "acceptable_obj_change_tol": tolerance,
             "acceptable_iter": 5,
         }
-    if not is_exact:
+    if not has_hessian:
         cold |= {"hessian_approximation": "limited-memory", "limited_memory_max_history": 50}
     pushes = dict.fromkeys(["bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"], 1e-5)
     near = cold | pushes | {"mu_init": 1e-5, "bound_mult_init_method": "mu-based", "max_iter": 300}
@@ -85,7 +78,7 @@ def _interior_point(settings: Settings, is_exact: bool) -> SolverSettings:
     return SolverSettings("ipopt", cold, warm | {"max_iter": 100}, near)
 
 
-def _sqp(settings: Settings, is_exact: bool) -> SolverSettings:
+def _sqp(settings: Settings, has_hessian: bool) -> SolverSettings:
     tolerance = settings.tolerance
     quiet = dict.fromkeys(["print_header", "print_iteration", "print_status"], False)
     options = quiet | {
@@ -96,7 +89,8 @@ def _sqp(settings: Settings, is_exact: bool) -> SolverSettings:
         "max_iter": 300,
         "max_iter_ls": 20,
     }
-    options |= (
-        {"convexify_strategy": "eigen-reflect"} if is_exact else {"hessian_approximation": "limited-memory"}
-    )
+    if has_hessian:
+        options["convexify_strategy"] = "eigen-reflect"
+    else:
+        options["hessian_approximation"] = "limited-memory"
     return SolverSettings("sqpmethod", options, options)

@@ -1,12 +1,11 @@
-"""A large NLP made of many copies of a few small functions.
+"""A partially separable NLP: a sum of many copies of a few small element functions.
 
-Each small function is differentiated once, and the large derivatives are put together from its copies.
-So building takes a time that hardly grows with the mesh.
+Each element function is differentiated once, and the large derivatives are assembled from its copies.
+So the time to build hardly grows with the mesh.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import casadi
@@ -16,8 +15,11 @@ from rto.solve.native import Native, constant
 from rto.vectors import Matrix, Vector
 
 
-class Kernel:
-    """`outputs` as a function of what the solver varies, what is fixed for one copy, and what all share."""
+class ElementFunction:
+    """`outputs` as a function of what the solver varies, what is fixed for one copy, and what all share.
+
+    All four are CasADi columns, either SX or MX.
+    """
 
     def __init__(self, varied: Any, fixed: Any, shared: Any, outputs: Any) -> None:
         self._inputs, self._outputs = [varied, fixed, shared], outputs
@@ -25,118 +27,111 @@ class Kernel:
 
     @cached_property
     def jacobian(self) -> casadi.Function:
-        slopes = casadi.jacobian(self._outputs, self._inputs[0])
-        return casadi.Function("jacobian", self._inputs, [self._outputs, slopes])
+        jacobian = casadi.jacobian(self._outputs, self._inputs[0])
+        return casadi.Function("jacobian", self._inputs, [self._outputs, jacobian])
 
     @cached_property
     def hessian(self) -> casadi.Function:
         """Of the weighted sum of the outputs."""
         weights = type(self._outputs).sym("weights", self._outputs.numel())
-        curvature, _ = casadi.hessian(casadi.dot(weights, self._outputs), self._inputs[0])
-        return casadi.Function("hessian", [*self._inputs, weights], [curvature])
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Copies of a kernel. Their varied inputs are `gather @ variables + offset`, one copy after another.
-
-    `scatter` adds their outputs to the cost, which is its row 0, and to the rows after it.
-    """
-
-    kernel: Kernel
-    gather: sparse.sparray
-    offset: Vector
-    fixed: Matrix  # a row for each copy
-    scatter: sparse.sparray
+        hessian, _ = casadi.hessian(casadi.dot(weights, self._outputs), self._inputs[0])
+        return casadi.Function("hessian", [*self._inputs, weights], [hessian])
 
 
 class Copies:
-    """A block in symbols."""
+    """Of one element function, with a row of `fixed` for each.
 
-    def __init__(self, block: Block, givens: casadi.MX) -> None:
-        self.kernel, self.count = block.kernel, len(block.fixed)
-        self.gather, self.scatter = constant(block.gather), constant(block.scatter)
-        self._offset = casadi.DM(block.offset.tolist())
-        self.fixed = casadi.reshape(casadi.DM(block.fixed.ravel().tolist()), block.fixed.shape[::-1])
-        self._givens = givens
+    Their varied inputs are `gather @ variables + offset`, one copy after another. `scatter` adds their
+    outputs to the cost, which is its row 0, and to the constraint rows after it.
+    """
+
+    def __init__(
+        self,
+        function: ElementFunction,
+        gather: sparse.sparray,
+        offset: Vector,
+        fixed: Matrix,
+        scatter: sparse.sparray,
+    ) -> None:
+        self.function, self.count = function, len(fixed)
+        self.gather, self.scatter, self._offset = (
+            constant(gather),
+            constant(scatter),
+            casadi.DM(offset.tolist()),
+        )
+        self.fixed = casadi.reshape(casadi.DM(fixed.ravel().tolist()), fixed.shape[::-1])
 
     def inputs(self, variables: casadi.MX) -> casadi.MX:
         return casadi.reshape(self.gather @ variables + self._offset, -1, self.count)
 
-    def each(self, function: casadi.Function, variables: casadi.MX, *more: casadi.MX) -> list[casadi.MX]:
+    def values(self, variables: casadi.MX, givens: casadi.MX) -> casadi.MX:
+        return self.mapped(self.function.value, variables, givens)[0]
+
+    def mapped(self, function: casadi.Function, variables: casadi.MX, givens: casadi.MX, *more: Any) -> Any:
+        """The results of the element function or a derivative, with the copies side by side."""
         mapped = function.map(
             self.count, [False, False, True, *[False] * len(more)], [False] * function.n_out()
         )
-        results: list[casadi.MX] = mapped.call([self.inputs(variables), self.fixed, self._givens, *more])
-        return results
+        return mapped.call([self.inputs(variables), self.fixed, givens, *more])
 
-    def diagonal(self, side_by_side: casadi.MX, one: casadi.Sparsity) -> casadi.MX:
+    def block_diagonal(self, side_by_side: casadi.MX, one: casadi.Sparsity) -> casadi.MX:
         return casadi.sparsity_cast(side_by_side, casadi.kron(casadi.Sparsity.diag(self.count), one))
 
 
 class Separable:
-    """The cost and the rows, in one vector, are `linear @ variables` and what the blocks add."""
+    """The cost and the rows, in one vector, are `linear @ variables` and what the blocks add.
 
-    def __init__(self, linear: sparse.sparray, blocks: Sequence[Block], givens: int) -> None:
+    `linear` is (1 + rows, variables), and `givens` is the number of parameters. All is scaled to about 1.
+    """
+
+    def __init__(self, linear: sparse.sparray, blocks: Sequence[Copies], givens: int) -> None:
         self.variables, self.givens = casadi.MX.sym("x", linear.shape[1]), casadi.MX.sym("p", givens)
-        self.linear = constant(linear)
-        self.copies = [Copies(block, self.givens) for block in blocks]
+        self.linear, self.blocks = constant(linear), blocks
+        self._inputs = [self.variables, self.givens]
+        self._native = cache(Native)
 
     @cached_property
     def values(self) -> casadi.Function:
-        outputs = [copies.each(copies.kernel.value, self.variables)[0] for copies in self.copies]
-        return casadi.Function(
-            "values", [self.variables, self.givens], [self.summed(self.variables, outputs)]
-        )
+        outputs = [block.values(*self._inputs) for block in self.blocks]
+        return casadi.Function("values", self._inputs, [self.summed(self.variables, outputs)])
 
     def summed(self, variables: casadi.MX, outputs: Sequence[casadi.MX]) -> casadi.MX:
-        added = (c.scatter @ casadi.vec(each) for c, each in zip(self.copies, outputs, strict=True))
+        added = (block.scatter @ casadi.vec(each) for block, each in zip(self.blocks, outputs, strict=True))
         return casadi.densify(sum(added, self.linear @ variables))
 
     @cached_property
     def first_order(self) -> casadi.Function:
         """The cost and the rows in one vector, and their Jacobian."""
         outputs, jacobian = [], casadi.MX(self.linear)
-        for copies in self.copies:
-            values, slopes = copies.each(copies.kernel.jacobian, self.variables)
+        for block in self.blocks:
+            values, jacobians = block.mapped(block.function.jacobian, *self._inputs)
             outputs.append(values)
-            local = copies.diagonal(slopes, copies.kernel.jacobian.sparsity_out(1))
-            jacobian += copies.scatter @ (local @ copies.gather)
-        results = [self.summed(self.variables, outputs), jacobian]
-        return casadi.Function("first_order", [self.variables, self.givens], results)
+            local = block.block_diagonal(jacobians, block.function.jacobian.sparsity_out(1))
+            jacobian += block.scatter @ (local @ block.gather)
+        return casadi.Function("first_order", self._inputs, [self.summed(self.variables, outputs), jacobian])
 
     @cached_property
     def second_order(self) -> casadi.Function:
         """The Hessian of the Lagrangian, from the multipliers of the cost and of the rows."""
         multipliers = casadi.MX.sym("multipliers", self.linear.size1())
         hessian = casadi.MX(self.variables.numel(), self.variables.numel())
-        for copies in self.copies:
-            if copies.kernel.hessian.nnz_out(0):
-                weights = casadi.reshape(casadi.densify(copies.scatter.T @ multipliers), -1, copies.count)
-                (curvatures,) = copies.each(copies.kernel.hessian, self.variables, weights)
-                local = copies.diagonal(curvatures, copies.kernel.hessian.sparsity_out(0))
-                hessian += copies.gather.T @ (local @ copies.gather)
-        return casadi.Function("second_order", [self.variables, self.givens, multipliers], [hessian])
+        for block in self.blocks:
+            if block.function.hessian.nnz_out(0):
+                weights = casadi.reshape(casadi.densify(block.scatter.T @ multipliers), -1, block.count)
+                (hessians,) = block.mapped(block.function.hessian, self.variables, self.givens, weights)
+                local = block.block_diagonal(hessians, block.function.hessian.sparsity_out(0))
+                hessian += block.gather.T @ (local @ block.gather)
+        return casadi.Function("second_order", [*self._inputs, multipliers], [hessian])
 
     def values_at(self, variables: Vector, givens: Vector) -> Vector:
-        return self._native_values(variables, givens)[0]
+        return self._native(self.values)(variables, givens)[0]
 
     def jacobian_at(self, variables: Vector, givens: Vector) -> tuple[Vector, sparse.csc_array]:
-        """With the values."""
-        values, entries = self._native_first_order(variables, givens)
-        return values, self._native_first_order.matrix(1, entries)
+        """The values, and their Jacobian."""
+        function = self._native(self.first_order)
+        values, entries = function(variables, givens)
+        return values, function.matrix(1, entries)
 
     def hessian_at(self, variables: Vector, givens: Vector, multipliers: Vector) -> sparse.csc_array:
-        return self._native_second_order.matrix(0, *self._native_second_order(variables, givens, multipliers))
-
-    @cached_property
-    def _native_values(self) -> Native:
-        return Native(self.values)
-
-    @cached_property
-    def _native_first_order(self) -> Native:
-        return Native(self.first_order)
-
-    @cached_property
-    def _native_second_order(self) -> Native:
-        return Native(self.second_order)
+        function = self._native(self.second_order)
+        return function.matrix(0, *function(variables, givens, multipliers))

@@ -11,7 +11,7 @@ from support import DIRECT_METHODS, INDIRECT_METHODS, variant
 
 import rto
 from rto.dynamic.direct.collocation import scheme_of
-from rto.dynamic.linear.sets import LinearModel, Trajectories
+from rto.dynamic.linear.sets import AffineSet, DiscreteModel
 
 ALL = [*DIRECT_METHODS, *INDIRECT_METHODS]
 SMOOTH = {"setpoints": {"u": {"profile": "cubic"}}, "horizon": {"intervals": 4}}
@@ -129,7 +129,7 @@ def test_a_scheme_is_exact_for_its_polynomials(name, count):
     scheme, degree = scheme_of(name, count), 2 * count - 1 - (name == "radau")
     values = np.append(0, scheme.points) ** count
     assert scheme.weights @ scheme.points**degree == pytest.approx(1 / (degree + 1))
-    assert scheme.slopes @ values == pytest.approx(count * scheme.points ** (count - 1), abs=1e-9)
+    assert scheme.differentiation @ values == pytest.approx(count * scheme.points ** (count - 1), abs=1e-9)
     assert scheme.end @ values == pytest.approx(1)
 
 
@@ -189,27 +189,27 @@ def test_a_clipped_law_is_not_called_optimal():
 @given(st.integers(0, 10**6))
 def test_the_riccati_recursion_gives_the_nearest_trajectory(seed):
     random, knots = np.random.default_rng(seed), 4
-    model = LinearModel(
+    model = DiscreteModel(
         random.normal(size=2), random.normal(size=(knots, 2, 6)), random.normal(size=(knots, 1, 6))
     )
     weights, (point, condition) = random.uniform(0.1, 3, (knots, 5)), random.normal(size=(2, knots, 5))
 
-    def misses(flat):
+    def residuals(flat):
         rows = np.column_stack([flat.reshape(knots, 5), np.ones(knots)])
         following = np.vstack([model.start, np.einsum("kij,kj->ki", model.steps, rows)[:-1]])
         return np.concatenate(
             [
                 (rows[:, :2] - following).ravel(),
-                np.einsum("kij,kj->k", model.ties, rows),
+                np.einsum("kij,kj->k", model.equalities, rows),
                 [flat @ condition.ravel() - 1],
             ]
         )
 
-    constant = misses(np.zeros(20))
-    matrix = np.transpose([misses(unit) - constant for unit in np.eye(20)])
+    constant = residuals(np.zeros(20))
+    matrix = np.transpose([residuals(unit) - constant for unit in np.eye(20)])
     root = np.sqrt(weights.ravel())
-    expected = point.ravel() - np.linalg.lstsq(matrix / root, misses(point.ravel()))[0] / root
-    nearest = Trajectories(model, weights, condition[None], np.ones(1)).nearest(point)
+    expected = point.ravel() - np.linalg.lstsq(matrix / root, residuals(point.ravel()))[0] / root
+    nearest = AffineSet(model, weights, condition[None], np.ones(1)).nearest(point)
     assert nearest.ravel() == pytest.approx(expected, abs=1e-7)
 
 

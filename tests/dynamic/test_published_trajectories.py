@@ -74,13 +74,13 @@ def test_the_gradient_of_example_3_4_1(way, monkeypatch):
         | {name: {"start": value, "profile": "invariant"} for name, value in (("u1", 0.3), ("u2", 0.15))},
         optimizer={"method": "single-shooting", "gradient": way, "elements": 2},
     )
-    nlp = rto.Planner(application)._planning._method._attempts.first.transcription
-    kept = nlp._guess()[nlp.nlp._partition.kept]
-    nlp.nlp._point = nlp._guess()
-    slopes = seen[0](kept, casadi.DM(0, 1))[1].full()
-    columns = np.searchsorted(nlp.nlp._partition.kept, nlp.scaled.positions(nlp.decisions.invariants))
+    nlp = rto.Planner(application)._planning._method._multistart.first
+    kept = nlp._initial_point()[nlp.solver._partition.kept]
+    nlp.solver._point = nlp._initial_point()
+    jacobian = seen[0](kept, casadi.DM(0, 1))[1].full()
+    columns = np.searchsorted(nlp.solver._partition.kept, nlp.scaled.positions(nlp.decisions.invariants))
     # Row 1 is final(x2) less the variable that stands for it.
-    gradient = slopes[1, columns] * nlp.sizes.terms[0] / nlp.sizes.invariants
+    gradient = jacobian[1, columns] * nlp.sizes.terms[0] / nlp.sizes.invariants
     assert gradient == pytest.approx([-0.6187384, -0.3482228], rel=1e-5)
 
 

@@ -1,4 +1,4 @@
-"""Orthogonal collocation (Biegler, equations 3 to 5; Fikar 4.1.8-19).
+"""Orthogonal collocation on finite elements (Biegler, equations 3 to 5; Fikar 4.1.8-19).
 
 On each element a polynomial runs through the start and a few points, where its slope must be the model's.
 The states at those points are variables of the NLP, so the model is solved while it is optimised.
@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from rto.dynamic.direct.kernels import Kernels
-from rto.dynamic.direct.layout import Draft
+from rto.dynamic.direct.functions import NlpFunctions
 from rto.dynamic.direct.method import DirectMethod
 from rto.dynamic.direct.path_constraints import with_path_form
-from rto.dynamic.direct.transcriber import Discretisation
+from rto.dynamic.direct.refinement import Transcriber
 from rto.dynamic.direct.transcription import NlpTrajectory, Transcription
-from rto.dynamic.mesh import Mesh
+from rto.dynamic.mesh import EDGES, Mesh
 from rto.dynamic.options import CollocationOptions
 from rto.dynamic.plan import Plan
 from rto.dynamic.solution import Costates
@@ -28,12 +27,13 @@ from rto.solve.flow import Sampler
 from rto.solve.nlp import Either, NlpResult, Solves
 from rto.vectors import Matrix, Vector, column
 
-_WIDE = 20  # states and algebraics
-_MOST_VARIABLES = 40_000
-_FEW = 600  # decisions
+_MAX_VARIABLES = 40_000
+_MIN_CONDENSED_WIDTH = 20  # states and algebraics
+_MAX_CONDENSED_DECISIONS = 600
 
 
-def collocation(problem: ControlProblem, options: CollocationOptions, *givens: Any) -> DirectMethod:
+def collocation(problem: ControlProblem, options: CollocationOptions, *initial: Any) -> DirectMethod:
+    """`initial` is the parameters, the initial state and a deadline."""
     profile = Profile("collocated", tuple(scheme_of(options.scheme, options.points).points))
 
     def rewrite(given: ControlProblem) -> ControlProblem:
@@ -42,17 +42,16 @@ def collocation(problem: ControlProblem, options: CollocationOptions, *givens: A
         ]
         return with_path_form(replace(given, controls=controls), options)
 
-    most_elements = min(2500, _MOST_VARIABLES // (problem.width * options.points))
-    kind = Discretisation(CollocationKernels, Collocation, most_elements)
-    return DirectMethod(kind, problem.rewritten(rewrite), options, *givens)
+    max_elements = min(2500, _MAX_VARIABLES // (problem.width * options.points))
+    return DirectMethod(Transcriber(Collocation, max_elements, problem.rewritten(rewrite), options), *initial)
 
 
 class Scheme(NamedTuple):
-    """On the unit interval. `slopes` and `end` act on the values at 0 and at the points."""
+    """On the unit interval. `differentiation` and `end` act on the values at 0 and at the points."""
 
     points: Vector
     weights: Vector
-    slopes: Matrix
+    differentiation: Matrix
     end: Vector
 
 
@@ -65,103 +64,94 @@ def scheme_of(name: str, count: int) -> Scheme:
     # In Legendre polynomials these systems are well conditioned, which in powers they are not.
     weights = np.linalg.solve(legendre.legvander(2 * points - 1, count - 1).T, np.eye(count)[0])
     basis = np.linalg.inv(legendre.legvander(2 * np.append(0.0, points) - 1, count))
-    slopes = 2 * legendre.legval(2 * points - 1, legendre.legder(basis)).T
-    return Scheme(points, weights, slopes, basis.sum(axis=0))
+    differentiation = 2 * legendre.legval(2 * points - 1, legendre.legder(basis)).T
+    return Scheme(points, weights, differentiation, basis.sum(axis=0))
 
 
-class CollocationKernels(Kernels):
+class CollocationFunctions(NlpFunctions):
     def __init__(self, problem: ControlProblem, options: CollocationOptions) -> None:
         super().__init__(problem)
-        element = self.element
-        integrands = column(term.value for term in problem.integrals)
-        added = self.accounts(element.length * self.weight * integrands, problem.instant.parameters)
-        self.at_a_point = [column([element.length * problem.rates, problem.residuals, added])]
+        self.scheme = scheme_of(options.scheme, options.points)
+        length, integrands = self.element.length, column(term.value for term in problem.integrals)
+        quadrature = self.integral_rows(length * self.weight * integrands, problem.instant.parameters)
+        self.at_a_point = [column([length * problem.rates, problem.residuals, quadrature])]
         self.integrands = Sampler(problem, [integrands])
 
 
 class Collocation(Transcription):
-    kernels: CollocationKernels
-
-    def __init__(self, kernels: CollocationKernels, options: CollocationOptions, draft: Draft) -> None:
-        self._scheme = scheme_of(options.scheme, options.points)
-        super().__init__(kernels, options, draft)
+    functions_class = CollocationFunctions
+    functions: CollocationFunctions
 
     def _add_dynamics(self) -> None:
-        skeleton = self.skeleton
-        scheme, program, count = self._scheme, skeleton.program, len(self.mesh)
+        layout, scheme, builder, count = (
+            self.layout,
+            self.functions.scheme,
+            self.layout.builder,
+            len(self.mesh),
+        )
         ends_on_a_point = scheme.points[-1] == 1
         inside = scheme.points[:-1] if ends_on_a_point else scheme.points
-        states = skeleton.variables(
-            "states", np.repeat(skeleton.elements, len(inside)), np.tile(inside, count)
-        )
+        states = layout.variables("states", np.repeat(layout.elements, len(inside)), np.tile(inside, count))
         states = states.reshape(count, len(inside), len(self.problem.states))
-        states = np.concatenate([states, skeleton.ends[:, None]], axis=1) if ends_on_a_point else states
-        elements, progress = np.repeat(skeleton.elements, len(scheme.points)), np.tile(scheme.points, count)
-        algebraics = skeleton.variables("algebraics", elements, progress)
-        sites = skeleton.sites(elements, progress, states.reshape(len(elements), -1), algebraics)
-        self._points = sites
-        skeleton.inner = sites.only(progress < 1)
+        states = np.concatenate([states, layout.ends[:, None]], axis=1) if ends_on_a_point else states
+        elements, progress = np.repeat(layout.elements, len(scheme.points)), np.tile(scheme.points, count)
+        algebraics = layout.variables("algebraics", elements, progress)
+        self._points = layout.points(elements, progress, states.reshape(len(elements), -1), algebraics)
+        layout.inner = self._points.only(progress < 1)
         if ends_on_a_point:
-            skeleton.edge_algebraics[1] = algebraics[progress == 1]
+            layout.edge_algebraics[1] = algebraics[progress == 1]
 
-        nodes = np.concatenate([skeleton.starts[:, None], states], axis=1)
-        self._rows = skeleton.equations(states, self.sizes.states)
-        program.add(self._rows[:, :, None], nodes[:, None], -scheme.slopes[:, :, None])
-        rows = [
-            self._rows.reshape(len(elements), -1),
-            skeleton.equations(algebraics, self.sizes.residuals),
-            np.tile(skeleton.accounts, (len(elements), 1)),
-        ]
-        skeleton.evaluate(
-            self.kernels.at_a_point, sites, np.column_stack(rows), np.tile(scheme.weights, count)
-        )
+        nodes = np.concatenate([layout.starts[:, None], states], axis=1)
+        self._rows = layout.equations(states, self.sizes.states)
+        builder.add(self._rows[:, :, None], nodes[:, None], -scheme.differentiation[:, :, None])
+        residuals = layout.equations(algebraics, self.sizes.residuals)
+        integrals = np.tile(layout.integral_rows, (len(elements), 1))
+        rows = np.column_stack([self._rows.reshape(len(elements), -1), residuals, integrals])
+        layout.evaluate(self.functions.at_a_point, self._points, rows, np.tile(scheme.weights, count))
         self._end_rows = None
         if not ends_on_a_point:
-            self._end_rows = skeleton.equations(skeleton.ends, self.sizes.states)
-            program.add(self._end_rows[:, None], nodes, scheme.end[:, None])
-            program.add(self._end_rows, skeleton.ends, -1.0)
+            self._end_rows = layout.equations(layout.ends, self.sizes.states)
+            builder.add(self._end_rows[:, None], nodes, scheme.end[:, None])
+            builder.add(self._end_rows, layout.ends, -1.0)
 
-    def _nlp(self) -> Solves:
-        """Condensing is far faster for a wide model, and surer when the lengths are free.
+    def _build_solver(self) -> Solves:
+        """Condensing is far faster for a wide model, and more reliable when the lengths are free.
 
         It follows the model forward in time, which an unstable one does not allow.
         """
-        if len(self.scaled.bounds.lower) - sum(slots.size for slots in self.skeleton.model_slots) > _FEW:
-            return self._tracked(self._whole())
-        if self.problem.width >= _WIDE:
-            return Either(self._condensed(), self._whole)
-        if (
-            self.kernels.knots_vary
-            or self.options.solver == "sqp"
-            or self.options.path_constraints.startswith("integral")
-        ):
-            return self._tracked(Either(self._condensed(), self._whole))
-        return self._tracked(Either(self._whole(), self._condensed))
+        decisions = len(self.scaled.bounds.lower) - sum(slots.size for slots in self.layout.model_slots)
+        if decisions > _MAX_CONDENSED_DECISIONS:
+            return self._tracking(self._full_space())
+        if self.problem.width >= _MIN_CONDENSED_WIDTH:
+            return Either(self._condensed(), self._full_space)
+        has_penalties = self.options.path_constraints.startswith("integral")
+        if self.functions.knots_vary or self.options.solver == "sqp" or has_penalties:
+            return self._tracking(Either(self._condensed(), self._full_space))
+        return self._tracking(Either(self._full_space(), self._condensed))
 
     def _condensed(self) -> Condensed:
-        partition = self.partition(self.skeleton.model_slots, self.skeleton.model_rows)
+        partition = self._partition(self.layout.model_slots, self.layout.model_rows)
         return Condensed(self.separable, partition, self._settings)
 
-    def costates(self, outcome: NlpResult, answer: NlpTrajectory) -> Costates:
+    def costates(self, result: NlpResult, trajectory: NlpTrajectory) -> Costates:
         """The multipliers of the collocation equations are the costates times the quadrature weights."""
-        scheme, multipliers = self._scheme, self.scaled.multipliers(outcome.iterate)
+        scheme, multipliers = self.functions.scheme, self.scaled.multipliers(result.iterate)
         at_points = multipliers[self._rows]
-        first = -np.einsum("ejs,j->es", at_points, scheme.slopes[:, 0])[:, None]
+        first = -np.einsum("ejs,j->es", at_points, scheme.differentiation[:, 0])[:, None]
         values, progress = [first, at_points / scheme.weights[:, None]], [0.0, *scheme.points]
         if self._end_rows is not None:
             last = multipliers[self._end_rows][:, None]
             values, progress = [first + scheme.end[0] * last, values[1], last], [*progress, 1.0]
-        times = answer.mesh.times(answer.plan, np.array(progress))
+        times = trajectory.mesh.times(trajectory.plan, np.array(progress))
         return Costates(times.ravel(), np.concatenate(values, axis=1).reshape(times.size, -1))
 
-    def _integrals(self, slots: Vector, plan: Plan, mesh: Mesh) -> Matrix:
-        if not self.problem.integrals:
-            return np.zeros((len(mesh), 0))
-        at_points = slots[self._points.states], slots[self._points.algebraics]
-        values = self.kernels.integrands(*at_points, mesh.inputs(plan), plan.shared, self._scheme.points)
-        lengths = np.diff(mesh.times(plan, np.array([0.0, 1.0])))
-        shares: Matrix = lengths * np.einsum("ejq,j->eq", values, self._scheme.weights)
-        return shares
-
-    def _first_algebraics(self, slots: Vector) -> Matrix:
-        return slots[self._points.algebraics[:: len(self._scheme.points)]]
+    def _element_values(self, slots: Vector, plan: Plan, mesh: Mesh) -> tuple[Matrix, Matrix]:
+        scheme, algebraics = self.functions.scheme, slots[self._points.algebraics]
+        integrals = np.zeros((len(mesh), 0))
+        if self.problem.integrals:
+            states = slots[self._points.states]
+            values = self.functions.integrands(
+                states, algebraics, mesh.inputs(plan), plan.shared, scheme.points
+            )
+            integrals = np.diff(mesh.times(plan, EDGES)) * np.einsum("ejq,j->eq", values, scheme.weights)
+        return integrals, algebraics[:: len(scheme.points)]

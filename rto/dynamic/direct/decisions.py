@@ -1,12 +1,12 @@
-"""The slots of a program that hold a plan: its times, its controls, its invariants and its start."""
+"""The NLP's slots that hold a plan: its times, its controls, its invariants and its initial state."""
 
 import itertools
 from dataclasses import replace
 
 import numpy as np
 
-from rto.dynamic.direct.nlp import OcpNlp
-from rto.dynamic.linear_limits import held_values, linear_limits, wraps_round
+from rto.dynamic.direct.builder import NlpBuilder
+from rto.dynamic.linear_limits import held_values, is_periodic, linear_limits
 from rto.dynamic.mesh import Mesh
 from rto.dynamic.plan import Plan
 from rto.dynamic.sizes import TrajectorySizes
@@ -18,23 +18,20 @@ class Decisions:
     """`moving` lists the elements that begin at a crossing whose place the optimiser may shift."""
 
     def __init__(
-        self, program: OcpNlp, problem: ControlProblem, plan: Plan, mesh: Mesh, sizes: TrajectorySizes
+        self, builder: NlpBuilder, problem: ControlProblem, plan: Plan, mesh: Mesh, sizes: TrajectorySizes
     ) -> None:
-        self._program, self._problem, self._plan, self._mesh = program, problem, plan, mesh
+        self._builder, self._problem, self._plan, self._mesh = builder, problem, plan, mesh
         self.moving = sorted({element for element, crossing in mesh.crossings if crossing.moves(problem)})
         self.knots = self._knots()
         self.fractions = self._fractions()
         columns = [self._coefficients(*each) for each in zip(problem.controls, sizes.controls, strict=True)]
         self.coefficients = np.column_stack([np.zeros((len(plan.visits), 0), np.intp), *columns])
-        self.invariants = program.variables(
-            sizes.invariants.shape, sizes.invariants, *bounds(problem.invariants)
-        )
-        program.named_slots += [
-            (v.name, slot) for v, slot in zip(problem.invariants, self.invariants, strict=True)
-        ]
+        limits = bounds(problem.invariants)
+        self.invariants = builder.variables(sizes.invariants.shape, sizes.invariants, *limits)
+        builder.named_slots += zip((each.name for each in problem.invariants), self.invariants, strict=True)
         self.is_given = np.array([not state.is_free for state in problem.states])
         lower, upper = (np.where(self.is_given, plan.start, bound) for bound in bounds(problem.states))
-        self.start = program.variables(sizes.states.shape, sizes.states, lower, upper)
+        self.start = builder.variables(sizes.states.shape, sizes.states, lower, upper)
         self.linear_limits = linear_limits(problem, plan)
         self._impose_linear_limits(sizes)
 
@@ -54,17 +51,12 @@ class Decisions:
         )
         if not self.moving:
             return plan, self._mesh
-        begins, last = np.clip(slots[self.fractions[:, 0]], 0, 1), len(self._mesh) - 1
-        crossings = [
-            (
-                element,
-                crossing._replace(fraction=float(begins[element]))
-                if crossing.moves(self._problem)
-                else crossing,
-            )
-            for element, crossing in self._mesh.crossings
-            if element <= last or not crossing.moves(self._problem)
-        ]
+        begins, crossings = np.clip(slots[self.fractions[:, 0]], 0, 1), []
+        for element, crossing in self._mesh.crossings:
+            if not crossing.moves(self._problem):
+                crossings.append((element, crossing))
+            elif element < len(self._mesh):
+                crossings.append((element, crossing._replace(fraction=float(begins[element]))))
         return plan, replace(self._mesh, begins=begins, crossings=crossings)
 
     def _knots(self) -> Indices:
@@ -75,15 +67,14 @@ class Decisions:
         is_chosen[plan.openings[1:]] = not all(stage.length.is_fixed for stage in problem.stages)
         is_anchor = is_chosen.copy()
         is_anchor[plan.openings] = True
-        return self._stretched(
-            plan.knots, is_anchor, is_chosen, plan.knots[-1] / np.sqrt(is_anchor.sum() - 1)
-        )
+        size = plan.knots[-1] / np.sqrt(is_anchor.sum() - 1)
+        return self._stretched(plan.knots, is_anchor, is_chosen, size)
 
     def _fractions(self) -> Indices:
         """Of each element's two ends. The cuts beside a crossing that moves are drawn along with it."""
         mesh = self._mesh
         if not self.moving:
-            return self._program.constants(mesh.fractions)
+            return self._builder.constants(mesh.fractions)
         # One more point closes each interval.
         firsts = np.arange(len(mesh)) + mesh.intervals
         values = np.ones(firsts[-1] + 2)
@@ -95,21 +86,22 @@ class Decisions:
         slots = self._stretched(values, is_anchor, is_chosen, 1.0)
         for left, right in itertools.pairwise(np.flatnonzero(is_anchor)):
             if is_chosen[left] or is_chosen[right]:
-                row = self._program.rows((1,), 1.0, -np.inf)
-                self._program.add(row, slots[[left, right]], [1.0, -1.0])
+                row = self._builder.rows((1,), 1.0, -np.inf)
+                self._builder.add(row, slots[[left, right]], [1.0, -1.0])
         return np.column_stack([slots[firsts], slots[firsts + 1]])
 
     def _stretched(self, values: Vector, is_anchor: Indices, is_chosen: Indices, size: float) -> Indices:
-        slots = self._program.constants(values)
+        """Slots for a grid. Its chosen anchors are variables, and the points between anchors follow them."""
+        slots = self._builder.constants(values)
         if not is_chosen.any():
             return slots
-        slots[is_chosen] = self._program.variables((is_chosen.sum(),), size)
+        slots[is_chosen] = self._builder.variables((is_chosen.sum(),), size)
         anchors, others = np.flatnonzero(is_anchor), np.flatnonzero(~is_anchor)
         after = np.searchsorted(anchors, others)
         left, right = anchors[after - 1], anchors[after]
         gaps, by_count = values[right] - values[left], (others - left) / (right - left)
         shares = np.divide(values[others] - values[left], gaps, out=by_count, where=gaps > 1e-7 * size)
-        slots[others] = self._program.between(slots[left], slots[right], shares)
+        slots[others] = self._builder.between(slots[left], slots[right], shares)
         return slots
 
     def _coefficients(self, control: Control, size: float) -> Indices:
@@ -120,7 +112,7 @@ class Decisions:
         given, owners = np.repeat(held, shape[1]).reshape(shape), np.arange(np.prod(shape)).reshape(shape)
         if control.is_continuous:
             joins = ~(is_held & np.roll(is_held, 1))
-            joins[0] &= wraps_round(self._problem)
+            joins[0] &= is_periodic(self._problem)
             owners[joins, 0] = np.roll(owners[:, -1], 1)[joins]
             begins_at_start = np.isfinite(control.max_rate) or control.profile.kind == "blended"
             if begins_at_start and not joins[0] and not is_held[0]:
@@ -129,8 +121,8 @@ class Decisions:
         fixed = np.full(owners.max() + 1, np.nan)
         np.fmax.at(fixed, owners, given.ravel())
         lower, upper = (np.where(np.isnan(fixed), bound, fixed) for bound in (control.lower, control.upper))
-        slots = self._program.variables(fixed.shape, size, lower, upper)
-        self._program.named_slots.append((control.name, slots))
+        slots = self._builder.variables(fixed.shape, size, lower, upper)
+        self._builder.named_slots.append((control.name, slots))
         return slots[owners].reshape(shape)
 
     def _impose_linear_limits(self, sizes: TrajectorySizes) -> None:
@@ -139,7 +131,7 @@ class Decisions:
             size = sizes.time[0] if limit.control is None else sizes.controls[limit.control]
             size /= np.sqrt(len(limit.constant))
             lower = -np.inf if limit.name else -limit.constant
-            rows = self._program.rows(limit.constant.shape, size, lower, -limit.constant)
+            rows = self._builder.rows(limit.constant.shape, size, lower, -limit.constant)
             entries = limit.matrix.tocoo()
-            self._program.add(rows[entries.row], slots[entries.col], entries.data)
-            self._program.named_rows.append((limit.name, rows, limit.lengths(self._plan)))
+            self._builder.add(rows[entries.row], slots[entries.col], entries.data)
+            self._builder.named_rows.append((limit.name, rows, limit.lengths(self._plan)))

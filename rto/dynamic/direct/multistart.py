@@ -1,4 +1,4 @@
-"""Where a direct method's searches begin, one after another, until one finds a plan."""
+"""The initial guesses of a direct method, which are tried in turn until one leads to a plan."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,111 +7,115 @@ from dataclasses import replace
 import numpy as np
 
 from rto.dynamic.direct.path_constraints import with_points_for_integrals
-from rto.dynamic.direct.refinement import Search
-from rto.dynamic.direct.transcriber import MeshRound, Rounds
+from rto.dynamic.direct.refinement import MeshRefinement, Transcriber
 from rto.dynamic.direct.transcription import Transcription
 from rto.dynamic.plan import Plan
 from rto.dynamic.solution import OcpSolution, unbounded
 from rto.dynamic.trace import Trace
 from rto.model.control_problem import ControlProblem, TimeSpan
 from rto.solve.deadline import Deadline
-from rto.solve.nlp import NlpResult, SolveStatus
+from rto.solve.nlp import Iterate, NlpResult, SolveStatus
 from rto.vectors import Vector
 
-ROUGH = 1e-3  # the tolerance of a solve that only gives a start
-_RUNAWAY = 1e6
+ROUGH = 1e-3  # the tolerance of a solve that only gives a guess
+_DIVERGED = 1e6  # times a variable's size
 
 
-class Attempts:
-    """The searches for one start and one set of parameters, which `givens` holds.
+class Multistart:
+    """For one initial state and one set of parameters.
 
-    `trace` simulates the start values. `nudged` holds a simulation of others, if there is any set point.
+    `trace` simulates the start values. `perturbed` holds a simulation of others, if there is any set point.
     """
 
-    def __init__(self, rounds: Rounds, givens: Plan, deadline: Deadline) -> None:
-        self.rounds, self.problem, self.bench, self.givens = rounds, rounds.problem, rounds.bench, givens
-        rounds.keeps_modes = False
-        self.trace, *self.nudged = self.bench.survey(givens, deadline)
-        self.first = rounds.first(self.trace)
-        self.kept: MeshRound | None = None  # that gave the latest plan
-        self.failures: list[tuple[MeshRound, NlpResult]] = []
-        self.least_promised = np.inf  # the cost that any NLP expected
+    def __init__(
+        self, transcriber: Transcriber, parameters: Vector, start: Vector, deadline: Deadline
+    ) -> None:
+        self.transcriber, self.problem, self.verifier = transcriber, transcriber.problem, transcriber.verifier
+        transcriber.keeps_modes = False
+        self.given = Plan.first(self.problem, parameters, start)
+        self.trace, *self.perturbed = self.verifier.estimate_sizes(self.given, deadline)
+        self.first = transcriber.first(self.trace)
+        self.solved: tuple[Transcription, Iterate] | None = None  # that gave the latest plan
+        self.failures: list[tuple[Transcription, NlpResult]] = []
+        self.lowest_predicted = np.inf  # the cost of any NLP
 
-    def search(self, first: MeshRound, deadline: Deadline, givens: Plan | None = None) -> OcpSolution | None:
-        """One search. With other `givens`, it follows the optimum there."""
-        search = Search(self.rounds, givens or self.givens, deadline, refines_intervals=first.warm is None)
-        finding = search.run(first)
-        if finding is None and search.failure:
-            self.failures.append(search.failure)
-        self.least_promised = min(self.least_promised, search.least_promised)
-        self.kept = search.kept or self.kept
-        return finding
+    def refine(
+        self, nlp: Transcription, deadline: Deadline, warm: Iterate | None = None, given: Plan | None = None
+    ) -> OcpSolution | None:
+        """One run of the refinement. From a `warm` start it follows the optimum to another `given`."""
+        refinement = MeshRefinement(self.transcriber, given or self.given, deadline)
+        solution = refinement.run(nlp, warm)
+        if solution is None and refinement.failure:
+            self.failures.append(refinement.failure)
+        self.lowest_predicted = min(self.lowest_predicted, refinement.lowest_predicted)
+        self.solved = refinement.solved or self.solved
+        return solution
 
-    def in_turn(self, deadline: Deadline, most: int | None = None) -> OcpSolution | None:
-        """Search from each first round until one gives a plan. Raises UnboundedError."""
-        for first in itertools.islice(self._first_rounds(deadline), most):
-            if finding := self.search(first, deadline):
-                return finding
-            failed, outcome = self.failures[-1]
-            if names := _runaways(failed.transcription, outcome, self.givens.parameters):
+    def run(self, deadline: Deadline, max_guesses: int | None = None) -> OcpSolution | None:
+        """The first plan that any guess leads to. Raises UnboundedError."""
+        for nlp in itertools.islice(self._guesses(deadline), max_guesses):
+            if solution := self.refine(nlp, deadline):
+                return solution
+            if names := _diverged(*self.failures[-1], self.given.parameters):
                 raise unbounded(names)
         return None
 
-    def round_from(self, trace: Trace, is_near: bool = False, finer: int = 1) -> MeshRound:
-        self.bench.remeasure(trace)
-        return self.rounds.first(trace, is_near, finer)
+    def nlp_from(self, trace: Trace, is_near: bool = False, finer: int = 1) -> Transcription:
+        self.verifier.update_sizes(trace)
+        return self.transcriber.first(trace, is_near, finer)
 
-    def of_related(self, problem: ControlProblem, tolerance: float, deadline: Deadline) -> "Attempts":
-        """For another form of the problem, with the same start and parameters."""
-        options = self.rounds.options.model_copy(update={"tolerance": tolerance})
-        rounds = Rounds(self.rounds.kind, problem, options)
-        return Attempts(rounds, rounds.bench.first_plan(self.givens.parameters, self.givens.start), deadline)
+    def for_variant(self, problem: ControlProblem, tolerance: float, deadline: Deadline) -> "Multistart":
+        """For another form of the problem, with the same initial state and parameters."""
+        own = self.transcriber
+        options = own.options.model_copy(update={"tolerance": tolerance})
+        transcriber = Transcriber(own.kind, own.max_elements, problem, options)
+        return Multistart(transcriber, self.given.parameters, self.given.start, deadline)
 
-    def roughly(self, related: ControlProblem, deadline: Deadline) -> OcpSolution | None:
-        return self.of_related(related, ROUGH, deadline).in_turn(deadline)
-
-    def _first_rounds(self, deadline: Deadline) -> Iterator[MeshRound]:
-        """Each for when the one before has come to nothing."""
-        rounds, bench = self.rounds, self.bench
-        yield from self._after(_easier(self.problem), deadline)
+    def _guesses(self, deadline: Deadline) -> Iterator[Transcription]:
+        """Each is built only when the one before has failed."""
+        transcriber = self.transcriber
+        yield from self._from_optimum_of(_easier(self.problem), deadline)
         yield self.first
         for stretch in (1, 4):
-            yield from self._after(_with_fixed_lengths(self.problem, stretch), deadline)
-        still = bench.standing_still(self.givens)
-        bench.remeasure(still, afresh=True)
-        yield rounds.first(still)
-        if rounds.options.elements is None and 3 * len(self.first.base) <= rounds.kind.most_elements:
-            yield self.round_from(self.nudged[-1] if self.nudged else self.trace, finer=3)
+            yield from self._from_optimum_of(_with_fixed_lengths(self.problem, stretch), deadline)
+        constant = self.verifier.constant_trace(self.given)
+        self.verifier.update_sizes(constant, afresh=True)
+        yield transcriber.first(constant)
+        if (
+            transcriber.options.elements is None
+            and 3 * len(self.first.guess.base) <= transcriber.max_elements
+        ):
+            yield self.nlp_from(self.perturbed[-1] if self.perturbed else self.trace, finer=3)
 
-    def _after(self, related: ControlProblem | None, deadline: Deadline) -> Iterator[MeshRound]:
-        if related and (rough := self.roughly(related, deadline)) and rough.verdict:
-            yield self.round_from(rough.verdict.trace, is_near=True)
+    def _from_optimum_of(self, variant: ControlProblem | None, deadline: Deadline) -> Iterator[Transcription]:
+        if (
+            variant
+            and (rough := self.for_variant(variant, ROUGH, deadline).run(deadline))
+            and rough.verification
+        ):
+            yield self.nlp_from(rough.verification.trace, is_near=True)
 
 
-def _runaways(nlp: Transcription, outcome: NlpResult, parameters: Vector) -> list[str]:
+def _diverged(nlp: Transcription, result: NlpResult, parameters: Vector) -> list[str]:
     """What a solver that failed has driven far beyond its size, to the objective's gain."""
-    problem, sizes, answer = nlp.problem, nlp.sizes, nlp.answer(outcome, parameters)
-    if outcome.status is SolveStatus.INFEASIBLE or not answer.cost < -1e3 * sizes.cost:
+    problem, sizes, (plan, _, cost, *_) = nlp.problem, nlp.sizes, nlp.trajectory(result, parameters)
+    if result.status is SolveStatus.INFEASIBLE or not cost < -1e3 * sizes.cost:
         return []
-    plan = answer.plan
     reached = [np.abs(plan.coefficients[:, place]).max() for place in problem.coefficient_slices]
     reached += [*np.abs(plan.invariants), *np.abs(plan.start), plan.knots[-1]]
     names = [each.name for each in (*problem.controls, *problem.invariants, *problem.states)]
     usual = np.concatenate([sizes.controls, sizes.invariants, sizes.states, sizes.time])
-    return [
-        name for name, far in zip([*names, "horizon.length"], reached > _RUNAWAY * usual, strict=True) if far
-    ]
+    return list(itertools.compress([*names, "horizon.length"], reached > _DIVERGED * usual))
 
 
 def _easier(problem: ControlProblem) -> ControlProblem | None:
-    """A problem whose optimum is a good start, where a solver would stray or stall without one.
+    """A problem whose optimum is a good guess, where a solver would stray or stall without one.
 
-    Free intervals make many local optima, and an integral of violations has no slope inside the limit.
+    Free intervals make many local optima, and an integral of violations has no gradient inside the limit.
     """
     if problem.has_free_intervals:
         return replace(problem, stages=[replace(stage, interval_length=None) for stage in problem.stages])
-    points = with_points_for_integrals(problem)
-    return None if points is problem else points
+    return with_points_for_integrals(problem)
 
 
 def _with_fixed_lengths(problem: ControlProblem, stretch: float) -> ControlProblem | None:

@@ -4,15 +4,23 @@ The limit itself stays in the problem, so that the simulation checks it whatever
 """
 
 import math
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import casadi
 import numpy as np
 
 from rto.dynamic.options import DirectOptions
 from rto.errors import InputError
-from rto.model.control_problem import Algebraic, Control, ControlProblem, State, Term, TrajectoryLimit
-from rto.vectors import flat, symbols
+from rto.model.control_problem import (
+    Algebraic,
+    Control,
+    ControlProblem,
+    State,
+    Term,
+    TrajectoryLimit,
+    Variable,
+)
+from rto.vectors import column, flat, symbols
 
 _HIGHEST_ORDER = 6
 _ALLOWANCE = ".allowance"
@@ -27,22 +35,19 @@ def with_path_form(problem: ControlProblem, options: DirectOptions) -> ControlPr
         if form.startswith("integral"):
             problem = _as_an_integral(problem, limit, options)
         elif form == "slack" or (form == "points" and limit.is_equality):
-            problem = _kept_by_a_control(problem, limit)
-        if form.endswith("ends"):
-            paths.append(replace(limit, imposed="knots"))
-        else:
-            paths.append(
-                limit if form == "points" and not limit.is_equality else replace(limit, imposed="never")
-            )
+            problem = _solved_for_a_control(problem, limit)
+        if form != "points" or limit.is_equality:
+            limit = replace(limit, imposed="knots" if form.endswith("ends") else "never")
+        paths.append(limit)
     return replace(problem, paths=paths)
 
 
-def with_points_for_integrals(problem: ControlProblem) -> ControlProblem:
-    """Undoes the integral form of each inequality."""
+def with_points_for_integrals(problem: ControlProblem) -> ControlProblem | None:
+    """Undoes the integral form of each inequality. None if there is none."""
     totals = {limit.name for limit in problem.totals}
     undone = [limit for limit in problem.paths if not limit.is_equality and limit.name + _ALLOWANCE in totals]
     if not undone:
-        return problem
+        return None
     dropped = {limit.name + _ALLOWANCE for limit in undone}
     return replace(
         problem,
@@ -55,7 +60,7 @@ def _as_an_integral(
     problem: ControlProblem, limit: TrajectoryLimit, options: DirectOptions
 ) -> ControlProblem:
     """Equations 5.2.5, 6.2.2 and 6.2.3."""
-    excess, width = limit.excess, options.smoothing
+    excess, width, allowance = limit.excess, options.smoothing, options.allowance
     if limit.is_equality:
         penalty = excess**2
     elif options.penalty_form == "smoothed":
@@ -66,14 +71,12 @@ def _as_an_integral(
         penalty *= problem.stages[limit.stage].symbol
     term = Term(kind="integral", symbol=symbols(1), value=penalty)
     # Its root grows in step with the violation, which suits Newton's method better than a square does.
-    excess = (
-        2 * casadi.sqrt(2 * options.allowance * (term.symbol + options.allowance)) - 4 * options.allowance
-    )
+    excess = 2 * casadi.sqrt(2 * allowance * (term.symbol + allowance)) - 4 * allowance
     total = TrajectoryLimit(name=limit.name + _ALLOWANCE, excess=excess, is_bound=True)
     return replace(problem, terms=[*problem.terms, term], totals=[*problem.totals, total])
 
 
-def _kept_by_a_control(problem: ControlProblem, limit: TrajectoryLimit) -> ControlProblem:
+def _solved_for_a_control(problem: ControlProblem, limit: TrajectoryLimit) -> ControlProblem:
     """Differentiate the limit until a control appears, and solve that equation for the control.
 
     An inequality first becomes `excess + slack^2/2 = 0` (Jacobson and Lele; Fikar 6.2.5).
@@ -87,9 +90,7 @@ def _kept_by_a_control(problem: ControlProblem, limit: TrajectoryLimit) -> Contr
         derivative = _time_derivative(problem, equations[-1])
         if slacks:
             slacks.append(symbols(1))
-            derivative += casadi.jtimes(
-                equations[-1], casadi.vertcat(*slacks[:-1]), casadi.vertcat(*slacks[1:])
-            )
+            derivative += casadi.jtimes(equations[-1], column(slacks[:-1]), column(slacks[1:]))
         equations.append(derivative)
     if slacks and limit.stage is not None:
         raise _no_control(problem, limit)
@@ -98,35 +99,20 @@ def _kept_by_a_control(problem: ControlProblem, limit: TrajectoryLimit) -> Contr
     states, values = list(problem.states), _slack_starts(problem, equations, slacks)
     for order, slack in enumerate(slacks[:-1]):
         name = f"{limit.name}.slack" + "'" * order
-        states.append(
-            State(name=name, symbol=slack, start=values[order], rate=slacks[order + 1], is_free=True)
-        )
+        states += [State(name=name, symbol=slack, start=values[order], rate=slacks[order + 1], is_free=True)]
     if slacks:
-        name, profile, is_continuous = f"{limit.name}.slack_rate", control.profile, control.is_continuous
-        controls.append(
-            Control(
-                name=name, symbol=slacks[-1], start=values[-1], profile=profile, is_continuous=is_continuous
-            )
-        )
+        name = f"{limit.name}.slack_rate"
+        rate = Control(name=name, symbol=slacks[-1], start=values[-1], profile=control.profile)
+        controls.append(replace(rate, is_continuous=control.is_continuous))
     elif limit.stage is not None:  # in the other stages the control stays free
-        free = replace(
-            control, name=f"{control.name}.free", symbol=symbols(1), held={limit.stage: control.start}
-        )
+        held = {limit.stage: control.start}
+        free = replace(control, name=f"{control.name}.free", symbol=symbols(1), held=held)
         residual += (1 - problem.stages[limit.stage].symbol) * (control.symbol - free.symbol)
         controls.append(free)
-    solved = Algebraic(
-        name=control.name,
-        symbol=control.symbol,
-        start=control.start,
-        lower=control.lower,
-        upper=control.upper,
-        residual=residual,
-    )
+    solved = Algebraic(residual=residual, **{f.name: getattr(control, f.name) for f in fields(Variable)})
     # A derivative that stays zero keeps the equation only if that holds at the start.
-    can_choose = any(state.is_free for state in states)
-    terms = [
-        Term(kind="at", symbol=symbols(1), value=each, time=0.0) for each in equations[:-1] if can_choose
-    ]
+    at_start = equations[:-1] if any(state.is_free for state in states) else []
+    terms = [Term(kind="at", symbol=symbols(1), value=each, time=0.0) for each in at_start]
     totals = [
         TrajectoryLimit(name=f"{limit.name}.start", excess=t.symbol, is_equality=True, is_bound=True)
         for t in terms
@@ -141,33 +127,31 @@ def _kept_by_a_control(problem: ControlProblem, limit: TrajectoryLimit) -> Contr
     )
 
 
-def _through_algebraics(problem: ControlProblem, expression: casadi.SX, variables: casadi.SX) -> casadi.SX:
-    """The slopes of an expression when the algebraics follow the variables."""
-    algebraics, slopes = problem.instant.algebraics, casadi.jacobian(expression, variables)
+def _total_jacobian(problem: ControlProblem, expression: casadi.SX, variables: casadi.SX) -> casadi.SX:
+    """The Jacobian of an expression when the algebraics follow the variables."""
+    algebraics, jacobian = problem.instant.algebraics, casadi.jacobian(expression, variables)
     if not problem.algebraics or not casadi.depends_on(expression, algebraics):
-        return slopes
+        return jacobian
     residuals = problem.residuals
     following = casadi.solve(casadi.jacobian(residuals, algebraics), casadi.jacobian(residuals, variables))
-    return slopes - casadi.jacobian(expression, algebraics) @ following
+    return jacobian - casadi.jacobian(expression, algebraics) @ following
 
 
 def _time_derivative(problem: ControlProblem, expression: casadi.SX) -> casadi.SX:
     moving = casadi.vertcat(problem.instant.states, problem.time)
-    return _through_algebraics(problem, expression, moving) @ casadi.vertcat(problem.rates, 1)
+    return _total_jacobian(problem, expression, moving) @ casadi.vertcat(problem.rates, 1)
 
 
 def _strongest_control(problem: ControlProblem, expression: casadi.SX, stage: int | None) -> Control | None:
     """Of those that the expression depends on and that are free to follow it."""
     if not problem.controls:
         return None
-    slopes = _through_algebraics(problem, expression, problem.instant.controls)
+    jacobian = _total_jacobian(problem, expression, problem.instant.controls)
     at = problem.start_instant(stage or 0).beside(0.013)
-    strengths = np.nan_to_num(np.abs(flat(problem.function(slopes)(*at))))
+    strengths = np.nan_to_num(np.abs(flat(problem.function(jacobian)(*at))))
     for index, control in enumerate(problem.controls):
-        is_tied = control.held or control.has_rate_limits
-        strengths[index] *= (
-            0 if is_tied else min(control.upper - control.lower, 1e6 * (1 + abs(control.start)))
-        )
+        span = min(control.upper - control.lower, 1e6 * (1 + abs(control.start)))
+        strengths[index] *= 0 if control.held or control.has_rate_limits else span
     return problem.controls[int(strengths.argmax())] if strengths.any() else None
 
 
@@ -176,9 +160,7 @@ def _slack_starts(
 ) -> list[float]:
     if not slacks:
         return []
-    function = casadi.Function(
-        "equations", [*problem.instant, casadi.vertcat(*slacks)], [casadi.vertcat(*equations)]
-    )
+    function = casadi.Function("equations", [*problem.instant, column(slacks)], [column(equations)])
     at, values = problem.start_instant(), np.zeros(len(slacks))
     values[0] = math.sqrt(max(-2 * float(function(*at, values)[0]), 1e-8))
     for order in range(1, len(slacks) - 1):  # each equation is linear in its highest derivative

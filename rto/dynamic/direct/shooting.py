@@ -10,12 +10,13 @@ from typing import Any
 import casadi
 import numpy as np
 
-from rto.dynamic.direct.kernels import Kernels
+from rto.dynamic.direct.functions import NlpFunctions
+from rto.dynamic.direct.layout import StateMap
 from rto.dynamic.direct.method import DirectMethod
 from rto.dynamic.direct.path_constraints import with_path_form
-from rto.dynamic.direct.transcriber import Discretisation
+from rto.dynamic.direct.refinement import Transcriber
 from rto.dynamic.direct.transcription import NlpTrajectory, Transcription
-from rto.dynamic.mesh import Mesh
+from rto.dynamic.mesh import EDGES, Mesh
 from rto.dynamic.options import DirectOptions, SingleShootingOptions
 from rto.dynamic.plan import Plan
 from rto.dynamic.solution import Costates
@@ -24,160 +25,145 @@ from rto.solve.condensed import Condensed, VariablePartition
 from rto.solve.flow import stepper
 from rto.solve.native import Native
 from rto.solve.nlp import NlpResult, Solves
-from rto.solve.separable import Kernel
-from rto.vectors import Indices, Matrix, Vector
+from rto.solve.separable import ElementFunction
+from rto.vectors import Matrix, Vector
 
 _DIFFERENCE = 1e-4  # of a variable's size, each way
 
 
-def multiple_shooting(problem: ControlProblem, options: DirectOptions, *givens: Any) -> DirectMethod:
-    kind = Discretisation(
-        ShootingKernels, MultipleShooting, min(400, 2000 // problem.width), is_shooting=True
-    )
-    return DirectMethod(kind, problem.rewritten(partial(with_path_form, options=options)), options, *givens)
+def multiple_shooting(problem: ControlProblem, options: DirectOptions, *initial: Any) -> DirectMethod:
+    """`initial` is the parameters, the initial state and a deadline."""
+    return DirectMethod(_transcriber(MultipleShooting, 400, problem, options), *initial)
 
 
-def single_shooting(problem: ControlProblem, options: SingleShootingOptions, *givens: Any) -> DirectMethod:
-    most_elements = min(400 if options.gradient == "sensitivity" else 60, 2000 // problem.width)
-    kind = Discretisation(ShootingKernels, SingleShooting, most_elements, is_shooting=True)
-    return DirectMethod(kind, problem.rewritten(partial(with_path_form, options=options)), options, *givens)
+def single_shooting(problem: ControlProblem, options: SingleShootingOptions, *initial: Any) -> DirectMethod:
+    max_elements = 400 if options.gradient == "sensitivity" else 60
+    return DirectMethod(_transcriber(SingleShooting, max_elements, problem, options), *initial)
 
 
-class ShootingKernels(Kernels):
-    """`step` takes an element's first states to its last ones and its share of the accounts."""
+def _transcriber(
+    kind: type[Transcription], max_elements: int, problem: ControlProblem, options: DirectOptions
+) -> Transcriber:
+    rewritten = problem.rewritten(partial(with_path_form, options=options))
+    return Transcriber(kind, min(max_elements, 2000 // problem.width), rewritten, options)
+
+
+class ShootingFunctions(NlpFunctions):
+    """`step` takes an element's initial states to its final ones, and to its part of the integral rows."""
 
     def __init__(self, problem: ControlProblem, options: DirectOptions) -> None:
         super().__init__(problem)
-        element, instant = self.element, problem.instant
         states, integrals, algebraics = len(problem.states), len(problem.integrals), len(problem.algebraics)
+        inputs = casadi.vertcat(self.element.inputs, self.element.shared)
         arranged = casadi.Function(
-            "arranged",
-            [self.chosen, self.fixed, instant.parameters],
-            [casadi.vertcat(element.inputs, element.shared)],
+            "arranged", [self.chosen, self.fixed, problem.instant.parameters], [inputs]
         )
         sizes = states, self.chosen.numel(), self.fixed.numel(), states + integrals + algebraics, algebraics
         first, chosen, fixed, scale, guess = (casadi.MX.sym("s", size) for size in sizes)
         parameters = casadi.MX.sym("p", len(problem.parameters))
-        last = (
-            stepper(problem, min(1e-4 * options.tolerance, 1e-9))(
-                x0=casadi.vertcat(first / scale[:states], casadi.MX.zeros(integrals)),
-                z0=guess,
-                p=casadi.vertcat(arranged(chosen, fixed, parameters), scale),
-            )["xf"]
-            * scale[: states + integrals]
+        scaled = stepper(problem, min(1e-4 * options.tolerance, 1e-9))(
+            x0=casadi.vertcat(first / scale[:states], casadi.MX.zeros(integrals)),
+            z0=guess,
+            p=casadi.vertcat(arranged(chosen, fixed, parameters), scale),
         )
-        outputs = casadi.vertcat(last[:states], self.accounts(last[states:, 0], parameters))
-        self.step = Kernel(
-            casadi.vertcat(first, chosen), casadi.vertcat(fixed, scale, guess), parameters, outputs
-        )
+        last = scaled["xf"] * scale[: states + integrals]
+        outputs = casadi.vertcat(last[:states], self.integral_rows(last[states:, 0], parameters))
+        varied = casadi.vertcat(first, chosen)
+        self.step = ElementFunction(varied, casadi.vertcat(fixed, scale, guess), parameters, outputs)
 
 
 class MultipleShooting(Transcription):
-    kernels: ShootingKernels
+    functions_class = ShootingFunctions
+    functions: ShootingFunctions
+    uses_rosenbrock = True
 
     def _add_dynamics(self) -> None:
-        skeleton = self.skeleton
-        chosen, fixed = skeleton.chosen(skeleton.elements, self.mesh.modes(self.draft.plan))
+        layout = self.layout
+        chosen, fixed = layout.element_inputs(layout.elements, self.mesh.modes(self.guess.plan))
         scale = np.tile(self.sizes.integrated(self.problem), (len(self.mesh), 1))
-        guess = skeleton.guessed_at("algebraics", skeleton.elements, 0.0) / self.sizes.algebraics
-        self._rows = skeleton.equations(skeleton.ends, self.sizes.states)
-        skeleton.program.add(self._rows, skeleton.ends, -1.0)
-        rows = np.column_stack([self._rows, np.tile(skeleton.accounts, (len(self.mesh), 1))])
-        slots = np.column_stack([skeleton.starts, chosen])
-        self._steps_call = skeleton.program.call(
-            self.kernels.step, slots, np.column_stack([fixed, scale, guess]), rows
-        )
+        self._algebraics = layout.guessed_at("algebraics", layout.elements, 0.0)
+        fixed = np.column_stack([fixed, scale, self._algebraics / self.sizes.algebraics])
+        self._rows = layout.equations(layout.ends, self.sizes.states)
+        layout.builder.add(self._rows, layout.ends, -1.0)
+        rows = np.column_stack([self._rows, np.tile(layout.integral_rows, (len(self.mesh), 1))])
+        slots = np.column_stack([layout.starts, chosen])
+        self._steps_call = layout.builder.call(self.functions.step, slots, fixed, rows)
 
-    def costates(self, outcome: NlpResult, answer: NlpTrajectory) -> Costates:
+    def costates(self, result: NlpResult, trajectory: NlpTrajectory) -> Costates:
         """At an element's end they are its multipliers, and at its start those carried back across it."""
-        call, count = self.skeleton.program.calls[self._steps_call], len(self.problem.states)
-        weights = self.scaled.multipliers(outcome.iterate)[call.rows]
-        inputs = self.scaled.slots(outcome.iterate.variables)[call.slots]
-        _, slopes = call.kernel.jacobian.map(len(inputs))(inputs.T, call.fixed.T, answer.plan.parameters)
-        slopes = slopes.full().reshape(weights.shape[1], len(inputs), -1)[:, :, :count]
-        values = np.stack([np.einsum("eo,oes->es", weights, slopes), weights[:, :count]], axis=1)
-        return Costates(
-            answer.mesh.times(answer.plan, np.array([0.0, 1.0])).ravel(), values.reshape(-1, count)
+        call, count, plan = (
+            self.layout.builder.calls[self._steps_call],
+            len(self.problem.states),
+            trajectory.plan,
         )
+        weights = self.scaled.multipliers(result.iterate)[call.rows]
+        inputs = self.scaled.slots(result.iterate.variables)[call.slots]
+        _, jacobians = call.function.jacobian.map(len(inputs))(inputs.T, call.fixed.T, plan.parameters)
+        jacobians = jacobians.full().reshape(weights.shape[1], len(inputs), -1)[:, :, :count]
+        values = np.stack([np.einsum("eo,oes->es", weights, jacobians), weights[:, :count]], axis=1)
+        return Costates(trajectory.mesh.times(plan, EDGES).ravel(), values.reshape(-1, count))
 
-    def _integrals(self, slots: Vector, plan: Plan, mesh: Mesh) -> Matrix:
-        return np.full((len(mesh), len(self.problem.integrals)), np.nan)
+    def _element_values(self, slots: Vector, plan: Plan, mesh: Mesh) -> tuple[Matrix, Matrix]:
+        return np.full((len(mesh), len(self.problem.integrals)), np.nan), self._algebraics
 
 
 class SingleShooting(MultipleShooting):
-    """The same program, with every state after the start computed from those before it."""
+    """The same NLP, with every state after the start computed from those before it."""
 
     options: SingleShootingOptions
 
-    def _nlp(self) -> Solves:
-        jumps, ends = self.skeleton.jumps, self.skeleton.ends
-        links = [(element, 0, (call, 0, slots, rows)) for element, call, slots, rows in jumps]
-        links += [(e, 1, (self._steps_call, e, ends[e], self._rows[e])) for e in range(len(self.mesh))]
-        calls, copies, slots, rows = zip(
-            *(link for *_, link in sorted(links, key=lambda link: link[:2])), strict=True
-        )
-        partition = self.partition(slots, rows)
+    def _build_solver(self) -> Solves:
+        steps = [
+            StateMap(e, self._steps_call, e, self.layout.ends[e], self._rows[e])
+            for e in range(len(self.mesh))
+        ]
+        # The sort is stable, so an element's jumps stay before its step.
+        chain = sorted([*self.layout.jumps, *steps], key=lambda link: link.element)
+        partition = self._partition([link.slots for link in chain], [link.rows for link in chain])
         inputs = [casadi.MX.sym("x", len(partition.kept)), self.separable.givens]
-        variables, values = self._chained(
-            inputs[0], partition, list(zip(calls, copies, strict=True)), np.array(slots)
-        )
+        variables, values = self._simulated(inputs[0], partition, chain)
         simulated = Native(casadi.Function("simulated", inputs, [variables]))
-        seen = casadi.vertcat(values[partition.others.tolist()], variables[partition.bounded.tolist(), 0])
-        slopes = _slopes(casadi.Function("seen", inputs, [seen]), self.options.gradient)
-        return Condensed(
-            self.separable,
-            partition,
-            self._settings,
-            lambda *given: simulated(*given)[0],
-            slopes,
-        )
+        reduced = casadi.vertcat(values[partition.others.tolist()], variables[partition.bounded.tolist(), 0])
+        first_order = _first_order(casadi.Function("reduced", inputs, [reduced]), self.options.gradient)
+        return Condensed(self.separable, partition, self._settings, lambda *x: simulated(*x)[0], first_order)
 
-    def _chained(
-        self, kept: casadi.MX, partition: VariablePartition, links: list[tuple[int, int]], slots: Indices
+    def _simulated(
+        self, kept: casadi.MX, partition: VariablePartition, chain: list[StateMap]
     ) -> tuple[casadi.MX, casadi.MX]:
-        """All the variables, and the cost and the rows. Each link, a call and a copy, fills `slots`."""
-        separable, count = self.separable, len(self.problem.states)
-        variables = casadi.MX.zeros(separable.variables.numel())
+        """From the decisions to all the variables, and to the cost and the rows."""
+        blocks, parameters, count = self.separable.blocks, self.separable.givens, len(self.problem.states)
+        variables = casadi.MX.zeros(self.separable.variables.numel())
         variables[partition.kept.tolist()] = kept
-        rest = {
-            call: casadi.horzsplit(separable.copies[call].inputs(variables)[count:, :])
-            for call in dict(links)
-        }
-        outputs: dict[int, list[casadi.MX]] = {call: [] for call in rest}
+        outputs: dict[int, list[casadi.MX]] = {link.call: [] for link in chain}
+        chosen = {call: casadi.horzsplit(blocks[call].inputs(variables)[count:, :]) for call in outputs}
         states = variables[self.scaled.positions(self.decisions.start).tolist()] * self.sizes.states
         reached = []
-        for call, copy in links:
-            copies = separable.copies[call]
-            outputs[call].append(
-                copies.kernel.value(
-                    casadi.vertcat(states, rest[call][copy]), copies.fixed[:, copy], separable.givens
-                )
-            )
+        for _, call, copy, *_ in chain:
+            block, varied = blocks[call], casadi.vertcat(states, chosen[call][copy])
+            outputs[call].append(block.function.value(varied, block.fixed[:, copy], parameters))
             states = outputs[call][-1][:count]
             reached.append(states / self.sizes.states)
-        variables[self.scaled.positions(slots).ravel().tolist()] = casadi.vertcat(*reached)
+        slots = np.concatenate([link.slots for link in chain])
+        variables[self.scaled.positions(slots).tolist()] = casadi.vertcat(*reached)
         every = [
-            casadi.horzcat(*outputs[call])
-            if call in outputs
-            else copies.each(copies.kernel.value, variables)[0]
-            for call, copies in enumerate(separable.copies)
+            casadi.horzcat(*outputs[call]) if call in outputs else block.values(variables, parameters)
+            for call, block in enumerate(blocks)
         ]
-        return variables, separable.summed(variables, every)
+        return variables, self.separable.summed(variables, every)
 
 
-def _slopes(function: casadi.Function, way: str) -> casadi.Function | None:
+def _first_order(function: casadi.Function, gradient: str) -> casadi.Function | None:
     """By adjoints (3.3.7-24) or central differences (3.4.1). Condensing has the sensitivities (3.4.2-8)."""
-    if way == "sensitivity":
+    if gradient == "sensitivity":
         return None
-    inputs = variables, givens = function.mx_in()
+    inputs = variables, parameters = function.mx_in()
     (values,) = function.call(inputs, True)
-    if way == "adjoint":
-        slopes = casadi.jacobian(values, variables, {"allow_forward": False})
+    if gradient == "adjoint":
+        jacobian = casadi.jacobian(values, variables, {"allow_forward": False})
     else:
         count = variables.numel()
         steps = _DIFFERENCE * casadi.DM.eye(count)
-        moved = function.map(2 * count)(
-            casadi.repmat(variables, 1, 2 * count) + casadi.horzcat(steps, -steps), givens
-        )
-        slopes = (moved[:, :count] - moved[:, count:]) / (2 * _DIFFERENCE)
-    return casadi.Function("first_order", inputs, [values, slopes])
+        points = casadi.repmat(variables, 1, 2 * count) + casadi.horzcat(steps, -steps)
+        moved = function.map(2 * count)(points, parameters)
+        jacobian = (moved[:, :count] - moved[:, count:]) / (2 * _DIFFERENCE)
+    return casadi.Function("first_order", inputs, [values, jacobian])

@@ -1,15 +1,16 @@
-"""A direct method's NLP and its solver. Each method adds the passage from an element's start to its end."""
+"""A direct method's NLP on one mesh, and its solver. Each subclass adds the model's equations."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from rto.dynamic.direct.constraints import add_side_conditions
-from rto.dynamic.direct.kernels import Kernels
-from rto.dynamic.direct.layout import Draft, NlpLayout
-from rto.dynamic.direct.nlp import COST
+from rto.dynamic.direct.builder import COST
+from rto.dynamic.direct.constraints import add_constraints
+from rto.dynamic.direct.functions import NlpFunctions
+from rto.dynamic.direct.layout import InitialGuess, NlpLayout
 from rto.dynamic.mesh import Mesh
 from rto.dynamic.options import DirectOptions
 from rto.dynamic.plan import Plan
@@ -17,103 +18,92 @@ from rto.dynamic.solution import Costates
 from rto.solve.condensed import VariablePartition
 from rto.solve.deadline import Deadline
 from rto.solve.large_nlp import Settings, large_nlp
-from rto.solve.nlp import Bounds, Iterate, NlpResult, Solves
+from rto.solve.nlp import Iterate, NlpResult, Solves
 from rto.solve.separable import Separable
 from rto.solve.tracking import Tracking
 from rto.vectors import Indices, Matrix, Vector
 
 
-@dataclass(frozen=True, eq=False)
-class NlpTrajectory:
-    """What the NLP believes. `firsts` and `lasts` have each element's states, integrals and algebraics."""
+class NlpTrajectory(NamedTuple):
+    """An NLP's solution. `initial` and `final` have each element's states, integrals and algebraics."""
 
     plan: Plan
     mesh: Mesh
     cost: float
-    firsts: Matrix
-    lasts: Matrix
+    initial: Matrix
+    final: Matrix
 
 
 class Transcription(ABC):
-    """One NLP for one mesh, built once and solved for any parameters and start."""
+    """Built once, and solved for any parameters and initial state."""
 
-    def __init__(self, kernels: Kernels, options: DirectOptions, draft: Draft) -> None:
-        self.kernels, self.options, self.draft = kernels, options, draft
-        self.problem, self.mesh, self.sizes = kernels.problem, draft.mesh, draft.sizes
-        self.skeleton = skeleton = NlpLayout(kernels, draft)
-        self.decisions = skeleton.decisions
+    functions_class: ClassVar[type]  # a subclass of NlpFunctions that takes the problem and the options
+    uses_rosenbrock: ClassVar[bool] = False  # so that the verifier must use another integrator
+
+    def __init__(self, functions: NlpFunctions, options: DirectOptions, guess: InitialGuess) -> None:
+        self.functions, self.options, self.guess = functions, options, guess
+        self.problem, self.mesh, self.sizes = functions.problem, guess.mesh, guess.sizes
+        self.layout = NlpLayout(functions, guess)
+        self.decisions = self.layout.decisions
         self._add_dynamics()
-        add_side_conditions(skeleton, options.tolerance)
-        self.scaled = skeleton.program.scaled()
+        add_constraints(self.layout, options.tolerance)
+        self.scaled = self.layout.builder.scaled()
         self.separable = Separable(self.scaled.linear, self.scaled.blocks, len(self.problem.parameters))
         self._given = self.scaled.positions(self.decisions.start[self.decisions.is_given])
-        self.nlp = self._nlp()
+        tolerance = min(1e-2 * options.tolerance, 1e-8)
+        self._settings = Settings(options.solver, tolerance, has_flat_valleys=self.problem.has_free_intervals)
+        self.solver = self._build_solver()
 
     @abstractmethod
     def _add_dynamics(self) -> None:
-        """Tie each element's end to its start, and add its integrals to the skeleton's `accounts`."""
+        """Tie each element's end to its start, and add its integrals to the layout's `integral_rows`."""
 
     @abstractmethod
-    def costates(self, outcome: NlpResult, answer: NlpTrajectory) -> Costates: ...
+    def costates(self, result: NlpResult, trajectory: NlpTrajectory) -> Costates: ...
 
     @abstractmethod
-    def _integrals(self, slots: Vector, plan: Plan, mesh: Mesh) -> Matrix:
-        """Each element's share, or NaN if the method integrates them under error control."""
+    def _element_values(self, slots: Vector, plan: Plan, mesh: Mesh) -> tuple[Matrix, Matrix]:
+        """Each element's integrals, NaN if they are under error control, and a guess of its algebraics."""
 
-    def solve(
-        self, parameters: Vector, start: Vector, deadline: Deadline, warm: Iterate | None, is_near: bool
-    ) -> NlpResult:
-        guess = self._guess() if warm is None else warm.variables
-        return self.nlp.solve(guess, parameters, self._bounds(start), deadline, warm, is_near)
+    def solve(self, parameters: Vector, start: Vector, deadline: Deadline, warm: Iterate | None) -> NlpResult:
+        lower, upper = self.scaled.bounds.lower.copy(), self.scaled.bounds.upper.copy()
+        lower[self._given] = upper[self._given] = (start / self.sizes.states)[self.decisions.is_given]
+        limits = replace(self.scaled.bounds, lower=lower, upper=upper)
+        point = self._initial_point() if warm is None else warm.variables
+        return self.solver.solve(point, parameters, limits, deadline, warm, self.guess.is_near)
 
-    def answer(self, outcome: NlpResult, parameters: Vector) -> NlpTrajectory:
-        slots = self.scaled.slots(outcome.iterate.variables)
+    def trajectory(self, result: NlpResult, parameters: Vector) -> NlpTrajectory:
+        slots = self.scaled.slots(result.iterate.variables)
         plan, mesh = self.decisions.read(slots, parameters)
-        integrals, algebraics = self._integrals(slots, plan, mesh), self._first_algebraics(slots)
-        firsts = np.column_stack([slots[self.skeleton.starts], np.zeros_like(integrals), algebraics])
-        lasts = np.column_stack([slots[self.skeleton.ends], integrals, np.nan * algebraics])
-        return NlpTrajectory(plan, mesh, outcome.cost * self.scaled.row_sizes[COST], firsts, lasts)
+        integrals, algebraics = self._element_values(slots, plan, mesh)
+        initial = np.column_stack([slots[self.layout.starts], np.zeros_like(integrals), algebraics])
+        final = np.column_stack([slots[self.layout.ends], integrals, np.nan * algebraics])
+        return NlpTrajectory(plan, mesh, result.cost * self.scaled.row_sizes[COST], initial, final)
 
-    def _nlp(self) -> Solves:
-        return self._tracked(self._whole())
+    def _build_solver(self) -> Solves:
+        return self._tracking(self._full_space())
 
-    def _whole(self) -> Solves:
+    def _full_space(self) -> Solves:
         """With the states as variables."""
-        separable = self.separable
-        # SQP needs a convex Hessian, which the whole one is not. So it learns one, as Biegler's does.
-        curvature = None if self.options.solver == "sqp" else separable.second_order
-        return large_nlp(separable.values, separable.first_order, curvature, self._settings)
+        # SQP needs a convex Hessian, which the full one is not. So it takes a quasi-Newton one (Biegler).
+        hessian = None if self.options.solver == "sqp" else self.separable.second_order
+        return large_nlp(self.separable.values, self.separable.first_order, hessian, self._settings)
 
-    def _tracked(self, nlp: Solves) -> Solves:
-        return Tracking(self.separable, nlp, self._settings.tolerance)
+    def _tracking(self, solver: Solves) -> Solves:
+        return Tracking(self.separable, solver, self._settings.tolerance)
 
-    def partition(self, slots: Sequence[Indices], rows: Sequence[Indices]) -> VariablePartition:
-        """In which those slots are fixed by those rows."""
+    def _partition(self, slots: Sequence[Indices], rows: Sequence[Indices]) -> VariablePartition:
+        """In which those slots are the dependent variables, determined by those rows."""
         dependent, defining = (np.concatenate([each.ravel() for each in group]) for group in (slots, rows))
         # While the model's equations hold, it keeps its natural bounds by itself.
         limits = np.array([self.scaled.bounds.lower, self.scaled.bounds.upper])
-        states = self.scaled.positions(self.skeleton.state_slots)
-        limits[:, states] = np.where(
-            self.skeleton.is_natural[:, None], np.array([-np.inf, np.inf])[:, None, None], limits[:, states]
-        )
+        states = self.scaled.positions(self.layout.state_slots)
+        unlimited = np.array([-np.inf, np.inf])[:, None, None]
+        limits[:, states] = np.where(self.layout.is_natural[:, None], unlimited, limits[:, states])
         limited = replace(self.scaled.bounds, lower=limits[0], upper=limits[1])
         return VariablePartition(self.separable, self.scaled.positions(dependent), defining, limited)
 
-    @property
-    def _settings(self) -> Settings:
-        tolerance = min(1e-2 * self.options.tolerance, 1e-8)
-        return Settings(self.options.solver, tolerance, has_flat_valleys=self.problem.has_free_intervals)
-
-    def _bounds(self, start: Vector) -> Bounds:
-        lower, upper = self.scaled.bounds.lower.copy(), self.scaled.bounds.upper.copy()
-        lower[self._given] = upper[self._given] = (start / self.sizes.states)[self.decisions.is_given]
-        return replace(self.scaled.bounds, lower=lower, upper=upper)
-
-    def _guess(self) -> Vector:
+    def _initial_point(self) -> Vector:
         scaled = self.scaled
-        variables = scaled.variables(self.skeleton.guess(len(scaled.slot_sizes)))
+        variables = scaled.variables(self.layout.initial_slots(len(scaled.slot_sizes)))
         return np.clip(variables, scaled.bounds.lower, scaled.bounds.upper)
-
-    def _first_algebraics(self, slots: Vector) -> Matrix:
-        """A guess of them, for each element."""
-        return self.skeleton.guessed_at("algebraics", self.skeleton.elements, 0.0)

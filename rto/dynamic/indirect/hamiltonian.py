@@ -1,4 +1,4 @@
-"""The conditions of optimality, derived from the model (Fikar 1.1 and 1.3).
+"""The necessary conditions of optimality, derived from the model (Fikar 1.1 and 1.3).
 
 H is the weighted integrands, plus the costates times the rates, plus multipliers times the residuals.
 """
@@ -6,7 +6,6 @@ H is the weighted integrands, plus the costates times the rates, plus multiplier
 from dataclasses import replace
 
 import casadi
-import numpy as np
 
 from rto.dynamic.plan import Plan
 from rto.dynamic.requirements import refuse
@@ -14,7 +13,7 @@ from rto.dynamic.solution import Costates, OcpSolution
 from rto.dynamic.verify.verifier import PlanVerifier
 from rto.model.control_problem import Algebraic, ControlProblem, State, TimeSpan, Variable, stacked
 from rto.solve.deadline import Deadline
-from rto.vectors import Vector, column, symbols
+from rto.vectors import Vector, column, named, symbols
 
 _REFUSED = (
     "stages",
@@ -28,77 +27,72 @@ _REFUSED = (
     "no objective",
     "no set point that changes over time",
 )
+_UNSEEN_LIMITS = "This method does not see limits on the states along the way. Use collocation."
 
 
 class Hamiltonian:
     """Its `problem` has a fixed length. A free one has become the last invariant, by which time is scaled."""
 
-    def __init__(self, given: ControlProblem, method: str) -> None:
+    def __init__(self, given: ControlProblem, method: str, tolerance: float) -> None:
         refuse(given, method, *_REFUSED)
+        self.verifier = PlanVerifier(given, tolerance)
         self._has_free_length = not given.has_fixed_times
         self.problem = problem = _in_scaled_time(given) if self._has_free_length else given
         instant = problem.instant
-        self.costates, self.multipliers = symbols(len(problem.states)), symbols(len(problem.algebraics))
-        self.weights = symbols(len(problem.integrals))
-        integrands = column(term.value for term in problem.integrals)
-        self.value = casadi.dot(
-            casadi.vertcat(self.weights, self.costates, self.multipliers),
-            casadi.vertcat(integrands, problem.rates, problem.residuals),
+        self._costates, self._multipliers = symbols(len(problem.states)), symbols(len(problem.algebraics))
+        self._weights = symbols(len(problem.integrals))
+        self._value = casadi.dot(
+            casadi.vertcat(self._weights, self._costates, self._multipliers),
+            casadi.vertcat(
+                column(term.value for term in problem.integrals), problem.rates, problem.residuals
+            ),
         )
-
         finals = [term for term in problem.terms if term.kind == "final"]
         overall = problem.overall(stacked(problem.terms), instant.invariants, instant.parameters)[0]
         overall = casadi.substitute(overall, stacked(finals), column(term.value for term in finals))
+        at_the_end = casadi.DM([problem.length.start, 1])
+        overall = casadi.substitute(overall, casadi.vertcat(instant.time, instant.modes), at_the_end)
+        # From the final states, the integrals and the invariants to the cost and totals, and their Jacobian.
         ends = casadi.vertcat(instant.states, stacked(problem.integrals), instant.invariants)
-        overall = casadi.substitute(
-            overall, casadi.vertcat(instant.time, instant.modes), casadi.DM([problem.length.start, 1])
-        )
-        # From the last states, the integrals and the invariants to the cost and totals, and their slopes.
-        self.at_the_end = casadi.Function(
-            "at_the_end", [ends, instant.parameters], [overall, casadi.jacobian(overall, ends)]
-        )
+        outputs = [overall, casadi.jacobian(overall, ends)]
+        self.terminal = casadi.Function("terminal", [ends, instant.parameters], outputs)
 
-    def slope(self, variables: casadi.SX) -> list[casadi.SX]:
-        slopes = casadi.densify(casadi.gradient(self.value, variables))
-        return [slopes[index] for index in range(variables.numel())]
+    def gradient(self, variables: casadi.SX) -> list[casadi.SX]:
+        return list(casadi.densify(casadi.gradient(self._value, variables)).nonzeros())
 
     def adjoint_states(self) -> list[State]:
-        rates = self.slope(self.problem.instant.states)
-        return [
-            State(name="", symbol=self.costates[i], start=0.0, rate=-rate) for i, rate in enumerate(rates)
-        ]
+        pairs = zip(self._costates.nonzeros(), self.gradient(self.problem.instant.states), strict=True)
+        return [State(name="", symbol=symbol, start=0.0, rate=-slope) for symbol, slope in pairs]
 
     def adjoint_algebraics(self) -> list[Algebraic]:
-        residuals = self.slope(self.problem.instant.algebraics)
-        return [
-            Algebraic(name="", symbol=self.multipliers[i], start=0.0, residual=r)
-            for i, r in enumerate(residuals)
-        ]
+        pairs = zip(self._multipliers.nonzeros(), self.gradient(self.problem.instant.algebraics), strict=True)
+        return [Algebraic(name="", symbol=symbol, start=0.0, residual=slope) for symbol, slope in pairs]
 
     def invariants(self) -> list[Variable]:
         """The problem's own, and then the weights of the integrals."""
-        weights = [Variable(name="", symbol=self.weights[i], start=0.0) for i in range(self.weights.numel())]
+        weights = [Variable(name="", symbol=symbol, start=0.0) for symbol in self._weights.nonzeros()]
         return [*self.problem.invariants, *weights]
 
-    def stretch(self, plan: Plan) -> float:
-        """The real time that a unit of the problem's time stands for."""
-        return float(plan.invariants[-1] / plan.knots[-1]) if self._has_free_length else 1.0
-
-    def in_real_time(self, plan: Plan) -> Plan:
-        invariants = plan.invariants[:-1] if self._has_free_length else plan.invariants
-        return replace(plan, knots=plan.knots * self.stretch(plan), invariants=invariants)
+    def verified(
+        self, plan: Plan, cost: float, costates: Costates, multipliers: Vector, deadline: Deadline
+    ) -> OcpSolution:
+        """Simulate a plan of `problem` on the problem as it was given, whose path limits H leaves out."""
+        if self._has_free_length:
+            stretch = float(plan.invariants[-1] / plan.knots[-1])
+            plan = replace(plan, knots=plan.knots * stretch, invariants=plan.invariants[:-1])
+            costates = Costates(costates.times * stretch, costates.values)
+        solution = self.verifier.solution(self.verifier.verify_unscaled(plan, deadline), cost, _UNSEEN_LIMITS)
+        names = [limit.name for limit in self.problem.totals]
+        return replace(solution, costates=costates, multipliers=named(names, multipliers))
 
 
 def _in_scaled_time(problem: ControlProblem) -> ControlProblem:
     """Equation 5.3.3."""
     start, lower, upper = problem.stages[0].length
-    length = Variable(
-        name="horizon.length", symbol=symbols(1), start=start, lower=max(lower, 1e-6 * start), upper=upper
-    )
-    stretch = length.symbol / start
-
+    lower = max(lower, 1e-6 * start)
+    length = Variable(name="horizon.length", symbol=symbols(1), start=start, lower=lower, upper=upper)
+    stretch, fixed = length.symbol / start, TimeSpan(start, start, start)
     problem = problem.substituted(problem.time, stretch * problem.time)
-    fixed = TimeSpan(*np.full(3, start).tolist())
     return replace(
         problem,
         states=[replace(state, rate=stretch * state.rate) for state in problem.states],
@@ -106,27 +100,4 @@ def _in_scaled_time(problem: ControlProblem) -> ControlProblem:
         invariants=[*problem.invariants, length],
         stages=[replace(problem.stages[0], length=fixed)],
         length=fixed,
-    )
-
-
-_UNSEEN_LIMITS = "This method does not see limits on the states along the way. Use collocation."
-
-
-def concluded(
-    bench: PlanVerifier,
-    hamiltonian: Hamiltonian,
-    plan: Plan,
-    cost: float,
-    costates: Costates,
-    multipliers: Vector,
-    deadline: Deadline,
-) -> OcpSolution:
-    """Try an indirect method's plan on the problem as it was given."""
-    real = hamiltonian.in_real_time(plan)
-    return replace(
-        bench.finding(bench.tried_alone(real, deadline), cost, _UNSEEN_LIMITS),
-        costates=Costates(costates.times * hamiltonian.stretch(plan), costates.values),
-        multipliers={
-            limit.name: float(value) for limit, value in zip(bench.problem.totals, multipliers, strict=True)
-        },
     )

@@ -16,11 +16,11 @@ class Linearisation:
     def __init__(self, problem: ControlProblem) -> None:
         self._problem, instant = problem, problem.instant
         self.variables = casadi.vertcat(instant.states, instant.controls, instant.algebraics)
-        self.one = len(problem.states)  # where the 1 stands
-        self.free = self.one + 1 + len(problem.controls)  # and where the algebraics begin
+        self.one = len(problem.states)  # the column of the 1
+        self.free = self.one + 1 + len(problem.controls)  # the columns before the algebraics
         self._inputs = [self.variables, instant.parameters, instant.time]
 
-    def unswitched(self, expression: casadi.SX) -> casadi.SX:
+    def _unswitched(self, expression: casadi.SX) -> casadi.SX:
         problem = self._problem
         for switch in reversed(problem.switches):
             is_on = casadi.substitute(switch.guard, switch.symbol, 0) < 0
@@ -36,31 +36,33 @@ class Linearisation:
             expressions = column(casadi.jacobian(expressions, variables).nonzeros())
         return not depends(expressions, variables)
 
-    def affine(self, expressions: Sequence[casadi.SX]) -> "Matrices":
-        rows = self.unswitched(column(expressions))
-        slopes = casadi.jacobian(rows, self.variables)
-        return Matrices(self._inputs, self._with_constant(slopes, rows - slopes @ self.variables))
+    def affine(self, expressions: Sequence[casadi.SX]) -> "MatrixFunction":
+        rows = self._unswitched(column(expressions))
+        jacobian = casadi.jacobian(rows, self.variables)
+        return MatrixFunction(self._inputs, self._with_constant(jacobian, rows - jacobian @ self.variables))
 
-    def quadratic(self, expression: casadi.SX) -> "Matrices":
+    def quadratic(self, expression: casadi.SX) -> "MatrixFunction":
         """The expression is about half the matrix's quadratic form."""
-        value, variables = self.unswitched(expression), self.variables
-        curvature, gradient = casadi.hessian(value, variables)
-        linear = gradient - curvature @ variables
+        value, variables = self._unswitched(expression), self.variables
+        hessian, gradient = casadi.hessian(value, variables)
+        linear = gradient - hessian @ variables
         constant = 2 * value - casadi.dot(gradient + linear, variables)
-        rows = self._with_constant(curvature, linear)
+        rows = self._with_constant(hessian, linear)
         middle = self._with_constant(linear.T, constant)
-        return Matrices(self._inputs, casadi.vertcat(rows[: self.one, :], middle, rows[self.one :, :]))
+        return MatrixFunction(self._inputs, casadi.vertcat(rows[: self.one, :], middle, rows[self.one :, :]))
 
     def elimination(self, residuals: Matrix) -> Matrix:
         """From [states, 1, controls] to the same with the algebraics that the residuals then have."""
         solved = -np.linalg.solve(residuals[:, self.free :], residuals[:, : self.free])
         return np.vstack([np.eye(self.free), solved])
 
-    def _with_constant(self, slopes: casadi.SX, constant: casadi.SX) -> casadi.SX:
-        return casadi.horzcat(slopes[:, : self.one], constant, slopes[:, self.one :])
+    def _with_constant(self, jacobian: casadi.SX, constant: casadi.SX) -> casadi.SX:
+        return casadi.horzcat(jacobian[:, : self.one], constant, jacobian[:, self.one :])
 
 
-class Matrices:
+class MatrixFunction:
+    """A matrix as a function of the point of linearisation, the parameters and the time."""
+
     def __init__(self, inputs: list[casadi.SX], matrix: casadi.SX) -> None:
         self._shape = matrix.shape
         self.is_constant = not depends(matrix, inputs[-1])

@@ -1,13 +1,13 @@
 """Linear-quadratic control (Fikar 1.4 and 1.5): a feedback law from a Riccati equation.
 
-The states are joined by a constant 1, so a reference, an offset or a known disturbance needs no
+The states are augmented by a constant 1, so a reference, an offset or a known disturbance needs no
 equations of its own: tracking and the servo are the same Riccati equation, one row larger.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -19,8 +19,8 @@ from rto.dynamic.options import LqOptions
 from rto.dynamic.plan import Plan
 from rto.dynamic.requirements import refuse
 from rto.dynamic.solution import Costates, OcpSolution
-from rto.dynamic.steady_state import at_rest
-from rto.dynamic.trace import NODES, coefficients_of, signals
+from rto.dynamic.steady_state import steady_state
+from rto.dynamic.trace import NODES, input_coefficients, known_inputs
 from rto.dynamic.verify.verifier import PlanVerifier
 from rto.errors import InputError, SolveError, excerpt, listed, suggestion
 from rto.model.control_problem import ControlProblem, State, Term, bound_limits, depends, stacked
@@ -30,7 +30,7 @@ from rto.solve.deadline import Deadline
 from rto.vectors import Matrix, Vector, column, named, symbols
 
 _TIME_CONSTANTS = 12  # of the slowest pole, for which an endless horizon is simulated
-_MOST_INTERVALS = 400
+_MAX_INTERVALS = 400
 _REFUSED = (
     "stages",
     "switches with jumps",
@@ -45,12 +45,11 @@ _REFUSED = (
 )
 
 
-@dataclass(frozen=True)
-class _Design:
+class _LqDesign(NamedTuple):
     knots: Vector
     riccati: Callable[[float], Matrix]
     cost: float  # until the last knot
-    poles: Any = None
+    poles: Any = ()
     cost_rate: float = 0.0  # that is left by then
 
 
@@ -60,26 +59,23 @@ class Lq:
     def __init__(self, problem: ControlProblem, options: LqOptions, *_: object) -> None:
         refuse(problem, "lq", *_REFUSED)
         self._given = problem
-        self._open = problem = with_integral_action(problem, options)
+        self._open = problem = _with_integral_action(problem, options)
         self._is_endless = problem.length.lower == math.inf
         self._linear = linear = Linearisation(problem)
-        running, last = running_and_last_cost(problem)
+        running, terminal = _running_and_terminal_cost(problem)
         equations = casadi.vertcat(problem.rates, problem.residuals)
-        self._is_exact = linear.has_degree(equations, 1) and linear.has_degree(
-            casadi.vertcat(running, last), 2
-        )
+        self._is_exact = linear.has_degree(equations, 1) and linear.has_degree(column([running, terminal]), 2)
         self._equations = linear.affine([equations])
         self._running = linear.quadratic(running)
-        self._last = linear.quadratic(last)
-        if self._is_endless and not (
-            self._equations.is_constant and self._running.is_constant and not depends(last, linear.variables)
-        ):
+        self._terminal = linear.quadratic(terminal)
+        is_time_invariant = self._equations.is_constant and self._running.is_constant
+        if self._is_endless and (not is_time_invariant or depends(terminal, linear.variables)):
             raise InputError(
                 f"{problem.where('horizon', 'length')}: an endless horizon has no final(), and nothing "
                 "may depend on t. Make the reference a state, or give a length."
             )
-        self.problem = closed_loop(problem)
-        self._bench = PlanVerifier(self.problem, options.tolerance)
+        self.problem = _closed_loop(problem)
+        self._verifier = PlanVerifier(self.problem, options.tolerance)
 
     def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
         start = self._open.whole_start(start)
@@ -103,21 +99,19 @@ class Lq:
         knots, count = design.knots, len(design.knots) - 1
         times = knots[:-1, None] + np.diff(knots)[:, None] * NODES
         gains = np.array([[riccati.gain(*matrices(t), design.riccati(t)) for t in each] for each in times])
-        coefficients = coefficients_of(gains.reshape(count, len(NODES), -1))
+        coefficients = input_coefficients(gains.reshape(count, len(NODES), -1))
         plan = Plan(np.zeros(count, np.intp), 1, knots, coefficients, start, np.zeros(0), parameters)
-        finding = self._judged(plan, design, deadline)
-        assert finding.verdict is not None
-        trace = finding.verdict.trace
-        extended = np.insert(trace.states[:, ::2], len(start), 1.0, axis=2).reshape(-1, len(start) + 1)
-        moments = trace.times[:, ::2].ravel()
-        costates = np.array(
-            [design.riccati(t)[:-1] @ each for t, each in zip(moments, extended, strict=True)]
-        )
+        solution = self._verified(plan, design, deadline)
+        assert solution.verification is not None
+        trace = solution.verification.trace
+        augmented = np.insert(trace.states[:, ::2], len(start), 1.0, axis=2).reshape(-1, len(start) + 1)
+        times = trace.times[:, ::2].ravel()
+        costates = np.array([design.riccati(t)[:-1] @ x for t, x in zip(times, augmented, strict=True)])
         feedback = self._feedback(design, np.concatenate([gains[:, 0], gains[-1:, -1]]))
-        return replace(finding, costates=Costates(moments, costates), details={"feedback": feedback})
+        return replace(solution, costates=Costates(times, costates), feedback=feedback)
 
     def _matrices(self, point: Vector, parameters: Vector, time: float) -> tuple[Matrix, Matrix]:
-        """The system and the weights, for [states, 1, controls]."""
+        """[A, B] and the weights, both for [states, 1, controls]."""
         count, equations = self._linear.one, self._equations(point, parameters, time)
         elimination = self._linear.elimination(equations[count:])
         system = np.vstack([equations[:count] @ elimination, np.zeros(self._linear.free)])
@@ -131,35 +125,26 @@ class Lq:
         return system, weights
 
     def _finite(
-        self,
-        matrices: Callable[[float], tuple[Matrix, Matrix]],
-        point: Vector,
-        parameters: Vector,
-        start: Vector,
-    ) -> _Design:
-        length, extended = self._open.length.start, np.append(start, 1.0)
-        own = slice(len(extended))
-        last = self._last(point, parameters, length)[own, own]
-        sizes = magnitudes(extended)
+        self, matrices: riccati.TimeVarying, point: Vector, parameters: Vector, start: Vector
+    ) -> _LqDesign:
+        length, augmented = self._open.length.start, np.append(start, 1.0)
+        own = slice(len(augmented))
+        last = self._terminal(point, parameters, length)[own, own]
+        sizes = magnitudes(augmented)
         cost_size = sizes @ (np.abs(last) + length * np.abs(matrices(0.0)[1][own, own])) @ sizes or 1.0
         scale = 1e-3 * cost_size / np.outer(sizes, sizes)
-        steps, solution = riccati.finite(matrices, last, length, self._bench.accuracy / 100, scale)
-        knots = np.union1d(steps[:: math.ceil(len(steps) / _MOST_INTERVALS)], [length])
-        return _Design(knots, solution, extended @ solution(0.0) @ extended / 2)
+        steps, solution = riccati.finite_horizon(matrices, last, length, self._verifier.accuracy / 100, scale)
+        knots = np.union1d(steps[:: math.ceil(len(steps) / _MAX_INTERVALS)], [length])
+        return _LqDesign(knots, solution, augmented @ solution(0.0) @ augmented / 2)
 
-    def _endless(self, system: Matrix, weights: Matrix, start: Vector) -> _Design:
+    def _endless(self, system: Matrix, weights: Matrix, start: Vector) -> _LqDesign:
         first = np.append(start, 1.0)
         count = len(first)
-        links = np.vstack(
-            [
-                np.column_stack([system[:, :count].T, np.zeros(count)]),
-                np.append(np.abs(system[:, count:]).sum(axis=1), 0),
-            ]
-        )
-        is_driven = np.isin(
-            np.arange(count), breadth_first_order(links != 0, count, return_predecessors=False)
-        )
-        solution = riccati.endless(system, weights, is_driven)
+        # The states that a control can reach, in a graph whose last node stands for all the controls.
+        acts_on = np.zeros((count + 1, count + 1), dtype=bool)
+        acts_on[:count, :count], acts_on[count, :count] = system[:, :count].T, system[:, count:].any(axis=1)
+        is_driven = np.isin(np.arange(count), breadth_first_order(acts_on, count, return_predecessors=False))
+        solution = riccati.infinite_horizon(system, weights, is_driven)
         closed = system[:, :count] - system[:, count:] @ riccati.gain(system, weights, solution)
         given = np.ix_(~is_driven, ~is_driven)
         poles = np.linalg.eigvals(closed[np.ix_(is_driven, is_driven)])
@@ -168,52 +153,45 @@ class Lq:
             raise SolveError("the loop cannot be made stable")
         decays = -np.append(poles.real, others.real[others.real < -1e-10 * np.abs(poles).max()])
         length = _TIME_CONSTANTS / decays.min()
-        last, left = expm(closed * length) @ first, riccati.decline(system, weights, solution)[given]
+        last, residual = expm(closed * length) @ first, riccati.residual(system, weights, solution)[given]
         cost = (first @ solution @ first - last @ solution @ last) / 2
         size = np.abs(first) @ np.abs(solution) @ np.abs(first) or 1.0
-        cost += riccati.quadratic_integral(
-            closed[given], left, first[~is_driven], length, self._bench.accuracy / 100, size
-        )
-        cost_rate = last[~is_driven] @ left @ last[~is_driven] / 2
-        return _Design(length * np.linspace(0, 1, 41) ** 2, lambda _: solution, cost, poles, cost_rate)
+        accuracy = self._verifier.accuracy / 100
+        cost += riccati.quadratic_integral(closed[given], residual, first[~is_driven], length, accuracy, size)
+        cost_rate = last[~is_driven] @ residual @ last[~is_driven] / 2
+        return _LqDesign(length * np.linspace(0, 1, 41) ** 2, lambda _: solution, cost, poles, cost_rate)
 
     def _operating_point(self, parameters: Vector, start: Vector) -> Vector:
         """The steady state for the set points' start values. Failing that, the start itself."""
         at, count = self._open.start_instant(), len(self._given.states)
-        found = None if self._is_exact else at_rest(self._given, parameters, start[:count])
+        found = None if self._is_exact else steady_state(self._given, parameters, start[:count])
         states, algebraics = (start[:count], at.algebraics) if found is None else np.split(found, [count])
         return np.concatenate([states, start[count:], at.controls, algebraics])
 
-    def _judged(self, plan: Plan, design: _Design, deadline: Deadline) -> OcpSolution:
-        bench, sense = self._bench, self._open.sense
-        verdict = bench.tried_alone(plan, deadline)
+    def _verified(self, plan: Plan, design: _LqDesign, deadline: Deadline) -> OcpSolution:
+        verifier, sense = self._verifier, self._open.sense
+        verification = verifier.verify_unscaled(plan, deadline)
         bounds = {limit.name for limit in bound_limits(self._open.controls)}
-        clipped = [excess.name for excess in verdict.excesses if excess.name in bounds and excess.value >= 0]
-        is_optimal = self._is_exact and not (clipped and verdict.error(design.cost) > bench.tolerance)
+        clipped = [
+            excess.name for excess in verification.excesses if excess.name in bounds and excess.value >= 0
+        ]
+        is_optimal = self._is_exact and not (clipped and verification.error(design.cost) > verifier.tolerance)
         remedy = "lq does not see limits. Use collocation."
-        finding = replace(
-            bench.finding(verdict, design.cost if is_optimal else None, remedy), predicted_cost=design.cost
-        )
-        if finding.status == "feasible":
-            cause = (
-                f"The law is clipped at {listed(clipped)}"
-                if self._is_exact
-                else "The law is that of a linearisation"
-            )
-            finding = replace(finding, message=f"{cause}, so it is not the best. Use collocation for that.")
-        if abs(design.cost_rate) * plan.knots[-1] > bench.tolerance * verdict.cost_size:
-            finding.warnings.append(
+        solution = verifier.solution(verification, design.cost if is_optimal else None, remedy)
+        if solution.status == "feasible":
+            cause = f"clipped at {listed(clipped)}" if self._is_exact else "that of a linearisation"
+            message = f"The law is {cause}, so it is not the best. Use collocation for that."
+            solution = replace(solution, message=message)
+        if abs(design.cost_rate) * plan.knots[-1] > verifier.tolerance * verification.cost_size:
+            solution.warnings.append(
                 f"The objective never settles: it gains {sense * design.cost_rate:.4g} in each unit of time. "
                 f"Its value is that until time {plan.knots[-1]:.4g}."
             )
-        return finding
+        return replace(solution, predicted_cost=design.cost)
 
-    def _feedback(self, design: _Design, gains: Matrix) -> dict[str, Any]:
-        states, controls = (
-            [each.name for each in group] for group in (self._open.states, self._open.controls)
-        )
-        kept = slice(1 if self._is_endless else None)
-        first = design.riccati(0.0)
+    def _feedback(self, design: _LqDesign, gains: Matrix) -> dict[str, Any]:
+        states, controls = [x.name for x in self._open.states], [u.name for u in self._open.controls]
+        kept, first = slice(1 if self._is_endless else None), design.riccati(0.0)
         return {
             "time": design.knots[kept].tolist(),
             "gains": {
@@ -222,13 +200,11 @@ class Lq:
             },
             "offsets": {u: (0.0 - gains[kept, i, -1]).tolist() for i, u in enumerate(controls)},
             "riccati": {x: named(states, first[i, :-1]) for i, x in enumerate(states)},
-            "poles": []
-            if design.poles is None
-            else [[p.real, p.imag] for p in np.sort_complex(design.poles).tolist()],
+            "poles": [[p.real, p.imag] for p in np.sort_complex(design.poles).tolist()],
         }
 
 
-def with_integral_action(problem: ControlProblem, options: LqOptions) -> ControlProblem:
+def _with_integral_action(problem: ControlProblem, options: LqOptions) -> ControlProblem:
     """Each named variable is integrated by a new state, whose square adds to the cost (Fikar 1.5.3)."""
     known = {state.name: state.symbol for state in problem.states} | dict(problem.outputs)
     for name, weight in options.integral_action.items():
@@ -240,16 +216,12 @@ def with_integral_action(problem: ControlProblem, options: LqOptions) -> Control
             raise InputError(f"{where}: '{excerpt(name)}' does not change over time. {remedy}")
         state = State(name=f"{name}.integral", symbol=symbols(1), start=0.0, rate=known[name])
         term = Term(kind="integral", symbol=symbols(1), value=weight * state.symbol**2)
-        problem = replace(
-            problem,
-            states=[*problem.states, state],
-            terms=[*problem.terms, term],
-            cost=problem.cost + term.symbol,
-        )
+        states, terms = [*problem.states, state], [*problem.terms, term]
+        problem = replace(problem, states=states, terms=terms, cost=problem.cost + term.symbol)
     return problem
 
 
-def running_and_last_cost(problem: ControlProblem) -> tuple[casadi.SX, casadi.SX]:
+def _running_and_terminal_cost(problem: ControlProblem) -> tuple[casadi.SX, casadi.SX]:
     integrals, finals = stacked(problem.integrals), [term for term in problem.terms if term.kind == "final"]
     weights = casadi.gradient(problem.cost, integrals)
     if depends(weights, stacked(problem.terms)):
@@ -257,21 +229,18 @@ def running_and_last_cost(problem: ControlProblem) -> tuple[casadi.SX, casadi.SX
             f"{problem.where('objective')}: for lq its integrals must add up, each with a constant factor. "
             "Use collocation."
         )
-    last = casadi.substitute(
-        problem.cost,
-        casadi.vertcat(integrals, stacked(finals)),
-        column([casadi.SX.zeros(integrals.shape), *(term.value for term in finals)]),
-    )
-    return casadi.dot(weights, column(term.value for term in problem.integrals)), last
+    at_the_end = column([casadi.SX.zeros(integrals.shape), *(term.value for term in finals)])
+    terminal = casadi.substitute(problem.cost, casadi.vertcat(integrals, stacked(finals)), at_the_end)
+    return casadi.dot(weights, column(term.value for term in problem.integrals)), terminal
 
 
-def closed_loop(problem: ControlProblem) -> ControlProblem:
-    extended = casadi.vertcat(problem.instant.states, 1)
-    gains = [symbols(extended.numel()) for _ in problem.controls]
+def _closed_loop(problem: ControlProblem) -> ControlProblem:
+    augmented = casadi.vertcat(problem.instant.states, 1)
+    gains = [symbols(augmented.numel()) for _ in problem.controls]
     laws = [
-        casadi.fmin(casadi.fmax(-casadi.dot(gain, extended), control.lower), control.upper)
+        casadi.fmin(casadi.fmax(-casadi.dot(gain, augmented), control.lower), control.upper)
         for gain, control in zip(gains, problem.controls, strict=True)
     ]
     closed = problem.substituted(problem.instant.controls, casadi.vertcat(*laws))
     limits = bound_limits(replace(c, symbol=law) for c, law in zip(problem.controls, laws, strict=True))
-    return replace(closed, controls=signals(casadi.vertcat(*gains)), paths=[*closed.paths, *limits])
+    return replace(closed, controls=known_inputs(casadi.vertcat(*gains)), paths=[*closed.paths, *limits])

@@ -1,11 +1,10 @@
 """A trajectory of a linear model that keeps its limits, by alternating projections (Owens and Jones)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from rto.dynamic.linear.sets import Box, TwoSets
+from rto.dynamic.linear.sets import AffineSet, Box, ConvexSets
 from rto.dynamic.options import ProjectionOptions
 from rto.dynamic.plan import Plan
 from rto.dynamic.requirements import refuse
@@ -16,7 +15,9 @@ from rto.model.control_problem import ControlProblem, bounds
 from rto.solve.deadline import Deadline
 from rto.vectors import Matrix, Vector
 
-_MOST_INTERVALS = 700
+_MAX_INTERVALS = 700
+_PATIENCE = 30  # steps without a new least distance, after which the sets are taken to be disjoint
+_STALLED = 1e-5  # a step, relative to the distance
 _BETWEEN_KNOTS = (
     "projection keeps a limit only at the knots. Add intervals or sampled = true, or use collocation."
 )
@@ -36,61 +37,52 @@ class Projection:
     def __init__(self, problem: ControlProblem, options: ProjectionOptions, *_: object) -> None:
         refuse(problem, "projection", *_REFUSED)
         self.problem = problem = problem.with_profile("constant")
-        self._options, self._bench = options, PlanVerifier(problem, options.tolerance)
-        self._sets = TwoSets(problem)
+        self._options, self._verifier = options, PlanVerifier(problem, options.tolerance)
+        self._sets = ConvexSets(problem)
         self._check_weights()
 
     def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
-        problem, bench = self.problem, self._bench
-        first = bench.first_plan(parameters, start)
-        if doomed := bench.doomed(bench.survey(first, deadline)[0]):
-            return doomed
-        sizes = bench.sizes
+        problem, verifier = self.problem, self._verifier
+        first = Plan.first(problem, parameters, start)
+        if infeasible := verifier.infeasible_start(verifier.estimate_sizes(first, deadline)[0]):
+            return infeasible
+        sizes = verifier.sizes
         while True:
-            finding = self._on(first, deadline)
-            can_refine = problem.stages[0].shares is None and 2 * len(first.visits) <= _MOST_INTERVALS
-            if finding.status != "outside-limits" or not can_refine:
+            solution = self._solve_on(first, deadline)
+            can_refine = problem.stages[0].shares is None and 2 * len(first.visits) <= _MAX_INTERVALS
+            if solution.status != "outside-limits" or not can_refine:
                 break
             first = first.split(problem, np.full(len(first.visits), 2))
-            bench.adopt(sizes)
+            verifier.set_sizes(sizes)
         if problem.cost is not None:
-            finding.warnings.append(
+            solution.warnings.append(
                 "projection finds a plan that keeps the limits, and does not optimise the objective."
             )
-        return finding
+        return solution
 
-    def _on(self, first: Plan, deadline: Deadline) -> OcpSolution:
-        problem, options, bench = self.problem, self._options, self._bench
+    def _solve_on(self, first: Plan, deadline: Deadline) -> OcpSolution:
+        problem, options, verifier = self.problem, self._options, self._verifier
         knots = np.union1d(first.knots, problem.marks)
-        trajectories, box = self._sets.on(knots, first, bench.sizes, options.weights)
-        weights, allowed = np.tile(box.weights, (len(knots), 1)), options.tolerance * box.sizes / 10
-        alternation = Alternation(trajectories.nearest, box.lower, box.upper, weights, allowed)
-        point, outcome = alternation.run(options, deadline)
+        affine, box = self._sets.on_knots(knots, first, verifier.sizes, options.weights)
+        projections = _AlternatingProjections(affine, box, options.tolerance)
+        point, outcome = projections.run(options, deadline)
         # The last knot has controls of its own, as in the paper. They make an interval of no length.
-        controls = np.clip(
-            point[:, len(problem.states) :][:, : len(problem.controls)], *bounds(problem.controls)
-        )
+        controls = point[:, len(problem.states) :][:, : len(problem.controls)]
+        visits, knots = np.zeros(len(knots), np.intp), np.append(knots, knots[-1])
         plan = replace(
-            first,
-            visits=np.zeros(len(knots), np.intp),
-            knots=np.append(knots, knots[-1]),
-            coefficients=controls,
+            first, visits=visits, knots=knots, coefficients=np.clip(controls, *bounds(problem.controls))
         )
-        steps = zip(alternation.distances, alternation.factors, strict=True)
-        finding = replace(
-            bench.finding(bench.tried(plan, deadline), None, _BETWEEN_KNOTS),
-            iterations=len(alternation.distances),
-            details={"progress": [{"distance": distance, "factor": factor} for distance, factor in steps]},
-        )
+        solution = verifier.solution(verifier.verify(plan, deadline), None, _BETWEEN_KNOTS)
+        solution = replace(solution, iterations=len(projections.progress), progress=projections.progress)
         if outcome == "inside":
-            return finding
-        conflict = _in_the_way(alternation.outside(point), box)
-        apart = f"{alternation.distances[-1]:.4g}, from {listed(conflict)}"
+            return solution
+        conflict = projections.conflict(point)
+        apart = f"{projections.distance:.4g}, from {listed(conflict)}"
         if outcome == "unfinished":
             message = f"The distance is still {apart}. Raise optimizer.max_iterations."
-            return replace(finding, status="not-converged", message=message)
+            return replace(solution, status="not-converged", message=message)
         message = f"No trajectory keeps the limits. The least distance is {apart}. Ease one of them."
-        return replace(finding, status="infeasible", message=message, conflict=conflict)
+        return replace(solution, status="infeasible", message=message, conflict=conflict)
 
     def _check_weights(self) -> None:
         problem = self.problem
@@ -103,85 +95,80 @@ class Projection:
                     f"{suggestion(name, names, 'Name one that is.')}"
                 )
             variable = self._sets.variables[names.index(name)]
-            if not weight and (
-                variable not in problem.states or np.isfinite([variable.lower, variable.upper]).any()
-            ):
+            is_bounded = np.isfinite([variable.lower, variable.upper]).any()
+            if not weight and (is_bounded or variable not in problem.states):
                 raise InputError(f"{where}: only a state without min and max may weigh 0. Give it more.")
 
 
-def _in_the_way(outside: Matrix, box: Box) -> list[str]:
-    shares = np.sqrt(box.weights) * np.abs(outside) * box.sizes
-    places = np.argwhere((shares > 1e-3 * shares.max()) & (np.abs(outside) > 1))
-    return list(dict.fromkeys(box.names[column][int(outside[knot, column] > 0)] for knot, column in places))
+class _AlternatingProjections:
+    """With extrapolation (Owens and Jones, 11 to 14). `progress` has each iteration's distance and factor."""
 
-
-_PATIENCE = 30  # steps without a new least distance, after which the sets are taken to be apart
-_AT_REST = 1e-5  # a step, as a share of the distance
-
-
-@dataclass
-class Alternation:
-    """`distances` and `factors` have an entry for each iteration."""
-
-    nearest: Callable[[Matrix], Matrix]
-    lower: Matrix
-    upper: Matrix
-    weights: Matrix
-    allowed: Matrix  # how far outside the box is near enough
-    distances: list[float] = field(default_factory=list)
-    factors: list[float] = field(default_factory=list)
+    def __init__(self, affine: AffineSet, box: Box, tolerance: float) -> None:
+        self._nearest, self._weights, self._box = affine.nearest, affine.weights, box
+        self._allowed = tolerance * box.sizes / 10  # outside the box
+        self.progress: list[dict[str, float]] = []
+        self.distance = np.inf  # between the sets, at the latest iteration
 
     def run(self, options: ProjectionOptions, deadline: Deadline) -> tuple[Matrix, str]:
         """A point of the affine set, and whether it is "inside" the box, "apart" from it, or "unfinished"."""
-        point = best = self.nearest(np.zeros(self.weights.shape))
+        point = best = self._nearest(np.zeros(self._weights.shape))
         product, least, waited = 1.0, np.inf, 0
-        while len(self.distances) < options.max_iterations and waited < _PATIENCE:
+        while len(self.progress) < options.max_iterations and waited < _PATIENCE:
             deadline.check()
-            if self._is_inside(point) and self._is_inside(point := self.nearest(point)):
+            if self._is_inside(point) and self._is_inside(point := self._nearest(point)):
                 return point, "inside"
             clipped, nearest = self._step(point)
-            gap, progress = self._norm(clipped - point), self._norm(nearest - point)
-            if progress <= _AT_REST * gap:
+            gap, step = self._norm(clipped - point), self._norm(nearest - point)
+            if step <= _STALLED * gap:
                 break
             waited += 1
-            if self.distances[-1] < least:
-                best, least, waited = nearest, self.distances[-1], 0
+            if self.distance < least:
+                best, least, waited = nearest, self.distance, 0
             # Each extrapolation magnifies the rounding errors, and a plain step clears them.
             is_plain = not options.extrapolate or product > options.reset or self._is_inside(nearest)
-            self.factors[-1] = 1.0 if is_plain else (gap / progress) ** 2
-            product = 1.0 if is_plain else product * self.factors[-1]
-            point = point + self.factors[-1] * (nearest - point)
-            if options.extrapolate and len(self.distances) > options.max_iterations / 2:
+            self.progress[-1]["factor"] = factor = 1.0 if is_plain else (gap / step) ** 2
+            product = 1.0 if is_plain else product * factor
+            point = point + factor * (nearest - point)
+            if options.extrapolate and len(self.progress) > options.max_iterations / 2:
                 break
-        return self._closest(best, options, deadline)
+        return self._least_distance(best, options, deadline)
 
-    def _closest(self, point: Matrix, options: ProjectionOptions, deadline: Deadline) -> tuple[Matrix, str]:
-        """Extrapolation swings wildly between sets that are apart. Plain steps with momentum do not."""
+    def _least_distance(
+        self, point: Matrix, options: ProjectionOptions, deadline: Deadline
+    ) -> tuple[Matrix, str]:
+        """Extrapolation swings wildly between disjoint sets. Plain steps with momentum do not."""
         ahead, count = point, 0
-        while len(self.distances) < options.max_iterations:
+        while len(self.progress) < options.max_iterations:
             deadline.check()
             _, nearest = self._step(ahead)
             if self._is_inside(nearest):
                 return nearest, "inside"
-            if self._norm(nearest - ahead) <= _AT_REST * self.distances[-1]:
+            if self._norm(nearest - ahead) <= _STALLED * self.distance:
                 return nearest, "apart"
-            count = 0 if np.sum(self.weights * (ahead - nearest) * (nearest - point)) > 0 else count + 1
+            count = 0 if np.sum(self._weights * (ahead - nearest) * (nearest - point)) > 0 else count + 1
             point, ahead = nearest, nearest + count / (count + 3) * (nearest - point)
         return point, "unfinished"
 
     def _step(self, point: Matrix) -> tuple[Matrix, Matrix]:
-        clipped = np.clip(point, self.lower, self.upper)
-        nearest = self.nearest(clipped)
-        self.distances.append(self._norm(clipped - nearest))
-        self.factors.append(1.0)
+        clipped = np.clip(point, self._box.lower, self._box.upper)
+        nearest = self._nearest(clipped)
+        self.distance = self._norm(clipped - nearest)
+        self.progress.append({"distance": self.distance, "factor": 1.0})
         return clipped, nearest
 
-    def outside(self, point: Matrix) -> Matrix:
-        """By how many times what is allowed."""
-        return (point - np.clip(point, self.lower, self.upper)) / self.allowed
+    def conflict(self, point: Matrix) -> list[str]:
+        """The limits that make up the point's distance from the box."""
+        box, outside = self._box, self._outside(point)
+        shares = np.sqrt(box.weights) * np.abs(outside) * box.sizes
+        places = np.argwhere((shares > 1e-3 * shares.max()) & (np.abs(outside) > 1))
+        return list(dict.fromkeys(box.names[i][int(outside[knot, i] > 0)] for knot, i in places))
+
+    def _outside(self, point: Matrix) -> Matrix:
+        """How far outside the box, in multiples of what is allowed."""
+        return np.asarray((point - np.clip(point, self._box.lower, self._box.upper)) / self._allowed)
 
     def _is_inside(self, point: Matrix) -> bool:
-        return bool(np.abs(self.outside(point)).max() <= 1)
+        return bool(np.abs(self._outside(point)).max() <= 1)
 
     def _norm(self, point: Matrix) -> float:
-        return float(np.sqrt(np.sum(self.weights * point**2) / 2))
+        return float(np.sqrt(np.sum(self._weights * point**2) / 2))

@@ -19,6 +19,7 @@ class TrajectoryFiles:
         self._table = None if table is None else _check_table_path(Path(table))
 
     def refuse(self, application: Compiled) -> None:
+        """For a steady problem: raises InputError if either file was asked for."""
         if self._plot or self._table:
             raise InputError(
                 f"{application.origins.main}: a steady state has no trajectory to "
@@ -49,15 +50,12 @@ def _check_table_path(path: Path) -> Path:
 def _write_table(trajectory: Trajectory, path: Path) -> None:
     named = trajectory.setpoints | trajectory.states | trajectory.variables
     named |= {f"{name}.costate": values for name, values in trajectory.costates.items()}
-    columns = [
-        values if isinstance(values, list) else [values] * len(trajectory.time) for values in named.values()
-    ]
+    columns = [each if isinstance(each, list) else [each] * len(trajectory.time) for each in named.values()]
     try:
         with path.open("w", encoding="utf-8-sig", newline="") as file:
             writer = csv.writer(file)
             writer.writerow(["t", *map(as_text, named)])
             writer.writerows(zip(trajectory.time, *columns, strict=True))
     except OSError as error:
-        raise RtoError(
-            f"{path}: cannot be written ({error.strerror}). Give the table another name."
-        ) from None
+        message = f"{path}: cannot be written ({error.strerror}). Give the table another name."
+        raise RtoError(message) from None

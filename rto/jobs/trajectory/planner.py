@@ -9,11 +9,11 @@ import numpy as np
 from rto.dynamic.catalogue import build_method, choose_method
 from rto.dynamic.dae_index import require_index_one
 from rto.dynamic.solution import DynamicMethod, OcpSolution
-from rto.dynamic.steady_state import at_rest
-from rto.dynamic.verify.events import ChatterError
+from rto.dynamic.steady_state import steady_state
+from rto.dynamic.verify.simulator import ChatterError
 from rto.dynamic.verify.verifier import SimulationOnly
 from rto.errors import DeadlineError, InputError, SolveError, excerpt, suggestion
-from rto.jobs.trajectory.result import Describer
+from rto.jobs.trajectory.result import ResultBuilder
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.model.control_problem import Variable, starts
 from rto.model.undefined import explain_undefined
@@ -57,30 +57,33 @@ class Planning:
         self._name, self._options = name, options = choose_method(app, method)
         require_index_one(app.problem)
         with one_thread():
-            self._start = first_states(app)
-            givens = starts(app.problem.parameters), self._start, Deadline(self._seconds)
-            self._method = build_method(name, app.problem, options, *givens)
-        self._describe = Describer(app, self._method.problem, name, options.tolerance)
+            self._start = _initial_states(app)
+            initial = starts(app.problem.parameters), self._start, Deadline(self._seconds)
+            self._method = build_method(name, app.problem, options, *initial)
+        self._result = ResultBuilder(app, self._method.problem, name, options.tolerance)
 
     def solve(self, parameters: Mapping[str, float] | None, states: Mapping[str, float] | None) -> Trajectory:
+        """As `Planner.solve`. The values are in the file's units."""
         problem = self._problem
-        values = _changed(starts(problem.parameters), problem.parameters, parameters, "parameters")
-        start = _changed(self._start, problem.states, states, "states")
-        return self._describe(self._found(self._method, values, start), values)
+        values = _overridden(starts(problem.parameters), problem.parameters, parameters, "parameters")
+        start = _overridden(self._start, problem.states, states, "states")
+        return self._result(self._run(self._method, values, start), values)
 
     def at_the_start_values(self) -> Trajectory:
         """A simulation of the first guess. Raises InputError if the model has no value where it begins."""
         problem, values = self._problem, starts(self._problem.parameters)
-        finding = OcpSolution("feasible")
+        solution = OcpSolution("feasible")
         if math.isfinite(problem.length.start):
-            finding = self._found(SimulationOnly(problem, self._options), values, self._start)
-        if finding.verdict is None and finding.message:
+            solution = self._run(SimulationOnly(problem, self._options), values, self._start)
+        if solution.verification is None and solution.message:
             if cause := self._undefined(values, self._start):
                 raise InputError(cause)
-            finding.warnings.append(f"At the start values: {finding.message}")
-        return Describer(self._application, problem, self._name, self._options.tolerance)(finding, values)
+            solution.warnings.append(f"At the start values: {solution.message}")
+        return ResultBuilder(self._application, problem, self._name, self._options.tolerance)(
+            solution, values
+        )
 
-    def _found(self, method: DynamicMethod, parameters: Vector, start: Vector) -> OcpSolution:
+    def _run(self, method: DynamicMethod, parameters: Vector, start: Vector) -> OcpSolution:
         try:
             with one_thread(), np.errstate(all="ignore"):
                 return method.solve(parameters, start, Deadline(self._seconds))
@@ -92,6 +95,7 @@ class Planning:
             return OcpSolution("failed", self._undefined(parameters, start) or str(error))
 
     def _undefined(self, parameters: Vector, start: Vector) -> str | None:
+        """A message that names the expression which has no value at the start, if there is one."""
         model = self._application.model
         given = dict(zip((each.name for each in self._problem.parameters), parameters, strict=True))
         unknowns, conditions = model.start_unknowns(), model.start_conditions
@@ -102,13 +106,13 @@ class Planning:
         return explain_undefined(model, model.start_setpoints, unknowns, values, conditions)
 
 
-def first_states(application: Compiled) -> Vector:
+def _initial_states(application: Compiled) -> Vector:
     assert application.problem is not None and application.file.horizon is not None
     problem = application.problem
     start = starts(problem.states)
     if not application.file.horizon.from_steady_state:
         return start
-    found = at_rest(problem, starts(problem.parameters), start)
+    found = steady_state(problem, starts(problem.parameters), start)
     if found is None:
         raise InputError(
             f"{problem.where('horizon', 'from_steady_state')}: the model has no steady state at the set "
@@ -118,7 +122,7 @@ def first_states(application: Compiled) -> Vector:
     return found[: len(start)]
 
 
-def _changed(
+def _overridden(
     values: Vector, variables: Sequence[Variable], changes: Mapping[str, float] | None, what: str
 ) -> Vector:
     names, values = [variable.name for variable in variables], values.copy()

@@ -1,4 +1,4 @@
-"""The small functions of which a direct method's NLP is made. They serve every mesh of one problem."""
+"""The element functions of which a direct method's NLP is made. They serve every mesh of one problem."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,17 +9,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rto.dynamic.sizes import TrajectorySizes
-from rto.model.control_problem import ControlProblem, TrajectoryLimit, bounds, depends, stacked, starts
+from rto.model.control_problem import (
+    ControlProblem,
+    TrajectoryLimit,
+    Variable,
+    bounds,
+    depends,
+    stacked,
+    starts,
+)
 from rto.solve.elements import element_of
 from rto.solve.native import Native
-from rto.solve.separable import Kernel
+from rto.solve.separable import ElementFunction
 from rto.vectors import Matrix, Vector, column, symbols
+
+_TRIALS = 200  # of a natural bound
 
 
 @dataclass(frozen=True, eq=False)
 class Pointwise:
     expressions: casadi.SX  # kept alive, since their addresses are its key
-    kernel: Kernel
+    function: ElementFunction
     needs_algebraics: bool
 
 
@@ -33,8 +43,11 @@ class PathGroup:
     is_continuous: bool
 
 
-class Kernels:
-    """An integral that only adds to the cost goes straight into it. Other terms are `lifted` to variables."""
+class NlpFunctions:
+    """An integral that only adds to the cost goes straight into it. Other terms are `lifted` to variables.
+
+    Of an element's inputs, `chosen` are those that the solver varies, and `fixed` the rest.
+    """
 
     def __init__(self, problem: ControlProblem) -> None:
         self.problem, self.element = problem, element_of(problem)
@@ -43,9 +56,8 @@ class Kernels:
         self.knots_vary = not problem.has_fixed_times
         self.fractions_vary = bool(problem.switches or (problem.marks and self.knots_vary))
         times = [(element.knots, self.knots_vary), (element.fractions, self.fractions_vary)]
-        self.chosen = column(
-            [element.coefficients, instant.invariants, *(s for s, varies in times if varies)]
-        )
+        free_times = [each for each, varies in times if varies]
+        self.chosen = column([element.coefficients, instant.invariants, *free_times])
         self.fixed = column([*(s for s, varies in times if not varies), instant.modes])
         self._cache: dict[tuple[int, ...], Pointwise] = {}
         self._natural: NDArray[np.bool_] | None = None
@@ -63,7 +75,7 @@ class Kernels:
 
     def natural_bounds(self, sizes: TrajectorySizes) -> NDArray[np.bool_]:
         if self._natural is None:
-            self._natural = natural_bounds(self.problem, sizes)
+            self._natural = _natural_bounds(self.problem, sizes)
         return self._natural
 
     def pointwise(self, *expressions: casadi.SX) -> Pointwise:
@@ -74,25 +86,27 @@ class Kernels:
             needs_algebraics = depends(rows, instant.algebraics)
             varied = column([instant.states, *[instant.algebraics] * needs_algebraics, self.chosen])
             fixed = casadi.vertcat(element.progress, self.weight, self.fixed)
-            kernel = Kernel(varied, fixed, instant.parameters, element.rewritten(rows))
-            self._cache[key] = Pointwise(rows, kernel, needs_algebraics)
+            function = ElementFunction(varied, fixed, instant.parameters, element.rewritten(rows))
+            self._cache[key] = Pointwise(rows, function, needs_algebraics)
         return self._cache[key]
 
     @cached_property
-    def accounts(self) -> casadi.Function:
+    def integral_rows(self) -> casadi.Function:
         """From the integrals and the parameters to what they add to the cost, and the lifted ones."""
         problem = self.problem
         added = sum((casadi.gradient(self._cost, t.symbol) * t.symbol for t in self._direct), casadi.SX(0))
         rows = column([added, *(term.symbol for term in problem.integrals if term not in self._direct)])
-        return casadi.Function("accounts", [stacked(problem.integrals), problem.instant.parameters], [rows])
+        return casadi.Function(
+            "integral_rows", [stacked(problem.integrals), problem.instant.parameters], [rows]
+        )
 
     @cached_property
-    def overall(self) -> Kernel:
+    def overall(self) -> ElementFunction:
         """From the lifted terms and the invariants to the rest of the cost, and the totals."""
         problem, direct = self.problem, stacked(self._direct)
         rows = casadi.substitute(column([self._cost, self._totals]), direct, casadi.SX.zeros(direct.shape))
         varied = casadi.vertcat(stacked(problem.terms[i] for i in self.lifted), problem.instant.invariants)
-        return Kernel(varied, symbols(0), problem.instant.parameters, casadi.densify(rows))
+        return ElementFunction(varied, symbols(0), problem.instant.parameters, casadi.densify(rows))
 
     @cached_property
     def path_groups(self) -> Sequence[PathGroup]:
@@ -110,22 +124,20 @@ class Kernels:
         return not depends(excess, instant.algebraics, instant.controls, instant.modes)
 
 
-_TRIALS = 200
-
-
-def natural_bounds(problem: ControlProblem, sizes: TrajectorySizes) -> NDArray[np.bool_]:
+def _natural_bounds(problem: ControlProblem, sizes: TrajectorySizes) -> NDArray[np.bool_]:
     """For the min and then the max of each state: whether the rate there never points outward.
 
-    This is tried at random points, so the simulation still checks such a bound.
+    The model keeps such a bound by itself, as a concentration stays above zero. A polynomial dips just below
+    it where the state decays, and to forbid that would distort the plan.
+    The rate is tried only at random points, so the simulation still checks such a bound.
     """
     instant, limits = problem.instant, np.array(bounds(problem.states))
     is_candidate = np.isfinite(limits)
     outward = []
     for side, index in np.argwhere(is_candidate).tolist():
         state = problem.states[index]
-        if depends(state.rate, instant.algebraics) or not all(
-            casadi.is_equal(j[index], state.symbol) for j in problem.jumps
-        ):
+        never_jumps = all(casadi.is_equal(jump[index], state.symbol) for jump in problem.jumps)
+        if depends(state.rate, instant.algebraics) or not never_jumps:
             is_candidate[side, index] = False
         else:
             outward.append((2 * side - 1) * casadi.substitute(state.rate, state.symbol, limits[side, index]))
@@ -133,19 +145,14 @@ def natural_bounds(problem: ControlProblem, sizes: TrajectorySizes) -> NDArray[n
         return is_candidate
     random = np.random.default_rng(0)
 
-    def anywhere(lower: Vector, upper: Vector, middle: Vector, size: Vector) -> Matrix:
+    def anywhere(group: Sequence[Variable], size: Vector) -> Matrix:
         """Often on a bound."""
-        return np.clip(middle + size * random.uniform(-2, 2, (_TRIALS, len(size))), lower, upper)
+        return np.clip(starts(group) + size * random.uniform(-2, 2, (_TRIALS, len(size))), *bounds(group))
 
-    groups = (
-        (problem.states, sizes.states),
-        (problem.algebraics, sizes.algebraics),
-        (problem.controls, sizes.controls),
-        (problem.invariants, sizes.invariants),
-    )
+    kinds = "states", "algebraics", "controls", "invariants"
     stages = np.eye(len(problem.stages))[random.integers(len(problem.stages), size=_TRIALS)]
     (rates,) = Native(problem.function(column(outward)).map(_TRIALS))(
-        *(anywhere(*bounds(variables), starts(variables), size) for variables, size in groups),
+        *(anywhere(getattr(problem, kind), getattr(sizes, kind)) for kind in kinds),
         np.tile(starts(problem.parameters), (_TRIALS, 1)),
         np.column_stack([stages, random.integers(2, size=(_TRIALS, len(problem.switches)))]),
         random.uniform(0, sizes.time, _TRIALS),
