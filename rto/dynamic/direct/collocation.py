@@ -24,7 +24,7 @@ from rto.model.control_problem import ControlProblem
 from rto.model.profiles import Profile
 from rto.solve.condensed import Condensed
 from rto.solve.flow import Sampler
-from rto.solve.nlp import NlpResult, NlpSolver
+from rto.solve.nlp import FallbackSolver, NlpResult, NlpSolver
 from rto.vectors import Matrix, Vector, column
 
 _MAX_VARIABLES = 40_000
@@ -123,11 +123,11 @@ class Collocation(Transcription):
         if decisions > _MAX_CONDENSED_DECISIONS:
             return self._tracking(self._full_space())
         if self.problem.width >= _MIN_CONDENSED_WIDTH:
-            return Either(self._condensed(), self._full_space)
+            return FallbackSolver(self._condensed(), self._full_space)
         has_penalties = self.options.path_constraints.startswith("integral")
         if self.functions.knots_vary or self.options.solver == "sqp" or has_penalties:
-            return self._tracking(Either(self._condensed(), self._full_space))
-        return self._tracking(Either(self._full_space(), self._condensed))
+            return self._tracking(FallbackSolver(self._condensed(), self._full_space))
+        return self._tracking(FallbackSolver(self._full_space(), self._condensed))
 
     def _condensed(self) -> Condensed:
         partition = self._partition(self.layout.model_slots, self.layout.model_rows)
