@@ -22,13 +22,13 @@ from tables import heading, row
 
 import rto
 from rto.model.application import compiled
+from rto.runtime.catalogue import METHODS
 from rto.runtime.workers.pool import RemoteSubproblems, WorkerPool
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import Correction, SolveRequest
 from rto.solve.setpoint_problem import SetpointProblem
 from rto.solve.steady_model import SteadyModel
 from rto.solve.threads import one_thread
-from rto.steady.catalogue import METHODS
 from rto.steady.coordination import coordinator as inner_loop
 from rto.steady.coordination.coordinator import Coordinator
 from rto.steady.coordination.isope import AdaptiveSearch

@@ -103,7 +103,7 @@ def examples(json: Json = False) -> None:
 
 def methods(json: Json = False) -> None:
     """List the optimisation methods."""
-    from rto.runtime.methods import describe_methods
+    from rto.runtime.catalogue import describe_methods
 
     rows = describe_methods()
     terminal.show({"methods": rows}, json, lambda: [terminal.listing(rows)])

@@ -7,10 +7,10 @@ from rto.config.durations import format_duration
 from rto.errors import listed
 from rto.jobs.wording import count_of, number
 from rto.model.application import Compiled
-from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.model.units import limit_units, per
 from rto.records.cycle import Cycle
 from rto.records.results import CheckResult, ConstraintStatus, Price, RunResult, Solution
+from rto.records.run import BATCH_TO_BATCH, RECEDING_HORIZON
 
 MOST_ROWS = 30
 

@@ -1,6 +1,6 @@
 """Methods that solve an optimal control problem (OCP) in open loop, and the simulation that verifies a plan.
 
-Start at `catalogue`, which lists the methods, and `solution`, which says what each returns.
+Start at `solution`, which says what each method returns. runtime/catalogue.py lists them by name.
 
 - `direct`: collocation and shooting, which turn the OCP into a nonlinear program (NLP).
 - `indirect`: control vector iteration and boundary condition iteration, on the Hamiltonian.

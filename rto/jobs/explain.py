@@ -14,10 +14,10 @@ from rto.journal.reader import JournalReader
 from rto.journal.schema import open_for_reading, reporting_failures
 from rto.learning.training_set import SAME_DISTURBANCES
 from rto.model.application import Compiled
-from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.model.scaling import SetpointSpace
 from rto.records.cycle import Cycle, LimitStatus
 from rto.records.results import ConstraintStatus
+from rto.records.run import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.runtime.assembly import of_kind
 from rto.runtime.resume import application_of
 from rto.solve.steady_model import SteadyModel

@@ -10,11 +10,11 @@ from rto.jobs.trajectory.files import TrajectoryFiles
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.records.results import Price, Solution
 from rto.runtime.assembly import SteadyAssembly, of_kind
+from rto.runtime.catalogue import METHODS
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import UnboundedError, describe_conflict
 from rto.solve.formulation import Correction, SolveRequest
 from rto.solve.setpoint_problem import Optimum, SetpointProblem
-from rto.steady.catalogue import METHODS
 from rto.steady.coordination.schemes import CoordinationScheme
 from rto.supervisor.limits import limit_statuses
 from rto.vectors import flat, named

@@ -10,6 +10,8 @@ from rto.records.cycle import Mode
 from rto.vectors import Data
 from rto.version import __version__
 
+AUTO = "auto"  # as a method
+RECEDING_HORIZON, BATCH_TO_BATCH = "receding-horizon", "batch-to-batch"
 Severity = Literal["info", "warning", "error"]
 
 

@@ -10,10 +10,9 @@ from rto.model.scaling import SetpointSpace
 from rto.records.cycle import LimitStatus
 from rto.records.results import ConstraintStatus
 from rto.records.run import Orders
-from rto.runtime.methods import refuse_dynamic_method
+from rto.runtime.catalogue import build_steady_method, choose_steady_method
 from rto.runtime.revision import changes_the_sampling, moves_the_optimum
 from rto.solve.steady_model import SteadyModel
-from rto.steady.catalogue import build_method, choose_method
 from rto.supervisor.decider import Decider
 from rto.supervisor.modes import Modes
 from rto.supervisor.steady_supervisor import SteadySupervisor
@@ -33,8 +32,8 @@ class Assembly(ABC):
     usual_duration: float | None = None  # of a simulation that may never come to rest
     writes_to_a_move = 1
 
-    def __init__(self, application: Compiled, hire: "PoolFactory | None") -> None:
-        self.application, self.hire = application, hire
+    def __init__(self, application: Compiled, pools: "PoolFactory | None") -> None:
+        self.application, self.pools = application, pools
         self.space = SetpointSpace.of(application.model.setpoints)
 
     @abstractmethod
@@ -69,13 +68,11 @@ class Assembly(ABC):
 class SteadyAssembly(Assembly):
     """From one steady state to the next."""
 
-    def __init__(self, application: Compiled, method: str | None, hire: "PoolFactory | None" = None) -> None:
-        if application.problem is None:
-            refuse_dynamic_method(application, method)
-        super().__init__(application, hire)
+    def __init__(self, application: Compiled, method: str | None, pools: "PoolFactory | None" = None) -> None:
+        super().__init__(application, pools)
         self.steady, self.steady_layer = SteadyModel(application.model), self
-        self.method_name, options = choose_method(application, method)
-        self.method = build_method(self.method_name, options, self.steady, hire)
+        self.method_name, options = choose_steady_method(application, method)
+        self.method = build_steady_method(self.method_name, options, self.steady, pools)
         self.timing = Timing.of(application, self.steady.time_constant)
 
     def supervisor(self, move_limit: int | None) -> SteadySupervisor:
@@ -84,13 +81,13 @@ class SteadyAssembly(Assembly):
         return SteadySupervisor(Decider(steady, self.method), timing, self._modes(), validator, move_limit)
 
 
-def assemble(application: Compiled, method: str | None, hire: "PoolFactory | None" = None) -> Assembly:
+def assemble(application: Compiled, method: str | None, pools: "PoolFactory | None" = None) -> Assembly:
     """Raises InputError."""
     if not application.uses_mhe:
-        return SteadyAssembly(application, method, hire)
+        return SteadyAssembly(application, method, pools)
     from rto.runtime.mpc_assembly import MpcAssembly  # slow to import
 
-    return MpcAssembly(application, method, hire)
+    return MpcAssembly(application, method, pools)
 
 
 def of_kind(kind: str, statuses: Mapping[str, LimitStatus]) -> dict[str, ConstraintStatus]:

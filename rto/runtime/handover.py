@@ -100,4 +100,4 @@ def _suited(optimiser: Assembly, whole_numbers: Collection[str]) -> Assembly:
     application = optimiser.application.with_whole_setpoints(whole_numbers)
     if application is optimiser.application:
         return optimiser
-    return assemble(application, optimiser.method_name, optimiser.hire)
+    return assemble(application, optimiser.method_name, optimiser.pools)

@@ -18,6 +18,7 @@ from rto.journal.schema import is_blank, open_for_reading, reporting_failures
 from rto.model.application import Compiled, compiled
 from rto.records.run import Orders, Run
 from rto.runtime.assembly import Assembly, assemble
+from rto.runtime.catalogue import METHODS
 from rto.runtime.connecting import build_connector
 from rto.runtime.history.warm_start import WarmStartData, read_warm_start
 from rto.runtime.operator.orders import in_words, still_standing, under
@@ -26,7 +27,6 @@ from rto.runtime.resume import application_of, obstacles
 from rto.runtime.simulated_plant import build_simulator, checked_seed
 from rto.runtime.warnings import warnings_about
 from rto.runtime.watcher import Progress, silently
-from rto.steady.catalogue import METHODS
 
 if TYPE_CHECKING:
     from rto.runtime.workers.pool import WorkerPool
@@ -75,10 +75,10 @@ class Job:
         has_console &= application.simulated
         self.pace = Pace(speed, has_console, goes_on=has_console and moves is None and until is None)
         self.seed = checked_seed(seed if seed is not None else last.seed if last else 0)
-        self.pool, self._hire = _pool(workers, scheduler)
+        self.pool, self._pools = _pool(workers, scheduler)
         self.optimiser = self._optimiser(application, last.method if last else None)
         name = self.optimiser.method_name
-        if self.pool and not (name in METHODS and METHODS[name].is_hierarchical):
+        if self.pool and not METHODS[name].is_hierarchical:
             raise InputError(
                 f"{'scheduler' if workers is None else 'workers'}: {name} has no units to share out. "
                 "Leave this out, or choose a hierarchical method such as isope-augmented."
@@ -147,7 +147,7 @@ class Job:
     def _optimiser(self, application: Compiled, method_so_far: str | None) -> Assembly:
         # A journal keeps its method, whatever `auto` would pick today.
         is_auto = (self._method or application.file.optimizer.method) == "auto"
-        return assemble(application, (is_auto and method_so_far) or self._method, self._hire)
+        return assemble(application, (is_auto and method_so_far) or self._method, self._pools)
 
 
 def _pool(workers: int | None, scheduler: str | None) -> "tuple[WorkerPool | None, PoolFactory | None]":

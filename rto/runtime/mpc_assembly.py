@@ -17,7 +17,6 @@ from rto.model.application import Compiled
 from rto.model.augmented_model import AugmentedModel
 from rto.model.goal import Goal
 from rto.model.loop_checks import require_runnable
-from rto.model.method_choice import AUTO, BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.model.undefined import explain_undefined
 from rto.online.batch.batch_to_batch import BatchToBatch
 from rto.online.batch.fit import BatchFit
@@ -28,8 +27,9 @@ from rto.online.mpc.solver import MpcSolver
 from rto.online.transitions.mpc import TransitionMpc
 from rto.online.transitions.planner import TransitionPlanner
 from rto.online.transitions.targets import Targets
+from rto.records.run import AUTO, BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.runtime.assembly import Assembly, SteadyAssembly
-from rto.runtime.methods import method_in_the_loop
+from rto.runtime.catalogue import choose_closed_loop_method
 from rto.solve.integrator import at_rest
 from rto.solve.threads import one_thread
 from rto.supervisor.batch_supervisor import BatchSupervisor
@@ -51,11 +51,11 @@ _USUAL_HORIZONS, _USUAL_BATCHES = 5, 60
 class MpcAssembly(Assembly):
     """Raises InputError for an application that cannot be run."""
 
-    def __init__(self, application: Compiled, method: str | None, hire: "PoolFactory | None") -> None:
+    def __init__(self, application: Compiled, method: str | None, pools: "PoolFactory | None") -> None:
         require_runnable(application)
-        super().__init__(application, hire)
+        super().__init__(application, pools)
         self._settings, problem = application.file.estimator or Estimator(), application.problem
-        self.steady_layer = layer = _steady_layer(application, method, hire)
+        self.steady_layer = layer = _steady_layer(application, method, pools)
         self.timing = layer.timing if layer else Timing.of(application, 0.0)
         self._timetable = Timetable(problem, application.unit_seconds) if problem else None
         self._lengths = self._first_lengths()
@@ -206,15 +206,15 @@ class MpcAssembly(Assembly):
 
 
 def _steady_layer(
-    application: Compiled, method: str | None, hire: "PoolFactory | None"
+    application: Compiled, method: str | None, pools: "PoolFactory | None"
 ) -> SteadyAssembly | None:
     """With a horizon, there is one if the objective adds up over a plant that comes to rest within it.
 
     A plant under a forecast may never rest, so there it takes a steady method by name.
     """
     if application.problem is None:
-        return SteadyAssembly(application, method, hire)
-    wanted, where = method_in_the_loop(application, method)
+        return SteadyAssembly(application, method, pools)
+    wanted, where = choose_closed_loop_method(application, method)
     if wanted in (RECEDING_HORIZON, BATCH_TO_BATCH) or (wanted == AUTO and application.forecasts):
         return None
     model = application.model
@@ -224,7 +224,7 @@ def _steady_layer(
                 f"{where}: {wanted} seeks a steady state. With a [horizon] that takes an objective of "
                 "integral() alone, and no t, stages, batches or limits on terms. Use auto."
             )
-        layer = SteadyAssembly(application, wanted, hire)
+        layer = SteadyAssembly(application, wanted, pools)
         # The steady state of a store with a slight leak is real, but far too touchy to steer by.
         if not 0 < layer.steady.time_constant <= application.problem.length.start * application.unit_seconds:
             raise InputError(

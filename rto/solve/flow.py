@@ -1,7 +1,6 @@
 """Integrate a control problem over consecutive elements, with error control."""
 
 import contextlib
-import io
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from rto.errors import SolveError
 from rto.model.control_problem import ControlProblem
 from rto.solve.elements import Element, element_of
+from rto.solve.muting import muted_stderr
 from rto.solve.native import Native
 from rto.vectors import Matrix, Vector, symbols
 
@@ -77,8 +77,7 @@ class Flow:
         inputs = np.column_stack([inputs, np.arange(count)])
         for kind in self._kinds:
             held = inputs if kind in _ONE_STEP else np.repeat(inputs, len(PROGRESS), axis=0)
-            # CasADi prints the integrators' complaints through sys.stderr.
-            with contextlib.suppress(SolveError), contextlib.redirect_stderr(io.StringIO()):
+            with contextlib.suppress(SolveError), muted_stderr():
                 parts = self._integrator(kind, count)(
                     scaled[: self._integrated], scaled[self._integrated :], np.append(shared, scale), held
                 )

@@ -1,14 +1,12 @@
 """Integrate a model's states with SUNDIALS."""
 
-import contextlib
-import io
-
 import casadi
 import numpy as np
 
 from rto.errors import InputError, SolveError
 from rto.model.model import Model
 from rto.model.scaling import magnitudes
+from rto.solve.muting import muted_stderr
 from rto.vectors import Vector, flat, symbols
 
 
@@ -58,8 +56,7 @@ class Integrator:
         scaled = unknowns / self._scale
         givens = np.concatenate([[duration], level, slope, decay, lag])
         try:
-            # CasADi prints SUNDIALS' complaints through sys.stderr.
-            with contextlib.redirect_stderr(io.StringIO()):
+            with muted_stderr():
                 end = self._integrator(x0=scaled[: self._states], z0=scaled[self._states :], p=givens)
         except RuntimeError:
             raise SolveError("the states could not be integrated") from None

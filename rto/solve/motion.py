@@ -1,7 +1,6 @@
 """Follow a live model over a row of elements, on each of which its inputs stand still."""
 
 import contextlib
-import io
 from functools import cached_property, lru_cache
 
 import casadi
@@ -10,6 +9,7 @@ import numpy as np
 from rto.errors import SolveError
 from rto.model.augmented_model import AugmentedModel
 from rto.solve.flow import MOST_EXPLICIT, integrator_options
+from rto.solve.muting import muted_stderr
 from rto.solve.native import Native
 from rto.solve.tangents import POINTS, DenseTangent, SparseTangent, Tangent
 from rto.vectors import Indices, Matrix, Vector, symbols
@@ -61,8 +61,7 @@ class Motion:
             starts, is_given = np.broadcast_to(starts, (count, len(self._scale))), np.zeros(count)
         scaled = starts / self._scale
         for kind in self._kinds:
-            # CasADi prints the integrators' complaints through sys.stderr.
-            with contextlib.suppress(SolveError), contextlib.redirect_stderr(io.StringIO()):
+            with contextlib.suppress(SolveError), muted_stderr():
                 points = self._chain(kind, count)(scaled[0], scaled, is_given, inputs)[1]
                 if np.isfinite(points).all():
                     return points.reshape(count, len(POINTS), -1) * self._scale

@@ -8,9 +8,9 @@ from functools import lru_cache
 import numpy as np
 
 from rto.errors import RtoError, SolveError
-from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.model.scaling import SetpointSpace
 from rto.records.checkpoint import Checkpoint
+from rto.records.run import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.runtime.assembly import SteadyAssembly, assemble
 from rto.solve.deadline import Deadline
 from rto.solve.threads import one_thread

@@ -7,10 +7,9 @@ from typing import Any
 from connectors import Reading
 from rto.journal.moments import is_a_date
 from rto.journal.ownership import is_owned
-from rto.model.method_choice import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.model.units import as_a_rate, per
 from rto.records.cycle import Cycle, LimitStatus
-from rto.records.run import Status
+from rto.records.run import BATCH_TO_BATCH, RECEDING_HORIZON, Status
 from rto.web.record import JournalSource
 
 Json = dict[str, Any]

@@ -29,9 +29,9 @@ from rto.jobs.comparison.trial import OperatingPoint, Trial, run_trial
 from rto.jobs.comparison.truth import SteadyTruth, Truth
 from rto.jobs.comparison.variants import choose_variants, on_the_simulator
 from rto.model.application import compiled
+from rto.runtime.catalogue import STEADY
 from rto.runtime.workers import cluster
 from rto.runtime.workers.processes import LocalProcesses
-from rto.steady.catalogue import METHODS
 
 NOISY = {"measurements": {"y": {"noise": 0.01}}}
 
@@ -195,7 +195,7 @@ def test_a_worker_has_one_thread_and_its_death_costs_one_task(monkeypatch):
 
 def test_defaults(noisy_result):
     source = on_the_simulator(compiled(one_knob(optimizer={"method": "isope", "gradient": "central"})))
-    assert {"two-step", "isope"} <= {each.label for each in choose_variants(source, None)[0]} <= set(METHODS)
+    assert {"two-step", "isope"} <= {each.label for each in choose_variants(source, None)[0]} <= set(STEADY)
     variants, _ = choose_variants(source, ["two-step, isope:gain=.5,filter=1,linear-model", "two-step"])
     assert [each.source.tables["optimizer"] for each in variants] == [
         {"method": "two-step", "mode": "closed-loop"},

@@ -74,12 +74,11 @@ def _fields(path, kind):
 
 
 def file_keys():
-    from rto.dynamic.catalogue import METHODS as DYNAMIC
     from rto.model.plant import PlantTables
-    from rto.steady.catalogue import METHODS as STEADY
+    from rto.runtime.catalogue import OPEN_LOOP, STEADY
 
     schemas = {"file": command_json("schema"), "file.plant": PlantTables.model_json_schema()}
-    for name, method in (STEADY | DYNAMIC).items():
+    for name, method in (STEADY | OPEN_LOOP).items():
         schemas[f"optimizer({name})"] = method.options.model_json_schema()
     for path, schema in schemas.items():
         yield from _keys(path, schema, schema.get("$defs", {}))

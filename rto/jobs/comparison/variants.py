@@ -10,8 +10,8 @@ from rto.config.tables import Origins, validate
 from rto.errors import InputError, excerpt
 from rto.model.application import Compiled
 from rto.runtime.assembly import SteadyAssembly
+from rto.runtime.catalogue import STEADY, choose_steady_method
 from rto.runtime.warnings import warnings_about
-from rto.steady.catalogue import METHODS, choose_method
 
 _FORM = "Write a name from `rto methods`, then any options, as in isope:gradient=central,gain=0.5."
 
@@ -42,7 +42,7 @@ def choose_variants(source: Source, wanted: Iterable[str] | None) -> tuple[list[
         )
     as_filed = SteadyAssembly(application, None)
     variants, warnings = [], []
-    usual = [name for name, listing in METHODS.items() if not listing.is_hierarchical]
+    usual = [name for name, listing in STEADY.items() if not listing.is_hierarchical]
     for label in usual if wanted is None else _labels(wanted):
         try:
             variant = _variant(label, source, as_filed)
@@ -73,8 +73,8 @@ def _labels(wanted: Iterable[str]) -> list[str]:
 
 def _variant(label: str, source: Source, as_filed: SteadyAssembly) -> Variant:
     name, given = _parse(label)
-    method, _ = choose_method(as_filed.application, name)
-    options = METHODS[method].options
+    method, _ = choose_steady_method(as_filed.application, name)
+    options = STEADY[method].options
     # As for `rto run --method`, the file's options hold for every method that has them.
     kept = {key: value for key, value in source.tables["optimizer"].items() if key in options.model_fields}
     validate(options, kept | given, Origins(f"method {excerpt(label)}"))

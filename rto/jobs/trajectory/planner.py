@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from rto.dynamic.catalogue import build_method, choose_method
 from rto.dynamic.dae_index import require_index_one
 from rto.dynamic.solution import DynamicMethod, OcpSolution
 from rto.dynamic.steady_state import steady_state
@@ -18,6 +17,7 @@ from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.model.control_problem import Variable, starts
 from rto.model.undefined import explain_undefined
 from rto.records.results import Trajectory
+from rto.runtime.catalogue import build_open_loop_method, choose_open_loop_method
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import UnboundedError
 from rto.solve.threads import one_thread
@@ -54,12 +54,12 @@ class Planning:
             raise InputError(f"{app.origins.main}: there is no trajectory to plan. Add a [horizon] table.")
         self._problem, schedule = app.problem, app.file.schedule
         self._seconds = schedule.deadline if "deadline" in schedule.model_fields_set else _DEADLINE
-        self._name, self._options = name, options = choose_method(app, method)
+        self._name, self._options = name, options = choose_open_loop_method(app, method)
         require_index_one(app.problem)
         with one_thread():
             self._start = _initial_states(app)
             initial = starts(app.problem.parameters), self._start, Deadline(self._seconds)
-            self._method = build_method(name, app.problem, options, *initial)
+            self._method = build_open_loop_method(name, app.problem, options, *initial)
         self._result = ResultBuilder(app, self._method.problem, name, options.tolerance)
 
     def solve(self, parameters: Mapping[str, float] | None, states: Mapping[str, float] | None) -> Trajectory:
