@@ -13,7 +13,7 @@ import numpy as np
 from rto.errors import SolveError
 from rto.estimation.measurement_window import MeasurementWindow
 from rto.estimation.mhe_tuning import MheTuning
-from rto.estimation.sizes import Sizes
+from rto.estimation.response import ModelResponse
 from rto.estimation.smoother import Rows, Smoother
 from rto.model.augmented_model import AugmentedModel
 from rto.model.scaling import SetpointSpace, magnitudes
@@ -61,22 +61,22 @@ class MovingHorizonEstimator:
     def __init__(
         self,
         augmented: AugmentedModel,
-        sizes: Sizes,
+        response: ModelResponse,
         tuning: MheTuning,
         state: float,
         period: float,
         sample: float,
     ) -> None:
-        self.augmented, self.tuning, self._sizes, self._window, self._sample = (
+        self.augmented, self.tuning, self._response, self._window, self._sample = (
             augmented,
             tuning,
-            sizes,
+            response,
             state,
             sample,
         )
         self._varied = np.append(augmented.estimated_places, augmented.places(augmented.errors))
         watched = casadi.vertcat(augmented.outputs, augmented.economics[1:, 0])
-        self._motion = Motion(augmented, watched, self._varied, sizes.magnitudes)
+        self._motion = Motion(augmented, watched, self._varied, response.scales.unknowns)
         self._outputs, self._size = augmented.outputs.numel(), len(tuning.scale)
         self._longest = sample * math.ceil((state + period) / _ELEMENTS / sample)
         model = augmented.model
@@ -133,7 +133,7 @@ class MovingHorizonEstimator:
 
     def _to_rest(self, estimate: StateEstimate, inputs: Vector) -> tuple[Matrix, Matrix]:
         rows = np.tile(inputs, (len(_TO_REST), 1))
-        rows[:, self.augmented.length_index] = _TO_REST * self._sizes.span
+        rows[:, self.augmented.length_index] = _TO_REST * self._response.span
         return self._motion.run(estimate.unknowns, rows), rows
 
     def _update(
@@ -146,7 +146,8 @@ class MovingHorizonEstimator:
         nodes = state.nodes[np.minimum(np.arange(elements + 1), known - 1)]
         is_given = (np.arange(elements) < known).astype(float)
         usual = noises = (
-            np.append(np.diff(window.knots), 0.0)[:, None].clip(max=10 * self._sizes.span) * tuning.diffusion
+            np.append(np.diff(window.knots), 0.0)[:, None].clip(max=10 * self._response.span)
+            * tuning.diffusion
         )
         steps = np.tile(np.eye(size), (elements, 1, 1))
         predicted, share, before = None, 1.0, np.zeros(size)

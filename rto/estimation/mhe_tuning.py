@@ -1,4 +1,4 @@
-"""How far the model and the instruments are trusted, from [estimator] and from the model's own sizes."""
+"""How far the model and the instruments are trusted, from [estimator] and from the model's own response."""
 
 import math
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import numpy as np
 
 from rto.config.operation import Estimator
 from rto.errors import raise_mistakes, suggestion
-from rto.estimation.sizes import Sizes
+from rto.estimation.response import ModelResponse
 from rto.model.augmented_model import AugmentedModel
 from rto.model.scaling import SetpointSpace, magnitudes
 from rto.vectors import Indices, Vector, flat
@@ -48,7 +48,12 @@ class MheTuning:
 
     @classmethod
     def of(
-        cls, augmented: AugmentedModel, sizes: Sizes, settings: Estimator, is_batch: bool, learns_gains: bool
+        cls,
+        augmented: AugmentedModel,
+        response: ModelResponse,
+        settings: Estimator,
+        is_batch: bool,
+        learns_gains: bool,
     ) -> "MheTuning":
         """Raises InputError for a name in the settings that nothing estimated has."""
         model, names = (
@@ -65,9 +70,9 @@ class MheTuning:
             ]
         )
         scale, start, wander, lower, upper, widens, per_time = np.array(
-            list(_rows(augmented, sizes)), dtype=float
+            list(_rows(augmented, response)), dtype=float
         ).T
-        start, diffusion = start * scale, (wander * scale) ** 2 / sizes.span
+        start, diffusion = start * scale, (wander * scale) ** 2 / response.span
         if is_batch:  # whose charge is known
             start[: augmented.state_count] = 0.0
             start[augmented.state_count + len(augmented.estimated) :] *= _TAUGHT
@@ -86,7 +91,9 @@ class MheTuning:
             if name in settings.wander:
                 diffusion[index] = (settings.wander[name] / unit) ** 2 / model.time_unit
         noise = np.array([entry.noise for entry in model.measurements.values()])
-        return cls(start, diffusion, lower, upper, scale, widens, noise, _LEAST_NOISE * sizes.outputs)
+        return cls(
+            start, diffusion, lower, upper, scale, widens, noise, _LEAST_NOISE * response.scales.outputs
+        )
 
     def variances(self, names: Indices, counts: Vector) -> Vector:
         """Of the means of that many readings of those measurements."""
@@ -94,19 +101,21 @@ class MheTuning:
         return variances
 
 
-def _rows(augmented: AugmentedModel, sizes: Sizes) -> Iterator[_Unknown]:
-    model, pace = augmented.model, dict(zip(augmented.model.states, sizes.pace, strict=True))
+def _rows(augmented: AugmentedModel, response: ModelResponse) -> Iterator[_Unknown]:
+    model, pace = augmented.model, dict(zip(augmented.model.states, response.pace, strict=True))
     sources = [model.upstream([name], list(model.states)) & set(model.states) for name in model.measurements]
     for index, (name, state) in enumerate(model.states.items()):
         lower, upper = (
-            side * math.inf if {name} in sources and _may_be_passed(augmented, sizes, index, side) else bound
+            side * math.inf
+            if {name} in sources and _may_be_passed(augmented, response, index, side)
+            else bound
             for side, bound in ((-1, state.min), (1, state.max))
         )
-        yield _Unknown(sizes.states[index], *_STATE, lower, upper)
+        yield _Unknown(response.state_ranges[index], *_STATE, lower, upper)
     for entry in (model.parameters[name] for name in augmented.estimated):
         choices = np.array([entry.prior_std or 0.0, (entry.max - entry.min) / 4, 0.3 * entry.value])
         yield _Unknown(magnitudes(*choices[:, None])[0], *_PARAMETER, entry.min, entry.max, widens=False)
-    for name, spread in zip(model.measurements, sizes.outputs, strict=True):
+    for name, spread in zip(model.measurements, response.scales.outputs, strict=True):
         yield _Unknown(spread * pace.get(name, 1.0), *_OFFSET, per_time=name in pace)
     if augmented.misjudged:
         yield from (_Unknown(scale, *_SHIFT) for scale in SetpointSpace.of(model.setpoints).scale)
@@ -115,7 +124,7 @@ def _rows(augmented: AugmentedModel, sizes: Sizes) -> Iterator[_Unknown]:
         )
 
 
-def _may_be_passed(augmented: AugmentedModel, sizes: Sizes, index: int, side: int) -> bool:
+def _may_be_passed(augmented: AugmentedModel, response: ModelResponse, index: int, side: int) -> bool:
     """Whether a state's bound is a limit that the plant can break, which the estimate must not hide."""
     model = augmented.model
     name, state = list(model.states.items())[index]
@@ -123,6 +132,6 @@ def _may_be_passed(augmented: AugmentedModel, sizes: Sizes, index: int, side: in
     if not math.isfinite(bound) or f"{name}.{key}" in augmented.natural_bounds:
         return False
     unknowns = model.start_unknowns()
-    unknowns[index] = bound + side * sizes.states[index]
+    unknowns[index] = bound + side * response.state_ranges[index]
     given = model.start_setpoints, unknowns, model.start_parameters, model.start_conditions
     return all(np.isfinite(flat(function(*given))).all() for function in (model.residuals, model.outputs))

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from rto.errors import SolveError, listed
 from rto.estimation.thresholds import chi_square_limit
-from rto.model.scaling import magnitudes
+from rto.model.scaling import magnitudes, parameter_magnitudes
 from rto.model.undefined import explain_undefined
 from rto.records.measurement import Estimate
 from rto.solve.deadline import Deadline
+from rto.solve.fit import FitProblem, Prior
 from rto.solve.nlp import Bounds, Nlp, SolveStatus
 from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Matrix, Vector, symbols
@@ -44,26 +45,54 @@ class ParameterEstimator:
         entries = steady.model.parameters
         self.names = [name for name, entry in entries.items() if entry.estimate and steady.model.measurements]
         self.positions = [list(entries).index(name) for name in self.names]
-        if self.names:
-            self._lower = np.array([entries[name].min for name in self.names])
-            self._upper = np.array([entries[name].max for name in self.names])
-            self._scale = self._parameter_scales()
-            self._has_prior = np.array([entries[name].prior_std is not None for name in self.names])
-            self._prior_std = magnitudes(
-                np.array([entries[n].prior_std or 0 for n in self.names]), self._scale
+        own = [entries[name] for name in self.names]
+        mean, lower, upper = (
+            np.array([getattr(e, key) for e in own], float) for key in ("value", "min", "max")
+        )
+        gains = steady.parameter_slopes(steady.start)[:, self.positions] if own else np.zeros((0, 0))
+        scale = magnitudes(
+            upper - lower, parameter_magnitudes(mean, gains / steady.scales.outputs[: len(gains), None])
+        )
+        self._has_prior = np.array([entry.prior_std is not None for entry in own], dtype=bool)
+        std = magnitudes(np.array([entry.prior_std or 0.0 for entry in own]), scale)
+        self.prior = Prior(mean, std, lower, upper, scale)
+
+    def problem(self, guess: Point, measured: Vector, std: Vector) -> FitProblem:
+        """`measured` and `std` have an entry for each measurement, in its own unit."""
+        steady = self._steady
+        weights = 1 / np.maximum(std, _LEAST_STD * steady.scales.outputs)
+
+        def point_at(values: Vector) -> Point:
+            parameters = guess.parameters.copy()
+            parameters[self.positions] = values
+            return (
+                guess
+                if (parameters == guess.parameters).all()
+                else steady.settle(guess.but(parameters=parameters))
             )
 
+        return FitProblem(
+            lambda values: weights * (steady.outputs(point_at(values)) - measured),
+            lambda values: weights[:, None] * steady.parameter_slopes(point_at(values))[:, self.positions],
+            self.prior._replace(
+                mean=np.where(self._has_prior, self.prior.mean, guess.parameters[self.positions])
+            ),
+        )
+
     def fit(self, guess: Point, measured: Vector, std: Vector, deadline: Deadline) -> Point:
-        """The model's steady state with the fitted parameters. Raises SolveError."""
+        """The model's steady state with the parameters that solve `problem`. Raises SolveError.
+
+        IPOPT solves the model along with the fit, so a trial step needs no steady state of its own.
+        """
         if not self.names:
             return self._steady.settle(guess)
         steady, count = self._steady, len(self.names)
         relative_std = np.maximum(std / steady.scales.outputs, _LEAST_STD)
-        pull = self._scale / self._prior_std
+        pull = self.prior.scale / self.prior.std
         sharpest = min(relative_std.min(), 1 / pull.max())
         weights = sharpest / relative_std / steady.scales.outputs
         last = guess.parameters[self.positions]
-        centre = np.where(self._has_prior, steady.start.parameters[self.positions] - last, 0.0) / self._scale
+        centre = (self.problem(guess, measured, std).prior.mean - last) / self.prior.scale
         free, zeros = np.full(len(guess.unknowns), np.inf), np.zeros(len(guess.unknowns))
         outcome = self._nlp.solve(
             np.concatenate([np.zeros(count), steady.settle(guess).unknowns / steady.scales.unknowns]),
@@ -79,8 +108,8 @@ class ParameterEstimator:
                 ]
             ),
             Bounds(
-                np.concatenate([(self._lower - last) / self._scale, -free]),
-                np.concatenate([(self._upper - last) / self._scale, free]),
+                np.concatenate([(self.prior.lower - last) / self.prior.scale, -free]),
+                np.concatenate([(self.prior.upper - last) / self.prior.scale, free]),
                 zeros,
                 zeros,
             ),
@@ -88,7 +117,9 @@ class ParameterEstimator:
         )
         change, unknowns = np.split(outcome.iterate.variables, [count])
         parameters = guess.parameters.copy()
-        parameters[self.positions] = np.clip(last + change * self._scale, self._lower, self._upper)
+        parameters[self.positions] = np.clip(
+            last + change * self.prior.scale, self.prior.lower, self.prior.upper
+        )
         fitted = guess.but(parameters=parameters, unknowns=unknowns * steady.scales.unknowns)
         if outcome.status is not SolveStatus.OPTIMAL:
             raise SolveError(
@@ -98,29 +129,24 @@ class ParameterEstimator:
             )
         return steady.settle(fitted)
 
-    @property
-    def leeway(self) -> tuple[Vector, Vector, Vector]:
-        """The estimated parameters' lower bounds, upper bounds, and standard deviations before any data."""
-        return self._lower, self._upper, self._prior_std
-
     def uncertainty(self, fitted: Point, measured: Vector, std: Vector) -> Uncertainty:
         """The covariance of the fit, linearised about it. A misfit beyond the noise widens it."""
         steady, count = self._steady, len(self.names)
         if not count:
             return Uncertainty({}, {}, np.zeros((len(fitted.parameters), 0)))
-        weights = 1 / np.maximum(std, _LEAST_STD * steady.scales.outputs)
-        slopes = weights[:, None] * steady.parameter_slopes(fitted)[:, self.positions] * self._prior_std
+        problem, values = self.problem(fitted, measured, std), fitted.parameters[self.positions]
+        slopes, is_used = problem.jacobian(values) * self.prior.std, np.isfinite(std)
         padded = np.vstack([slopes, np.zeros((max(count - len(slopes), 0), count))])
         _, sharpness, directions = np.linalg.svd(padded, full_matrices=False)
-        spare = np.count_nonzero(weights) - np.count_nonzero(sharpness >= _TELLING)
-        misfit = float(np.sum((weights * (measured - steady.outputs(fitted))) ** 2))
+        spare = np.count_nonzero(is_used) - np.count_nonzero(sharpness >= _TELLING)
+        misfit = float(np.sum(problem.residuals(values) ** 2))
         widening = misfit / spare if spare > 0 and misfit > chi_square_limit(int(spare)) else 1.0
-        axes = self._prior_std[:, None] * directions.T
+        axes = self.prior.std[:, None] * directions.T
         covariance = axes / (1 + sharpness**2 / widening) @ axes.T
-        deviations, values = np.sqrt(np.diag(covariance)), fitted.parameters[self.positions]
+        deviations = np.sqrt(np.diag(covariance))
 
         involved = self._undetermined(directions.T / (1 + sharpness**2) @ directions)
-        bounded = np.minimum(values - self._lower, self._upper - values) < 1e-6 * self._scale
+        bounded = np.minimum(values - self.prior.lower, self.prior.upper - values) < 1e-6 * self.prior.scale
         estimates = {
             name: Estimate(
                 float(value),
@@ -135,7 +161,7 @@ class ParameterEstimator:
         pairs = np.argwhere(np.abs(correlation) >= NOTABLE_CORRELATION)
         scatter = np.zeros((len(fitted.parameters), count))
         # The floor under the weights is no noise, so a noise-free plant has no scatter.
-        real_share = np.max(std[weights > 0] * weights[weights > 0], initial=0.0)
+        real_share = np.max(np.minimum(std / (_LEAST_STD * steady.scales.outputs), 1.0)[is_used], initial=0.0)
         scatter[self.positions] = axes * real_share * sharpness / (1 + sharpness**2)
         return Uncertainty(
             estimates, {(self.names[i], self.names[j]): float(correlation[i, j]) for i, j in pairs}, scatter
@@ -150,13 +176,6 @@ class ParameterEstimator:
             involved[group] = np.sum(directions[:, untold] ** 2, axis=1) > _INVOLVED
         return involved
 
-    def _parameter_scales(self) -> Vector:
-        """The range, or else the size, or (for an offset from zero) what moves an output by its scale."""
-        steady = self._steady
-        slopes = steady.parameter_slopes(steady.start)[:, self.positions] / steady.scales.outputs[:, None]
-        telling = 1 / magnitudes(np.abs(slopes).max(axis=0))
-        return magnitudes(self._upper - self._lower, steady.start.parameters[self.positions], telling)
-
     @cached_property
     def _nlp(self) -> Nlp:
         steady, model = self._steady, self._steady.model
@@ -164,7 +183,7 @@ class ParameterEstimator:
         change, pull, centre = (symbols(len(self.names)) for _ in range(3))
         measured, weights = symbols(len(model.measurements)), symbols(len(model.measurements))
         parameters = casadi.SX(last)
-        parameters[self.positions] += change * self._scale
+        parameters[self.positions] += change * self.prior.scale
         arguments = [setpoints, scaled_unknowns * steady.scales.unknowns, parameters, conditions]
         return Nlp(
             casadi.vertcat(change, scaled_unknowns),

@@ -1,4 +1,4 @@
-"""An optimal control problem in symbols. Every dynamic method starts from this, and none reads the file."""
+"""An optimal control problem (OCP) in symbols. Every dynamic method and the MPC start from this."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,6 +10,7 @@ import casadi
 import numpy as np
 
 from rto.config.tables import Origins
+from rto.model.model import Limit
 from rto.model.profiles import Profile
 from rto.vectors import Vector, column
 
@@ -61,23 +62,23 @@ class Term:
     value: casadi.SX
     time: float | None = None
     stage: int | None = None
+    is_duration: bool = False  # it is final(t)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TrajectoryLimit:
-    """Its excess must be at most zero, or exactly zero.
+class TrajectoryLimit(Limit):
+    """A limit with its excess in symbols.
 
     `imposed` says where a solver sees a path limit. It is checked at all times whatever that is,
     unless it is sampled, when it holds only at the ends of the intervals.
     """
 
-    name: str
     excess: casadi.SX
-    is_equality: bool = False
-    is_bound: bool = False
     is_sampled: bool = False
     stage: int | None = None
     imposed: Literal["points", "knots", "never"] = "points"
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # the two sides of a range have one name
 
 
 class TimeSpan(NamedTuple):
@@ -138,8 +139,31 @@ class Instant(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ControlProblem:
-    """The cost and the `totals` depend on the terms, the invariants and the parameters alone."""
+class Criteria:
+    """What a trajectory is judged by, in open loop and by the MPC alike. Times are in the file's unit.
+
+    The cost and the `totals` depend on the terms, the invariants and the parameters alone.
+    The `paths` hold along the trajectory.
+    """
+
+    terms: Sequence[Term]
+    cost: casadi.SX | None
+    sense: float  # the objective is this times the cost
+    totals: Sequence[TrajectoryLimit]
+    paths: Sequence[TrajectoryLimit]
+
+    @property
+    def limits(self) -> list[TrajectoryLimit]:
+        return [*self.paths, *self.totals]
+
+    @property
+    def cost_and_totals(self) -> casadi.SX:
+        return column([0 if self.cost is None else self.cost, *(limit.excess for limit in self.totals)])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ControlProblem(Criteria):
+    """The criteria, with the dynamics and what may be chosen."""
 
     origins: Origins
     time: casadi.SX
@@ -152,11 +176,6 @@ class ControlProblem:
     switches: Sequence[Switch]
     cycles: int
     length: TimeSpan
-    terms: Sequence[Term]
-    cost: casadi.SX | None
-    sense: float  # the objective is this times the cost
-    totals: Sequence[TrajectoryLimit]
-    paths: Sequence[TrajectoryLimit]
     outputs: Mapping[str, casadi.SX]  # the file's time-varying names, but for the states
     summaries: Mapping[str, casadi.SX]  # and the equations that hold terms
     # If it has an abs, min or max: the same problem with each rounded off, over that share of its range.
@@ -182,9 +201,8 @@ class ControlProblem:
     @cached_property
     def overall(self) -> casadi.Function:
         """From the terms, invariants and parameters to the cost, the totals' excesses and the summaries."""
-        rows = [0 if self.cost is None else self.cost, *(limit.excess for limit in self.totals)]
         inputs = [stacked(self.terms), self.instant.invariants, self.instant.parameters]
-        return casadi.Function("overall", inputs, [column(rows), column(self.summaries.values())])
+        return casadi.Function("overall", inputs, [self.cost_and_totals, column(self.summaries.values())])
 
     @cached_property
     def jumps(self) -> list[casadi.SX]:

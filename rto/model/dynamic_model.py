@@ -1,7 +1,8 @@
 """From the tables of a file with [horizon] to its control problem."""
 
+import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,7 +16,7 @@ from rto.config.horizon import Horizon, StageTable, SwitchTable
 from rto.config.tables import Key, Origins
 from rto.errors import InputError, listed, raise_mistakes
 from rto.model import control_problem as parts
-from rto.model.control_problem import ControlProblem, TrajectoryLimit, Variable, bound_limits
+from rto.model.control_problem import ControlProblem, Criteria, TrajectoryLimit, Variable, bound_limits
 from rto.model.dynamic_checks import is_control, reference_mistakes
 from rto.model.expressions import TIME, Expression, TrajectoryFunction
 from rto.model.forecast import as_equations, forecasts_of
@@ -59,13 +60,12 @@ class DynamicModel:
         self._moving = column(
             self._values[name] for name in (*self._entries("states"), *kinds.implicit, TIME)
         )
+        self._finds_switches = True
         self._conditions: list[tuple[casadi.SX, parts.Switch]] = []
         for name, expression in kinds.explicit.items():
             self._values[name] = self._evaluate(expression, name in kinds.driving)
         outputs = {name: self._values[name] for name, d in self._declarations.items() if self._is_output(d)}
-        terms = [self._term(term) for term in kinds.terms]
-        for name, expression in kinds.summaries.items():
-            self._values[name] = self._evaluate(expression, False)
+        terms = self._terms()
 
         switches, clocks = self._switches()
         states, algebraics = [*self._states(), *clocks], list(self._algebraics())
@@ -73,7 +73,6 @@ class DynamicModel:
         laws = [Variable(**self._variable(n)) for n, entry in setpoints.items() if entry.law is not None]
         paths = [self._limit(formula) for formula in kinds.paths] + bound_limits(laws)
         self.objectives = objectives = [formula for formula in formulas if formula.owner.table == "objective"]
-        costs = [sense_of(formula) * self._evaluate(formula.expression, False) for formula in objectives]
         has_corners = not rounding and any(formula.expression.has_corners for formula in formulas)
         self.problem = ControlProblem(
             origins=origins,
@@ -96,7 +95,7 @@ class DynamicModel:
             cycles=horizon.cycles,
             length=self._timeline.total,
             terms=terms,
-            cost=sum(costs[1:], costs[0]) if costs else None,
+            cost=self._cost(),
             sense=sense_of(objectives[0]) if objectives else 1.0,
             totals=[self._limit(formula) for formula in kinds.totals],
             paths=paths,
@@ -108,6 +107,28 @@ class DynamicModel:
         )
         self.objective_unit = objectives[0].owner.entry.unit if objectives else ""
         self._check_marks()
+
+    def criteria_in(self, values: Mapping[str, casadi.SX]) -> Criteria:
+        """The problem's criteria in other symbols, with one in `values` for each name. It has no `paths`.
+
+        An if_else stays an expression, and a stage counts as under way: the caller minds each term's stage.
+        """
+        other = copy.copy(self)
+        other._values = {**values, **dict.fromkeys(self._stages, casadi.SX(1))}
+        other._finds_switches = False
+        terms, cost, totals = other._terms(), other._cost(), list(map(other._limit, self.kinds.totals))
+        return Criteria(terms=terms, cost=cost, sense=self.problem.sense, totals=totals, paths=[])
+
+    def _terms(self) -> list[parts.Term]:
+        """It also gives values to the equations that hold them."""
+        terms = [self._term(term) for term in self.kinds.terms]
+        for name, expression in self.kinds.summaries.items():
+            self._values[name] = self._evaluate(expression, False)
+        return terms
+
+    def _cost(self) -> casadi.SX | None:
+        costs = [sense_of(formula) * self._evaluate(formula.expression, False) for formula in self.objectives]
+        return sum(costs[1:], costs[0]) if costs else None
 
     def _entries(self, table: str) -> dict[str, Any]:
         return {name: d.entry for name, d in self._declarations.items() if d.table == table}
@@ -153,7 +174,9 @@ class DynamicModel:
                 yield declaration
 
     def _evaluate(self, expression: Expression, with_switches: bool = True) -> casadi.SX:
-        return expression.evaluate(self._values, self._absolute, self._switch_for if with_switches else None)
+        return expression.evaluate(
+            self._values, self._absolute, self._switch_for if with_switches and self._finds_switches else None
+        )
 
     def _rounded_off(self, share: float, argument: casadi.SX) -> casadi.SX:
         """A corner is as wide as that share of what its variables' ranges make of its argument."""
@@ -245,7 +268,12 @@ class DynamicModel:
             value = casadi.if_else(self._values[term.stage], value, 0)
         self._values[term] = symbol = symbols(1)
         return parts.Term(
-            kind=term.kind, symbol=symbol, value=value, time=term.time, stage=self._index(term.stage)
+            kind=term.kind,
+            symbol=symbol,
+            value=value,
+            time=term.time,
+            stage=self._index(term.stage),
+            is_duration=term.kind == "final" and term.of.steps == (TIME,),
         )
 
     def _index(self, stage: str | None) -> int | None:
@@ -259,6 +287,7 @@ class DynamicModel:
             name=formula.owner.name,
             excess=casadi.if_else(self._values[entry.during], excess, 0) if entry.during else excess,
             is_equality=formula.is_equality,
+            priority=entry.priority,
             is_sampled=entry.sampled,
             stage=self._index(entry.during),
             imposed="knots" if entry.sampled else "points",

@@ -1,17 +1,19 @@
-"""The size of a change that matters, for each input. Solvers and methods work in these units."""
+"""The size of each quantity, and of a change in it that matters. Solvers and methods work in these units."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rto.config.schema import Setpoint
-from rto.vectors import Vector
+from rto.model.model import Model
+from rto.vectors import Matrix, Vector
 
 # A set point comes back from a 32-bit tag changed by less than this, relative to its size.
 _READBACK_TOLERANCE = 2e-7
+_LEAST_RANGE = 0.02  # of a magnitude, along a trajectory
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,68 @@ def _span(entry: Setpoint) -> float:
     if entry.max_move:
         return 4 * entry.max_move
     return abs(entry.start) or 1.0
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Every entry is above zero and in its quantity's own unit. `magnitudes` fills in for one that is zero.
+
+    A magnitude is how large a quantity is, which sets a solver's tolerance. A range is how far the set points
+    move it, which says what change matters. A temperature of 350 K may have a range of 10 K.
+    """
+
+    unknowns: Vector  # magnitudes, of the states and then the algebraics
+    unknown_ranges: Vector
+    outputs: Vector  # ranges, of the measurements
+    economics: Vector  # ranges, of the cost and then each limit's excess
+    variables: Vector  # ranges, of every named variable. Empty for a trajectory
+
+    @classmethod
+    def of_steady_state(cls, model: Model, at_start: Vector, changes: Matrix) -> "Scaling":
+        """From the change of each steady state in a few moves of a quarter range, with a row for each move.
+
+        The columns are the unknowns, the measurements, the variables and the economics. Slopes would not do,
+        because they often vanish at the start. A median keeps one exponential from setting the range.
+        """
+        sizes = np.abs(changes)
+        sizes[sizes < 1e-9 * np.abs(at_start)] = 0
+        ranges = magnitudes(4 * np.median(sizes, axis=0), sizes.max(axis=0), at_start)
+        ends = np.cumsum([len(model.unknowns), len(model.measurements), len(model.variable_names)])
+        unknowns, outputs, variables, economics = np.split(ranges, ends)
+        return cls(np.maximum(unknowns, np.abs(at_start[: ends[0]])), unknowns, outputs, economics, variables)
+
+    @classmethod
+    def of_trajectory(cls, model: Model, runs: Sequence[Matrix]) -> "Scaling":
+        """From simulations with a row for each time: the first instant, at the start values, then at others.
+
+        The columns are the unknowns, the measurements and the economics.
+        """
+        at_first, everything = np.abs(runs[0]).max(axis=0), np.abs(np.vstack(runs)).max(axis=0)
+        usual = np.abs(np.vstack(runs[:2])).max(axis=0)
+        # An unstable model runs away from where it will be kept.
+        usual = np.where((at_first > 1e-6 * usual) & (usual > 1e3 * at_first), 10 * at_first, usual)
+        sizes = magnitudes(np.where(usual > 1e-6 * everything, usual, 0.0), everything)
+        ranges = np.clip(np.ptp(np.vstack(runs), axis=0), _LEAST_RANGE * sizes, sizes)
+        unknowns, outputs, economics = np.split(
+            ranges, np.cumsum([len(model.unknowns), len(model.measurements)])
+        )
+        return cls(sizes[: len(unknowns)], unknowns, outputs, economics, np.zeros(0))
+
+    @property
+    def cost(self) -> float:
+        return float(self.economics[0])
+
+    @property
+    def limits(self) -> Vector:
+        return self.economics[1:]
+
+
+def parameter_magnitudes(values: Vector, relative_jacobian: Matrix) -> Vector:
+    """One that is zero, as an offset is, has the size that moves some measurement by its range.
+
+    `relative_jacobian` has a row for each reading, over that range, and a column for each parameter.
+    """
+    return magnitudes(values, 1 / magnitudes(np.abs(relative_jacobian).max(axis=0, initial=0.0)))
 
 
 def magnitudes(*candidates: Vector) -> Vector:

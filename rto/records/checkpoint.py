@@ -68,6 +68,7 @@ _RENAMED_IN_VERSION_2 = {
     "plans.layer.transition.choice": "decision",
     "plans.layer.transition.decision.prices": "multipliers",
     "plans.layer.lesson": "learned",
+    "plans.layer.learned.emphasis": "prior_factors",
     "plans.layer.*.course": "trajectory",
     "plans.layer.log.made.*.record": "window",
 }

@@ -196,7 +196,7 @@ OPEN_LOOP = {
         _lazily("rto.dynamic.linear.projection:Projection"),
     ),
 }
-# These plan in closed loop. runtime/mpc_assembly.py builds them, with their estimator and supervisor.
+# These plan in closed loop. runtime/assembly/mpc.py builds them, with their estimator and supervisor.
 CLOSED_LOOP = {
     RECEDING_HORIZON: Listing(
         "Economic MPC: estimates the states, plans the horizon and sends its first piece, again and again",

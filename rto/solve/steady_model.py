@@ -1,7 +1,7 @@
 """A model at steady state: its solution, slopes and scales at any set points."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import casadi
@@ -9,7 +9,7 @@ import numpy as np
 
 from rto.errors import InputError, SolveError, listed
 from rto.model.model import Model
-from rto.model.scaling import SetpointSpace, magnitudes
+from rto.model.scaling import Scaling, SetpointSpace, magnitudes
 from rto.model.undefined import explain_undefined
 from rto.solve.deadline import Deadline
 from rto.solve.integrator import Integrator
@@ -33,24 +33,6 @@ class Point(Data):
         return self.model_copy(update=changes)
 
 
-@dataclass(frozen=True)
-class Scales:
-    """How much each quantity changes across the set points' ranges."""
-
-    unknowns: Vector
-    outputs: Vector
-    variables: Vector
-    economics: Vector
-
-    @property
-    def cost(self) -> float:
-        return float(self.economics[0])
-
-    @property
-    def limits(self) -> Vector:
-        return self.economics[1:]
-
-
 class SteadyModel:
     """Raises InputError if the model has no finite steady state at its start values.
 
@@ -66,8 +48,7 @@ class SteadyModel:
         self.start = self._find_start()
         self._rescale(magnitudes(np.maximum(np.abs(self.start.unknowns), 1e-6 * self._size)), self.start)
         self.scales = self._measure_scales()
-        self._rescale(np.maximum(self.scales.unknowns, np.abs(self.start.unknowns)), self.start)
-        self.scales = replace(self.scales, unknowns=self._size)
+        self._rescale(self.scales.unknowns, self.start)
 
     def variant(self, model: Model, start: Point, unknown_scales: Vector) -> "SteadyModel":
         """For a model that has this one's set points, outputs and limits, and is to be scaled alike."""
@@ -301,12 +282,7 @@ class SteadyModel:
         hessian, _ = casadi.hessian(lagrangian, casadi.vertcat(*(inputs[i] for i in (0, 1, 4))))
         return casadi.Function("hessian", [*inputs, weights], [hessian])
 
-    def _measure_scales(self) -> Scales:
-        """Take the typical response to a few moves of a quarter range.
-
-        Slopes would not do, because they often vanish at the start. A median keeps
-        one exponential from setting the scale.
-        """
+    def _measure_scales(self) -> Scaling:
         directions = np.random.RandomState(0).uniform(-1, 1, (4, len(self.space.names)))  # a frozen stream
         steps = (0.125 * np.sign(directions) + 0.25 * directions) * self.space.scale
         at_start, changes = self._responses(self.start), []
@@ -317,11 +293,7 @@ class SteadyModel:
                     changes.append(
                         self._responses(self.settle(self.start.but(setpoints=setpoints))) - at_start
                     )
-        sizes = np.abs(changes or [0 * at_start])
-        sizes[sizes < 1e-9 * np.abs(at_start)] = 0
-        scales = magnitudes(4 * np.median(sizes, axis=0), sizes.max(axis=0), at_start)
-        counts = map(len, (self.model.unknowns, self.model.measurements, self.model.variable_names))
-        return Scales(*np.split(scales, np.cumsum(list(counts))))
+        return Scaling.of_steady_state(self.model, at_start, np.array(changes or [0 * at_start]))
 
     def _responses(self, point: Point) -> Vector:
         outputs, variables = self.outputs(point), finite_part(flat(self.model.variables(*point.arguments)))

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rto.estimation.mhe import MovingHorizonEstimator, StateEstimate
-from rto.estimation.sizes import Sizes
+from rto.estimation.response import ModelResponse
 from rto.model.augmented_model import AugmentedModel
+from rto.model.control_problem import Criteria
 from rto.model.forecast import Forecast
-from rto.model.goal import Goal
 from rto.model.scaling import SetpointSpace
 from rto.online.mpc.interface import MpcInput, MpcSolution
 from rto.records.cycle import Cycle, LimitStatus, Piece
@@ -29,8 +29,8 @@ class MpcContext:
     """
 
     augmented: AugmentedModel
-    goal: Goal
-    sizes: Sizes
+    criteria: Criteria
+    response: ModelResponse
     estimator: MovingHorizonEstimator
     timing: MpcTiming
     forecasts: Mapping[str, Forecast]
@@ -67,7 +67,7 @@ class MpcContext:
         room: SetpointSpace,
     ) -> MpcInput:
         max_move = SetpointSpace.of(self.augmented.model.setpoints).max_move
-        backoff = np.append(self.backoff * limit_std, np.zeros(len(self.goal.totals)))
+        backoff = np.append(self.backoff * limit_std, np.zeros(len(self.criteria.totals)))
         return MpcInput(
             time,
             unknowns,
@@ -101,8 +101,8 @@ class MpcContext:
             )
         now = [
             i
-            for i, path in enumerate(self.goal.paths)
-            if not path.is_sampled and path.stage is None and path.limit.name not in augmented.natural_bounds
+            for i, path in enumerate(self.criteria.paths)
+            if not path.is_sampled and path.stage is None and path.name not in augmented.natural_bounds
         ]
         limits, excesses = [model.limits[i] for i in now], estimate.watched[outputs:][now]
         margins = -np.where([limit.is_equality for limit in limits], np.abs(excesses), excesses)
@@ -113,7 +113,7 @@ class MpcContext:
             limits,
             margins,
             estimate.watched_std[outputs:][now],
-            self.sizes.limits[now],
+            self.response.scales.limits[now],
             space,
             estimate.inputs[augmented.setpoints],
             multipliers,
@@ -136,7 +136,7 @@ class MpcContext:
         )
 
     def as_planned(self, solution: MpcSolution) -> dict[str, LimitStatus]:
-        bounds = {limit.name for limit in self.goal.limits if limit.is_bound}
+        bounds = {limit.name for limit in self.criteria.limits if limit.is_bound}
         return {
             name: LimitStatus(
                 "bound" if name in bounds else "constraint",

@@ -79,7 +79,9 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
 
     def __init__(self, context: MpcContext, modes: Modes, move_limit: int | None, layer: Layer) -> None:
         model, timing = context.augmented.model, context.timing
-        validator = MeasurementValidator(model, context.sizes.outputs, timing.sample, is_moving=True)
+        validator = MeasurementValidator(
+            model, context.response.scales.outputs, timing.sample, is_moving=True
+        )
         super().__init__(model, modes, validator, move_limit)
         self._context, self._timing, self._layer = context, timing, layer
         self._feed = MheFeed(model, validator, timing.sample, timing.patience)

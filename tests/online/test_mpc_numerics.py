@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from support import variant
 
+import rto
 from rto.estimation.smoother import Rows, Smoother
 from rto.model.application import compiled
 from rto.model.augmented_model import AugmentedModel
-from rto.model.goal import Goal
 from rto.model.scaling import SetpointSpace, magnitudes
 from rto.online.mpc.grid import Timetable
 from rto.online.mpc.interface import MpcInput
@@ -31,14 +31,14 @@ def first_plan(example, **changes):
         Timetable(application.problem, application.unit_seconds),
     )
     start, space = application.model.start_unknowns(), SetpointSpace.of(application.model.setpoints)
-    goal, inputs = Goal.of_horizon(live, application.dynamic), live.start_inputs
+    criteria, inputs = live.criteria(application.dynamic), live.start_inputs
     situation = MpcInput(
         *(0.0, start, inputs, inputs[live.setpoints], lambda times: np.zeros((len(times), 0))),
-        *(np.zeros(len(goal.limits)), space, lambda lengths: np.tile(space.max_move, (len(lengths), 1))),
+        *(np.zeros(len(criteria.limits)), space, lambda lengths: np.tile(space.max_move, (len(lengths), 1))),
     )
     grid = timetable.grid(0, 0.0, 1e-6, {})
-    program = situation.program(grid, situation.setpoints, timetable.total.start)
-    return MpcSolver(live, goal, magnitudes(start), timetable.stretches), program
+    program = situation.problem(grid, situation.setpoints, timetable.total.start)
+    return MpcSolver(live, criteria, magnitudes(start), timetable.stretches), program
 
 
 @pytest.mark.parametrize(
@@ -54,6 +54,37 @@ def test_a_plan_in_the_loop_is_the_published_optimum(example, horizon, published
     optimiser, program = first_plan(example, horizon=horizon)
     planned = optimiser.solve(program, Deadline(), 1e-8)
     assert planned.rollout.cost == pytest.approx(published, rel=3e-6)
+    assert planned.by_limit()[0].max(initial=0.0) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("example", "changes"),
+    [
+        ("batch-reactor", {"horizon": {"intervals": 8}}),
+        ("batch-reactor", {"horizon": {"intervals": 6}, "constraints": {"effort": "integral(u^2) <= 2"}}),
+        (
+            "batch-reactor",
+            {
+                "horizon": {"intervals": 6},
+                "constraints": {"left": {"expression": "y1 >= 0.3", "sampled": True}},
+            },
+        ),
+        (
+            "batch-reactor",
+            {
+                "horizon": {"time_unit": "h", "length": {"start": 1, "min": 0.5, "max": 3}, "intervals": 4},
+                "objective": {"maximize": "final(y2) - 0.1*final(t)"},
+            },
+        ),
+        ("cstr", {"horizon": {"intervals": 5}}),
+    ],
+)
+def test_the_mpcs_solver_and_collocation_agree(example, changes):
+    solver, problem = first_plan(example, **changes)
+    planned = solver.solve(problem, Deadline(), 1e-9)
+    offline = rto.optimize(variant(example, **changes), method="collocation")
+    assert offline.status == "optimal"
+    assert solver.criteria.sense * planned.rollout.cost == pytest.approx(offline.objective, rel=2e-5)
     assert planned.by_limit()[0].max(initial=0.0) < 1e-6
 
 

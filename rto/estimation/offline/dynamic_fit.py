@@ -8,12 +8,13 @@ import numpy as np
 from rto.errors import InputError, SolveError
 from rto.estimation.measurement_window import MeasurementWindow, Seen
 from rto.estimation.offline import unknowns
-from rto.estimation.offline.regression import Problem, Readings, Unknowns
+from rto.estimation.offline.regression import Problem, Readings
 from rto.estimation.offline.spans import Span
 from rto.model.augmented_model import AugmentedModel
 from rto.model.model import Model
 from rto.model.scaling import magnitudes
 from rto.model.undefined import explain_undefined
+from rto.solve.fit import Prior
 from rto.solve.integrator import at_rest
 from rto.solve.motion import Motion
 from rto.solve.tangents import POINTS
@@ -139,9 +140,9 @@ class DynamicProblem(Problem):
             np.inf if model.states[name].free_start else sizes[i]
             for name, i in zip(self.free, self._free, strict=True)
         ]
-        states = (lower[self._free], upper[self._free], sizes[self._free], np.array(prior_std))
-        parts = zip((own.lower, own.upper, own.scale, own.prior_std), states, strict=True)
-        self.unknowns = Unknowns(
+        states = (np.array(prior_std), lower[self._free], upper[self._free], sizes[self._free])
+        parts = zip(own[1:], states, strict=True)
+        self.unknowns = Prior(
             start, *(np.append(first, np.tile(each, len(self.spans))) for first, each in parts)
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rto.estimation.offline.scatter import memory
-from rto.solve.least_squares import least_squares
+from rto.solve.fit import FitProblem, Prior, TrustRegionReflective
 from rto.vectors import Indices, Matrix, Vector
 
 Flags = NDArray[np.bool_]
@@ -35,15 +35,6 @@ class Readings:
 
 
 @dataclass(frozen=True)
-class Unknowns:
-    start: Vector
-    lower: Vector
-    upper: Vector
-    scale: Vector
-    prior_std: Vector  # about `start`, and infinite for none
-
-
-@dataclass(frozen=True)
 class Meters:
     """By measurement."""
 
@@ -54,7 +45,7 @@ class Meters:
 
 class Problem(ABC):
     readings: Readings
-    unknowns: Unknowns
+    unknowns: Prior  # whose mean is the start
     meters: Meters
     is_late: Flags  # the readings that a check holds out
 
@@ -88,8 +79,8 @@ class Regression:
 
     def __init__(self, problem: Problem, is_robust: bool, on_round: Callable[[], None]) -> None:
         self._problem, self._is_robust, self._on_round = problem, is_robust, on_round
-        self._has_prior = np.isfinite(problem.unknowns.prior_std)
-        self._prior = np.diag(1 / problem.unknowns.prior_std)[self._has_prior]
+        self._has_prior = np.isfinite(problem.unknowns.std)
+        self._prior = np.diag(1 / problem.unknowns.std)[self._has_prior]
         self._scale = problem.meters.scale[problem.readings.names]
 
     def fit(self, is_used: Flags, earlier: RegressionFit | None = None) -> RegressionFit:
@@ -101,7 +92,7 @@ class Regression:
         values, trust = (
             (earlier.values, np.where(is_used, earlier.trust, 0.0))
             if earlier
-            else (problem.unknowns.start, is_used.astype(float))
+            else (problem.unknowns.mean, is_used.astype(float))
         )
         std = (
             earlier.std
@@ -123,21 +114,17 @@ class Regression:
         return self._concluded(values, predicted, slopes, std, trust, own, has_settled)
 
     def _solve(self, values: Vector, weights: Vector, tolerance: float) -> tuple[Vector, bool]:
-        problem, unknowns, rows = self._problem, self._problem.unknowns, weights > 0
-        return least_squares(
-            lambda at: np.append(
-                (weights * (problem.predict(at) - problem.readings.values))[rows],
-                self._prior @ (at - unknowns.start),
-            ),
-            lambda at: np.vstack([(weights[:, None] * problem.slopes(at))[rows], self._prior]),
-            values,
-            (unknowns.lower, unknowns.upper),
-            self._sizes(values),
-            tolerance,
+        data, rows = self._problem, weights > 0
+        problem = FitProblem(
+            lambda at: (weights * (data.predict(at) - data.readings.values))[rows],
+            lambda at: (weights[:, None] * data.slopes(at))[rows],
+            data.unknowns._replace(scale=self._sizes(values)),
         )
+        result = TrustRegionReflective(tolerance)(problem, values)
+        return result.values, result.status == "converged"
 
     def _sizes(self, values: Vector) -> Vector:
-        return np.maximum(self._problem.unknowns.scale, np.abs(values - self._problem.unknowns.start))
+        return np.maximum(self._problem.unknowns.scale, np.abs(values - self._problem.unknowns.mean))
 
     def _root(self, values: Vector, weighted: Matrix) -> tuple[Matrix, Matrix]:
         """Of the covariance, and the rows that stand in it beside the readings."""

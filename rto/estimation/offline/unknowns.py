@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from rto.estimation.offline.regression import Flags, Meters, Readings, Unknowns
+from rto.estimation.offline.regression import Flags, Meters, Readings
 from rto.model.model import Model
-from rto.model.scaling import magnitudes
+from rto.model.scaling import magnitudes, parameter_magnitudes
+from rto.solve.fit import Prior
 from rto.vectors import Indices, Matrix, Vector
 
 HELD_OUT = 0.25
@@ -18,16 +19,16 @@ def positions(model: Model) -> list[int]:
     return [index for index, entry in enumerate(model.parameters.values()) if entry.estimate]
 
 
-def parameters_of(model: Model, relative_slopes: Matrix) -> Unknowns:
+def parameters_of(model: Model, relative_slopes: Matrix) -> Prior:
     """One that starts at zero without bounds has the size that moves an output by its scale."""
     entries = [model.parameters[name] for name in estimated(model)]
     start, lower, upper = (
         np.array([getattr(e, key) for e in entries], float) for key in ("value", "min", "max")
     )
     prior_std = np.array([entry.prior_std or np.inf for entry in entries])
-    telling = 1 / magnitudes(np.abs(relative_slopes).max(axis=0, initial=0.0))
-    width = np.where(upper - lower < 1e3 * magnitudes(start, telling), (upper - lower) / 2, np.inf)
-    return Unknowns(start, lower, upper, magnitudes(width, start, telling), prior_std)
+    typical = parameter_magnitudes(start, relative_slopes)
+    width = np.where(upper - lower < 1e3 * typical, (upper - lower) / 2, np.inf)
+    return Prior(start, prior_std, lower, upper, magnitudes(width, typical))
 
 
 def meters_of(model: Model, readings: Readings) -> Meters:

@@ -41,7 +41,7 @@ class FitStatistics:
         is_at_bound = np.minimum(fit.values - unknowns.lower, unknowns.upper - fit.values) <= np.minimum(
             1e-6 * sizes, std
         )
-        is_undetermined = (std > _UNDETERMINED * sizes) | (std > _UNDETERMINED * unknowns.prior_std)
+        is_undetermined = (std > _UNDETERMINED * sizes) | (std > _UNDETERMINED * unknowns.std)
         self.unknowns = [
             Fitted(
                 value=value,

@@ -122,10 +122,11 @@ class BatchToBatch:
         grid = self.grid.after(mpc_input.time, self._sample / 2)
         problem = self._program(mpc_input, grid, recipe.trajectory.through(mpc_input.time + grid.knots))
         past = self._made(learned, so_far, mpc_input)
-        kinds = [reduction.kind for reduction in self._plans.goal.reductions]
-        stages = [reduction.stage for reduction in self._plans.goal.reductions]
         is_ahead = [
-            k == "final" and (s is None or s in problem.stages) for k, s in zip(kinds, stages, strict=True)
+            term.kind == "final"
+            and not term.is_duration
+            and (term.stage is None or term.stage in problem.stages)
+            for term in self._plans.criteria.terms
         ]
         tilt = None if recipe.tilt is None else recipe.tilt[-len(grid.fixed) :]
         problem = replace(problem, terms_so_far=np.where(is_ahead, 0.0, past.terms), cost_slopes=tilt)
@@ -176,7 +177,7 @@ class BatchToBatch:
         past: Rollout | None = None,
     ) -> Planned:
         """The doubt depends on the recipe, so the two are found in turn."""
-        if not (self._plans.goal.limits and self._backoff and len(learned.mean)):
+        if not (self._plans.criteria.limits and self._backoff and len(learned.mean)):
             return self._plans.solve(replace(problem, backoff=None), deadline, _TOLERANCE)
         of_the_estimate, rollout = problem.backoff, self._plans.simulate(problem)
         so_far = None if past is None else self._end_slopes(past)
@@ -208,7 +209,7 @@ class BatchToBatch:
         Analyses at the end tell more of a whole batch than of its rest, so the smaller doubt counts.
         """
         count = self._plans.augmented.state_count
-        by_start, by_fitted = np.split(self.fit.slopes(rollout.points, rollout.inputs), [count], axis=3)
+        by_start, by_fitted = np.split(self.fit.jacobian(rollout.points, rollout.inputs), [count], axis=3)
         doubt = self._deviations(rollout, by_fitted @ learned.root)
         if so_far is not None:
             doubt = np.minimum(

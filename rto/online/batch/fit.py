@@ -1,26 +1,27 @@
-"""Fit a model's parameters and flaws to the batches that have been made."""
+"""Fit a model's parameters and mismatch weights to the batches that have been made."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from rto.errors import SolveError, unless_it_fails
+from rto.errors import unless_it_fails
 from rto.estimation.measurement_window import MeasurementWindow
 from rto.estimation.mhe_tuning import MheTuning
-from rto.estimation.sizes import Sizes
+from rto.estimation.response import ModelResponse
 from rto.model.scaling import SetpointSpace
 from rto.online.batch.mismatch_basis import MismatchBasis
 from rto.online.mpc.solver import MpcSolver
 from rto.solve.deadline import Deadline
+from rto.solve.fit import FitProblem, GaussNewton, Prior, covariance_root, remembering
 from rto.solve.motion import Motion
 from rto.vectors import Data, Matrix, Packed, Vector
 
 _LEAST_ERROR = 3e-4  # of a measurement's spread: what no fit can be held to
 _FAR_ERROR = 0.02  # and what is allowed besides, for a recipe a whole range from the latest
 _AGE_ERROR = 1e-4  # and for each batch since
-_MOST_STEPS = 12
+_MOST_STEPS, _STEP_LENGTHS = 12, (1.0, 0.4, 0.1, 0.02)
 _SETTLED = 0.05  # deviations
 _OUTLIER = 4.0
 
@@ -30,47 +31,53 @@ class BatchEstimate(Data):
 
     mean: Packed
     root: Packed
-    emphasis: Packed  # the factor that the evidence has put on each prior deviation
+    prior_factors: Packed  # the factor that the evidence has put on each prior deviation
     start: Packed  # the unknowns at the start of the latest batch
 
 
 @dataclass(frozen=True)
 class _Linear:
-    """The misses and their slopes, made independent and of unit variance."""
+    """The residuals and their jacobian, made independent and of unit variance."""
 
-    misses: Vector
-    slopes: Matrix
-    start_gain: Matrix  # from the misses to the batch's own first states
+    residuals: Vector
+    jacobian: Matrix
+    start_gain: Matrix  # from the residuals to the batch's own first states
 
 
 class BatchFit:
     """Bayesian least squares by Gauss-Newton steps, which counts the batches near the latest recipe most.
 
-    So the model takes on the plant's values and slopes there, which is ISOPE's condition (Hendawy 6.2.2).
+    So the model takes on the plant's values and jacobian there, which is ISOPE's condition (Hendawy 6.2.2).
     Each group of weights gets the prior deviation that the evidence favours, by MacKay's rule.
     """
 
     def __init__(
-        self, plans: MpcSolver, basis: MismatchBasis, sizes: Sizes, tuning: MheTuning, start: Vector
+        self,
+        plans: MpcSolver,
+        basis: MismatchBasis,
+        response: ModelResponse,
+        tuning: MheTuning,
+        start: Vector,
     ) -> None:
         self.augmented = augmented = plans.augmented
-        self._outputs, self._sizes, self._tuning, self._start = plans.outputs, sizes, tuning, start
+        self._outputs, self._response, self._tuning, self._start = plans.outputs, response, tuning, start
         self.varied = np.append(augmented.estimated_places, augmented.places(augmented.weights))
-        self.motion = Motion(augmented, plans.watched, self.varied, sizes.magnitudes)
+        self.motion = Motion(augmented, plans.watched, self.varied, response.scales.unknowns)
         own = slice(augmented.state_count, augmented.state_count + len(augmented.estimated))
-        self._prior_std = np.append(tuning.start_std[own], basis.prior_std)
         self._groups = np.append(np.arange(len(augmented.estimated)), len(augmented.estimated) + basis.groups)
-        endless = np.full(len(basis.prior_std), np.inf)
-        self._lower = np.append(tuning.lower[own], -endless)
-        self._upper = np.append(tuning.upper[own], endless)
-        self._centre = augmented.start_inputs[self.varied]
+        std, endless = (
+            np.append(tuning.start_std[own], basis.prior_std),
+            np.full(len(basis.prior_std), np.inf),
+        )
+        bounds = np.append(tuning.lower[own], -endless), np.append(tuning.upper[own], endless)
+        self._prior = Prior(augmented.start_inputs[self.varied], std, *bounds, scale=std)
         self._scale = SetpointSpace.of(augmented.model.setpoints).scale
 
     def first(self) -> BatchEstimate:
         return BatchEstimate(
-            mean=self._centre,
-            root=np.diag(self._prior_std),
-            emphasis=np.ones(len(self._centre)),
+            mean=self._prior.mean,
+            root=np.diag(self._prior.std),
+            prior_factors=np.ones(len(self._prior.mean)),
             start=self._start,
         )
 
@@ -83,110 +90,91 @@ class BatchFit:
         self, learned: BatchEstimate, batches: Sequence[MeasurementWindow], deadline: Deadline
     ) -> BatchEstimate:
         """The latest batch comes last. Raises SolveError."""
-        if not (len(self._centre) and batches):
+        if not (len(self._prior.mean) and batches):
             return learned
         errors = [
             np.hypot(_LEAST_ERROR + _AGE_ERROR * age, _FAR_ERROR * self._distance(each, batches[-1]))
             for age, each in enumerate(reversed(batches))
         ][::-1]
-        mean, emphasis, linear = learned.mean, learned.emphasis, None
+        linearised = remembering(lambda values: self._linearised(values, batches, errors))
+        mean, prior_factors = self._prior.mean, learned.prior_factors
         with unless_it_fails():
-            linear = self._linearised(mean, batches, errors)
-        if linear is None:
-            mean, linear = self._centre, self._linearised(self._centre, batches, errors)
-        trust, root = np.ones(len(linear.misses)), learned.root
-        for attempt in range(_MOST_STEPS):
-            deadline.check()
-            target = linear.misses + linear.slopes @ (mean - self._centre)
-            if attempt < 3:
-                emphasis, trust = self._weighed(linear.slopes, target, emphasis)
-            found, root = self._posterior(linear.slopes * trust[:, None], target * trust, emphasis)
-            step = np.clip(self._centre + found, self._lower, self._upper) - mean
-            if np.linalg.norm(trust * (linear.slopes @ step)) < _SETTLED * len(target) ** 0.5:
-                mean = mean + step
-                linear = _Linear(linear.misses - linear.slopes @ step, linear.slopes, linear.start_gain)
+            linearised(learned.mean)
+            mean = learned.mean
+        least_change = _SETTLED * len(linearised(mean).residuals) ** 0.5
+        # The weights are worked out again before each of the first steps, and then stand.
+        for steps in (1, 1, _MOST_STEPS - 2):
+            linear = linearised(mean)
+            target = linear.jacobian @ (mean - self._prior.mean) - linear.residuals
+            prior_factors, weights = self._weighed(linear.jacobian, target, prior_factors)
+            problem = _weighted(
+                linearised, weights, self._prior._replace(std=prior_factors * self._prior.std)
+            )
+            solver = GaussNewton(
+                steps, _STEP_LENGTHS, lambda _, change: bool(np.linalg.norm(change) < least_change), deadline
+            )
+            mean = (result := solver(problem, mean)).values
+            if result.status != "step-limit":
                 break
-            if (better := self._descent(mean, step, linear, trust, emphasis, batches, errors)) is None:
-                break
-            mean, linear = better
-        start = self._start.copy()
-        start[: self.augmented.state_count] += (
-            linear.start_gain @ linear.misses[len(linear.misses) - linear.start_gain.shape[1] :]
+        linear, step = linearised(mean), 0 * mean if result.next_step is None else result.next_step
+        residuals, start = linear.residuals + linear.jacobian @ step, self._start.copy()
+        start[: self.augmented.state_count] -= (
+            linear.start_gain @ residuals[len(residuals) - linear.start_gain.shape[1] :]
         )
-        return BatchEstimate(mean=mean, root=root, emphasis=emphasis, start=start)
+        return BatchEstimate(
+            mean=mean + step, root=result.covariance_root, prior_factors=prior_factors, start=start
+        )
 
-    def _descent(
-        self,
-        mean: Vector,
-        step: Vector,
-        linear: _Linear,
-        trust: Vector,
-        emphasis: Vector,
-        batches: Sequence[MeasurementWindow],
-        errors: list[float],
-    ) -> tuple[Vector, _Linear] | None:
-        def misfit(at: Vector, of: _Linear) -> float:
-            prior = (at - self._centre) / np.maximum(emphasis * self._prior_std, 1e-300)
-            return float(np.sum((trust * of.misses) ** 2) + prior @ prior)
+    def _weighed(self, jacobian: Matrix, target: Vector, prior_factors: Vector) -> tuple[Vector, Vector]:
+        """The priors' factors, and each row's weight, for the linear fit of `jacobian` to `target`.
 
-        for share in (1.0, 0.4, 0.1, 0.02):
-            with unless_it_fails():
-                other = self._linearised(mean + share * step, batches, errors)
-                if misfit(mean + share * step, other) < misfit(mean, linear):
-                    return mean + share * step, other
-        return None
-
-    def _weighed(self, slopes: Matrix, target: Vector, emphasis: Vector) -> tuple[Vector, Vector]:
-        """The priors' factors, and each row's weight. A misfit widens all errors, an outlier its own."""
-        trust, widening = np.ones(len(target)), 1.0
+        A misfit widens all errors, and an outlier its own.
+        """
+        robust_weights, widening, prior_std = np.ones(len(target)), 1.0, self._prior.std
         for _ in range(6):
-            weights = trust / widening
-            found, root = self._posterior(slopes * weights[:, None], target * weights, emphasis)
-            deviations = np.maximum(emphasis * self._prior_std, 1e-300)
-            told = 1 - np.sum((root / deviations[:, None]) ** 2, axis=1)
-            sizes = np.bincount(self._groups, (found / np.maximum(self._prior_std, 1e-300)) ** 2)
-            emphasis = np.sqrt((sizes + 0.25) / (np.bincount(self._groups, told) + 0.25))[self._groups]
-            misses = target - slopes @ found
-            spare = max(len(target) - told.sum(), 1.0)
-            widening = max(float(np.sqrt(np.sum((trust * misses) ** 2) / spare)), 1.0)
-            trust = np.minimum(_OUTLIER * widening / np.maximum(np.abs(misses), 1e-300), 1.0)
-        return emphasis, trust / widening
-
-    def _posterior(self, slopes: Matrix, target: Vector, emphasis: Vector) -> tuple[Vector, Matrix]:
-        deviations = emphasis * self._prior_std
-        scaled = slopes * deviations
-        try:
-            factor = linalg.cholesky(scaled.T @ scaled + np.eye(len(deviations)))
-        except ValueError:
-            raise SolveError("The batches could not be fitted: the model's slopes overflow.") from None
-        root = deviations[:, None] * linalg.solve_triangular(factor, np.eye(len(deviations)))
-        return root @ (root.T @ (slopes.T @ target)), root
+            weights, std = robust_weights / widening, prior_factors * prior_std
+            weighted = jacobian * weights[:, None]
+            root = covariance_root(weighted, std)
+            found = root @ (root.T @ (weighted.T @ (target * weights)))
+            determined = 1 - np.sum((root / np.maximum(std, 1e-300)[:, None]) ** 2, axis=1)
+            squares = np.bincount(self._groups, (found / np.maximum(prior_std, 1e-300)) ** 2)
+            prior_factors = np.sqrt((squares + 0.25) / (np.bincount(self._groups, determined) + 0.25))[
+                self._groups
+            ]
+            residuals, freedom = target - jacobian @ found, max(len(target) - determined.sum(), 1.0)
+            widening = max(float(np.sqrt(np.sum((robust_weights * residuals) ** 2) / freedom)), 1.0)
+            robust_weights = np.minimum(_OUTLIER * widening / np.maximum(np.abs(residuals), 1e-300), 1.0)
+        return prior_factors, robust_weights / widening
 
     def _linearised(self, mean: Vector, batches: Sequence[MeasurementWindow], errors: list[float]) -> _Linear:
         parts = [self._of_one(mean, *each) for each in zip(batches, errors, strict=True)]
-        misses, slopes = np.concatenate([p.misses for p in parts]), np.vstack([p.slopes for p in parts])
-        return _Linear(misses, slopes, parts[-1].start_gain)
+        residuals, jacobian = (
+            np.concatenate([p.residuals for p in parts]),
+            np.vstack([p.jacobian for p in parts]),
+        )
+        return _Linear(residuals, jacobian, parts[-1].start_gain)
 
     def _of_one(self, mean: Vector, batch: MeasurementWindow, error: float) -> _Linear:
         count, seen = self.augmented.state_count, batch.seen()
         inputs = batch.model_inputs(self.augmented, self.inputs(mean))
         points = self.motion.run(self._start, inputs)
         std = np.sqrt(
-            self._tuning.variances(seen.names, seen.counts) + (error * self._sizes.outputs[seen.names]) ** 2
+            self._tuning.variances(seen.names, seen.counts)
+            + (error * self._response.scales.outputs[seen.names]) ** 2
         )
-        misses = (seen.values - seen.of(self.motion.watch(points, inputs)[..., self._outputs])) / std
-        slopes = seen.of(self.slopes(points, inputs)[:, :, self._outputs]) / std[:, None]
-        by_start, slopes = slopes[:, :count] * self._tuning.start_std[:count], slopes[:, count:]
+        residuals = (seen.of(self.motion.watch(points, inputs)[..., self._outputs]) - seen.values) / std
+        jacobian = seen.of(self.jacobian(points, inputs)[:, :, self._outputs]) / std[:, None]
+        by_start, jacobian = jacobian[:, :count] * self._tuning.start_std[:count], jacobian[:, count:]
         if not by_start.any():
-            return _Linear(misses, slopes, np.zeros((count, len(misses))))
-        # Each batch has a charge of its own, which makes its misses move together.
+            return _Linear(residuals, jacobian, np.zeros((count, len(residuals))))
+        # Each batch has a charge of its own, which makes its residuals move together.
         factor = linalg.cholesky(by_start @ by_start.T + np.eye(len(std)), lower=True)
-        misses, slopes, by_start = (
-            linalg.solve_triangular(factor, x, lower=True) for x in (misses, slopes, by_start)
+        residuals, jacobian, by_start = (
+            linalg.solve_triangular(factor, x, lower=True) for x in (residuals, jacobian, by_start)
         )
-        return _Linear(misses, slopes, self._tuning.start_std[:count, None] * by_start.T)
+        return _Linear(residuals, jacobian, self._tuning.start_std[:count, None] * by_start.T)
 
-    def slopes(self, points: Matrix, inputs: Matrix) -> Matrix:
+    def jacobian(self, points: Matrix, inputs: Matrix) -> Matrix:
         """Of the watched rows at every point, by the first states and then by what is fitted."""
         return self.motion.tangent(points, inputs).by_constants()
 
@@ -200,3 +188,11 @@ class BatchFit:
             for each in (one, other)
         )
         return float(np.sqrt(np.mean(((first - second) / self._scale) ** 2)))
+
+
+def _weighted(linearised: Callable[[Vector], _Linear], weights: Vector, prior: Prior) -> FitProblem:
+    return FitProblem(
+        lambda values: weights * linearised(values).residuals,
+        lambda values: weights[:, None] * linearised(values).jacobian,
+        prior,
+    )

@@ -7,7 +7,7 @@ set points and the states. A missing reaction adds a term. Both are polynomials 
 import casadi
 import numpy as np
 
-from rto.estimation.sizes import Sizes
+from rto.estimation.response import ModelResponse
 from rto.model.scaling import SetpointSpace
 from rto.vectors import Indices, Vector, column, symbols
 
@@ -21,22 +21,26 @@ _ADDED = 0.05  # against a factor's
 class MismatchBasis:
     """Give it to a LiveModel. It then knows each weight's `prior_std`, and which are of one `group`."""
 
-    def __init__(self, space: SetpointSpace, start: Vector, sizes: Sizes, row_sizes: Vector) -> None:
-        self._space, self._start, self._sizes, self._row_sizes = space, start, sizes, row_sizes
+    def __init__(
+        self, space: SetpointSpace, start: Vector, response: ModelResponse, row_sizes: Vector
+    ) -> None:
+        self._space, self._start, self._response, self._row_sizes = space, start, response, row_sizes
         self.prior_std: Vector = np.zeros(0)
         self.groups: Indices = np.zeros(0, dtype=int)
 
     def __call__(
         self, rows: casadi.SX, shares: casadi.SX, states: casadi.SX, setpoints: casadi.SX
     ) -> tuple[casadi.SX, casadi.SX]:
-        space, sizes = self._space, self._sizes
+        space, response = self._space, self._response
         middle = np.where(
             space.upper - space.lower == space.scale, space.lower + space.scale / 2, self._start
         )
-        reach = np.maximum(sizes.highest - sizes.lowest, sizes.states)
+        reach = np.maximum(response.highest - response.lowest, response.state_ranges)
         by_setpoint = _powers(2 * (setpoints - middle) / space.scale, _BY_SETPOINT)
         # The states may go far beyond what was simulated, and a polynomial must not follow them.
-        by_state = _powers(2 * casadi.tanh((states - (sizes.lowest + sizes.highest) / 2) / reach), _BY_STATE)
+        by_state = _powers(
+            2 * casadi.tanh((states - (response.lowest + response.highest) / 2) / reach), _BY_STATE
+        )
         carriers = [
             (row, term, share)
             for row, size in enumerate(self._row_sizes)

@@ -93,7 +93,9 @@ class MpcSolution:
             knots=problem.time + planned.knots, setpoints=setpoints, visits=grid.visits.tolist()
         )
         limits: dict[str, Prospect] = {}
-        for limit, worst, size, multiplier in zip(optimiser.goal.limits, *planned.by_limit(), strict=True):
+        for limit, worst, size, multiplier in zip(
+            optimiser.criteria.limits, *planned.by_limit(), strict=True
+        ):
             if np.isfinite(worst) and (limit.name not in limits or -worst < limits[limit.name].margin):
                 limits[limit.name] = Prospect(
                     -float(worst),
@@ -103,7 +105,11 @@ class MpcSolution:
                 )
         outputs = rollout.watched[np.cumsum(problem.splits) - 1, -1, optimiser.outputs]
         return cls(
-            trajectory, outputs, optimiser.goal.sense * float(rollout.overall[0]), limits, planned.correction
+            trajectory,
+            outputs,
+            optimiser.criteria.sense * float(rollout.overall[0]),
+            limits,
+            planned.correction,
         )
 
     @property

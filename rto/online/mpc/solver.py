@@ -8,14 +8,14 @@ import numpy as np
 
 from rto.errors import SolveError
 from rto.model.augmented_model import AugmentedModel
-from rto.model.goal import Goal
+from rto.model.control_problem import Criteria, Term, stacked
 from rto.online.mpc.problem import MpcProblem
 from rto.solve.deadline import Deadline
 from rto.solve.motion import Motion
 from rto.solve.native import Native
 from rto.solve.soft_sqp import Terms, improve
 from rto.solve.tangents import POINTS, QUADRATURE, Tangent, interpolation
-from rto.vectors import Indices, Matrix, Vector, finite_part, symbols
+from rto.vectors import Indices, Matrix, Vector, column, finite_part, symbols
 
 _LEAST_PRICE = 30.0  # of a limit, in the solver's scaled units, where a multiplier is about one
 _LENIENT_PRICE = 0.15
@@ -25,25 +25,33 @@ _PRIORITY_STEP, _PRIORITY_RANGE = 1e3, 1e6
 class MpcSolver:
     """It remembers nothing from one plan to the next. `stretches` says whether lengths can be free."""
 
-    def __init__(self, augmented: AugmentedModel, goal: Goal, scale: Vector, stretches: bool = False) -> None:
-        self.augmented, self.goal, self.stretches = augmented, goal, stretches
-        watched = casadi.vertcat(goal.term_values, goal.path_excesses, augmented.outputs)
-        ends = np.cumsum([0, len(goal.reductions), len(goal.paths), augmented.outputs.numel()]).tolist()
+    def __init__(
+        self, augmented: AugmentedModel, criteria: Criteria, scale: Vector, stretches: bool = False
+    ) -> None:
+        self.augmented, self.criteria, self.stretches = augmented, criteria, stretches
+        watched = column(
+            [
+                *(_sampled(term, augmented) for term in criteria.terms),
+                *(path.excess for path in criteria.paths),
+                augmented.outputs,
+            ]
+        )
+        ends = np.cumsum([0, len(criteria.terms), len(criteria.paths), augmented.outputs.numel()]).tolist()
         self.terms, self.paths, self.outputs = map(slice, ends, ends[1:])
         timing = [augmented.time_index, augmented.length_index] if stretches else []
         varied = np.array([*augmented.places(augmented.setpoints), *timing], dtype=int)
         self.motion = Motion(augmented, watched, varied, scale)
         self.watched = watched
 
-        terms, weights = symbols(len(goal.reductions)), symbols(1 + len(goal.totals))
-        rows = goal.overall(terms, augmented.inputs)
+        terms, weights = stacked(criteria.terms), symbols(1 + len(criteria.totals))
+        rows = criteria.cost_and_totals
         slopes = casadi.densify(casadi.jacobian(rows, terms).T)
         curvature = casadi.densify(casadi.hessian(casadi.dot(weights, rows), terms)[0])
         self.overall = Native(casadi.Function("overall", [terms, augmented.inputs], [rows, slopes]))
         self.overall_curvature = Native(
             casadi.Function("curvature", [terms, augmented.inputs, weights], [curvature])
         )
-        levels, ranks = np.unique([limit.priority for limit in goal.limits], return_inverse=True)
+        levels, ranks = np.unique([limit.priority for limit in criteria.limits], return_inverse=True)
         ratio = min(_PRIORITY_STEP, _PRIORITY_RANGE ** (1 / max(len(levels) - 1, 1)))
         self.prices = _LEAST_PRICE * ratio ** ranks.astype(float)
 
@@ -80,7 +88,7 @@ class Setting:
 
     def __init__(self, optimiser: MpcSolver, problem: MpcProblem, first: Vector) -> None:
         self.optimiser, self.problem = optimiser, problem
-        augmented, goal = optimiser.augmented, optimiser.goal
+        augmented, criteria = optimiser.augmented, optimiser.criteria
         starts, lengths = problem.elements(first)
         self.inputs = np.tile(problem.inputs, (len(starts), 1))
         self.inputs[:, augmented.disturbances] = problem.disturbances(problem.time + starts + lengths / 2)
@@ -91,10 +99,10 @@ class Setting:
         self._width = optimiser.watched.numel()
         applies = self._where_paths_apply()
         elements, points, limits = np.nonzero(applies)
-        backoff = np.zeros((times.size, len(goal.limits)))
+        backoff = np.zeros((times.size, len(criteria.limits)))
         if problem.backoff is not None:
             backoff = problem.backoff(times.ravel())
-        is_equality = np.array([limit.is_equality for limit in goal.limits], dtype=bool)
+        is_equality = np.array([limit.is_equality for limit in criteria.limits], dtype=bool)
         spots = elements * len(POINTS) + points
         twice = np.flatnonzero(is_equality[limits])
         spots, limits = np.append(spots, spots[twice]), np.append(limits, limits[twice])
@@ -109,22 +117,22 @@ class Setting:
         if problem.band is not None:
             self._add_band(times[:, -1])
 
-        totals = np.arange(len(goal.paths), len(goal.limits))
+        totals = np.arange(len(criteria.paths), len(criteria.limits))
         totals = np.append(totals, totals[is_equality[totals]])
-        self.total_rows = 1 + totals - len(goal.paths)
-        self.total_signs = np.where(np.arange(len(totals)) < len(goal.totals), 1.0, -1.0)
+        self.total_rows = 1 + totals - len(criteria.paths)
+        self.total_signs = np.where(np.arange(len(totals)) < len(criteria.totals), 1.0, -1.0)
         self.total_shifts = np.where(is_equality[totals], 0.0, backoff[-1, totals])
         self.prices = np.append(self.prices, optimiser.prices[totals])
         self.groups = np.append(self.groups, totals)
 
     def _where_paths_apply(self) -> Matrix:
-        problem, paths = self.problem, self.optimiser.goal.paths
+        problem, paths = self.problem, self.optimiser.criteria.paths
         applies = np.ones((len(self._stages), len(POINTS), len(paths)), dtype=bool)
         for index, path in enumerate(paths):
-            if path.is_sampled or path.limit.is_equality:  # one set point a piece can meet it only once
+            if path.is_sampled or path.is_equality:  # one set point a piece can meet it only once
                 applies[:, :, index] = False
                 applies[problem.sampled_elements, -1, index] = True
-            if path.limit.name in self.optimiser.augmented.natural_bounds:
+            if path.name in self.optimiser.augmented.natural_bounds:
                 applies[:, :, index] = False
             if path.stage is not None:
                 applies[self._stages != path.stage, :, index] = False
@@ -141,17 +149,19 @@ class Setting:
             self.signs = np.append(self.signs, np.full(len(names), sign))
             self.shifts = np.append(self.shifts, (-sign * band.centres - band.widths)[names])
             self.prices = np.append(self.prices, np.repeat(band.prices(times), len(band.centres)))
-            self.groups = np.append(self.groups, len(self.optimiser.goal.limits) + names)
+            self.groups = np.append(self.groups, len(self.optimiser.criteria.limits) + names)
 
     def _reduction(self, starts: Vector, lengths: Vector) -> Matrix:
         """The weight of each term's value at each point. What lies in the past has none."""
-        reductions = self.optimiser.goal.reductions
-        weights = np.zeros((len(starts), len(POINTS), len(reductions)))
-        for index, (kind, time, stage) in enumerate(reductions):
+        terms = self.optimiser.criteria.terms
+        weights = np.zeros((len(starts), len(POINTS), len(terms)))
+        for index, term in enumerate(terms):
+            kind, stage = term.kind, term.stage
+            time = None if term.time is None else term.time * self.optimiser.augmented.model.time_unit
             inside = np.flatnonzero(np.full(len(starts), stage is None) | (self._stages == stage))
             if kind == "integral":
                 weights[inside, :, index] = QUADRATURE
-            elif kind == "length" and len(inside):
+            elif term.is_duration and len(inside):
                 weights[: inside[-1] + 1, :, index] = QUADRATURE
             elif kind == "final" and len(inside):
                 weights[inside[-1], -1, index] = 1.0
@@ -276,13 +286,20 @@ class Planned:
     def by_limit(self) -> tuple[Vector, Vector, Vector]:
         """For each limit: its worst excess without the back-off, its size, and its multipliers' sum."""
         setting = self.rollout.setting
-        count = max(len(setting.optimiser.goal.limits), setting.groups.max(initial=-1) + 1)
+        count = max(len(setting.optimiser.criteria.limits), setting.groups.max(initial=-1) + 1)
         worst, sizes = np.full(count, -np.inf), np.zeros(count)
         shifts = np.append(setting.shifts, setting.total_shifts)
         np.maximum.at(worst, setting.groups, self.rollout.excesses - shifts)
         sizes[setting.groups] = self.sizes
-        named = slice(len(setting.optimiser.goal.limits))
+        named = slice(len(setting.optimiser.criteria.limits))
         return worst[named], sizes[named], _summed(setting.groups, self.multipliers, count)[named]
+
+
+def _sampled(term: Term, augmented: AugmentedModel) -> casadi.SX:
+    """What a term takes from each point. One that adds up takes its integrand times the element's length."""
+    if term.kind == "integral" or term.is_duration:
+        return (1 if term.is_duration else term.value) * augmented.length / augmented.model.time_unit
+    return term.value
 
 
 def _summed(places: Indices, values: Vector, size: int) -> Vector:

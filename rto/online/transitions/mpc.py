@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rto.model.scaling import Scaling
 from rto.online.mpc.grid import MpcGrid
 from rto.online.mpc.interface import MpcInput, MpcSolution, ramped
 from rto.online.mpc.problem import Band, MpcProblem
 from rto.online.mpc.solver import MpcSolver
 from rto.online.mpc.trajectory import InputTrajectory
 from rto.solve.deadline import Deadline
-from rto.solve.steady_model import Scales
 from rto.vectors import Matrix, Vector
 
 LEAST_STEP = 0.01  # of a set point's scale
@@ -43,7 +43,7 @@ class TransitionMpc:
     So it is exact to one interval.
     """
 
-    def __init__(self, optimiser: MpcSolver, lengths: Vector, scales: Scales, is_timed: bool) -> None:
+    def __init__(self, optimiser: MpcSolver, lengths: Vector, scales: Scaling, is_timed: bool) -> None:
         self._optimiser, self._lengths, self._scales = optimiser, lengths, scales
         self._is_timed = is_timed
         self.length = float(lengths.sum())

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto.errors import SolveError
 from rto.estimation.parameters import ParameterEstimator
 from rto.learning.training_set import TrainingPoint
 from rto.solve.deadline import Deadline
+from rto.solve.fit import FitProblem, GaussNewton, remembering
 from rto.solve.steady_model import Point, SteadyModel
 from rto.solve.unit_predictor import UnitPredictor
 from rto.vectors import Matrix, Vector
 
 _MOST_STEPS = 4
-_LEEWAY = 0.25  # of a parameter's prior deviation, about its fit to the newest steady state
+_LEAST_FALL = 0.01  # of χ², that is worth a step
+_PRIOR_SHARE = 0.25  # of a parameter's prior deviation, about its fit to the newest steady state
 
 
 @dataclass(frozen=True)
@@ -55,36 +56,27 @@ class Calibration:
         """
         if not self.positions:
             return fit, 0.0
-        lower, upper, prior_std = self._estimator.leeway
-        centre, spread = visits[-1].point.parameters[self.positions], _LEEWAY * prior_std
+        fit_at = remembering(lambda values: fit if values is fit.estimates else self.at(values, visits))
+        eigenvalues, axes = np.linalg.eigh(precision)
+        whitening = np.sqrt(np.maximum(eigenvalues, 0.0))[..., None] * axes.swapaxes(1, 2)
 
-        def misfit(fit: CalibrationFit) -> float:
-            errors, shift = fit.errors - level[:, None], (fit.estimates - centre) / spread
-            return float(np.einsum("mi,mij,mj", errors, precision, errors) + shift @ shift)
+        def residuals(values: Vector) -> Vector:
+            return np.asarray(whitening @ (level[:, None] - fit_at(values).errors)[..., None]).ravel()
 
-        first = misfit(fit)
-        for _ in range(_MOST_STEPS):
-            deadline.check()
-            pairs = zip(fit.points, visits, strict=True)
-            slopes = np.stack(
-                [self._predictor.slopes(p, v.outputs)[0][:, self.positions] for p, v in pairs], 1
-            )
-            weighted = (precision @ slopes).reshape(-1, len(spread)) * spread
-            normal = weighted.T @ slopes.reshape(weighted.shape) * spread + np.eye(len(spread))
-            pull = weighted.T @ (fit.errors - level[:, None]).ravel() + (centre - fit.estimates) / spread
-            free = np.where(pull < 0, fit.estimates > lower, fit.estimates < upper)
-            step = np.zeros(len(spread))
-            step[free] = np.linalg.lstsq(normal[np.ix_(free, free)], pull[free], rcond=1e-15)[0]
-            if step @ pull < 0.01:
-                break
-            for share in (1, 0.3):
-                try:
-                    trial = self.at(np.clip(fit.estimates + share * step * spread, lower, upper), visits)
-                except SolveError:
-                    continue
-                if misfit(trial) < misfit(fit):
-                    fit = trial
-                    break
-            else:
-                break
-        return fit, first - misfit(fit)
+        def jacobian(values: Vector) -> Matrix:
+            pairs = zip(fit_at(values).points, visits, strict=True)
+            rows = [
+                self._predictor.slopes(point, visit.outputs)[0][:, self.positions] for point, visit in pairs
+            ]
+            return np.asarray(whitening @ np.stack(rows, 1)).reshape(-1, len(values))
+
+        prior, newest = self._estimator.prior, visits[-1].point.parameters[self.positions]
+        problem = FitProblem(residuals, jacobian, prior._replace(mean=newest, std=_PRIOR_SHARE * prior.std))
+        solver = GaussNewton(
+            _MOST_STEPS,
+            (1, 0.3),
+            lambda step, change: bool(step @ step + change @ change < _LEAST_FALL),
+            deadline,
+        )
+        values = solver(problem, fit.estimates).values
+        return fit_at(values), problem.chi_square(fit.estimates) - problem.chi_square(values)

@@ -12,10 +12,9 @@ from rto.config.operation import Estimator, Transitions
 from rto.errors import InputError, SolveError
 from rto.estimation.mhe import MovingHorizonEstimator
 from rto.estimation.mhe_tuning import MheTuning
-from rto.estimation.sizes import Sizes
+from rto.estimation.response import ModelResponse
 from rto.model.application import Compiled
 from rto.model.augmented_model import AugmentedModel
-from rto.model.goal import Goal
 from rto.model.loop_checks import require_runnable
 from rto.model.undefined import explain_undefined
 from rto.online.batch.batch_to_batch import BatchToBatch
@@ -28,7 +27,7 @@ from rto.online.transitions.mpc import TransitionMpc
 from rto.online.transitions.planner import TransitionPlanner
 from rto.online.transitions.targets import Targets
 from rto.records.run import AUTO, BATCH_TO_BATCH, RECEDING_HORIZON
-from rto.runtime.assembly import Assembly, SteadyAssembly
+from rto.runtime.assembly.steady import Assembly, SteadyAssembly
 from rto.runtime.catalogue import choose_closed_loop_method
 from rto.solve.integrator import at_rest
 from rto.solve.threads import one_thread
@@ -64,8 +63,8 @@ class MpcAssembly(Assembly):
         augmented = AugmentedModel(application.model)
         with one_thread():
             self._start = self._first_unknowns(augmented, augmented.start_inputs, is_at_first=True)
-            self._sizes = self._measured(augmented, span)
-        augmented = AugmentedModel(application.model, self._sizes.cushions)
+            self._response = self._measured(augmented, span)
+        augmented = AugmentedModel(application.model, self._response.cushions)
         self._build: Callable[[int | None], Supervisor]
         if layer is not None:
             self.method_name, self._build = layer.method_name, self._with_targets(augmented, layer)
@@ -91,19 +90,23 @@ class MpcAssembly(Assembly):
     def _receding(self, augmented: AugmentedModel) -> Callable[[int | None], Supervisor]:
         assert self._timetable is not None
         context = self._context(augmented)
-        plans = MpcSolver(augmented, context.goal, self._sizes.magnitudes, self._timetable.stretches)
+        plans = MpcSolver(
+            augmented, context.criteria, self._response.scales.unknowns, self._timetable.stretches
+        )
         method = EconomicMpc(plans, self._timetable, self.timing.sample)
         return partial(MpcSupervisor, context, self._modes(), method=method)
 
     def _from_batch_to_batch(self, plain: AugmentedModel) -> Callable[[int | None], Supervisor]:
-        settings, sizes, model = self.application.file.batches, self._sizes, plain.model
+        settings, response, model = self.application.file.batches, self._response, plain.model
         assert settings is not None and self._timetable is not None
-        rows = np.append(sizes.states / sizes.span, sizes.outputs[~plain.is_rate_offset])
-        basis = MismatchBasis(self.space, model.start_setpoints, sizes, rows)
-        augmented = AugmentedModel(model, sizes.cushions, basis if model.measurements else None)
+        rows = np.append(
+            response.state_ranges / response.span, response.scales.outputs[~plain.is_rate_offset]
+        )
+        basis = MismatchBasis(self.space, model.start_setpoints, response, rows)
+        augmented = AugmentedModel(model, response.cushions, basis if model.measurements else None)
         context = self._context(augmented)
-        plans = MpcSolver(augmented, context.goal, sizes.magnitudes)
-        fit = BatchFit(plans, basis, sizes, context.estimator.tuning, self._start)
+        plans = MpcSolver(augmented, context.criteria, response.scales.unknowns)
+        fit = BatchFit(plans, basis, response, context.estimator.tuning, self._start)
         method = BatchToBatch(plans, fit, self._timetable, settings, context.backoff, self.timing.sample)
         return partial(BatchSupervisor, context, self._modes(), method=method, replans=settings.replan)
 
@@ -113,7 +116,7 @@ class MpcAssembly(Assembly):
         file, context, planner = self.application.file, self._context(augmented), None
         if file.horizon or file.transitions:
             settings, is_horizon = file.transitions or Transitions(), file.horizon is not None
-            plans = MpcSolver(augmented, context.goal, self._sizes.magnitudes)
+            plans = MpcSolver(augmented, context.criteria, self._response.scales.unknowns)
             mpc = TransitionMpc(plans, self._lengths, layer.steady.scales, settings.minimize == "time")
             planner = TransitionPlanner(
                 Targets(layer.steady),
@@ -141,17 +144,17 @@ class MpcAssembly(Assembly):
         dynamic = None if self.steady_layer else application.dynamic
         tuning = MheTuning.of(
             augmented,
-            self._sizes,
+            self._response,
             self._settings,
             application.file.batches is not None,
             learns_gains=self.steady_layer is None,
         )
         return MpcContext(
             augmented,
-            Goal.steady(augmented) if dynamic is None else Goal.of_horizon(augmented, dynamic),
-            self._sizes,
+            augmented.criteria(dynamic),
+            self._response,
             MovingHorizonEstimator(
-                augmented, self._sizes, tuning, timing.window, timing.estimate, timing.sample
+                augmented, self._response, tuning, timing.window, timing.estimate, timing.sample
             ),
             timing,
             application.forecasts,
@@ -196,10 +199,10 @@ class MpcAssembly(Assembly):
                 raise
             return guess
 
-    def _measured(self, augmented: AugmentedModel, span: float) -> Sizes:
+    def _measured(self, augmented: AugmentedModel, span: float) -> ModelResponse:
         model = augmented.model
         try:
-            return Sizes.of(augmented, self._start, span)
+            return ModelResponse.of(augmented, self._start, span)
         except SolveError as error:
             given = model.start_setpoints, self._start, model.start_parameters, model.start_conditions
             raise InputError(explain_undefined(model, *given) or f"{model.origins.main}: {error}") from None

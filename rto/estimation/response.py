@@ -1,4 +1,4 @@
-"""How large a live model's variables are, and how far the set points move them."""
+"""How far and how fast the set points move a model, which scales the MHE and the MPC."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,32 +8,32 @@ import numpy as np
 
 from rto.errors import SolveError
 from rto.model.augmented_model import AugmentedModel
-from rto.model.scaling import SetpointSpace, magnitudes
+from rto.model.scaling import Scaling, SetpointSpace, magnitudes
 from rto.solve.motion import Motion
 from rto.solve.native import Native
 from rto.vectors import Matrix, Vector
 
 _ELEMENTS, _TRIALS = 6, 100
 _CUSHION = 0.05  # of a state's magnitude
-_LEAST_SPREAD = 0.02  # of a variable's magnitude
 
 
 @dataclass(frozen=True)
-class Sizes:
-    """The spreads are over `span` seconds. `pace` is one over each state's time constant, or the span."""
+class ModelResponse:
+    """Over `span` seconds. The vectors have an entry for each state."""
 
     span: float
-    magnitudes: Vector  # of the unknowns
+    scales: Scaling
     lowest: Vector
     highest: Vector
-    states: Vector
-    outputs: Vector
-    limits: Vector
-    pace: Vector
-    cushions: Matrix  # for a LiveModel
+    pace: Vector  # one over the time constant, or over the span if that is shorter
+    cushions: Matrix  # for an AugmentedModel
+
+    @property
+    def state_ranges(self) -> Vector:
+        return self.scales.unknown_ranges[: len(self.pace)]
 
     @classmethod
-    def of(cls, augmented: AugmentedModel, start: Vector, span: float) -> "Sizes":
+    def of(cls, augmented: AugmentedModel, start: Vector, span: float) -> "ModelResponse":
         """From simulations with the set points at their start values, and a quarter range to each side.
 
         Raises SolveError if the model has no value at its start.
@@ -60,28 +60,14 @@ class Sizes:
                 points = motion.run(start, inputs)
                 values = np.concatenate([points, motion.watch(points, inputs)], axis=2)
                 found.append(values.reshape(-1, values.shape[2]))
-        # An unstable model runs away from where it will be kept.
-        usual, everything = np.abs(np.vstack(found[:2])).max(axis=0), np.vstack(found)
-        at_first = np.abs(found[0]).max(axis=0)
-        usual = np.where((at_first > 1e-6 * usual) & (usual > 1e3 * at_first), 10 * at_first, usual)
-        largest = np.abs(everything).max(axis=0)
-        size = magnitudes(np.where(usual > 1e-6 * largest, usual, 0.0), largest)
-        spread = np.clip(np.ptp(everything, axis=0), _LEAST_SPREAD * size, size)
-        width = len(start)
-        cushions = _CUSHION * size[:count] * _natural_bounds(augmented, start, size[:width], span)
-        lowest, highest = everything.min(axis=0)[:count], everything.max(axis=0)[:count]
-        outputs, limits = np.split(spread[width:], [augmented.outputs.numel()])
-        return cls(
-            span,
-            size[:width],
-            lowest,
-            highest,
-            spread[:count],
-            outputs,
-            limits,
-            np.maximum(pace, 1 / span),
-            cushions,
+        # The cost is not watched, since it may have no value where the limits do.
+        at = len(start) + augmented.outputs.numel()
+        scales = Scaling.of_trajectory(augmented.model, [np.insert(run, at, 0.0, axis=1) for run in found])
+        cushions = (
+            _CUSHION * scales.unknowns[:count] * _natural_bounds(augmented, start, scales.unknowns, span)
         )
+        states = np.vstack(found)[:, :count]
+        return cls(span, scales, states.min(axis=0), states.max(axis=0), np.maximum(pace, 1 / span), cushions)
 
 
 def _natural_bounds(augmented: AugmentedModel, start: Vector, sizes: Vector, span: float) -> Matrix:

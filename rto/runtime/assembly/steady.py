@@ -1,14 +1,11 @@
-"""Put together the optimiser's side of an application."""
+"""What every assembly has, and the one that goes from one steady state to the next."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from rto.estimation.validation import MeasurementValidator
 from rto.model.application import Compiled
 from rto.model.scaling import SetpointSpace
-from rto.records.cycle import LimitStatus
-from rto.records.results import ConstraintStatus
 from rto.records.run import Orders
 from rto.runtime.catalogue import build_steady_method, choose_steady_method
 from rto.runtime.revision import changes_the_sampling, moves_the_optimum
@@ -79,20 +76,3 @@ class SteadyAssembly(Assembly):
         steady, timing = self.steady, self.timing
         validator = MeasurementValidator(steady.model, steady.scales.outputs, timing.sample)
         return SteadySupervisor(Decider(steady, self.method), timing, self._modes(), validator, move_limit)
-
-
-def assemble(application: Compiled, method: str | None, pools: "PoolFactory | None" = None) -> Assembly:
-    """Raises InputError."""
-    if not application.uses_mhe:
-        return SteadyAssembly(application, method, pools)
-    from rto.runtime.mpc_assembly import MpcAssembly  # slow to import
-
-    return MpcAssembly(application, method, pools)
-
-
-def of_kind(kind: str, statuses: Mapping[str, LimitStatus]) -> dict[str, ConstraintStatus]:
-    return {
-        name: ConstraintStatus(margin=limit.margin, status=limit.status, multiplier=limit.multiplier)
-        for name, limit in statuses.items()
-        if limit.kind == kind
-    }
