@@ -1,7 +1,7 @@
 """How a coordination round grows with the plant, and at what size workers pay.
 
 Each figure is from one decision at the start of a generated network, with its solvers already built.
-ISOPE is handed the slopes that probes would measure.
+ISOPE is handed the gradients that probes would measure.
 """
 
 import tempfile
@@ -31,7 +31,7 @@ from rto.solve.threads import one_thread
 from rto.steady.catalogue import METHODS
 from rto.steady.coordination import coordinator as inner_loop
 from rto.steady.coordination.coordinator import Coordinator
-from rto.steady.coordination.isope import AdaptiveSearch
+from rto.steady.coordination.isope import isope_search
 from rto.steady.coordination.price_method import PriceMethod
 from rto.steady.coordination.subproblems import InlineSubproblems, PoolFactory
 
@@ -64,19 +64,19 @@ class ReactorTrain:
 
 class Decision:
     def __init__(
-        self, network: "GeneratedNetwork | ReactorTrain", method: str, hire: PoolFactory = InlineSubproblems
+        self, network: "GeneratedNetwork | ReactorTrain", method: str, pool: PoolFactory = InlineSubproblems
     ) -> None:
         steady = SteadyModel(compiled(rto.Application(**network.tables())).model)
-        recipe, options, start = METHODS[method].build, METHODS[method].options(), steady.start
+        scheme, options, start = METHODS[method].build, METHODS[method].options(), steady.start
         self.coordinator, self.problem = (
-            Coordinator(steady, recipe, options.gains, hire),
+            Coordinator(steady, scheme, options.gains, pool),
             SetpointProblem(steady),
         )
         correction = Correction(anchor=start.setpoints)
-        if recipe.is_adaptive:
+        if scheme.is_adaptive:
             gains = network.outputs(start.setpoints + 1e-20j * np.eye(len(start.setpoints))).imag.T * 1e20
             correction.error_slopes = gains - steady.output_slopes(start)
-            self._search = partial(AdaptiveSearch(self.coordinator, options), self.problem, warm=None)
+            self._search = partial(isope_search, self.coordinator, options, self.problem, warm=None)
         else:
             self._search = PriceMethod(self.coordinator, options).model_optimum
         self.request = SolveRequest(start, steady.space.lower, steady.space.upper, correction)
@@ -88,7 +88,7 @@ class Decision:
         return decided(partial(self._search, self.request)).cost
 
     def central(self) -> float:
-        """Of the uncorrected model: with dense slopes, IPOPT's second derivatives take minutes to build."""
+        """Of the uncorrected model: with a dense Jacobian, IPOPT's Hessian takes minutes to build."""
         plain = replace(self.request, correction=Correction(anchor=self.request.correction.anchor))
         return decided(partial(self.problem.solve, plain)).cost
 
@@ -144,7 +144,7 @@ def growth() -> None:
         small, large = decisions = [Decision(GeneratedNetwork(0, units), method) for units in (20, 200)]
         for each in decisions:
             central = each.central()
-            assert each.coordinator.recipe.is_adaptive or abs(each.cost / central - 1) < 1e-5
+            assert each.coordinator.scheme.is_adaptive or abs(each.cost / central - 1) < 1e-5
         times = best_of(small.coordinated, large.coordinated, small.central, large.central)
         figures = np.array(
             [[1e3 * t / d.rounds, round_memory(d) / 1e3] for t, d in zip(times, decisions, strict=False)]
@@ -192,9 +192,9 @@ def executors() -> None:
     heading("Units", "States in each", "In line", "1 process", "2 processes", "2 Dask workers")
     with pools() as kinds:
         for units, tanks in ((4, 1), (20, 1), (200, 1), (4, 300), (2, 1000)):
-            hires = [InlineSubproblems, *(partial(RemoteSubproblems, pool) for pool in kinds)]
+            factories = [InlineSubproblems, *(partial(RemoteSubproblems, pool) for pool in kinds)]
             decisions = [
-                Decision(ReactorTrain(units, tanks), "augmented-price-shift", hire) for hire in hires
+                Decision(ReactorTrain(units, tanks), "augmented-price-shift", pool) for pool in factories
             ]
             assert len({each.cost for each in decisions}) == 1
             times = best_of(*(each.coordinated for each in decisions))

@@ -1,4 +1,4 @@
-"""Which inputs each measurement's error may depend on."""
+"""Which inputs each measurement's residual may depend on."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from rto.learning.tuning import TUNING
 from rto.model.interactions import Interactions
 from rto.model.model import Model
-from rto.vectors import Matrix, Vector
+from rto.vectors import Indices, Matrix, Vector
 
-MOST_SUSPECTS = 12  # of one kind. A few moves could not tell more apart
-_MOST_ADOPTED = 8
-OWN, UNIT, PLANT = range(3)
+OWN, UNIT, PLANT = range(3)  # the kinds of input
 
 
 def input_names(model: Model) -> list[str]:
@@ -23,13 +22,13 @@ def input_names(model: Model) -> list[str]:
 class GpLayout:
     """Each measurement has a row of slots, which hold positions in `input_names`.
 
-    Its own inputs are those that the model uses and those adopted from the data. The suspects are
+    Its own inputs are those that the model uses and those adopted from the data. The candidates are
     the other inputs of its unit, and the other set points of the plant.
     """
 
     slots: list[list[int]]
-    index: NDArray[np.intp]  # the slots, padded
-    kinds: Matrix  # one-hot, and all zero in the padding
+    index: Indices  # (measurements, slots): the same, padded
+    kinds: Matrix  # (measurements, slots, 3): one-hot, and all zero in the padding
     eligible: NDArray[np.bool_]  # by measurement and input: whether it could be adopted
     setpoint_count: int
 
@@ -40,8 +39,8 @@ class GpLayout:
         return weights
 
 
-class Layouts:
-    """`gains` are the sizes of each set point's effect on each measurement, within its unit."""
+class LayoutBuilder:
+    """`gains` (measurements, set points) has the size of each set point's effect within its own unit."""
 
     def __init__(self, interactions: Interactions, gains: Matrix) -> None:
         self._model = model = interactions.model
@@ -61,8 +60,8 @@ class Layouts:
         }
         self._unit_setpoints = {key: [n for n in model.setpoints if unit[n] == key] for key in of_unit if key}
 
-    def adopting(self, adopted: Mapping[str, Sequence[str]], is_wide: bool = False) -> GpLayout:
-        """If wide, each error depends on all the set points and no measurement. That fits any plant."""
+    def build(self, adopted: Mapping[str, Sequence[str]], is_wide: bool = False) -> GpLayout:
+        """If wide, each residual depends on all the set points and no measurement. That fits any plant."""
         model = self._model
         names, count = list(model.measurements), len(model.setpoints)
         drivers = {self._number[name]: self._drivers(name, adopted.get(name, ())) for name in names}
@@ -76,7 +75,7 @@ class Layouts:
             index[position, : len(row)] = list(row)
             kinds[position, range(len(row)), list(row.values())] = 1
             eligible[position, list(barred)] = False
-            eligible[position] &= len(adopted.get(name, ())) < _MOST_ADOPTED
+            eligible[position] &= len(adopted.get(name, ())) < TUNING.max_adopted_inputs
         # A measurement that brings no set point of its own could be a twin, and explain anything.
         first = np.array([each[0] if each else count + row for row, each in enumerate(drivers.values())])
         eligible[:, count : count + len(rows)] &= eligible[:, first] & (first < count)
@@ -97,14 +96,14 @@ class Layouts:
             [*sorted(number[n] for n in self._modelled[name]), *(number[n] for n in adopted)], OWN
         )
         barred = {*row, number[name]}
-        # A measured input stands for its strongest set point. With both, the error could copy that
+        # A measured input stands for its strongest set point. With both, the GP could copy that
         # input's own equation, which fits perfectly and leaves their loop without a solution.
         for slot in row:
             barred.update([driver for driver in drivers.get(slot, ()) if driver not in barred][:1])
         for kind, group in ((UNIT, self._of_unit[name]), (PLANT, self._model.setpoints)):
             new = sorted({number[each] for each in group} - row.keys() - barred)
-            # Where the model names no input, the nearest suspects must do.
-            if len(new) <= MOST_SUSPECTS or not row:
+            # Where the model names no input, the nearest candidates must do.
+            if len(new) <= TUNING.max_candidate_inputs or not row:
                 row |= dict.fromkeys(new, kind if row else OWN)
         return row, barred | {slot for slot, kind in row.items() if kind == OWN}
 

@@ -1,31 +1,29 @@
-"""The steady states that are remembered. There is a fixed number of them at most."""
+"""The steady states that the GPs are trained on. Their number is bounded."""
 
 from itertools import pairwise
 
 import numpy as np
 from pydantic import Field
 
+from rto.learning.tuning import TUNING
 from rto.model.scaling import SetpointSpace
 from rto.solve.steady_model import Point
 from rto.vectors import Data, Vector
 
-SAME_DISTURBANCES = 0.01  # the share by which they may differ and still count as the same
-REPEATS_WITHIN = 3.0  # standard deviations
-_SHIFTS, _SWAYS = 5, 15
-_SQUARES_MEAN = 2.2  # of a normal variable, over their median
-_LEAST_RATES = 4
-_RECENT = 10  # visits that are always kept
-_SHORT_STEP = 1e-3  # of a set point's scale
-_LONGEST_GAP = 40
+SAME_DISTURBANCES = 0.01  # the share by which disturbances may differ and still count as the same
+
+
+def same_disturbances(first: Vector, second: Vector, tolerance: float = SAME_DISTURBANCES) -> bool:
+    return np.allclose(first, second, rtol=tolerance, atol=0)
 
 
 class TrainingPoint(Data):
-    """The mean of `count` steady states at the same set points."""
+    """The mean of `count` steady states at the same set points, in the plant's units."""
 
     point: Point
     outputs: Vector
-    variance: Vector
-    staleness: Vector  # the variance of what each output's error has changed by since
+    variance: Vector  # of those
+    staleness: Vector  # the variance of what each output's residual has changed by since
     when: float  # the mean of their serial numbers
     count: int = 1
 
@@ -36,13 +34,13 @@ class TrainingPoint(Data):
     def is_like(self, other: "TrainingPoint", space: SetpointSpace, tolerance: float) -> bool:
         """Whether the set points are the same, and the disturbances within that share."""
         mine, theirs = self.point, other.point
-        return not space.differ(mine.setpoints, theirs.setpoints) and np.allclose(
-            mine.conditions[:-1], theirs.conditions[:-1], rtol=tolerance, atol=0
+        return not space.differ(mine.setpoints, theirs.setpoints) and same_disturbances(
+            mine.conditions[:-1], theirs.conditions[:-1], tolerance
         )
 
-    def deviation(self, other: "TrainingPoint", least_std: Vector) -> float:
+    def deviation(self, other: "TrainingPoint", min_std: Vector) -> float:
         """The largest difference of an output, in standard deviations."""
-        std = np.sqrt(self.variance + other.variance + least_std**2)
+        std = np.sqrt(self.variance + other.variance + min_std**2)
         return float(np.max(np.abs(self.outputs - other.outputs) / std, initial=0.0))
 
     def joined(self, later: "TrainingPoint") -> "TrainingPoint":
@@ -60,7 +58,7 @@ class TrainingPoint(Data):
 
 
 class TrainingSet(Data):
-    visits: list[TrainingPoint] = Field(default_factory=list)
+    visits: list[TrainingPoint] = Field(default_factory=list)  # oldest first
     seen: int = 0  # steady states, the forgotten ones included
     # The squared changes of the outputs beyond their noise, at the latest repeats of a steady state.
     shifts: list[Vector] = Field(default_factory=list)
@@ -68,63 +66,70 @@ class TrainingSet(Data):
     sways: list[Vector] = Field(default_factory=list)
 
     @property
-    def wander(self) -> Vector | float:
+    def wander_variance(self) -> Vector | float:
         """The variance by which the plant fails to repeat itself."""
-        return _usual(self.shifts)
+        return _lower_median(self.shifts)
 
     @property
-    def sway(self) -> Vector | float:
+    def disturbance_variance(self) -> Vector | float:
         """The variance that the measured disturbances add from one steady state to the next."""
-        return _SQUARES_MEAN * _usual(self.sways)
+        return TUNING.mean_over_median_square * _lower_median(self.sways)
 
-    def note_sway(self, change: Vector) -> None:
-        self.sways = [*self.sways[-_SWAYS:], change**2]
+    def note_disturbance_effect(self, change: Vector) -> None:
+        self.sways = [*self.sways, change**2][-TUNING.disturbance_window :]
 
-    def creep(self, space: SetpointSpace) -> Vector | float:
+    def drift_rate(self, space: SetpointSpace) -> Vector | float:
         """The steady drift of the outputs from one steady state to the next. A step or a wander has none."""
         rates = [
             (later.outputs - earlier.outputs) / (later.when - earlier.when)
             for earlier, later in pairwise(self.visits)
             if later.is_like(earlier, space, SAME_DISTURBANCES)
         ]
-        if len(rates) < _LEAST_RATES:
+        if len(rates) < TUNING.min_drift_samples:
             return 0.0
         low, high = np.quantile(rates, [0.2, 0.8], axis=0)
-        creep: Vector = np.abs(np.clip(0.0, low, high))
-        return creep
+        drift_rate: Vector = np.abs(np.clip(0.0, low, high))
+        return drift_rate
 
     @property
     def ages(self) -> Vector:
-        """In steady states. Beyond some length, one gap is as good as another."""
-        gaps = np.minimum(np.diff([visit.when for visit in self.visits]), _LONGEST_GAP)
+        """Of each point, in steady states."""
+        gaps = np.minimum(np.diff([each.when for each in self.visits]), TUNING.max_age_gap)
         return np.append(np.cumsum(gaps[::-1])[::-1], 0.0)
 
-    def add(self, visit: TrainingPoint, space: SetpointSpace, least_std: Vector, capacity: int) -> bool:
+    def next_point(self, point: Point, outputs: Vector, std: Vector) -> TrainingPoint:
+        """A steady state with its serial number, which is not added yet."""
+        self.seen += 1
+        return TrainingPoint(point=point, outputs=outputs, variance=std**2, staleness=0 * std, when=self.seen)
+
+    def add(self, new: TrainingPoint, space: SetpointSpace, min_std: Vector, capacity: int) -> bool:
         """A repeat is averaged in. Says whether the plant has shifted by itself."""
         has_shifted = False
-        if self.visits and visit.is_like(last := self.visits[-1], space, SAME_DISTURBANCES):
-            has_shifted = visit.deviation(last, least_std) >= REPEATS_WITHIN
-            self.shifts = [*self.shifts[-_SHIFTS:], (visit.outputs - last.outputs) ** 2 * has_shifted]
+        if self.visits and new.is_like(last := self.visits[-1], space, SAME_DISTURBANCES):
+            has_shifted = new.deviation(last, min_std) >= TUNING.repeat_stds
+            shift = (new.outputs - last.outputs) ** 2 * has_shifted
+            self.shifts = [*self.shifts, shift][-TUNING.wander_window :]
             if not has_shifted:
-                self.visits[-1] = last.joined(visit)
+                self.visits[-1] = last.joined(new)
                 return False
-        self.visits.append(visit)
+        self.visits.append(new)
         if len(self.visits) > capacity:
-            del self.visits[self._least_telling(space)]
+            del self.visits[self._least_informative(space)]
         return has_shifted
 
     def outdate(self, first_new: int, variance: Vector) -> None:
-        for index, visit in enumerate(self.visits[:first_new]):
-            self.visits[index] = visit.model_copy(update={"staleness": visit.staleness + variance})
+        """The plant has changed before the point `first_new`, by that variance of each output."""
+        for index, each in enumerate(self.visits[:first_new]):
+            self.visits[index] = each.model_copy(update={"staleness": each.staleness + variance})
 
-    def _least_telling(self, space: SetpointSpace) -> int:
-        """Slopes show in the steps between neighbours, so a long step is worth keeping for longer."""
-        places = np.array([visit.point.setpoints for visit in self.visits]) / space.scale
-        steps = np.abs(np.diff(places, axis=0)).max(1)
-        longest = np.maximum(np.append(0.0, steps[:-1]), steps) + _SHORT_STEP
-        return int(np.argmin((longest / self.ages[:-1])[:-_RECENT]))
+    def _least_informative(self, space: SetpointSpace) -> int:
+        """Gradients show in the steps between neighbours, so a long step is worth keeping for longer."""
+        setpoints = np.array([each.point.setpoints for each in self.visits]) / space.scale
+        steps = np.abs(np.diff(setpoints, axis=0)).max(1)
+        longest = np.maximum(np.append(0.0, steps[:-1]), steps) + TUNING.short_step
+        return int(np.argmin((longest / self.ages[:-1])[: -TUNING.recent_points]))
 
 
-def _usual(squares: list[Vector]) -> Vector | float:
-    """The lower median, so that one step does not count."""
+def _lower_median(squares: list[Vector]) -> Vector | float:
+    """So that one step does not count."""
     return np.sort(squares, axis=0)[(len(squares) - 1) // 2] if squares[1:] else 0.0

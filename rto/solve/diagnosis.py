@@ -1,6 +1,7 @@
 """Say why an optimisation has no answer, in the user's names."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from rto.solve.formulation import Formulation, SolveRequest
 from rto.solve.nlp import Bounds, Iterate, NlpResult, SolveStatus
 from rto.solve.steady_model import Point, SteadyModel
 
-_MOST_TRIED = 30  # each trial is a solve
-_PRESSED = 1e-5  # a scaled multiplier
+_MAX_TRIALS = 30  # each trial is a solve
+_ACTIVE = 1e-5  # a scaled multiplier
 
 
 class UnboundedError(SolveError):
@@ -22,20 +23,18 @@ class UnboundedError(SolveError):
 def find_conflict(
     formulation: Formulation, request: SolveRequest, least: Iterate, deadline: Deadline
 ) -> list[str]:
-    """Limits and bounds that cannot hold together, none of which is needless.
+    """Limits and bounds that cannot hold together, none of which is needless: an irreducible set.
 
-    The multipliers of the least violation give the suspects. Each is then
-    dropped in turn, and stays dropped if the rest still conflict.
+    The multipliers of the least violation give the candidates. A deletion filter
+    drops each in turn, and for good if the rest still conflict.
     """
     space, limits = formulation.steady.space, formulation.steady.model.limits
     rows, box = formulation.multipliers(least)
-    suspects = formulation.steady.model.limit_names(np.abs(rows) > _PRESSED)
-    suspects += [
-        f"{space.names[i]}.max" for i in np.flatnonzero((box > _PRESSED) & (request.upper == space.upper))
-    ]
-    suspects += [
-        f"{space.names[i]}.min" for i in np.flatnonzero((box < -_PRESSED) & (request.lower == space.lower))
-    ]
+    candidates = formulation.steady.model.limit_names(np.abs(rows) > _ACTIVE)
+    at_max = (box > _ACTIVE) & (request.upper == space.upper)
+    at_min = (box < -_ACTIVE) & (request.lower == space.lower)
+    candidates += [f"{name}.max" for name in compress(space.names, at_max)]
+    candidates += [f"{name}.min" for name in compress(space.names, at_min)]
 
     def conflicting(kept: list[str]) -> bool:
         lower = np.where([f"{name}.min" in kept for name in space.names], space.lower, -np.inf)
@@ -44,14 +43,14 @@ def find_conflict(
         full = formulation.bounds(trial, elastic=True)
         dropped = [False] * len(request.point.unknowns) + [limit.name not in kept for limit in limits]
         row_bounds = np.where(dropped, -np.inf, full.row_lower), np.where(dropped, np.inf, full.row_upper)
-        outcome = formulation.attempt(trial, Bounds(full.lower, full.upper, *row_bounds), deadline)
-        return outcome.status is SolveStatus.OPTIMAL and formulation.violation(outcome) > 1e-7
+        result = formulation.solve(trial, Bounds(full.lower, full.upper, *row_bounds), deadline)
+        return result.status is SolveStatus.OPTIMAL and formulation.violation(result) > 1e-7
 
-    for suspect in list(suspects) if len(suspects) <= _MOST_TRIED else []:
-        rest = [name for name in suspects if name != suspect]
+    for candidate in list(candidates) if len(candidates) <= _MAX_TRIALS else []:
+        rest = [name for name in candidates if name != candidate]
         if rest and conflicting(rest):
-            suspects = rest
-    return suspects
+            candidates = rest
+    return candidates
 
 
 def describe_conflict(names: list[str], none_meet: str = "No set points were found that meet") -> str:
@@ -60,8 +59,8 @@ def describe_conflict(names: list[str], none_meet: str = "No set points were fou
     return f"The limits {listed(names)} cannot all be met. Ease one of them."
 
 
-def explain_failure(formulation: Formulation, request: SolveRequest, outcome: NlpResult) -> SolveError:
-    model, last = formulation.steady.model, formulation.point(request, outcome)
+def explain_failure(formulation: Formulation, request: SolveRequest, result: NlpResult) -> SolveError:
+    model, last = formulation.steady.model, formulation.point(request, result)
     distances = np.abs(formulation.scaled(last.setpoints))
     if runaway := [name for name, distance in zip(model.setpoints, distances, strict=True) if distance > 1e6]:
         return UnboundedError(
@@ -71,7 +70,7 @@ def explain_failure(formulation: Formulation, request: SolveRequest, outcome: Nl
     return SolveError(
         explain_undefined(model, *last.arguments)
         or _undefined_nearby(formulation.steady, request, last)
-        or f"{model.origins.main}: the solver found no optimum (IPOPT: {outcome.solver_status}). "
+        or f"{model.origins.main}: the solver found no optimum (IPOPT: {result.solver_status}). "
         "Give start values nearer the answer, and a min and a max for each set point. "
         "If the optimum lies where an if_else switches, write that with min, max or a constraint."
     )
@@ -79,12 +78,11 @@ def explain_failure(formulation: Formulation, request: SolveRequest, outcome: Nl
 
 def _undefined_nearby(steady: SteadyModel, request: SolveRequest, last: Point) -> str | None:
     """A solver that is pressed against the edge of a formula's domain stops just inside it."""
-    steps = 1e-3 * np.diag(steady.space.scale)[:_MOST_TRIED]
+    steps = 1e-3 * np.diag(steady.space.scale)[:_MAX_TRIALS]
     for step in (*steps, *-steps):
+        setpoints = np.clip(last.setpoints + step, request.lower, request.upper)
         try:
-            near = steady.settle(
-                last.but(setpoints=np.clip(last.setpoints + step, request.lower, request.upper))
-            )
+            near = steady.settle(last.but(setpoints=setpoints))
             steady.economics(near, steady.outputs(near))
         except SolveError as error:
             return str(error)

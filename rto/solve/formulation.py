@@ -16,16 +16,19 @@ FAINT = 1e-6  # the weight of a term that only breaks ties
 
 
 class Correction(Data):
-    """What a method adds to the model. Slopes and curvature act on the step from `anchor`."""
+    """The modifiers that a method adds to the model, for n set points and m measurements.
 
-    anchor: Vector
-    output_offset: Vector | None = None
-    # The measured variables become `output_offset + output_slopes @ step`, without the model.
+    They are in the plant's units. Jacobians and the Hessian act on the step from `anchor`.
+    """
+
+    anchor: Vector  # (n,)
+    output_offset: Vector | None = None  # (m,)
+    # (m, n): the measured variables become `output_offset + output_slopes @ step`, without the model.
     output_slopes: Matrix | None = None
-    error_slopes: Matrix | None = None  # or else these are added to the model's
-    cost_slopes: Vector | None = None
-    limit_slopes: Matrix | None = None
-    cost_curvature: Matrix | None = None
+    error_slopes: Matrix | None = None  # (m, n): or else this is added to the model's Jacobian
+    cost_slopes: Vector | None = None  # (n,)
+    limit_slopes: Matrix | None = None  # (limits, n)
+    cost_curvature: Matrix | None = None  # (n, n)
 
     @property
     def terms(self) -> dict[str, Vector]:
@@ -44,17 +47,18 @@ class Correction(Data):
         return outputs + terms.get("output_offset", 0.0)
 
     def gains(self, steady: SteadyModel, point: Point) -> Matrix:
-        """Their slopes."""
+        """Their Jacobian by the set points."""
         gains = steady.output_slopes(point) if self.output_slopes is None else self.output_slopes
         return gains + self.terms.get("error_slopes", 0.0)
 
-    def economics_slopes(self, steady: SteadyModel, point: Point, outputs: Vector, gains: Matrix) -> Matrix:
-        slopes, terms = steady.economics_slopes(point, outputs, gains), self.terms
-        slopes[0] += terms.get("cost_slopes", 0.0)
-        slopes[1:] += terms.get("limit_slopes", 0.0)
+    def economics_jacobian(self, steady: SteadyModel, point: Point, outputs: Vector, gains: Matrix) -> Matrix:
+        """Of the corrected cost and limits, as (1 + limits, n)."""
+        jacobian, terms = steady.economics_slopes(point, outputs, gains), self.terms
+        jacobian[0] += terms.get("cost_slopes", 0.0)
+        jacobian[1:] += terms.get("limit_slopes", 0.0)
         if self.cost_curvature is not None:
-            slopes[0] += self.cost_curvature @ (point.setpoints - self.anchor)
-        return slopes
+            jacobian[0] += self.cost_curvature @ (point.setpoints - self.anchor)
+        return jacobian
 
 
 @dataclass(frozen=True)
@@ -62,11 +66,11 @@ class SolveRequest:
     """One optimisation: from where, inside which box, and with which correction."""
 
     point: Point
-    lower: Vector
+    lower: Vector  # of the set points, in their units
     upper: Vector
     correction: Correction
     curvature: float = 0.0  # of a plain convexifying term about the correction's anchor, in scaled units
-    backoff: Vector | float = 0.0
+    backoff: Vector | float = 0.0  # how far to stay inside each limit, in its units
     cost_weight: float = 1.0
     binding: tuple[int, ...] = ()  # the limits to be met exactly, back-off included
     priority: float | None = None  # when limits conflict, only the violations of this priority count
@@ -93,16 +97,12 @@ class Formulation:
         self._slack_priorities = np.append(steady.priorities, steady.priorities[steady.is_equality])
         self._slacks = len(self._slack_priorities)
 
-    def attempt(
+    def solve(
         self, request: SolveRequest, bounds: Bounds, deadline: Deadline, warm: Iterate | None = None
     ) -> NlpResult:
         point, terms = request.point, request.correction.terms
         weights = np.array([request.cost_weight, request.curvature])
-        counted = (
-            np.full(self._slacks, True)
-            if request.priority is None
-            else self._slack_priorities == request.priority
-        )
+        counted = (self._slack_priorities == request.priority) | (request.priority is None)
         givens = [point.parameters, point.conditions, weights, np.where(counted, 1.0, FAINT)]
         givens += [term.ravel(order="F") for term in terms.values()]
         unknowns = point.unknowns / self.steady.scales.unknowns
@@ -118,32 +118,32 @@ class Formulation:
 
     def bounds(self, request: SolveRequest, elastic: bool = False) -> Bounds:
         free, equal = np.full(len(request.point.unknowns), np.inf), self.steady.is_equality
-        most_slack = np.full(self._slacks, np.inf if elastic else 0.0)
-        most_excess = np.where(equal, 0.0, -request.backoff / self.steady.scales.limits)
-        least_excess = np.where(equal, 0.0, -np.inf)
-        least_excess[list(request.binding)] = most_excess[list(request.binding)]
+        max_slack = np.full(self._slacks, np.inf if elastic else 0.0)
+        max_excess = np.where(equal, 0.0, -request.backoff / self.steady.scales.limits)
+        min_excess = np.where(equal, 0.0, -np.inf)
+        min_excess[list(request.binding)] = max_excess[list(request.binding)]
         return Bounds(
             np.concatenate([self.scaled(request.lower), -free, np.zeros(self._slacks)]),
-            np.concatenate([self.scaled(request.upper), free, most_slack]),
-            np.concatenate([np.zeros(len(free)), least_excess]),
-            np.concatenate([np.zeros(len(free)), most_excess]),
+            np.concatenate([self.scaled(request.upper), free, max_slack]),
+            np.concatenate([np.zeros(len(free)), min_excess]),
+            np.concatenate([np.zeros(len(free)), max_excess]),
         )
 
-    def no_worse(self, bounds: Bounds, outcome: NlpResult, priority: float) -> Bounds:
-        """`bounds`, with each violation of this priority kept to what it is in `outcome`."""
+    def no_worse(self, bounds: Bounds, result: NlpResult, priority: float) -> Bounds:
+        """`bounds`, with each violation of this priority kept to what it is in `result`."""
         upper = bounds.upper.copy()
         rows = self._offsets[1] + np.flatnonzero(self._slack_priorities == priority)
-        upper[rows] = outcome.iterate.variables[rows] + 1e-9
+        upper[rows] = result.iterate.variables[rows] + 1e-9
         return replace(bounds, upper=upper)
 
     def scaled(self, setpoints: Vector) -> Vector:
         return (setpoints - self.steady.start.setpoints) / self.steady.space.scale
 
-    def violation(self, outcome: NlpResult) -> float:
-        return float(outcome.iterate.variables[self._offsets[1] :].sum())
+    def violation(self, result: NlpResult) -> float:
+        return float(result.iterate.variables[self._offsets[1] :].sum())
 
-    def point(self, request: SolveRequest, outcome: NlpResult) -> Point:
-        scaled, unknowns, _ = np.split(outcome.iterate.variables, self._offsets)
+    def point(self, request: SolveRequest, result: NlpResult) -> Point:
+        scaled, unknowns, _ = np.split(result.iterate.variables, self._offsets)
         scale = self.steady.space.scale
         setpoints = request.snapped(self.steady.start.setpoints + scaled * scale, scale)
         return request.point.but(setpoints=setpoints, unknowns=unknowns * self.steady.scales.unknowns)
@@ -171,23 +171,15 @@ class Formulation:
         scaled_economics = economics(*arguments, *terms.values()) / scales.economics
         cost, excesses = casadi.vertsplit(scaled_economics, [0, 1, len(scales.economics)])
         slacks, identity = symbols(self._slacks), casadi.DM.eye(excesses.numel())
-        easing = casadi.horzcat(
-            identity, *(-identity[:, int(row)] for row in np.flatnonzero(steady.is_equality))
-        )
+        from_below = (-identity[:, int(row)] for row in np.flatnonzero(steady.is_equality))
+        easing = casadi.horzcat(identity, *from_below)  # an equality has a slack on each side
         cost_weight, curvature, slack_weights = symbols(1), symbols(1), symbols(self._slacks)
         convexifier = curvature / 2 * casadi.sumsqr((setpoints - terms["anchor"]) / steady.space.scale)
-        givens = [
-            parameters,
-            conditions,
-            cost_weight,
-            curvature,
-            slack_weights,
-            *map(casadi.vec, terms.values()),
-        ]
+        givens = [parameters, conditions, cost_weight, curvature, slack_weights]
         residuals = self._model.residuals(*arguments) / steady.residual_scale
         nlp = Nlp(
             casadi.vertcat(scaled_setpoints, scaled_unknowns, slacks),
-            casadi.vertcat(*givens),
+            casadi.vertcat(*givens, *map(casadi.vec, terms.values())),
             cost_weight * cost + convexifier + casadi.dot(slack_weights, slacks),
             casadi.vertcat(residuals, excesses - easing @ slacks),
         )

@@ -8,45 +8,46 @@ from scipy import linalg
 from rto.vectors import Matrix, Vector
 
 _DIFFERENCE = 1e-6
-_MOST_IN_VAIN = 6
+_MAX_STALLS = 6  # steps in a row that gain less than 2%
 
 
 def damped_newton(
-    misses: Callable[[Vector], Vector | None],
+    residuals: Callable[[Vector], Vector | None],
     guess: Vector,
     tolerance: float,
-    most_iterations: int,
-    slopes: Callable[[Vector], Matrix] | None = None,
+    max_iterations: int,
+    jacobian: Callable[[Vector], Matrix] | None = None,
 ) -> tuple[Vector | None, int]:
     """The root or None, and the number of iterations. Both sides are taken to be scaled to about 1.
 
-    Without `slopes` it takes differences. Where the root is not unique, each step is the shortest.
+    `residuals` gives None where it has no value. Without `jacobian` it takes forward differences.
+    Where the root is not unique, each step is the shortest.
     """
-    point, missed, in_vain = guess, misses(guess), 0
-    for iteration in range(most_iterations):
-        if missed is None or in_vain > _MOST_IN_VAIN or not np.isfinite(missed).all():
+    point, values, stalls = guess, residuals(guess), 0
+    for iteration in range(max_iterations):
+        if values is None or stalls > _MAX_STALLS or not np.isfinite(values).all():
             return None, iteration
-        if np.abs(missed).max() <= tolerance:
+        if np.abs(values).max() <= tolerance:
             return point, iteration
-        jacobian = _differences(misses, point, missed) if slopes is None else slopes(point)
-        if not np.isfinite(jacobian).all():
+        matrix = _differences(residuals, point, values) if jacobian is None else jacobian(point)
+        if not np.isfinite(matrix).all():
             return None, iteration
-        step = _shortest_solution(jacobian, -missed)
+        step = _shortest_solution(matrix, -values)
         for _ in range(20):
-            trial = misses(point + step)
-            if trial is not None and np.linalg.norm(trial) < np.linalg.norm(missed):
+            trial = residuals(point + step)
+            if trial is not None and np.linalg.norm(trial) < np.linalg.norm(values):
                 break
             step /= 2.5
         else:
             return None, iteration
-        in_vain = in_vain + 1 if np.linalg.norm(trial) > 0.98 * np.linalg.norm(missed) else 0
-        point, missed = point + step, trial
-    return None, most_iterations
+        stalls = stalls + 1 if np.linalg.norm(trial) > 0.98 * np.linalg.norm(values) else 0
+        point, values = point + step, trial
+    return None, max_iterations
 
 
-def _differences(misses: Callable[[Vector], Vector | None], point: Vector, missed: Vector) -> Matrix:
-    moved = (misses(point + step) for step in _DIFFERENCE * np.eye(len(point)))
-    return np.transpose([np.nan * missed if each is None else each - missed for each in moved]) / _DIFFERENCE
+def _differences(residuals: Callable[[Vector], Vector | None], point: Vector, values: Vector) -> Matrix:
+    moved = (residuals(point + step) for step in _DIFFERENCE * np.eye(len(point)))
+    return np.transpose([np.nan * values if each is None else each - values for each in moved]) / _DIFFERENCE
 
 
 def _shortest_solution(matrix: Matrix, given: Vector) -> Vector:

@@ -1,4 +1,7 @@
-"""IPOPT, with a warm start, a cold retry and a deadline."""
+"""A nonlinear programme (NLP) solved by IPOPT, with a warm start, a cold retry and a deadline.
+
+Its `givens` are what CasADi calls its parameters: all that may change between solves, but is not solved for.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,6 +15,8 @@ import numpy as np
 from rto.errors import DeadlineError
 from rto.solve.deadline import Deadline
 from rto.vectors import Data, Vector, flat
+
+ACTIVE_MULTIPLIER = 1e-8  # a scaled multiplier above this marks an active constraint
 
 
 class SolveStatus(StrEnum):
@@ -71,15 +76,15 @@ class Iterate(Data):
     """A primal and dual point. The caller keeps it, so a solve depends on its arguments alone."""
 
     variables: Vector
-    bound_multipliers: Vector
-    row_multipliers: Vector
+    bound_multipliers: Vector  # above zero at an upper bound, and below zero at a lower one
+    row_multipliers: Vector  # likewise
 
 
 @dataclass(frozen=True)
 class Bounds:
-    lower: Vector
+    lower: Vector  # of the variables
     upper: Vector
-    row_lower: Vector
+    row_lower: Vector  # of the constraints
     row_upper: Vector
 
 
@@ -89,7 +94,7 @@ class NlpResult:
     iterate: Iterate
     cost: float
     iterations: int
-    warm: bool
+    warm: bool  # whether it came from a warm start
     solver_status: str
 
 
@@ -142,17 +147,17 @@ class Nlp:
         givens: casadi.SX,
         cost: casadi.SX,
         rows: casadi.SX,
-        tuning: SolverSettings = SMALL,
+        settings: SolverSettings = SMALL,
         derivatives: Mapping[str, casadi.Function] | None = None,
     ) -> None:
         """`derivatives` replace those that CasADi would work out, under the names of its options."""
         self._problem = {"x": variables, "p": givens, "f": casadi.densify(cost), "g": casadi.densify(rows)}
-        self._tuning = tuning
+        self._settings = settings
         self._derivatives = dict(derivatives or {})
         self._solvers: dict[tuple[str, float], Any] = {}
 
     def prepare(self, start: str, seconds: float) -> Any:
-        """The solver for that kind of start and that deadline."""
+        """The solver for that kind of start ("cold", "warm" or "near") and that deadline."""
         if (start, seconds) not in self._solvers:
             self._solvers[start, seconds] = self._build(start, seconds)
         return self._solvers[start, seconds]
@@ -179,7 +184,7 @@ class Nlp:
             outcome = self._attempt("warm", arguments | start, deadline)
             if outcome.status is SolveStatus.OPTIMAL:
                 return outcome
-        if is_near and self._tuning.near:
+        if is_near and self._settings.near:
             outcome = self._attempt("near", arguments | {"x0": guess}, deadline)
             if outcome.status is SolveStatus.OPTIMAL:
                 return outcome
@@ -206,18 +211,16 @@ class Nlp:
             row_multipliers=flat(result["lam_g"]),
         )
         status, cost = _STATUSES.get(solver_status, SolveStatus.FAILED), float(result["f"])
-        if (
-            status is SolveStatus.OPTIMAL
-            and not np.isfinite([cost, *iterate.variables, *flat(result["g"])]).all()
-        ):
+        is_finite = np.isfinite([cost, *iterate.variables, *flat(result["g"])]).all()
+        if status is SolveStatus.OPTIMAL and not is_finite:
             status = SolveStatus.UNDEFINED
         return NlpResult(
             status, iterate, cost, statistics.get("iter_count", 0), start == "warm", solver_status
         )
 
     def _build(self, start: str, seconds: float) -> Any:
-        options = dict(getattr(self._tuning, start))
-        if self._tuning.solver == "ipopt":
+        options = dict(getattr(self._settings, start))
+        if self._settings.solver == "ipopt":
             # IPOPT's own limit ends a solve that has been abandoned.
             options = {"ipopt": options | {"max_wall_time": seconds}}
         options |= {
@@ -228,4 +231,4 @@ class Nlp:
             "inputs_check": False,
             "error_on_fail": False,
         }
-        return casadi.nlpsol("nlp", self._tuning.solver, self._problem, options | self._derivatives)
+        return casadi.nlpsol("nlp", self._settings.solver, self._problem, options | self._derivatives)

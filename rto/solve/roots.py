@@ -14,7 +14,7 @@ from rto.vectors import Vector, flat, symbols
 
 # Tried in turn for equations in a loop that give no start value.
 LOOP_GUESSES = (1.0, 0.1, 0.0, 100.0)
-_RESIDUAL_TOLERANCE = 1e-9
+_TOLERANCE = 1e-9  # of the residuals, against the size of their terms
 
 
 class RootFinder:
@@ -64,8 +64,8 @@ class RootFinder:
         """Like `newton`, but damped and kept inside the bounds, and so slower."""
         guess, givens = self._split(*arguments)
         zeros = np.zeros(len(guess))
-        outcome = self._nlp.solve(guess, givens, Bounds(self._lower, self._upper, zeros, zeros), deadline)
-        found = outcome.iterate.variables
+        result = self._nlp.solve(guess, givens, Bounds(self._lower, self._upper, zeros, zeros), deadline)
+        found = result.iterate.variables
         polished = self._accepted(flat(self._newton(found, givens)), givens, arguments[1])
         return self._accepted(found, givens, arguments[1]) if polished is None else polished
 
@@ -74,18 +74,14 @@ class RootFinder:
         return Nlp(self._sought, self._givens, casadi.SX(0), self._residuals)
 
     def _split(self, setpoints: Vector, unknowns: Vector, *others: Vector) -> tuple[Vector, Vector]:
-        return unknowns[self._first :] / self._scale, np.concatenate(
-            [setpoints, unknowns[: self._first], *others]
-        )
+        held, sought = unknowns[: self._first], unknowns[self._first :]
+        return sought / self._scale, np.concatenate([setpoints, held, *others])
 
     def _accepted(self, found: Vector, givens: Vector, unknowns: Vector) -> Vector | None:
         # CasADi's Newton solvers report success on a NaN, so the answer is checked here.
-        if not (
-            np.isfinite(found).all()
-            and (np.abs(flat(self._errors(found, givens))) <= _RESIDUAL_TOLERANCE).all()
-        ):
-            return None
-        return np.concatenate([unknowns[: self._first], found * self._scale])
+        if np.isfinite(found).all() and (np.abs(flat(self._errors(found, givens))) <= _TOLERANCE).all():
+            return np.concatenate([unknowns[: self._first], found * self._scale])
+        return None
 
     def within_bounds(self, unknowns: Vector) -> bool:
         scaled = unknowns[self._first :] / self._scale

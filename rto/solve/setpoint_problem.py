@@ -8,8 +8,8 @@ import numpy as np
 
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import explain_failure, find_conflict
-from rto.solve.formulation import FAINT, Formulation, SolveRequest
-from rto.solve.nlp import Iterate, NlpResult, SolveStatus
+from rto.solve.formulation import FAINT, Correction, Formulation, SolveRequest
+from rto.solve.nlp import ACTIVE_MULTIPLIER, Iterate, NlpResult, SolveStatus
 from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Vector
 
@@ -23,7 +23,7 @@ class Optimum:
 
     point: Point
     feasible: bool
-    cost: float
+    cost: float  # in the objective's units, and minimised
     multipliers: Vector  # cost saved for each unit by which a limit is eased
     bound_multipliers: Vector  # the same for the box: above zero at its upper side
     iterate: Iterate | None  # None if the units found it between them
@@ -34,6 +34,8 @@ Search = Callable[["SetpointProblem", SolveRequest, Deadline, Iterate | None], O
 
 
 class SetpointProblem:
+    """Built once. `predict(point, correction)` gives the corrected cost, then each limit's excess."""
+
     def __init__(self, steady: SteadyModel) -> None:
         self.steady = steady
         self._exact = Formulation(steady, steady.model)
@@ -41,8 +43,8 @@ class SetpointProblem:
 
     def solve(self, request: SolveRequest, deadline: Deadline, warm: Iterate | None = None) -> Optimum:
         """Raises SolveError, which names the cause."""
-        outcome, feasible = _best_or_least_violation(self._exact, request, deadline, warm)
-        if outcome.status is not SolveStatus.OPTIMAL and self.steady.model.has_corners:
+        result, feasible = _best_or_least_violation(self._exact, request, deadline, warm)
+        if result.status is not SolveStatus.OPTIMAL and self.steady.model.has_corners:
             # IPOPT cannot settle on a corner of abs, min or max, so round them off less and less.
             nearer = request
             for width, formulation in self._rounded.items():
@@ -51,21 +53,24 @@ class SetpointProblem:
                     break
                 nearer = replace(request, point=formulation.point(request, found))
                 if width <= _WIDEST_ACCEPTED_CORNER:
-                    outcome, feasible = found, meets_limits
-        if outcome.status is not SolveStatus.OPTIMAL:
-            raise explain_failure(self._exact, request, outcome)
+                    result, feasible = found, meets_limits
+        if result.status is not SolveStatus.OPTIMAL:
+            raise explain_failure(self._exact, request, result)
         scales = self.steady.scales
-        rows, box = (
-            np.where(feasible & (np.abs(m) > 1e-8), m, 0.0) for m in self._exact.multipliers(outcome.iterate)
-        )
+        multipliers = self._exact.multipliers(result.iterate)
+        rows, box = (np.where(feasible & (np.abs(m) > ACTIVE_MULTIPLIER), m, 0.0) for m in multipliers)
         return Optimum(
-            self._exact.point(request, outcome),
+            self._exact.point(request, result),
             feasible,
-            outcome.cost * scales.cost,
+            result.cost * scales.cost,
             rows * scales.cost / scales.limits,
             box * scales.cost / self.steady.space.scale,
-            outcome.iterate,
+            result.iterate,
         )
+
+    def predict_at(self, near: Point, setpoints: Vector, correction: Correction) -> Vector:
+        """The corrected cost and limits at the steady state for these set points. Raises SolveError."""
+        return self.predict(self.steady.settle(near.but(setpoints=setpoints)), correction)
 
     def named_multipliers(self, request: SolveRequest, optimum: Optimum) -> dict[str, float]:
         """By limit, and by the bound of any set point that presses on one."""
@@ -81,6 +86,7 @@ class SetpointProblem:
         return found
 
     def conflict(self, request: SolveRequest, least: Optimum, deadline: Deadline) -> list[str]:
+        """The names of the limits and bounds that conflict, given the `least` violation."""
         assert least.iterate is not None
         return find_conflict(self._exact, request, least.iterate, deadline)
 
@@ -92,21 +98,19 @@ class SetpointProblem:
 def _best_or_least_violation(
     formulation: Formulation, request: SolveRequest, deadline: Deadline, warm: Iterate | None
 ) -> tuple[NlpResult, bool]:
-    """The outcome, and whether it meets the limits."""
-    outcome = formulation.attempt(request, formulation.bounds(request), deadline, warm)
-    if (
-        outcome.status not in (SolveStatus.INFEASIBLE, SolveStatus.FAILED)
-        or not formulation.steady.model.limits
-    ):
-        return outcome, True
+    """The result, and whether it meets the limits."""
+    result = formulation.solve(request, formulation.bounds(request), deadline, warm)
+    may_conflict = result.status in (SolveStatus.INFEASIBLE, SolveStatus.FAILED)
+    if not may_conflict or not formulation.steady.model.limits:
+        return result, True
     least = _least_violation(formulation, request, deadline)
     if least.status is not SolveStatus.OPTIMAL:
-        return outcome, True
+        return result, True
     if formulation.violation(least) > 1e-8:
         return least, False
     # The limits can be met after all, so start from there.
     inside = replace(request, point=formulation.point(request, least))
-    return formulation.attempt(inside, formulation.bounds(request), deadline), True
+    return formulation.solve(inside, formulation.bounds(request), deadline), True
 
 
 def _least_violation(formulation: Formulation, request: SolveRequest, deadline: Deadline) -> NlpResult:
@@ -114,7 +118,7 @@ def _least_violation(formulation: Formulation, request: SolveRequest, deadline: 
     eased = replace(request, cost_weight=FAINT * request.cost_weight, curvature=FAINT * request.curvature)
     bounds = formulation.bounds(request, elastic=True)
     for priority in formulation.steady.priority_order:
-        least = formulation.attempt(replace(eased, priority=priority), bounds, deadline)
+        least = formulation.solve(replace(eased, priority=priority), bounds, deadline)
         if least.status is not SolveStatus.OPTIMAL:
             break
         bounds = formulation.no_worse(bounds, least, priority)

@@ -1,6 +1,5 @@
-"""A model's steady states under many inputs at once, with their slopes by some parameters."""
+"""A model's steady states under many inputs at once, with their Jacobians by some parameters."""
 
-from contextlib import suppress
 from functools import lru_cache
 
 import casadi
@@ -8,14 +7,14 @@ import numpy as np
 
 from rto.errors import SolveError
 from rto.solve.native import Native
-from rto.solve.steady_model import SteadyModel
+from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Matrix, Vector, finite_part
 
-_MOST_STEPS = 25
-_SETTLED = 1e-11
+_MAX_STEPS = 25
+_TOLERANCE = 1e-11
 _LONGEST_STEP = 1.0  # of an unknown's size
-_MOST_ENTRIES = 2_000_000  # of dense slopes at a time
-_MOST_FAILURES = 200
+_MAX_ENTRIES = 2_000_000  # of dense Jacobians at a time
+_MAX_FAILURES = 200
 
 
 class SteadyRows:
@@ -36,14 +35,17 @@ class SteadyRows:
     def solve(
         self, setpoints: Matrix, guesses: Matrix, parameters: Vector, conditions: Matrix
     ) -> tuple[Matrix, Matrix, Matrix]:
-        """By row: the unknowns, the outputs and their slopes. A row without a steady state is NaN."""
-        size = max(_MOST_ENTRIES // int(np.prod(self._shape)), 1)
+        """By row: the unknowns, the outputs, and their Jacobian (rows, outputs, chosen parameters).
+
+        Each matrix given has a row for each steady state. A row without one comes back as NaN.
+        """
+        size = max(_MAX_ENTRIES // int(np.prod(self._shape)), 1)
         parts = [
             self._solve(setpoints[rows], guesses[rows].copy(), parameters, conditions[rows])
             for rows in (slice(first, first + size) for first in range(0, len(setpoints), size))
         ]
-        unknowns, outputs, slopes = (np.concatenate(each) for each in zip(*parts, strict=True))
-        return unknowns, outputs, slopes
+        unknowns, outputs, jacobian = (np.concatenate(each) for each in zip(*parts, strict=True))
+        return unknowns, outputs, jacobian
 
     def _solve(
         self, setpoints: Matrix, unknowns: Matrix, parameters: Vector, conditions: Matrix
@@ -51,43 +53,42 @@ class SteadyRows:
         steady, width, guesses = self._steady, self._width, unknowns.copy()
 
         def linearised() -> tuple[Matrix, Matrix]:
-            """The outputs' rows, and how the unknowns answer the residuals and each parameter."""
+            """The outputs' rows, and the unknowns' Newton step and derivatives by each parameter."""
             (entries,) = self._mapped(len(unknowns))(setpoints, unknowns, parameters, conditions)
             residuals, outputs = np.split(entries.reshape(-1, *self._shape), [width], axis=1)
             given = np.delete(residuals, slice(1, 1 + width), axis=2)
             return outputs, -_solved(residuals[..., 1 : 1 + width], given)
 
-        for _ in range(_MOST_STEPS):
-            outputs, answers = linearised()
+        for _ in range(_MAX_STEPS):
+            outputs, steps = linearised()
             sizes = np.maximum(steady.scales.unknowns, np.abs(unknowns))
-            lengths = np.abs(answers[..., 0] / sizes).max(axis=1, initial=0.0)
-            if not (lengths > _SETTLED).any():
+            lengths = np.abs(steps[..., 0] / sizes).max(axis=1, initial=0.0)
+            if not (lengths > _TOLERANCE).any():
                 break
-            unknowns += answers[..., 0] / np.maximum(lengths / _LONGEST_STEP, 1.0)[:, None]
+            unknowns += steps[..., 0] / np.maximum(lengths / _LONGEST_STEP, 1.0)[:, None]
         lower, upper = steady.model.unknown_bounds
         slack = 1e-9 * steady.scales.unknowns
         has_crossed = (unknowns * guesses)[:, : len(steady.model.states)] < 0
-        strays = ~(lengths <= 1e3 * _SETTLED) | ((unknowns < lower - slack) | (unknowns > upper + slack)).any(
-            axis=1
-        )
-        if (doubtful := np.flatnonzero(strays | has_crossed.any(axis=1))).size:
+        is_outside = ((unknowns < lower - slack) | (unknowns > upper + slack)).any(axis=1)
+        strays = ~(lengths <= 1e3 * _TOLERANCE) | is_outside
+        if (to_check := np.flatnonzero(strays | has_crossed.any(axis=1))).size:
             unknowns[strays] = np.nan
             failures = 0
-            for row in doubtful:
-                failures += 1
-                with suppress(SolveError):
-                    given = {
-                        "setpoints": setpoints[row],
-                        "unknowns": guesses[row],
-                        "conditions": conditions[row],
-                    }
-                    unknowns[row] = steady.settle(steady.start.but(parameters=parameters, **given)).unknowns
-                    failures -= 1
-                if failures > _MOST_FAILURES:
+            for row in to_check:
+                inputs = {
+                    "setpoints": setpoints[row],
+                    "conditions": conditions[row],
+                    "parameters": parameters,
+                }
+                try:
+                    unknowns[row] = steady.settle(Point(unknowns=guesses[row], **inputs)).unknowns
+                except SolveError:
+                    failures += 1
+                if failures > _MAX_FAILURES:
                     break
-            outputs, answers = linearised()
-        slopes = outputs[..., 1 + width :] + outputs[..., 1 : 1 + width] @ answers[..., 1:]
-        return unknowns, outputs[..., 0], finite_part(slopes)
+            outputs, steps = linearised()
+        jacobian = outputs[..., 1 + width :] + outputs[..., 1 : 1 + width] @ steps[..., 1:]
+        return unknowns, outputs[..., 0], finite_part(jacobian)
 
 
 def _solved(matrices: Matrix, given: Matrix) -> Matrix:

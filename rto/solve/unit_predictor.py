@@ -22,16 +22,17 @@ class UnitPredictor:
         self._open(steady, Interactions.uncut(steady.model))
 
     def predict(self, guess: Point, measured: Vector) -> tuple[Point, Vector]:
-        """The units' steady state, and their outputs. Raises SolveError."""
+        """The units' steady state and their outputs, given every measurement. Raises SolveError."""
         found = self._steady.settle(self._with(guess, measured))
         return guess.but(unknowns=found.unknowns), self._steady.outputs(found)
 
-    def slopes(self, point: Point, measured: Vector) -> tuple[Matrix, Matrix]:
-        """By the parameters, and by the measurements."""
-        slopes = self._steady.parameter_slopes(self._with(point, measured))
-        return slopes[:, : self._count], slopes[:, self._count :]
+    def jacobians(self, point: Point, measured: Vector) -> tuple[Matrix, Matrix]:
+        """Of the outputs: (measurements, parameters) and (measurements, measurements)."""
+        jacobian = self._steady.parameter_slopes(self._with(point, measured))
+        return jacobian[:, : self._count], jacobian[:, self._count :]
 
-    def setpoint_slopes(self, point: Point, measured: Vector) -> Matrix:
+    def setpoint_jacobian(self, point: Point, measured: Vector) -> Matrix:
+        """Of the outputs, with the measured inputs held: (measurements, set points)."""
         return self._steady.output_slopes(self._with(point, measured))
 
     def _open(self, steady: SteadyModel, interactions: Interactions) -> None:

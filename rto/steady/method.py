@@ -1,4 +1,24 @@
-"""What every set-point method is given, and what it gives back."""
+"""What a set-point method is given, and what it gives back. To add a method, implement `Method`.
+
+This one sends the plant halfway to the middle of its bounds at each steady state, and counts its calls:
+
+    class Halfway:
+        def __init__(self, steady: SteadyModel, options: Table) -> None:
+            self._middle = (steady.space.lower + steady.space.upper) / 2
+
+        def step(self, state, observation, deadline):
+            target = (observation.point.setpoints + self._middle) / 2
+            return {"calls": state.get("calls", 0) + 1}, Proposal("Halfway to the middle.", target)
+
+        def carry_over(self, state):
+            return state
+
+List it in the catalogue of methods, with its table of options. `two_step.py` is the shortest real method.
+
+Vectors follow the order of the file: n set points (`steady.space.names`), m measurements
+(`steady.model.measurements`) and p parameters. All are in the file's own units. The cost is always
+minimised, so a gain is a fall of the cost, whether the file says `minimize` or `maximize`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,29 +32,29 @@ from rto.solve.deadline import Deadline
 from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Data, Matrix, Vector
 
-State = dict[str, Any]
+State = dict[str, Any]  # plain JSON data, such as `Data.model_dump()` gives. Empty at first
 
 
 class Observation(Data):
     """One steady state of the plant."""
 
-    # The plant's set points and conditions, the latest parameters, and the model's solution for them.
+    # The plant's set points (n,) and conditions (the disturbances, then the time in seconds),
+    # the latest parameters (p,), and the model's solution for them.
     point: Point
-    outputs: Vector
-    std: Vector
-    # False while the parameters are those of an earlier operating point.
-    fitted: bool = True
-    # False in advisory mode, where a probe would never reach the plant.
-    may_probe: bool = True
+    outputs: Vector  # (m,): the measurements, averaged and reconciled
+    std: Vector  # (m,): the standard deviations of those
+    fitted: bool = True  # false while the parameters are those of an earlier operating point
+    may_probe: bool = True  # false in advisory mode, where a probe would never reach the plant
     # True after a long spell of faults or of advisory mode, across which readings cannot be compared.
     interrupted: bool = False
-    # The bounds in force, if narrower than the model's. They meet for a set point that must stay put.
+    # (n,): the bounds in force, if narrower than the model's. They meet for a set point that must stay put.
     lower: Vector | None = None
     upper: Vector | None = None
-    # Each column is an independent shift of the parameters that noise could have caused in their fit.
+    # (p, any): a square root of the covariance that noise gives the fitted parameters. It is not stored.
     scatter: Matrix | None = Field(default=None, exclude=True)
 
     def room(self, space: SetpointSpace) -> SetpointSpace:
+        """`space`, with the bounds in force."""
         return space if self.lower is None or self.upper is None else space.within(self.lower, self.upper)
 
     def under(self, conditions: Vector, steady: SteadyModel) -> "Observation":
@@ -46,50 +66,58 @@ class Observation(Data):
 
 @dataclass(frozen=True)
 class Proposal:
-    """New set points, or none, and why. The supervisor decides whether they are written."""
+    """New set points, or none, and why. The supervisor decides whether they are written.
 
-    reason: str
-    setpoints: Vector | None = None
-    is_probe: bool = False
+    Its guard refuses, and never clips, set points that break the bounds in force or `max_move`.
+    `SetpointSpace.reachable` puts a target on the plant's grid.
+    """
+
+    reason: str  # whole sentences, for the operator
+    setpoints: Vector | None = None  # (n,): the new values, not the changes. None holds the plant
+    is_probe: bool = False  # whether the move is made to measure, and not to gain
+    # Only a hold has a status other than "searching".
     status: Literal["searching", "converged", "infeasible", "failed"] = "searching"
-    predicted_gain: float | None = None
-    gain_std: float | None = None
-    # By constraint or bound: the objective gained for each unit by which it is eased.
+    predicted_gain: float | None = None  # in the objective's units, above zero when better
+    gain_std: float | None = None  # its standard deviation
+    # By the name of a constraint or bound ("feed.max"): the objective gained for each unit of easing it.
     multipliers: dict[str, float] | None = None
     keeps_state: bool = False  # whether the new state stands even if the set points are not written
-    coordination: Coordination | None = None
-    # Of the measured variables here, as far as the method knows them. Only a model with states needs them.
+    coordination: Coordination | None = None  # a hierarchical method's prices
+    # (m, n): the plant's steady-state gains here, as far as known. Only a model with states needs them.
     plant_slopes: Matrix | None = None
 
 
 class Method(Protocol):
     """A method touches no plant, clock or disk, and remembers nothing outside its state.
 
-    The state is plain JSON data, and is empty at first. If a proposal is not written, the
-    supervisor drops the new state with it, unless the proposal says `keeps_state`.
+    That is what lets a run be restarted and replayed. It is built once, from the model and its options.
     """
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
-        """Raises SolveError rather than propose from a failed solve."""
+        """The next state and a proposal, at a steady state. Pass `deadline` on to every solve.
+
+        If the set points are not written, the new state is dropped with them, unless `keeps_state`.
+        Raise SolveError rather than propose from a failed solve: the plant is then held.
+        """
         ...
 
     def carry_over(self, state: State) -> State:
-        """What a state knows of the plant, for use under other prices, limits or options."""
+        """What a state knows of the plant, for use after the file's prices, limits or options change."""
         ...
 
 
 @runtime_checkable
 class HasSurrogate(Protocol):
-    """A method with a view of the whole plant, and not only of the slopes where it stands."""
+    """Optional: a method that predicts the plant at any set points, for the console's contour plot."""
 
     def surrogate(self, state: State, deadline: Deadline) -> Callable[[Vector], Vector]:
-        """From set points to the cost and the limits' excesses that it expects. Both raise SolveError."""
+        """From set points (n,) to the cost, then each limit's excess. Both functions raise SolveError."""
         ...
 
 
 @runtime_checkable
 class WarmStartable(Protocol):
-    """A method that can learn from steady states which it did not choose."""
+    """Optional: a method that can learn from steady states in the plant's history."""
 
     max_past_states: int
 

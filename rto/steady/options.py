@@ -22,12 +22,12 @@ class LearningOptions(Table):
     exploration: NonNegative = 1.0
 
 
-class _SlopeOptions(StepOptions):
+class _GradientOptions(StepOptions):
     probe_size: Fraction | None = None
     filter: Fraction | None = None
 
 
-class ProbeOptions(_SlopeOptions):
+class ProbeOptions(_GradientOptions):
     gradient: Literal["forward", "central", "broyden", "dual"] = "forward"
 
 
@@ -81,7 +81,7 @@ class AugmentedShiftOptions(ShiftOptions, AugmentedPriceOptions):
     pass
 
 
-class IsopeOptions(_CoordinationOptions, _SlopeOptions):
+class IsopeOptions(_CoordinationOptions, _GradientOptions):
     gradient: Literal["forward", "central", "broyden", "dual", "learned"] = "forward"
     exploration: NonNegative = 1.0
 

@@ -2,32 +2,35 @@
 
 import numpy as np
 
-from rto.learning.training_set import SAME_DISTURBANCES
+from rto.learning.training_set import same_disturbances
 from rto.vectors import Data, Vector
 
-_LEAST_SHARE = 0.05
-_MOST_TRIMS = 4
-_WIDEST_RADIUS = 1e3  # matters only for a set point without bounds
+_MIN_RELAXATION = 0.05
+_MAX_SHORT_MOVES = 4
+_MAX_RADIUS = 1e3  # matters only for a set point without bounds
 
 
 class TrustRegion(Data):
-    """Lengths are shares of each set point's scale."""
+    """A radius, a relaxation factor and a least gain. Lengths are shares of each set point's scale."""
 
     radius: float = 0.25
-    gain: float = 1.0  # the share of a step that is taken, and no gain in the cost
+    gain: float = 1.0  # the relaxation factor: the share of a step that is taken
     heading: Vector | None = None  # the last step, before relaxation
     trims: int = 0  # moves in a row that were too short to need new probes
-    futile_gain: float = 0.0  # a promise this small is not believed
+    futile_gain: float = 0.0  # a predicted fall of the cost this small is not believed
     disturbances: Vector | None = None  # under which that was found
 
     def under(self, disturbances: Vector) -> "TrustRegion":
         """What was futile at one price says nothing of another."""
         if not self.futile_gain or self.disturbances is None:
             return self.model_copy(update={"disturbances": disturbances})
-        is_same = np.allclose(disturbances, self.disturbances, rtol=SAME_DISTURBANCES, atol=0)
-        return self if is_same else TrustRegion(disturbances=disturbances)
+        return (
+            self
+            if same_disturbances(disturbances, self.disturbances)
+            else TrustRegion(disturbances=disturbances)
+        )
 
-    def relaxed(self, heading: Vector) -> "TrustRegion":
+    def relaxed(self, step: Vector) -> "TrustRegion":
         """Adapt the gain of `v + gain*(optimum - v)` by Aitken's rule.
 
         If successive steps shrink by a factor r, dividing the gain by 1 - r lands on their limit.
@@ -35,30 +38,34 @@ class TrustRegion(Data):
         """
         gain = self.gain
         if self.heading is not None and self.heading.any():
-            ratio = float(heading @ self.heading / (self.heading @ self.heading))
+            ratio = float(step @ self.heading / (self.heading @ self.heading))
             gain /= max(1 - ratio, 0.25)
-        return self.model_copy(update={"gain": float(np.clip(gain, _LEAST_SHARE, 1.0)), "heading": heading})
+        return self.model_copy(update={"gain": float(np.clip(gain, _MIN_RELAXATION, 1.0)), "heading": step})
 
-    def trimmed(self, gain: float, share: float) -> "TrustRegion":
-        """Note a short move that promised `gain`. A run of them is hunting, as around a corner.
+    def after_short_move(self, predicted_gain: float, share: float) -> "TrustRegion":
+        """A run of short moves is hunting, as around a corner.
 
         Moves that take only a fixed `share` of each step are short by design, so they get a longer run.
         """
-        control = self.disbelieving(gain) if self.trims >= _MOST_TRIMS / share else self
-        return control.model_copy(update={"trims": self.trims + 1})
+        region = self.ignoring(predicted_gain) if self.trims >= _MAX_SHORT_MOVES / share else self
+        return region.model_copy(update={"trims": self.trims + 1})
 
-    def disbelieving(self, gain: float) -> "TrustRegion":
-        """The slopes are too rough for a step that promises no more than about `gain`."""
-        return self.model_copy(update={"futile_gain": max(self.futile_gain, 2 * abs(gain))})
+    def ignoring(self, predicted_gain: float) -> "TrustRegion":
+        """The gradient is too rough for a step that predicts no more than about this."""
+        return self.model_copy(update={"futile_gain": max(self.futile_gain, 2 * abs(predicted_gain))})
 
-    def probed(self) -> "TrustRegion":
+    def with_new_gradient(self) -> "TrustRegion":
         return self.model_copy(update={"trims": 0, "futile_gain": 0.0})
 
-    def rested(self) -> "TrustRegion":
+    def unrelaxed(self) -> "TrustRegion":
         return self.model_copy(update={"gain": 1.0, "heading": None, "trims": 0})
 
     def widened(self, length: float) -> "TrustRegion":
-        return self.model_copy(update={"radius": max(self.radius, min(2 * length, _WIDEST_RADIUS))})
+        return self.model_copy(update={"radius": max(self.radius, min(2 * length, _MAX_RADIUS))})
 
     def narrowed(self, length: float, least: float) -> "TrustRegion":
         return self.model_copy(update={"radius": max(length / 2, least)})
+
+
+# For a method that estimates no gradient: only bounds and move limits shorten its steps.
+UNLIMITED = TrustRegion(radius=1e6)

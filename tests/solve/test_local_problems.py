@@ -24,7 +24,7 @@ from rto.runtime.workers import cluster, remote
 from rto.solve.deadline import Deadline
 from rto.solve.local_problem import FixedSignals, LocalProblem, PriceSignal
 from rto.solve.steady_model import SteadyModel
-from rto.steady.coordination.fixed_point import settle
+from rto.steady.coordination.fixed_point import find_fixed_point
 from rto.steady.coordination.network import Network
 
 METHOD = "isope-double-loop"
@@ -37,16 +37,16 @@ def network_of(example):
 @pytest.fixture(scope="module")
 def first_unit():
     """Of two-unit-convex. Its ports are c1, y2, the excess of its limit, and y1."""
-    brief = network_of("two-unit-convex").units[0].brief
-    return brief, LocalProblem(pickle.loads(pickle.dumps(brief)))
+    spec = network_of("two-unit-convex").units[0].spec
+    return spec, LocalProblem(pickle.loads(pickle.dumps(spec)))
 
 
 def answer(first_unit, prices, most_excess=np.inf):
-    brief, problem = first_unit
+    spec, problem = first_unit
     lower, upper = np.full(3, -np.inf), np.array([np.inf, np.inf, most_excess])
     terms = FixedSignals(problem.steady.start, np.zeros(1), np.zeros((1, 2)), 1.0, True, lower, upper)
-    scaled = np.array(prices) * brief.port_scales / brief.cost_scale
-    return problem.answer(PriceSignal(terms, scaled, np.zeros(4), np.zeros(4), None), Deadline())
+    scaled = np.array(prices) * spec.port_scales / spec.cost_scale
+    return problem.solve(PriceSignal(terms, scaled, np.zeros(4), np.zeros(4), None), Deadline())
 
 
 def test_the_streams_are_derived_and_a_unit_is_told_nothing_of_the_others():
@@ -57,7 +57,7 @@ def test_the_streams_are_derived_and_a_unit_is_told_nothing_of_the_others():
         ("y22", "unit2", "unit3"),
         ("y31", "unit3", "unit2"),
     ]
-    told = " ".join(f"{d.name} {d.entry!r}" for d in network.units[2].brief.subsystem.declarations)
+    told = " ".join(f"{d.name} {d.entry!r}" for d in network.units[2].spec.subsystem.declarations)
     assert set(re.findall(r"\b[acy]\d\d\b", told)) == {"c31", "c32", "a31", "y31", "y22"}
 
 
@@ -65,14 +65,14 @@ def test_the_streams_are_derived_and_a_unit_is_told_nothing_of_the_others():
 @given(st.floats(-20, 20), st.floats(-20, 20))
 def test_an_answer_and_its_elasticity_are_the_closed_forms(first_unit, buying, selling):
     # In c1 and y1 the priced cost is 32*c1^2 - (16 + 2*buying)*c1 + (y1 - 1)^2 + (buying - selling)*y1.
-    brief, _ = first_unit
+    spec, _ = first_unit
     found = answer(first_unit, [0, buying, 0, -selling], most_excess=0.0)
     c1, y1 = (16 + 2 * buying) / 64, min(1 + (selling - buying) / 2, 1)
-    assert found.ports * brief.port_scales == pytest.approx([c1, y1 - 2 * c1, y1 - 1, y1], abs=1e-4)
+    assert found.ports * spec.port_scales == pytest.approx([c1, y1 - 2 * c1, y1 - 1, y1], abs=1e-4)
     if abs(selling - buying) > 1e-3:
-        elasticity = found.elasticity * np.outer(brief.port_scales, brief.port_scales) / brief.cost_scale
+        sensitivity = found.sensitivity * np.outer(spec.port_scales, spec.port_scales) / spec.cost_scale
         gives_way = (selling < buying) / 2
-        assert elasticity[[1, 1, 3], [1, 3, 3]] == pytest.approx(
+        assert sensitivity[[1, 1, 3], [1, 3, 3]] == pytest.approx(
             gives_way + np.array([1 / 16, 0, 0]), abs=1e-7
         )
     assert found.concavity == 0
@@ -80,23 +80,25 @@ def test_an_answer_and_its_elasticity_are_the_closed_forms(first_unit, buying, s
 
 def test_the_rehearsal_finds_a_fixed_point_that_plain_steps_overshoot_and_shuns_a_saddle():
     swing = np.array([[-1.5, 0.4], [0.2, 0.9]])
-    place, is_settled = settle(np.zeros(2), lambda x: swing @ x + 1, 1e-9)
+    place, is_settled = find_fixed_point(np.zeros(2), lambda x: swing @ x + 1, 1e-9)
     assert is_settled and place == pytest.approx(np.linalg.solve(np.eye(2) - swing, [1, 1]))
-    assert abs(settle(np.array([0.1]), lambda x: np.clip(1.5 * x, -1, 1), 1e-9).place) == pytest.approx([1])
+    assert abs(
+        find_fixed_point(np.array([0.1]), lambda x: np.clip(1.5 * x, -1, 1), 1e-9)[0]
+    ) == pytest.approx([1])
 
 
 def test_a_worker_builds_each_problem_once(first_unit, monkeypatch):
-    brief, problem = first_unit
-    questions, built = {0: (problem.steady.start, np.zeros(1))}, []
-    monkeypatch.setattr(remote, "LocalProblem", lambda brief: built.append(brief) or problem)
+    spec, problem = first_unit
+    arguments, built = {0: (problem.steady.start, np.zeros(1))}, []
+    monkeypatch.setattr(remote, "LocalProblem", lambda spec: built.append(spec) or problem)
 
-    def reply(briefs):
+    def reply(specs):
         return pickle.loads(
-            remote.work(pickle.dumps(remote.WorkBatch("a team", "survey", questions, briefs, 60.0)))
+            remote.work(pickle.dumps(remote.WorkBatch("a network", "linearize", arguments, specs, 60.0)))
         )
 
     assert reply({}) is None
-    assert reply({0: brief})[0].ports.tolist() == reply({})[0].ports.tolist()
+    assert reply({0: spec})[0].ports.tolist() == reply({})[0].ports.tolist()
     assert len(built) == 1
 
 
@@ -160,7 +162,7 @@ def test_a_dask_cluster_gives_the_same_moves_and_survives_its_loss(in_line, monk
             def units_held():
                 from rto.runtime.workers import remote
 
-                return [unit for team in remote._teams.values() for unit in sorted(team)]
+                return [unit for network in remote._networks.values() for unit in sorted(network)]
 
             kept.append(sorted(client.run(units_held).values()))
             workers.pop().kill()

@@ -26,7 +26,7 @@ from rto.steady.probing.secants import broyden_weights
 
 each_source = pytest.mark.parametrize("gradient", ["broyden", "dual"])
 PROBE = 0.006  # without noise, a thousandth of the range from -2 to 4
-READ_FROM_MOVES = ("without probes", "measures the slopes", "where the last moves did not")
+READ_FROM_MOVES = ("without probes", "measures the gradient", "where the last moves did not")
 
 
 def curved_plant(a, b):
@@ -66,7 +66,7 @@ def test_the_bias_of_slopes_read_from_moves_on_a_quadratic():
     read = stencil.weights @ np.diff([value(at) for at in points])
     assert read - stencil.bias(curvature, last) == pytest.approx(slopes + curvature @ last)
     surprise = value(last + step) - value(last) - read @ step
-    assert np.sum(stencil.exposure(last, step) * curvature) == pytest.approx(surprise)
+    assert np.sum(stencil.error_by_hessian(last, step) * curvature) == pytest.approx(surprise)
 
 
 def test_two_moves_share_the_noise_of_the_reading_between_them():
@@ -133,7 +133,7 @@ def test_broyden_moves_without_probes_and_confirms_by_probes():
 def test_broyden_learns_nothing_from_a_move_too_short_for_the_noise():
     # At this noise a probe is about as long as max_move, so no move is two probes long.
     proposals = [proposal for _, _, proposal in driven("broyden", std=0.05)]
-    assert any("too short to show the slopes" in proposal.reason for proposal in proposals)
+    assert any("too short to show the gradient" in proposal.reason for proposal in proposals)
     assert not any("without probes" in proposal.reason for proposal in proposals)
 
 

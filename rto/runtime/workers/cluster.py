@@ -38,7 +38,7 @@ class Cluster(Executor):
     def submit(self, function: Callable[..., Result], /, *args: Any, **kwargs: Any) -> "Future[Result]":
         return self._executor.submit(_in_own_process, _Call(function, args, kwargs))
 
-    def desks(self) -> dict[str, Executor]:
+    def executors(self) -> dict[str, Executor]:
         """An executor for each worker, whose tasks run in that worker's own process while it lives."""
         with self._unless_lost():
             return {

@@ -42,7 +42,7 @@ class LocalProcesses(Executor):
 
     def __init__(self, count: int) -> None:
         self._threads = ThreadPoolExecutor(count, thread_name_prefix="rto-worker")
-        self._workers: dict[int, _Worker] = {}  # by the thread that waits for each
+        self._workers: dict[int, _WorkerProcess] = {}  # by the thread that waits for each
         self._lock = threading.Lock()
         self._is_closed = False
 
@@ -66,11 +66,11 @@ class LocalProcesses(Executor):
                 raise RtoError("The workers have been shut down.")
             worker = self._workers.get(thread := threading.get_ident())
             if worker is None or worker.process.poll() is not None:
-                worker = self._workers[thread] = _Worker()
+                worker = self._workers[thread] = _WorkerProcess()
         return worker.call(task)
 
 
-class _Worker:
+class _WorkerProcess:
     def __init__(self) -> None:
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-c", f"from {__name__} import serve_tasks; serve_tasks()"],
@@ -117,13 +117,13 @@ def serve_tasks() -> None:
     threading.Thread(target=listen).start()
     try:
         while True:
-            replies.write(_answer(tasks.get()))
+            replies.write(_run_task(tasks.get()))
             replies.flush()
     finally:
         os._exit(1)
 
 
-def _answer(task: bytes) -> bytes:
+def _run_task(task: bytes) -> bytes:
     try:
         function, args, kwargs = pickle.loads(task)
         return pickle.dumps((function(*args, **kwargs), None))

@@ -9,33 +9,33 @@ from rto.errors import SolveError
 from rto.solve.deadline import Deadline
 from rto.solve.local_problem import LocalProblem, UnitSpec
 from rto.solve.threads import one_thread
-from rto.steady.coordination.subproblems import Questions, Task
+from rto.steady.coordination.subproblems import LocalTask, UnitArguments
 
-_MOST_TEAMS = 8  # a cluster outlives its services, and one that is killed cannot tidy up
-_teams: OrderedDict[str, dict[int, LocalProblem]] = OrderedDict()
+_MAX_NETWORKS = 8  # a cluster outlives its services, and one that is killed cannot tidy up
+_networks: OrderedDict[str, dict[int, LocalProblem]] = OrderedDict()
 _one_at_a_time = threading.Lock()  # a Dask worker has threads, which CasADi cannot share
 
 
 class WorkBatch(NamedTuple):
-    team: str
-    task: Task
-    questions: Questions
-    briefs: dict[int, UnitSpec]
+    network: str  # tells one set of units from another
+    task: LocalTask
+    arguments: UnitArguments
+    specs: dict[int, UnitSpec]
     seconds: float
 
 
 def work(pickled: bytes) -> bytes:
-    """By unit, its reply or its SolveError. None asks for the briefs. As bytes, which Dask leaves alone."""
+    """By unit, its result or its SolveError. None asks for the specs. As bytes, which Dask leaves alone."""
     batch: WorkBatch = pickle.loads(pickled)
     with _one_at_a_time:
-        problems = _teams[batch.team] = _teams.pop(batch.team, {})
-        while len(_teams) > _MOST_TEAMS:
-            _teams.popitem(last=False)
-        if not batch.questions.keys() <= problems.keys() | batch.briefs.keys():
+        problems = _networks[batch.network] = _networks.pop(batch.network, {})
+        while len(_networks) > _MAX_NETWORKS:
+            _networks.popitem(last=False)
+        if not batch.arguments.keys() <= problems.keys() | batch.specs.keys():
             return pickle.dumps(None)
         deadline = Deadline(batch.seconds)
         with one_thread():
-            return pickle.dumps(deadline.run_to_the_end(lambda: _replies(problems, batch, deadline)))
+            return pickle.dumps(deadline.run_to_the_end(lambda: _results(problems, batch, deadline)))
 
 
 def is_ready() -> bool:
@@ -43,13 +43,13 @@ def is_ready() -> bool:
     return True
 
 
-def _replies(problems: dict[int, LocalProblem], batch: WorkBatch, deadline: Deadline) -> dict[int, Any]:
-    replies = {}
-    for unit, asked in batch.questions.items():
+def _results(problems: dict[int, LocalProblem], batch: WorkBatch, deadline: Deadline) -> dict[int, Any]:
+    results = {}
+    for unit, given in batch.arguments.items():
         if unit not in problems:
-            problems[unit] = LocalProblem(batch.briefs[unit])
+            problems[unit] = LocalProblem(batch.specs[unit])
         try:
-            replies[unit] = getattr(problems[unit], batch.task)(*asked, deadline)
+            results[unit] = getattr(problems[unit], batch.task)(*given, deadline)
         except SolveError as error:
-            replies[unit] = error
-    return replies
+            results[unit] = error
+    return results

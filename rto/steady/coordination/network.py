@@ -17,8 +17,8 @@ from rto.vectors import Indices, Matrix, Vector, column, finite_part, flat, name
 class UnitIndices:
     """Where a unit's quantities stand among those of the whole model."""
 
-    brief: UnitSpec
-    ports: slice
+    spec: UnitSpec
+    ports: slice  # its inputs, then its limits, then its outputs
     setpoints: Indices
     inputs: Indices  # among the variables, as are the unknowns and the outputs
     unknowns: Indices
@@ -31,19 +31,11 @@ class UnitIndices:
 
     @property
     def input_ports(self) -> Indices:
-        return self._numbers[: len(self.inputs)]
-
-    @property
-    def limit_ports(self) -> Indices:
-        return self._numbers[len(self.inputs) :][: len(self.limits)]
+        return np.arange(self.ports.start, self.ports.start + len(self.inputs))
 
     @property
     def output_ports(self) -> Indices:
-        return self._numbers[len(self.inputs) + len(self.limits) :]
-
-    @property
-    def _numbers(self) -> Indices:
-        return np.arange(self.ports.start, self.ports.stop)
+        return np.arange(self.ports.stop - len(self.outputs), self.ports.stop)
 
     def point(self, values: Vector, whole: Point) -> Point:
         return Point(
@@ -57,7 +49,7 @@ class UnitIndices:
 class Network:
     """A stream is one unit's use of another's variable. It has a seller's port and a buyer's.
 
-    `units` make decisions. The passive ones follow them in `surveyed`, and only report.
+    `units` make decisions. The passive ones follow them in `all_units`, and are only linearised.
     """
 
     def __init__(self, steady: SteadyModel) -> None:
@@ -70,22 +62,22 @@ class Network:
         self.variable_scales = steady.scales.variables.copy()
         self.variable_scales[_positions(self._variables, model.setpoints)] = steady.space.scale
         self.variable_scales[_positions(self._variables, model.measurements)] = steady.scales.outputs
-        self.surveyed = self._placed(partition.units + partition.passive)
-        self.units = self.surveyed[: len(partition.units)]
-        self.port_scales = np.concatenate([unit.brief.port_scales for unit in self.surveyed])
+        self.all_units = self._indexed(partition.units + partition.passive)
+        self.units = self.all_units[: len(partition.units)]
+        self.port_scales = np.concatenate([unit.spec.port_scales for unit in self.all_units])
 
         self.setpoint_ports = np.zeros(len(model.setpoints), dtype=np.intp)
         self.measured_ports = np.zeros(len(model.measurements), dtype=np.intp)
         self.limit_ports = np.zeros(len(model.limits), dtype=np.intp)
-        self.rests_on_outputs = np.zeros(len(model.limits), dtype=bool)
+        self.depends_on_outputs = np.zeros(len(model.limits), dtype=bool)
         self.seller_of = np.zeros(len(self._variables), dtype=np.intp)
-        for unit in self.surveyed:
+        for unit in self.all_units:
             self.setpoint_ports[unit.setpoints] = unit.input_ports[: len(unit.setpoints)]
             self.measured_ports[unit.measurements] = unit.output_ports[: len(unit.measurements)]
-            self.limit_ports[unit.limits] = unit.limit_ports
-            self.rests_on_outputs[unit.limits_on_outputs] = True
+            self.limit_ports[unit.limits] = unit.ports.start + len(unit.inputs) + np.arange(len(unit.limits))
+            self.depends_on_outputs[unit.limits_on_outputs] = True
             self.seller_of[unit.outputs] = unit.output_ports
-        self.owners = np.repeat(range(len(self.surveyed)), [len(u.brief.port_scales) for u in self.surveyed])
+        self.owners = np.repeat(range(len(self.all_units)), [len(u.spec.port_scales) for u in self.all_units])
         self.streams = [
             (name, partition.suppliers[name], unit.name)
             for unit in partition.units
@@ -93,7 +85,13 @@ class Network:
         ]
         self.buyers = np.concatenate([unit.input_ports[len(unit.setpoints) :] for unit in self.units])
         self.sellers = self.seller_of[_positions(self._variables, (name for name, _, _ in self.streams))]
-        self._build_gauges()
+
+        *inputs, measured = symbols = model.economics_symbols()
+        values = model.as_measured(inputs, measured, None)
+        streams = column(values[name] for name, _, _ in self.streams)
+        self._values = casadi.Function("values", symbols, [column(values[name] for name in self._variables)])
+        jacobians = [casadi.jacobian(streams, symbols[i]) for i in (0, 1, 4)]
+        self._jacobians = casadi.Function("jacobians", symbols, jacobians)
 
     def values(self, point: Point, outputs: Vector) -> Vector:
         """Every variable of the plant, if it reads `outputs`."""
@@ -109,32 +107,20 @@ class Network:
         return values
 
     def stream_gains(self, steady: SteadyModel, point: Point, outputs: Vector, gains: Matrix) -> Matrix:
-        """The streams' scaled slopes by the set points, if the measured variables have these `gains`."""
-        by_setpoints, by_unknowns, by_outputs = (
-            matrix.sparse() for matrix in self._slopes(*self._plain(point), outputs)
-        )
-        slopes = by_setpoints.toarray() + by_outputs @ gains
+        """The streams' scaled Jacobian by the set points, if the measured variables have these `gains`."""
+        jacobians = self._jacobians(*self._plain(point), outputs)
+        by_setpoints, by_unknowns, by_outputs = (matrix.sparse() for matrix in jacobians)
+        jacobian = by_setpoints.toarray() + by_outputs @ gains
         if by_unknowns.nnz:
-            slopes += by_unknowns @ steady.unknown_slopes(point)[: by_unknowns.shape[1]]
-        return finite_part(slopes * steady.space.scale / self.port_scales[self.buyers, None])
+            jacobian += by_unknowns @ steady.unknown_slopes(point)[: by_unknowns.shape[1]]
+        return finite_part(jacobian * steady.space.scale / self.port_scales[self.buyers, None])
 
     def _plain(self, point: Point) -> list[Vector]:
-        """A model with a learned error has further unknowns and parameters, after those of this one."""
-        return [
-            given[: len(own)] for given, own in zip(point.arguments, self.steady.start.arguments, strict=True)
-        ]
+        """A model with a learned residual has further unknowns and parameters, after those of this one."""
+        plain = self.steady.start.arguments
+        return [given[: len(own)] for given, own in zip(point.arguments, plain, strict=True)]
 
-    def _build_gauges(self) -> None:
-        model = self.steady.model
-        *inputs, measured = everything = model.economics_symbols()
-        values = model.as_measured(inputs, measured, None)
-        streams = column(values[name] for name, _, _ in self.streams)
-        self._values = casadi.Function("values", everything, [column(values[n] for n in self._variables)])
-        self._slopes = casadi.Function(
-            "slopes", everything, [casadi.jacobian(streams, everything[i]) for i in (0, 1, 4)]
-        )
-
-    def _placed(self, subsystems: list[Subsystem]) -> list[UnitIndices]:
+    def _indexed(self, subsystems: list[Subsystem]) -> list[UnitIndices]:
         steady, model, variables = self.steady, self.steady.model, self._variables
         setpoints, parameters, disturbances, measurements = (
             {name: position for position, name in enumerate(table)}
@@ -147,7 +133,8 @@ class Network:
         for subsystem in subsystems:
             own = SubsystemModel(subsystem, model.origins)
             inputs, outputs = (
-                _positions(variables, names) for names in (subsystem.inputs, subsystem.outputs)
+                _positions(variables, subsystem.inputs),
+                _positions(variables, subsystem.outputs),
             )
             limits = np.array([rows[limit].pop(0) for limit in own.limits], dtype=np.intp)
             scales = np.concatenate(

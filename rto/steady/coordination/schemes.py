@@ -26,7 +26,7 @@ class CoordinationScheme:
         return self.augments in ("streams", "inputs")
 
     @property
-    def augmented_kin(self) -> str:
+    def augmented_method(self) -> str:
         """The nearest method that closes a duality gap."""
         if self.is_adaptive:
             return "isope-augmented"

@@ -67,7 +67,7 @@ class Calibration:
             deadline.check()
             pairs = zip(fit.points, visits, strict=True)
             slopes = np.stack(
-                [self._predictor.slopes(p, v.outputs)[0][:, self.positions] for p, v in pairs], 1
+                [self._predictor.jacobians(p, v.outputs)[0][:, self.positions] for p, v in pairs], 1
             )
             weighted = (precision @ slopes).reshape(-1, len(spread)) * spread
             normal = weighted.T @ slopes.reshape(weighted.shape) * spread + np.eye(len(spread))

@@ -8,13 +8,15 @@ import numpy as np
 from pydantic import Field
 
 from rto.errors import SolveError, unless_it_fails
-from rto.learning.training_set import TrainingPoint, TrainingSet
+from rto.learning.fit import LearnedState
+from rto.learning.training_set import TrainingSet
+from rto.learning.tuning import TUNING
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import Correction
 from rto.solve.setpoint_problem import Search, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
-from rto.steady.learned.choice import Bar, MoveChoice, best_feasible_point, choose, step_towards
-from rto.steady.learned.learner import LEAST_NOISE, Knowledge, Learner
+from rto.steady.learned.choice import best_feasible_point, choose, step_towards
+from rto.steady.learned.learner import Learner
 from rto.steady.learned.planner import MovePlanner
 from rto.steady.learned.progress import Rest, SearchProgress
 from rto.steady.learned.surrogate import Surrogate, SurrogateFunctions, SurrogatePrediction
@@ -24,17 +26,11 @@ from rto.steady.trust_region import TrustRegion
 from rto.steady.two_step import TwoStep
 from rto.vectors import Data, Vector
 
-_LONGEST_STEP = 1e3  # of a set point's scale
-_HUNT = 5  # moves without a gain, after which the model's structure is doubted
-_SHIFT_SINCE = 0.05  # of a measurement's scale
-_MOST_WAITS = 3  # further steady states before a move whose gain is small against the noise
-
-# From few data, the errors may close a loop that has no solution. They then get less say in the loops.
-_FEEDBACKS = (1.0, 0.2, 1e-4)
+_WIDE = TrustRegion(radius=1e3)  # bounds a step in name only: `SearchProgress` has the real trust region
 
 
-class _Memory(Data):
-    knowledge: Knowledge = Field(default_factory=Knowledge)
+class _LearnedMemory(Data):
+    knowledge: LearnedState = Field(default_factory=LearnedState)
     progress: SearchProgress = Field(default_factory=SearchProgress)
     conditions: Vector | None = None  # at the last decision
     rest: Rest | None = None
@@ -51,9 +47,9 @@ def learned_correction(steady: SteadyModel, options: LearningOptions) -> Method:
 class LearnedCorrection:
     """ISOPE's condition (Hendawy 6.2.2), met without probing each set point in each round.
 
-    Each unit's error is a Gaussian process in that unit's own inputs, fitted to all the steady states
+    Each unit's residual is a Gaussian process in that unit's own inputs, fitted to all the steady states
     that are remembered. As they gather at the optimum, the corrected model takes on the plant's values
-    and slopes there. Its doubt sets the back-off from limits, what to explore, and when to stop.
+    and gradients there. Its variance sets the back-off from limits, what to explore, and when to stop.
     """
 
     def __init__(
@@ -61,163 +57,119 @@ class LearnedCorrection:
     ) -> None:
         self._steady, self._options, self._search = steady, options, search
         self._learner = Learner(steady)
-        self._frame: SurrogateFunctions | None = None
-        self._least_std = LEAST_NOISE * steady.scales.outputs
+        self._functions: SurrogateFunctions | None = None
+        self._min_std = TUNING.min_noise * steady.scales.outputs
         self.max_past_states = self._learner.capacity * 2 // 3
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
-        memory = _Memory.model_validate(state)
-        history = memory.knowledge.history
-        visit = _next_visit(history, observation)
-        if rest := memory.rest:
-            last = history.visits[-1]
-            if self._steady.model.is_timeless and rest.takes(
-                visit, last, observation, self._steady.space, self._least_std
-            ):
-                return memory.model_dump(), rest.proposal
-        self._note_sway(memory, observation.point)
-        self._remember(memory, visit)
-        for feedback in _FEEDBACKS[:-1]:
+        memory, space = _LearnedMemory.model_validate(state), self._steady.space
+        history, rest = memory.knowledge.history, memory.rest
+        new = history.next_point(observation.point, observation.outputs, observation.std)
+        may_rest = self._steady.model.is_timeless
+        if rest and may_rest and rest.absorbs(new, history.visits[-1], observation, space, self._min_std):
+            return memory.model_dump(), rest.proposal
+        memory.rest = None
+        self._note_disturbances(memory, observation.point)
+        for each in (rest.pending if rest else None, new):
+            if each is not None and history.add(each, space, self._min_std, self._learner.capacity):
+                memory.progress.forget_best()
+        for feedback in TUNING.feedback_factors[:-1]:
             with unless_it_fails():
-                return self._outcome(memory.model_copy(deep=True), observation, feedback, deadline)
-        return self._outcome(memory, observation, _FEEDBACKS[-1], deadline)
+                return self._attempt(memory.model_copy(deep=True), observation, feedback, deadline)
+        return self._attempt(memory, observation, TUNING.feedback_factors[-1], deadline)
+
+    def carry_over(self, state: State) -> State:
+        knowledge = _LearnedMemory.model_validate(state).knowledge
+        return _LearnedMemory(knowledge=knowledge.model_copy(update={"estimates": None})).model_dump()
 
     def warm_start(self, past: list[Observation]) -> State:
-        """The plant may have shifted since, so they tell its slopes better than its levels."""
+        """The plant may have shifted since, so they tell its gradients better than its levels."""
         history, steady = TrainingSet(), self._steady
         for each in past:
-            history.add(_next_visit(history, each), steady.space, self._least_std, self._learner.capacity)
-        history.outdate(len(history.visits), (_SHIFT_SINCE * steady.scales.outputs) ** 2)
-        return _Memory(knowledge=Knowledge(history=history)).model_dump()
+            new = history.next_point(each.point, each.outputs, each.std)
+            history.add(new, steady.space, self._min_std, self._learner.capacity)
+        history.outdate(len(history.visits), (TUNING.warm_start_shift * steady.scales.outputs) ** 2)
+        return _LearnedMemory(knowledge=LearnedState(history=history)).model_dump()
 
     def surrogate(self, state: State, deadline: Deadline) -> Callable[[Vector], Vector]:
-        memory = _Memory.model_validate(state)
-        if not (visits := memory.knowledge.history.visits):
+        memory = _LearnedMemory.model_validate(state)
+        if not (points := memory.knowledge.history.visits):
             raise SolveError("Nothing has been learned yet.")
-        last = Observation(
-            point=visits[-1].point, outputs=visits[-1].outputs, std=np.sqrt(visits[-1].variance)
-        )
-        surrogate, nearest = self._learn(memory, last, _FEEDBACKS[0], deadline)
+        surrogate = self._learn(memory, TUNING.feedback_factors[0], deadline)
+        nearest = _predict_at_reading(surrogate, points[-1].point, points[-1].outputs)
 
         def economics(setpoints: Vector) -> Vector:
             nonlocal nearest
-            nearest = surrogate.forecast(nearest.point.but(setpoints=setpoints))
+            nearest = surrogate.predict(nearest.point.but(setpoints=setpoints))
             return nearest.economics
 
         return economics
 
-    def carry_over(self, state: State) -> State:
-        knowledge = _Memory.model_validate(state).knowledge
-        return _Memory(knowledge=knowledge.model_copy(update={"estimates": None})).model_dump()
-
-    def _note_sway(self, memory: _Memory, point: Point) -> None:
+    def _note_disturbances(self, memory: _LearnedMemory, point: Point) -> None:
         steady, before, memory.conditions = self._steady, memory.conditions, point.conditions
         if before is not None and steady.model.disturbances:
             with suppress(SolveError):
                 earlier = steady.settle(point.but(conditions=np.append(before[:-1], point.conditions[-1])))
-                memory.knowledge.history.note_sway(
-                    steady.outputs(steady.settle(point)) - steady.outputs(earlier)
-                )
+                effect = steady.outputs(steady.settle(point)) - steady.outputs(earlier)
+                memory.knowledge.history.note_disturbance_effect(effect)
 
-    def _remember(self, memory: _Memory, visit: TrainingPoint) -> None:
-        pending, memory.rest = memory.rest.pending if memory.rest else None, None
-        for each in (pending, visit):
-            if each is not None and memory.knowledge.history.add(
-                each, self._steady.space, self._least_std, self._learner.capacity
-            ):
-                memory.progress.forget_record()
-
-    def _outcome(
-        self, memory: _Memory, observation: Observation, feedback: float, deadline: Deadline
+    def _attempt(
+        self, memory: _LearnedMemory, now: Observation, feedback: float, deadline: Deadline
     ) -> tuple[State, Proposal]:
-        surrogate, present = self._learn(memory, observation, feedback, deadline)
-        proposal = self._decide(memory, surrogate, present, observation, deadline)
-        slopes = surrogate.steady.output_slopes(present.point) if self._steady.model.states else None
-        # The state holds what the plant has shown, which stands whether or not the move is made.
-        return memory.model_dump(), replace(proposal, keeps_state=True, plant_slopes=slopes)
-
-    def _learn(
-        self, memory: _Memory, observation: Observation, feedback: float, deadline: Deadline
-    ) -> tuple[Surrogate, SurrogatePrediction]:
-        steady, progress, knowledge = self._steady, memory.progress, memory.knowledge
-        if progress.fruitless >= _HUNT and self._learner.can_widen and not knowledge.is_wide:
-            knowledge.is_wide, progress.fruitless = True, 0
-        lesson = self._learner.learn(memory.knowledge, feedback, deadline)
-        if self._frame is None or self._frame.slots != lesson.layout.slots:
-            self._frame = SurrogateFunctions(steady, self._learner.interactions, lesson.layout, self._search)
-        surrogate = Surrogate(self._frame, lesson)
-        point = observation.point
-        return surrogate, surrogate.forecast(
-            point.but(unknowns=np.append(point.unknowns, observation.outputs))
-        )
-
-    def _decide(
-        self,
-        memory: _Memory,
-        surrogate: Surrogate,
-        present: SurrogatePrediction,
-        observation: Observation,
-        deadline: Deadline,
-    ) -> Proposal:
-        steady, options, progress, lesson = self._steady, self._options, memory.progress, surrogate.lesson
+        steady, options, progress = self._steady, self._options, memory.progress
+        surrogate = self._learn(memory, feedback, deadline)
+        present = _predict_at_reading(surrogate, now.point, now.outputs)
         least_gain = max(options.tolerance * steady.cost_size(present.economics[0]), options.min_gain)
-        progress.arrive(present, steady, least_gain, lesson.has_changed)
-        bar = Bar(
-            least_gain * progress.impatience(lesson.layout.index.shape[1]),
-            progress.strictness,
-            options.exploration if observation.may_probe else 0.0,
-        )
-        planner = self._planner(surrogate, present, observation, memory, deadline)
-        visits = memory.knowledge.history.visits
-        if memory.refuge is None:
-            choice = choose(planner, bar, progress.decisions, deadline)
-            if choice.proposal.setpoints is None and observation.may_probe:
-                memory.refuge = best_feasible_point(planner, steady, observation, visits, 10 * bar.least_gain)
-        if memory.refuge is not None:
-            proposal, has_arrived = step_towards(memory.refuge, planner)
-            choice = MoveChoice(proposal, is_large=True)
-            memory.refuge = None if has_arrived or not observation.may_probe else memory.refuge
-        if choice.can_wait and observation.may_probe and progress.waited < _MOST_WAITS:
-            progress.waited += 1
-            reason = (
-                "The gain in sight is small against the noise. Another steady state will sharpen the move."
-            )
-            return Proposal(lesson.news + reason, multipliers=choice.proposal.multipliers)
-        proposal = progress.after(choice, observation.may_probe)
-        if proposal.setpoints is None and proposal.status != "searching":
-            memory.rest = Rest.of(proposal, observation, progress.quiet)
-        return replace(proposal, reason=lesson.news + proposal.reason)
+        progress.update(present, steady, least_gain, surrogate.gp.has_changed)
+        least_gain *= progress.stall_factor(surrogate.gp.layout.index.shape[1])
 
-    def _planner(
-        self,
-        surrogate: Surrogate,
-        present: SurrogatePrediction,
-        observation: Observation,
-        memory: _Memory,
-        deadline: Deadline,
-    ) -> MovePlanner:
-        space, visits = self._steady.space, memory.knowledge.history.visits
-        here = observation.model_copy(update={"point": present.point, "std": 0 * observation.std})
-        unbounded = TrustRegion(radius=_LONGEST_STEP)
-        request = surrogate.frame.stepper.request(here, here, Correction(anchor=present.setpoints), unbounded)
-        places = np.array([visit.point.setpoints for visit in visits])
-        lower, upper = memory.progress.trust_region(places, present.setpoints, space)
+        here = now.model_copy(update={"point": present.point, "std": 0 * now.std})
+        request = surrogate.stepper.request(here, here, Correction(anchor=present.setpoints), _WIDE)
+        lower, upper = progress.trust_region(memory.knowledge.history.visits, present.setpoints, steady.space)
         request = replace(
             request, lower=np.maximum(request.lower, lower), upper=np.minimum(request.upper, upper)
         )
-        return MovePlanner(
-            surrogate, present, observation.room(space), request, self._options.backoff, deadline
-        )
+        planner = MovePlanner(surrogate, present, now.room(steady.space), request, options.backoff, deadline)
+        proposal = self._decide(memory, planner, now, least_gain, deadline)
+
+        reason = surrogate.gp.findings + proposal.reason
+        gains = surrogate.steady.output_slopes(present.point) if steady.model.states else None
+        # The state holds what the plant has shown, which stands whether or not the move is made.
+        return memory.model_dump(), replace(proposal, reason=reason, keeps_state=True, plant_slopes=gains)
+
+    def _learn(self, memory: _LearnedMemory, feedback: float, deadline: Deadline) -> Surrogate:
+        steady, progress, knowledge = self._steady, memory.progress, memory.knowledge
+        can_widen = len(steady.space.names) <= TUNING.max_candidate_inputs and not knowledge.is_wide
+        if can_widen and progress.fruitless >= TUNING.moves_before_widening:
+            knowledge.is_wide, progress.fruitless = True, 0
+        gp = self._learner.learn(knowledge, feedback, deadline)
+        if self._functions is None or self._functions.slots != gp.layout.slots:
+            self._functions = SurrogateFunctions(steady, self._learner.interactions, gp.layout, self._search)
+        return Surrogate(self._functions, gp)
+
+    def _decide(
+        self,
+        memory: _LearnedMemory,
+        planner: MovePlanner,
+        now: Observation,
+        least_gain: float,
+        deadline: Deadline,
+    ) -> Proposal:
+        progress, points = memory.progress, memory.knowledge.history.visits
+        if memory.refuge is None:
+            strictness = TUNING.converged_strictness if progress.has_converged else 1.0
+            optimism = self._options.exploration if now.may_probe else 0.0
+            choice = choose(planner, least_gain, strictness, optimism, progress.decisions, deadline)
+            if choice.proposal.setpoints is None and now.may_probe:
+                memory.refuge = best_feasible_point(planner, self._steady, now, points, least_gain)
+        if memory.refuge is not None:
+            choice, has_arrived = step_towards(memory.refuge, planner)
+            memory.refuge = None if has_arrived or not now.may_probe else memory.refuge
+        proposal = progress.after(choice, now.may_probe)
+        if proposal.setpoints is None and proposal.status != "searching":
+            memory.rest = Rest.of(proposal, now, progress.quiet)
+        return proposal
 
 
-def _next_visit(history: TrainingSet, observation: Observation) -> TrainingPoint:
-    """Counts it as seen."""
-    history.seen += 1
-    std = observation.std
-    return TrainingPoint(
-        point=observation.point,
-        outputs=observation.outputs,
-        variance=std**2,
-        staleness=0 * std,
-        when=history.seen,
-    )
+def _predict_at_reading(surrogate: Surrogate, point: Point, outputs: Vector) -> SurrogatePrediction:
+    return surrogate.predict(point.but(unknowns=np.append(point.unknowns, outputs)))

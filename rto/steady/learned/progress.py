@@ -5,22 +5,14 @@ from typing import Literal
 
 import numpy as np
 
-from rto.learning.training_set import SAME_DISTURBANCES, TrainingPoint
+from rto.learning.training_set import TrainingPoint, same_disturbances
+from rto.learning.tuning import TUNING
 from rto.model.scaling import SetpointSpace
 from rto.solve.steady_model import SteadyModel
 from rto.steady.learned.choice import MoveChoice
 from rto.steady.learned.surrogate import SurrogatePrediction
 from rto.steady.method import Observation, Proposal
-from rto.vectors import Data, Matrix, Vector
-
-_CONFIRMATIONS = 3  # decisions in a row that find no move, on a noisy plant
-_FIRST_RADIUS = 0.25  # of a set point's scale
-_RADIUS_GROWTH = 1.5  # times the distance to the furthest steady state that is remembered
-_SHORTEST_LEASH = 0.2
-_SPARE_MOVES = 6
-_ALARMING = 4.0  # standard deviations
-_SHORTEST_REST, _LONGEST_REST = 4, 64  # steady states
-_STILL_CONDITIONS = 1e-3
+from rto.vectors import Data, Vector
 
 
 class SearchProgress(Data):
@@ -30,71 +22,70 @@ class SearchProgress(Data):
     has_converged: bool = False
     record: float | None = None  # the lowest cost so far within the limits
     best: Vector | None = None  # the set points that gave it
-    leash: float | None = None  # how far from those a move may go, as a share of the scales
-    fruitless: int = 0  # moves since the record
+    leash: float | None = None  # the radius of a trust region about those, as a share of the scales
+    fruitless: int = 0  # moves since then
     disturbances: Vector | None = None  # under which all that holds
 
-    @property
-    def strictness(self) -> float:
-        return 2.0 if self.has_converged else 1.0
-
-    def impatience(self, width: int) -> float:
+    def stall_factor(self, inputs: int) -> float:
         """A factor on the least gain, which ends a hunt such as that around a corner of the plant."""
-        return 2.0 ** min(max(self.fruitless - width - _SPARE_MOVES, 0), 40)
+        return 2.0 ** min(max(self.fruitless - inputs - TUNING.spare_moves, 0), 40)
 
-    def trust_region(self, places: Matrix, here: Vector, space: SetpointSpace) -> tuple[Vector, Vector]:
+    def trust_region(
+        self, points: list[TrainingPoint], here: Vector, space: SetpointSpace
+    ) -> tuple[Vector, Vector]:
         """It grows with the ground that has been covered. After harm, it closes in on the best point."""
-        far = np.abs(places - here).max(0)
-        reach = np.maximum(np.maximum(_FIRST_RADIUS * space.scale, _RADIUS_GROWTH * far), space.min_move)
-        lower, upper = here - reach, here + reach
+        covered = np.abs([each.point.setpoints - here for each in points]).max(0)
+        radius = np.maximum(TUNING.initial_radius * space.scale, TUNING.radius_growth * covered)
+        radius = np.maximum(radius, space.min_move)
+        lower, upper = here - radius, here + radius
         if self.leash is not None and self.best is not None:
-            reach = np.maximum(self.leash * space.scale, space.min_move)
-            lower = np.maximum(lower, np.minimum(self.best - reach, here))
-            upper = np.minimum(upper, np.maximum(self.best + reach, here))
+            radius = np.maximum(self.leash * space.scale, space.min_move)
+            lower = np.maximum(lower, np.minimum(self.best - radius, here))
+            upper = np.minimum(upper, np.maximum(self.best + radius, here))
         return lower, upper
 
-    def forget_record(self) -> None:
+    def forget_best(self) -> None:
         """A plant that shifts by itself has to be followed, and that is no hunt."""
         self.record, self.fruitless, self.best, self.leash = None, 0, None, None
 
-    def arrive(
+    def update(
         self, present: SurrogatePrediction, steady: SteadyModel, least_gain: float, has_changed: bool
     ) -> None:
         disturbances = present.point.conditions[:-1]
         self.decisions += 1
-        if (
-            has_changed
-            or self.disturbances is None
-            or not np.allclose(disturbances, self.disturbances, SAME_DISTURBANCES, 0)
-        ):
+        if has_changed or self.disturbances is None or not same_disturbances(disturbances, self.disturbances):
             self.disturbances, self.has_converged, self.quiet = disturbances, False, 0
-            self.forget_record()
+            self.forget_best()
         cost, violations = float(present.economics[0]), steady.violations(present.economics[1:])
         distance = 0.0 if self.best is None else steady.space.distance(self.best, present.setpoints)
+        least_radius = TUNING.min_radius_about_best
         is_within = (violations < 1e-3 * steady.scales.limits).all()
         if is_within and (self.record is None or cost < self.record - least_gain):
             self.record, self.fruitless, self.best = cost, 0, present.setpoints
             self.leash = self.leash and max(self.leash, 2 * distance)
-        elif (
-            self.record is not None and cost > self.record + 3 * present.std[0] and distance > _SHORTEST_LEASH
-        ):
-            self.leash = max(distance / 2, _SHORTEST_LEASH)
+        elif self.record is not None and cost > self.record + 3 * present.std[0] and distance > least_radius:
+            self.leash = max(distance / 2, least_radius)
 
     def after(self, choice: MoveChoice, is_closed_loop: bool) -> Proposal:
-        """The choice's proposal. Waiting costs no move, so in noise a first verdict is checked."""
+        """The choice's proposal. Waiting costs no move, so in noise a small move or a hold is checked."""
         proposal = choice.proposal
+        if choice.can_wait and is_closed_loop and self.waited < TUNING.max_waits:
+            self.waited += 1
+            reason = (
+                "The predicted gain is small against the noise, so the move waits for another steady state."
+            )
+            return Proposal(reason, multipliers=proposal.multipliers)
         if proposal.setpoints is not None:
             self.fruitless, self.waited = self.fruitless + is_closed_loop, 0
             if choice.is_large or not self.has_converged:
                 self.has_converged, self.quiet = False, 0
             return proposal
         self.quiet, self.waited = self.quiet + 1, self.waited + 1
-        self.has_converged |= self.quiet >= _CONFIRMATIONS or not choice.is_blurred
+        self.has_converged |= self.quiet >= TUNING.confirmations or not choice.is_noisy
         if self.has_converged:
             return proposal
-        return replace(
-            proposal, status="searching", reason=f"{proposal.reason} Another steady state will check that."
-        )
+        reason = f"{proposal.reason} Another steady state will check that."
+        return replace(proposal, status="searching", reason=reason)
 
 
 class Rest(Data):
@@ -103,10 +94,10 @@ class Rest(Data):
     reason: str
     status: Literal["converged", "infeasible"]
     multipliers: dict[str, float] | None
-    bounds: str
+    bounds: str  # those in force, which like the mode must not change
     may_probe: bool
-    length: int
-    pending: TrainingPoint | None = None
+    length: int  # in steady states
+    pending: TrainingPoint | None = None  # their mean so far
 
     @classmethod
     def of(cls, proposal: Proposal, observation: Observation, quiet: int) -> "Rest":
@@ -116,34 +107,28 @@ class Rest(Data):
             multipliers=proposal.multipliers,
             bounds=_bounds(observation),
             may_probe=observation.may_probe,
-            length=int(np.clip(2 ** min(quiet, 10), _SHORTEST_REST, _LONGEST_REST)),
+            length=int(np.clip(2 ** min(quiet, 10), TUNING.min_rest, TUNING.max_rest)),
         )
 
     @property
     def proposal(self) -> Proposal:
         return Proposal(self.reason, status=self.status, multipliers=self.multipliers)
 
-    def takes(
-        self,
-        visit: TrainingPoint,
-        last: TrainingPoint,
-        observation: Observation,
-        space: SetpointSpace,
-        least_std: Vector,
+    def absorbs(
+        self, new: TrainingPoint, last: TrainingPoint, now: Observation, space: SetpointSpace, min_std: Vector
     ) -> bool:
-        mean = visit if self.pending is None else self.pending.joined(visit)
+        """Average in the `new` steady state, unless it ends the rest."""
+        mean = new if self.pending is None else self.pending.joined(new)
         is_same = (
             mean.count < self.length
-            and (self.bounds, self.may_probe) == (_bounds(observation), observation.may_probe)
-            and visit.is_like(last, space, _STILL_CONDITIONS)
-            and max(visit.deviation(last, least_std), mean.deviation(last, least_std)) < _ALARMING
+            and (self.bounds, self.may_probe) == (_bounds(now), now.may_probe)
+            and new.is_like(last, space, TUNING.wake_disturbance)
+            and max(new.deviation(last, min_std), mean.deviation(last, min_std)) < TUNING.wake_stds
         )
         if is_same:
             self.pending = mean
         return is_same
 
 
-def _bounds(observation: Observation) -> str:
-    return repr(
-        [None if bound is None else bound.tolist() for bound in (observation.lower, observation.upper)]
-    )
+def _bounds(now: Observation) -> str:
+    return repr([None if bound is None else bound.tolist() for bound in (now.lower, now.upper)])

@@ -1,4 +1,4 @@
-"""The model with the learned error added: what the plant is expected to do, and how surely."""
+"""The model with the learned residuals added: what the plant is expected to do, and how surely."""
 
 from dataclasses import dataclass
 
@@ -6,20 +6,17 @@ import casadi
 import numpy as np
 
 from rto.errors import SolveError
+from rto.learning.fit import GpFit
 from rto.learning.layout import GpLayout
+from rto.learning.tuning import TUNING
 from rto.model.interactions import Interactions
 from rto.model.model import Model
 from rto.model.unit_models import CorrectedModel
 from rto.solve.setpoint_problem import Search
 from rto.solve.steady_model import Point, SteadyModel
-from rto.steady.learned.learner import GpFit
 from rto.steady.options import StepOptions
 from rto.steady.stepper import Stepper
 from rto.vectors import Matrix, Vector, finite_part
-
-_MOST_CURVED = 24  # inputs of one measurement. Second derivatives only speed the search up
-_MOST_EXPANSIONS = 12
-_SETTLED = 3e-4  # of an output's scale. The error left is about the cube of this
 
 
 class SurrogateFunctions:
@@ -29,41 +26,31 @@ class SurrogateFunctions:
         self, plain: SteadyModel, interactions: Interactions, layout: GpLayout, search: Search
     ) -> None:
         self.slots = layout.slots
-        self.model = model = CorrectedModel(interactions, layout.slots, _MOST_CURVED)
+        self.model = model = CorrectedModel(interactions, layout.slots, TUNING.max_hessian_inputs)
         outputs = plain.outputs(plain.start)
         start = plain.start.but(
             unknowns=np.append(plain.start.unknowns, outputs),
             parameters=model.uncorrected(plain.start.parameters),
         )
         sizes = np.append(plain.scales.unknowns, np.maximum(plain.scales.outputs, np.abs(outputs)))
-        self.steady = plain.variant(model, start, sizes)
         # The faint convexifying term keeps in place a set point that makes no difference.
-        self.stepper = Stepper(self.steady, StepOptions(convexification=1e-6), search)
+        self.stepper = Stepper(plain.variant(model, start, sizes), StepOptions(convexification=1e-6), search)
         inputs = model.new_symbols()
         functions = (model.residuals(*inputs), model.economics(*inputs, model.outputs(*inputs)))
-        self._jacobians = casadi.Function(
-            "slopes", inputs, [casadi.jacobian(f, inputs[1]).T for f in functions]
+        self.jacobians = casadi.Function(
+            "jacobians", inputs, [casadi.jacobian(f, inputs[1]).T for f in functions]
         )
-
-    def exposure(self, point: Point) -> Matrix:
-        """How the cost and the limits answer to each measurement's error, at fixed set points."""
-        residuals, economics = self._jacobians(*point.arguments)
-        try:
-            solved = casadi.solve(residuals, casadi.densify(economics), "csparse")
-        except RuntimeError:  # singular or not finite
-            raise unsettled(self.model) from None
-        return finite_part(solved[-len(self.slots) :, :].full().T)
 
 
 @dataclass(frozen=True)
 class SurrogatePrediction:
-    """The errors and their inputs are in the posterior's units."""
+    """The residuals and their inputs are scaled, as the posterior's are."""
 
     point: Point
-    inputs: Matrix
-    economics: Vector
-    exposure: Matrix  # the slopes of the economics by the errors
-    variance: Vector  # of the errors
+    inputs: Matrix  # (measurements, slots)
+    economics: Vector  # the cost, then each limit's excess
+    sensitivity: Matrix  # (1 + limits, measurements): their Jacobian by the residuals, at fixed set points
+    variance: Vector  # of the residuals
 
     @property
     def setpoints(self) -> Vector:
@@ -71,71 +58,80 @@ class SurrogatePrediction:
 
     @property
     def std(self) -> Vector:
-        deviations: Vector = np.sqrt(self.exposure**2 @ self.variance)
-        return deviations
+        """Of the economics."""
+        std: Vector = np.sqrt(self.sensitivity**2 @ self.variance)
+        return std
 
 
 class Surrogate:
-    """A point carries the error as a quadratic about itself, so the NLP does not grow with the data."""
+    """A point carries each GP as a quadratic about itself, so the NLP does not grow with the data."""
 
-    def __init__(self, frame: SurrogateFunctions, lesson: GpFit) -> None:
-        self.frame, self.lesson, self.steady = frame, lesson, frame.steady
+    def __init__(self, functions: SurrogateFunctions, gp: GpFit) -> None:
+        self._functions, self._count = functions, len(functions.slots)
+        self.gp, self.stepper, self.steady = gp, functions.stepper, functions.stepper.steady
 
-    def forecast(self, guess: Point) -> SurrogatePrediction:
+    def predict(self, guess: Point) -> SurrogatePrediction:
         """At `guess`'s set points. Raises SolveError."""
-        steady, lesson = self.steady, self.lesson
-        for _ in range(_MOST_EXPANSIONS):
+        steady, gp = self.steady, self.gp
+        for _ in range(TUNING.max_expansions):
             point = steady.settle(self._expanded(guess))
-            if (np.abs(self._outputs(point) - self._outputs(guess)) < _SETTLED * steady.scales.outputs).all():
-                inputs = lesson.scaled(self._inputs(point))
-                exposure = self.frame.exposure(point) * lesson.scale
-                economics = steady.economics(point, self._outputs(point))
-                variance = lesson.posterior.variance(inputs) + lesson.wander**2
-                return SurrogatePrediction(point, inputs, economics, exposure, variance)
+            outputs = point.unknowns[-self._count :]
+            change = np.abs(outputs - guess.unknowns[-self._count :])
+            if (change < TUNING.expansion_tolerance * steady.scales.outputs).all():
+                inputs, sensitivity = gp.scaled(self._inputs(point)), self._sensitivity(point) * gp.scale
+                variance = gp.posterior.variance(inputs) + gp.wander_std**2
+                return SurrogatePrediction(
+                    point, inputs, steady.economics(point, outputs), sensitivity, variance
+                )
             guess = point
-        raise unsettled(self.frame.model)
+        raise no_steady_state(steady.model)
 
-    def doubts(self, start: SurrogatePrediction, end: Matrix) -> tuple[Vector, Matrix]:
-        """The standard deviation of each error's change on the way to those inputs, and its slopes there."""
-        variance, slopes = self.lesson.posterior.variance_of_change(start.inputs, end)
-        std = np.sqrt(variance)
-        return std, slopes / (2 * np.maximum(std, 1e-6))[:, None]
+    def change_std(self, start: SurrogatePrediction, end: SurrogatePrediction) -> Vector:
+        """The standard deviation of each residual's change on the way."""
+        return np.sqrt(self.gp.posterior.variance_of_change(start.inputs, end.inputs)[0])
 
-    def tangents(self, at: SurrogatePrediction) -> Matrix:
-        """The slopes of each error's inputs by the set points."""
-        count, lesson = len(at.setpoints), self.lesson
-        fixed = np.zeros((len(at.point.conditions) - 1, count))
-        slopes = np.vstack([np.eye(count), self.steady.output_slopes(at.point), fixed])
-        tangents: Matrix = slopes[lesson.layout.index] * lesson.weights[..., None]
-        return tangents
-
-    def priced(self, point: Point, by_slot: Matrix) -> Point:
-        """With these slopes added to the cost."""
-        count, lesson = self.frame.model.input_count, self.lesson
-        prices = np.bincount(lesson.layout.index.ravel(), (by_slot * lesson.weights).ravel(), count)
+    def with_bonus(self, point: Point, weights: Vector, start: SurrogatePrediction, inputs: Matrix) -> Point:
+        """With `weights @ change_std`, linearised at those inputs, taken off the cost."""
+        count, gp = self._functions.model.input_count, self.gp
+        variance, gradient = gp.posterior.variance_of_change(start.inputs, inputs)
+        by_slot = -weights[:, None] * (gradient / (2 * np.maximum(np.sqrt(variance), 1e-6))[:, None])
+        prices = np.bincount(gp.layout.index.ravel(), (by_slot * gp.weights).ravel(), count)
         return point.but(parameters=np.append(point.parameters[:-count], prices))
 
-    def _outputs(self, point: Point) -> Vector:
-        return point.unknowns[-len(self.frame.slots) :]
+    def input_jacobian(self, at: SurrogatePrediction) -> Matrix:
+        """Of each GP's inputs by the set points, as (measurements, slots, set points)."""
+        count = len(at.setpoints)
+        fixed = np.zeros((len(at.point.conditions) - 1, count))
+        of_all = np.vstack([np.eye(count), self.steady.output_slopes(at.point), fixed])
+        jacobian: Matrix = of_all[self.gp.layout.index] * self.gp.weights[..., None]
+        return jacobian
+
+    def _sensitivity(self, point: Point) -> Matrix:
+        equations, economics = self._functions.jacobians(*point.arguments)
+        try:
+            adjoints = casadi.solve(equations, casadi.densify(economics), "csparse")
+        except RuntimeError:  # singular or not finite
+            raise no_steady_state(self.steady.model) from None
+        return finite_part(adjoints[-self._count :, :].full().T)
 
     def _inputs(self, point: Point) -> Vector:
-        return np.concatenate([point.setpoints, self._outputs(point), point.conditions[:-1]])
+        return np.concatenate([point.setpoints, point.unknowns[-self._count :], point.conditions[:-1]])
 
     def _expanded(self, point: Point) -> Point:
-        lesson, inputs = self.lesson, self._inputs(point)
-        values, slopes, bends = lesson.posterior.expansion(lesson.scaled(inputs), _MOST_CURVED)
-        scale, curved = lesson.scale, lesson.weights[:, :_MOST_CURVED]
-        parameters = self.frame.model.packed(
-            lesson.parameters,
+        gp, inputs = self.gp, self._inputs(point)
+        values, gradient, hessian = gp.posterior.expansion(gp.scaled(inputs), TUNING.max_hessian_inputs)
+        scale, curved = gp.scale, gp.weights[:, : TUNING.max_hessian_inputs]
+        parameters = self._functions.model.packed(
+            gp.parameters,
             inputs,
-            lesson.level + scale * values,
-            scale[:, None] * slopes * lesson.weights,
-            scale[:, None, None] * bends * curved[:, :, None] * curved[:, None],
+            gp.level + scale * values,
+            scale[:, None] * gradient * gp.weights,
+            scale[:, None, None] * hessian * curved[:, :, None] * curved[:, None],
         )
         return point.but(parameters=parameters)
 
 
-def unsettled(model: Model) -> SolveError:
+def no_steady_state(model: Model) -> SolveError:
     return SolveError(
         f"{model.origins.main}: with its learned error the model has no clear steady state here. "
         "Check the equations that form a loop, or choose modifier-adaptation."

@@ -1,4 +1,6 @@
-"""Choose the small moves that measure the plant's slopes."""
+"""Choose the small moves that measure the plant's gradient."""
+
+from functools import partial
 
 import numpy as np
 
@@ -30,23 +32,22 @@ def probe_lengths(space: SetpointSpace, origin: Vector, size: float, central: bo
 
 
 def plan_probes(
-    steady: SteadyModel, base: Observation, output_slopes: Matrix, size: float, central: bool
+    steady: SteadyModel, base: Observation, plant_jacobian: Matrix, size: float, central: bool
 ) -> list[Vector]:
     """Set points to visit in turn, each differing from `base` in one place.
 
     All keep the bounds and the move limits. A forward probe goes to the side on which
-    `output_slopes`, the best present knowledge of the plant, promises more room to the limits.
+    `plant_jacobian` (measurements, set points) predicts more room to the limits.
     """
     space, origin = base.room(steady.space), base.point.setpoints
     least = np.maximum(4 * space.precision(origin), space.min_move)
     sizes = probe_lengths(space, origin, size, central)
     economics = steady.economics(base.point, base.outputs) / steady.scales.economics
-    slopes = (
-        steady.economics_slopes(base.point, base.outputs, output_slopes) / steady.scales.economics[:, None]
-    )
+    jacobian = steady.economics_slopes(base.point, base.outputs, plant_jacobian)
+    jacobian /= steady.scales.economics[:, None]
 
-    def harm(index: int, offset: float) -> tuple[float, float]:
-        cost, *excesses = economics + slopes[:, index] * offset
+    def violation_and_cost(index: int, offset: float) -> tuple[float, float]:
+        cost, *excesses = economics + jacobian[:, index] * offset
         return float(np.maximum(steady.violations(np.array(excesses)), 0).sum()), cost
 
     probes: list[Vector] = []
@@ -57,7 +58,7 @@ def plan_probes(
         if min(abs(widest), size) < least[index]:  # it has no room to move
             offsets = []
         elif not central or 2 * least[index] > min(abs(widest), space.max_move[index]):
-            offsets = [min(fitting, key=lambda offset: harm(index, offset), default=widest)]
+            offsets = [min(fitting, key=partial(violation_and_cost, index), default=widest)]
         elif len(fitting) == 2:
             offsets = fitting
         else:  # two probes on one side are as accurate as one on each

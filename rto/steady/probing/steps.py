@@ -1,67 +1,62 @@
-"""The steps that the model calls for, once it is corrected by what is known of the plant's slopes."""
+"""The steps that the corrected model calls for, and what each one's outcome says about that model."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from rto.errors import listed
 from rto.solve.deadline import Deadline
-from rto.solve.formulation import Correction
-from rto.solve.setpoint_problem import SetpointProblem
+from rto.solve.formulation import Correction, SolveRequest
+from rto.solve.setpoint_problem import Optimum
 from rto.steady.method import Observation, Proposal
 from rto.steady.options import StepOptions
 from rto.steady.probing.corrections import (
     MODIFIER_ADAPTATION,
-    NOTABLE_VIOLATION,
     CorrectionScheme,
     Mismatch,
-    misjudges_limits,
     modifier_adaptation,
-    solve_corrected,
 )
-from rto.steady.probing.curvature import Curvature
-from rto.steady.probing.gradient import MismatchGradient
-from rto.steady.probing.memory import MethodMemory, Promise
-from rto.steady.stepper import ModelStep, Stepper
+from rto.steady.probing.memory import MovePrediction, ProbingState
+from rto.steady.probing.secants import Secant
+from rto.steady.stepper import NOTABLE_VIOLATION, ModelStep, Stepper
 from rto.steady.trust_region import TrustRegion
 from rto.vectors import Vector
 
+_MAX_MULTIPLIER_ITERATIONS = 30
+_NOISE_STDS = 2.0
+_SERIOUS_VIOLATION = 0.05  # of a limit's scale
+
 
 class CorrectedSteps:
-    def __init__(self, variant: CorrectionScheme, stepper: Stepper, options: StepOptions) -> None:
-        self._variant = variant
-        self._steady = stepper.steady
-        self._stepper = stepper
-        self._options = options
+    def __init__(self, scheme: CorrectionScheme, stepper: Stepper, options: StepOptions) -> None:
+        self._scheme, self._stepper, self._steady = scheme, stepper, stepper.steady
+        self._adapts_curvature = options.convexification is None
 
     def best(
-        self, memory: MethodMemory, base: Observation, now: Observation, deadline: Deadline
+        self, memory: ProbingState, base: Observation, now: Observation, deadline: Deadline
     ) -> ModelStep:
-        steady, stepper, slopes, multipliers = self._steady, self._stepper, memory.slopes, memory.multipliers
-        automatic = self._options.convexification is None
-        mismatch = Mismatch.at(
-            steady, base, memory.plant_slopes(steady, base), multipliers if automatic else None
-        )
+        steady, stepper, gradient, adapts = self._steady, self._stepper, memory.slopes, self._adapts_curvature
+        jacobian = memory.plant_jacobian(steady, base)
+        mismatch = Mismatch.at(steady, base, jacobian, memory.multipliers if adapts else None)
 
-        def correct(variant: CorrectionScheme, multipliers: Vector) -> Correction:
-            correction = variant.correct(mismatch, multipliers)
+        def correct(scheme: CorrectionScheme, multipliers: Vector) -> Correction:
+            correction = scheme.correct(mismatch, multipliers)
             return (
-                memory.curvature.added_to(correction, steady, slopes) if automatic and slopes else correction
+                memory.curvature.added_to(correction, steady, gradient) if adapts and gradient else correction
             )
 
-        faithful = correct(MODIFIER_ADAPTATION, multipliers)
-        request = stepper.request(base, now, faithful, memory.control)
-        request, optimum = solve_corrected(
-            stepper, request, partial(correct, self._variant), multipliers, deadline, memory.warm
-        )
-        if not self._variant.corrects_limits and misjudges_limits(stepper.problem, base, optimum, faithful):
-            request = replace(request, correction=faithful)
+        first_order = correct(MODIFIER_ADAPTATION, memory.multipliers)
+        request = stepper.request(base, now, first_order, memory.control)
+        request, optimum = self._solve(memory, request, partial(correct, self._scheme), deadline)
+        if not self._scheme.corrects_limits and self._misjudges_limits(base, optimum, first_order):
+            request = replace(request, correction=first_order)
             optimum = stepper.problem.solve(request, deadline)
-        variance = None if slopes is None else slopes.variance
-        return stepper.weigh(base, now, request, optimum, memory.control, variance, memory.at_rest, deadline)
+        variance = None if gradient is None else gradient.variance
+        return stepper.assess(base, now, request, optimum, memory.control, variance, memory.at_rest, deadline)
 
-    def retreat(self, memory: MethodMemory, now: Observation, deadline: Deadline) -> Proposal | None:
+    def retreat(self, memory: ProbingState, now: Observation, deadline: Deadline) -> Proposal | None:
         """The shortest step back inside the limits, so that a round of probes is not spent outside them."""
         steady, stepper = self._steady, self._stepper
         violations = steady.violations(steady.economics(now.point, now.outputs)[1:])
@@ -69,10 +64,8 @@ class CorrectedSteps:
         broken = violations > noise + NOTABLE_VIOLATION * steady.scales.limits
         if not broken.any():
             return None
-        correction = modifier_adaptation(
-            Mismatch.at(steady, now, memory.plant_slopes(steady, now), None), np.zeros(0)
-        )
-        request = stepper.request(now, now, correction, memory.control)
+        mismatch = Mismatch.at(steady, now, memory.plant_jacobian(steady, now), None)
+        request = stepper.request(now, now, modifier_adaptation(mismatch, np.zeros(0)), memory.control)
         optimum = stepper.problem.solve(replace(request, cost_weight=0.0, curvature=1.0), deadline)
         target = now.room(steady.space).reachable(optimum.point.setpoints, now.point.setpoints)
         if not optimum.feasible or not steady.space.differ(target, now.point.setpoints):
@@ -80,66 +73,84 @@ class CorrectedSteps:
         names = listed(steady.model.limit_names(broken))
         return Proposal(f"The shortest step back within {names}, before any probing.", target)
 
+    def review(self, memory: ProbingState, prediction: MovePrediction, move: Secant) -> bool:
+        """Update the curvature and the trust region by a move's outcome. Says whether the move did harm.
 
-_DEVIATIONS = 2.0
-_SERIOUS_VIOLATION = 0.05  # of a limit's scale
-
-
-@dataclass(frozen=True)
-class MoveReview:
-    control: TrustRegion
-    curvature: Curvature
-    worse: bool
-
-
-def review(
-    problem: SetpointProblem,
-    promise: Promise,
-    base: Observation,
-    reached: Observation,
-    slopes: MismatchGradient,
-    control: TrustRegion,
-    curvature: Curvature,
-) -> MoveReview:
-    """Learn the curvature that the model lacks, and widen or narrow the trust region.
-
-    The measure is the Lagrangian, since a move along a limit trades cost against margin.
-    It is taken under the disturbances of the promise, so a price change is not blamed on the move.
-    """
-    steady = problem.steady
-    space, scales = steady.space, steady.scales
-    step = reached.point.setpoints - base.point.setpoints
-    length = space.distance(reached.point.setpoints, base.point.setpoints)
-    reached = reached.under(base.point.conditions, steady)
-    start, end = (
-        problem.predict(steady.settle(base.point.but(setpoints=at)), promise.correction)
-        for at in (base.point.setpoints, reached.point.setpoints)
-    )
-    actual = steady.economics(reached.point, reached.outputs)
-    weights = np.concatenate([[1.0], promise.multipliers]) / scales.cost
-    by_outputs = weights @ steady.economics_by_outputs(reached.point, reached.outputs)
-    value_variance = float(by_outputs**2 @ (base.std**2 + reached.std**2))
-    surprise, promised = float(weights @ (actual - end)), float(weights @ (start - end))
-    before, after = (np.max(steady.violations(e[1:]) / scales.limits, initial=0.0) for e in (start, actual))
-    worse = bool(
-        surprise > max(promised, 0.0) + _DEVIATIONS * np.sqrt(value_variance) and after >= before / 2
-    )
-    doubt = _DEVIATIONS * float(np.sqrt(value_variance + by_outputs**2 @ slopes.variance @ step**2))
-    is_short = length <= 2 * slopes.size
-    if slopes.stencil is not None:  # curvature also biased the slopes, which shows even in a short move
-        exposure = slopes.stencil.exposure(base.point.setpoints, step) / np.outer(space.scale, space.scale)
-        if np.linalg.norm(exposure) > 2 * slopes.size**2:
-            curvature = curvature.after_exposure(exposure, surprise, doubt)
-        worse = worse and (not is_short or slopes.is_near(steady, reached.point.setpoints))
-    elif not is_short:  # or else the slopes' own error would pass for curvature
-        curvature = curvature.after_move(step / space.scale, surprise, doubt)
-
-    if is_short:
-        return MoveReview(
-            control.disbelieving(promise.gain) if worse else control.widened(length), curvature, worse
+        The merit function is the Lagrangian, since a move along a limit trades cost against margin.
+        It is taken under the disturbances of the prediction, so a price change is not blamed on the move.
+        """
+        steady, space, gradient = self._steady, self._steady.space, memory.slopes
+        assert gradient is not None
+        base, step, reached = move.start, move.step, move.end.under(move.start.point.conditions, steady)
+        origin, target = base.point.setpoints, reached.point.setpoints
+        start, end = (
+            self._stepper.problem.predict_at(base.point, at, prediction.correction) for at in (origin, target)
         )
-    if worse:
-        return MoveReview(control.narrowed(length, 2 * slopes.size), curvature, worse=True)
-    if after > max(before, _SERIOUS_VIOLATION):
-        return MoveReview(control.narrowed(length, 2 * slopes.size), curvature, worse=False)
-    return MoveReview(control.widened(length), curvature, worse=False)
+        actual = steady.economics(reached.point, reached.outputs)
+        weights = np.append(1.0, prediction.multipliers) / steady.scales.cost
+        by_outputs = weights @ steady.economics_by_outputs(reached.point, reached.outputs)
+        variance = float(by_outputs**2 @ (base.std**2 + reached.std**2))
+        error, predicted = float(weights @ (actual - end)), float(weights @ (start - end))
+        before, after = self._worst_violation(start), self._worst_violation(actual)
+        is_worse = bool(error > max(predicted, 0.0) + _NOISE_STDS * np.sqrt(variance) and after >= before / 2)
+
+        noise = _NOISE_STDS * float(np.sqrt(variance + by_outputs**2 @ gradient.variance @ step**2))
+        length = space.distance(target, origin)
+        is_short = length <= 2 * gradient.size
+        if (
+            gradient.stencil is not None
+        ):  # curvature also biased the gradient, which shows even in a short move
+            by_entry = gradient.stencil.error_by_hessian(origin, step) / np.outer(space.scale, space.scale)
+            if np.linalg.norm(by_entry) > 2 * gradient.size**2:
+                memory.curvature = memory.curvature.least_change(by_entry, error, noise)
+            is_worse = is_worse and (not is_short or gradient.is_near(steady, target))
+        elif not is_short:  # or else the gradient's own error would pass for curvature
+            memory.curvature = memory.curvature.after_move(step / space.scale, error, noise)
+
+        if is_short and is_worse:
+            memory.control = memory.control.ignoring(prediction.gain)
+        elif not is_short and (is_worse or after > max(before, _SERIOUS_VIOLATION)):
+            memory.control = memory.control.narrowed(length, 2 * gradient.size)
+        else:
+            memory.control = memory.control.widened(length)
+        return is_worse
+
+    def _solve(
+        self,
+        memory: ProbingState,
+        request: SolveRequest,
+        correct: Callable[[Vector], Correction],
+        deadline: Deadline,
+    ) -> tuple[SolveRequest, Optimum]:
+        """Until the multipliers that go into the correction are those that come out (Hendawy 6.18, 6.20).
+
+        The thesis spends a plant iteration on each update. Here they run on the model, at no cost in moves.
+        A correction that ignores the multipliers is solved once.
+        """
+        multipliers, warm, relaxation = memory.multipliers, memory.warm, TrustRegion()
+        for _ in range(_MAX_MULTIPLIER_ITERATIONS):
+            request = replace(request, correction=correct(multipliers))
+            optimum = self._stepper.search(request, deadline, warm)
+            used, implied = request.correction.cost_slopes, correct(optimum.multipliers).cost_slopes
+            if used is None or implied is None or not optimum.feasible:
+                break
+            gap = (implied - used) * self._steady.space.scale / self._steady.scales.cost
+            if np.abs(gap).max() < 1e-6:
+                break
+            relaxation = relaxation.relaxed(gap)
+            multipliers = multipliers + relaxation.gain * (optimum.multipliers - multipliers)
+            warm = optimum.iterate
+        return request, optimum
+
+    def _misjudges_limits(self, base: Observation, optimum: Optimum, first_order: Correction) -> bool:
+        """Whether the plant's measured gradients contradict an ISOPE step on the limits.
+
+        ISOPE steers by the model's constraint gradients. Where those are far off it would
+        walk the plant out of its limits, or call a feasible plant infeasible.
+        """
+        predict = self._stepper.problem.predict
+        before, after = (self._worst_violation(predict(at.point, first_order)) for at in (base, optimum))
+        return not optimum.feasible or after > (before if before > 0 else NOTABLE_VIOLATION)
+
+    def _worst_violation(self, economics: Vector) -> float:
+        return float(np.max(self._steady.violations(economics[1:]) / self._steady.scales.limits, initial=0.0))
