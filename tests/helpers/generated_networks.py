@@ -72,7 +72,7 @@ class GeneratedNetwork:
     def optimum_near(self, c):
         """The cost at the local optimum that lies downhill of `c`."""
 
-        def slopes(function):
+        def jacobian(function):
             return lambda c: function(c + 1e-20j * np.eye(len(c))).imag.T * 1e20
 
         def room(c):
@@ -81,9 +81,9 @@ class GeneratedNetwork:
         found = minimize(
             self.cost,
             c,
-            jac=slopes(self.cost),
+            jac=jacobian(self.cost),
             bounds=[(-1, 1)] * len(c),
-            constraints={"type": "ineq", "fun": room, "jac": slopes(room)},
+            constraints={"type": "ineq", "fun": room, "jac": jacobian(room)},
             tol=1e-8,
             options={"maxiter": 300},
         )

@@ -24,7 +24,6 @@ from rto.runtime.workers import cluster, remote
 from rto.solve.deadline import Deadline
 from rto.solve.local_problem import FixedSignals, LocalProblem, PriceSignal
 from rto.solve.steady_model import SteadyModel
-from rto.steady.coordination.fixed_point import find_fixed_point
 from rto.steady.coordination.network import Network
 
 METHOD = "isope-double-loop"
@@ -41,7 +40,7 @@ def first_unit():
     return spec, LocalProblem(pickle.loads(pickle.dumps(spec)))
 
 
-def answer(first_unit, prices, most_excess=np.inf):
+def solved(first_unit, prices, most_excess=np.inf):
     spec, problem = first_unit
     lower, upper = np.full(3, -np.inf), np.array([np.inf, np.inf, most_excess])
     terms = FixedSignals(problem.steady.start, np.zeros(1), np.zeros((1, 2)), 1.0, True, lower, upper)
@@ -63,10 +62,10 @@ def test_the_streams_are_derived_and_a_unit_is_told_nothing_of_the_others():
 
 @settings(max_examples=40)
 @given(st.floats(-20, 20), st.floats(-20, 20))
-def test_an_answer_and_its_elasticity_are_the_closed_forms(first_unit, buying, selling):
+def test_a_solution_and_its_sensitivity_are_the_closed_forms(first_unit, buying, selling):
     # In c1 and y1 the priced cost is 32*c1^2 - (16 + 2*buying)*c1 + (y1 - 1)^2 + (buying - selling)*y1.
     spec, _ = first_unit
-    found = answer(first_unit, [0, buying, 0, -selling], most_excess=0.0)
+    found = solved(first_unit, [0, buying, 0, -selling], most_excess=0.0)
     c1, y1 = (16 + 2 * buying) / 64, min(1 + (selling - buying) / 2, 1)
     assert found.ports * spec.port_scales == pytest.approx([c1, y1 - 2 * c1, y1 - 1, y1], abs=1e-4)
     if abs(selling - buying) > 1e-3:
@@ -76,15 +75,6 @@ def test_an_answer_and_its_elasticity_are_the_closed_forms(first_unit, buying, s
             gives_way + np.array([1 / 16, 0, 0]), abs=1e-7
         )
     assert found.concavity == 0
-
-
-def test_the_rehearsal_finds_a_fixed_point_that_plain_steps_overshoot_and_shuns_a_saddle():
-    swing = np.array([[-1.5, 0.4], [0.2, 0.9]])
-    place, is_settled = find_fixed_point(np.zeros(2), lambda x: swing @ x + 1, 1e-9)
-    assert is_settled and place == pytest.approx(np.linalg.solve(np.eye(2) - swing, [1, 1]))
-    assert abs(
-        find_fixed_point(np.array([0.1]), lambda x: np.clip(1.5 * x, -1, 1), 1e-9)[0]
-    ) == pytest.approx([1])
 
 
 def test_a_worker_builds_each_problem_once(first_unit, monkeypatch):
@@ -128,6 +118,12 @@ def in_line():
     return rto.run("three-unit", method=METHOD)
 
 
+def test_a_local_process_gives_the_same_moves(in_line):
+    result = rto.run("three-unit", method=METHOD, workers=1)
+    assert (result.moves, result.prices) == (in_line.moves, in_line.prices)
+
+
+@pytest.mark.slow
 def test_local_processes_give_the_same_moves_although_one_dies_and_one_freezes(in_line):
     seen = []
 
@@ -147,6 +143,7 @@ def test_local_processes_give_the_same_moves_although_one_dies_and_one_freezes(i
     assert len({each.pid for each in seen}) == 3 and all(map(is_gone, seen))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_moves_and_survives_its_loss(in_line, monkeypatch):
     from distributed import Client
 

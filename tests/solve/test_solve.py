@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from book_problems import DYNAMIC_EXAMPLES
 from support import LIVE_EXAMPLES, PUBLISHED, STEADY_EXAMPLES, WILLIAMS_OTTO_OPTIMUM, one_knob, williams_otto
+from tiers import first_quick
 
 import rto
 from rto.config.examples import example_files
@@ -228,7 +229,7 @@ def test_a_missed_deadline_is_a_failed_job():
     assert "schedule.deadline" in result.message
 
 
-@pytest.mark.parametrize("size", [1e-4, 1, 1e4])
+@pytest.mark.parametrize("size", first_quick(1e-4, 1, 1e4))
 @pytest.mark.parametrize("cost", ["abs(x - 3) + 0.01*x^2", "max(x - 3, 0, -9)*10 - x", "-min(x, 6 - x)"])
 def test_an_optimum_on_a_corner(cost, size):
     result = solved(

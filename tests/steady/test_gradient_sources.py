@@ -1,4 +1,4 @@
-"""Broyden updates and dual control, which read the plant's slopes from the optimising moves."""
+"""Broyden updates and dual control, which estimate the plant's gradient from the optimising moves."""
 
 import itertools
 import json
@@ -54,19 +54,19 @@ def test_broydens_update_fits_the_last_move_and_keeps_the_slope_across_it():
     assert broyden_weights(steps) @ [0.1, -0.2, 5] == pytest.approx([2, 3])
 
 
-def test_the_bias_of_slopes_read_from_moves_on_a_quadratic():
+def test_the_bias_of_a_gradient_read_from_moves_on_a_quadratic():
     points = np.array([[0, 0], [1, 0.2], [0.7, 1.5]])
-    slopes, curvature = np.array([1.0, -2]), np.array([[3.0, 1], [1, -2]])
+    gradient, curvature = np.array([1.0, -2]), np.array([[3.0, 1], [1, -2]])
     stencil = Stencil(starts=points[:-1], ends=points[1:], weights=np.linalg.inv(np.diff(points, axis=0)))
 
     def value(at):
-        return slopes @ at + at @ curvature @ at / 2
+        return gradient @ at + at @ curvature @ at / 2
 
     last, step = points[-1], np.array([0.4, -0.3])
     read = stencil.weights @ np.diff([value(at) for at in points])
-    assert read - stencil.bias(curvature, last) == pytest.approx(slopes + curvature @ last)
-    surprise = value(last + step) - value(last) - read @ step
-    assert np.sum(stencil.error_by_hessian(last, step) * curvature) == pytest.approx(surprise)
+    assert read - stencil.bias(curvature, last) == pytest.approx(gradient + curvature @ last)
+    error = value(last + step) - value(last) - read @ step
+    assert np.sum(stencil.error_by_hessian(last, step) * curvature) == pytest.approx(error)
 
 
 def test_two_moves_share_the_noise_of_the_reading_between_them():
@@ -78,6 +78,7 @@ def test_two_moves_share_the_noise_of_the_reading_between_them():
 @pytest.mark.parametrize(
     ("name", "method"), [("five-setpoint", "isope"), ("augmented-nonconvex", "modifier-adaptation")]
 )
+@pytest.mark.slow
 def test_a_published_optimum_takes_fewer_changes_than_with_forward_probes(name, method):
     forward, *others = (
         rto.run(rto.Application(include=[name], optimizer={"gradient": gradient}), method=method)

@@ -20,8 +20,10 @@ from support import (
     sql,
     variant,
 )
+from tiers import first_quick, quick_if
 
 import rto
+from rto.steady.coordination.fixed_point import find_fixed_point
 
 GAP = "two-unit-duality-gap"
 CONVEX = [name for name in PUBLISHED if name not in (GAP, "augmented-nonconvex")]
@@ -110,10 +112,13 @@ def tightened():
 
 @pytest.mark.parametrize(
     ("method", "example"),
-    [
-        *((method, example) for method in HIERARCHICAL_ISOPE for example in CONVEX),
-        *((method, example) for method in AUGMENTED_ISOPE for example in PUBLISHED),
-    ],
+    quick_if(
+        lambda method, example: example == (GAP if method in AUGMENTED_ISOPE else "two-unit-convex"),
+        [
+            *((method, example) for method in HIERARCHICAL_ISOPE for example in CONVEX),
+            *((method, example) for method in AUGMENTED_ISOPE for example in PUBLISHED),
+        ],
+    ),
 )
 def test_isope_reaches_the_plants_optimum_in_no_more_iterations_than_printed(method, example):
     result = rto.run(variant(example, schedule={"settle": 0, "window": 0}), method=method)
@@ -121,7 +126,7 @@ def test_isope_reaches_the_plants_optimum_in_no_more_iterations_than_printed(met
     assert iterations(result) <= fewest_printed(example, method)
 
 
-@pytest.mark.parametrize("method", HIERARCHICAL_ISOPE + AUGMENTED_ISOPE)
+@pytest.mark.parametrize("method", first_quick(*HIERARCHICAL_ISOPE, *AUGMENTED_ISOPE))
 def test_a_limit_across_units_that_binds_under_the_harder_model(method, tightened):
     optimum, worth = tightened
     limit = {"across_units": "0.5*y11 + y21 - y22 + y31 + 0.1*y31^2 <= -0.1"}
@@ -132,14 +137,16 @@ def test_a_limit_across_units_that_binds_under_the_harder_model(method, tightene
         assert prices(result) == pytest.approx(worth, abs=0.01)
 
 
+PRICE_CASES = [
+    (method, example)
+    for method in PRICE_METHODS[1:] + AUGMENTED_PRICE_METHODS
+    for example in SHIFTED_BALANCE
+    if example != GAP or method in AUGMENTED_PRICE_METHODS
+]
+
+
 @pytest.mark.parametrize(
-    ("method", "example"),
-    [
-        (method, example)
-        for method in PRICE_METHODS[1:] + AUGMENTED_PRICE_METHODS
-        for example in SHIFTED_BALANCE
-        if example != GAP or method in AUGMENTED_PRICE_METHODS
-    ],
+    ("method", "example"), quick_if(lambda _, name: name in (GAP, "five-setpoint"), PRICE_CASES)
 )
 def test_the_price_methods_settle_at_the_listed_values(method, example):
     result = rto.run(example, method=method)
@@ -157,7 +164,7 @@ def test_the_open_loop_writes_the_models_optimum_and_nothing_more():
     assert result.setpoints == pytest.approx(central.setpoints, abs=1e-5)
 
 
-@pytest.mark.parametrize("method", PRICE_METHODS + HIERARCHICAL_ISOPE)
+@pytest.mark.parametrize("method", first_quick(*PRICE_METHODS) + first_quick(*HIERARCHICAL_ISOPE))
 def test_a_duality_gap_holds_the_plant_and_names_a_method_that_works(method):
     result = rto.run(GAP, method=method)
     assert (result.status, iterations(result)) == ("failed", 0)
@@ -173,14 +180,17 @@ def test_too_small_a_penalty_leaves_the_gap_open():
 
 @pytest.mark.parametrize(
     ("table", "example", "method", "cost"),
-    [
-        ("Table 4.2", "five-setpoint", V1, 5.98458),
-        ("Table 4.3", "three-unit", V2, 6.33567),
-        ("Table 4.4", GAP, AIBMF, -9.54885),
-        ("Table 5.1", "three-unit", APCM, 6.33567),
-        ("Table 7.1", "five-setpoint-weighted", SINGLE, 13.548585),
-        ("Table 8.1", "three-unit-output-b", LINEAR, 6.920519),
-    ],
+    quick_if(
+        lambda table, *_: table in ("Table 4.2", "Table 4.4"),
+        [
+            ("Table 4.2", "five-setpoint", V1, 5.98458),
+            ("Table 4.3", "three-unit", V2, 6.33567),
+            ("Table 4.4", GAP, AIBMF, -9.54885),
+            ("Table 5.1", "three-unit", APCM, 6.33567),
+            ("Table 7.1", "five-setpoint-weighted", SINGLE, 13.548585),
+            ("Table 8.1", "three-unit-output-b", LINEAR, 6.920519),
+        ],
+    ),
 )
 def test_the_published_gains_can_be_given(table, example, method, cost):
     row = next(row for row in TABLES[table] if (row.example, row.method) == (example, method))
@@ -203,7 +213,7 @@ def test_a_single_loop_makes_no_move_that_its_prices_would_let_break_a_limit():
     assert "hardly move, and top stays out of balance" in result.message
 
 
-@pytest.mark.parametrize("method", [*PRICE_METHODS[1:], SINGLE])
+@pytest.mark.parametrize("method", first_quick(*PRICE_METHODS[1:], SINGLE))
 def test_a_run_comes_to_rest_on_a_coarse_grid(method):
     units = {
         "unit1": {"setpoints": {"c11": {"resolution": 0.1}}},
@@ -225,7 +235,7 @@ def test_moves_that_diverge_are_stopped_unless_the_method_has_its_own_gains():
     assert rto.run(one_knob(**tables), method=V2).setpoints["c"] == pytest.approx(3 / 5.2, abs=1e-3)
 
 
-@pytest.mark.parametrize("method", ["isope-single-loop", "isope-augmented"])
+@pytest.mark.parametrize("method", first_quick("isope-single-loop", "isope-augmented"))
 def test_the_learned_correction_can_stand_in_for_the_probes(method):
     result = rto.run(variant("three-unit", optimizer={"method": method, "gradient": "learned"}))
     assert_optimal(result, PUBLISHED["three-unit"][0])
@@ -233,7 +243,7 @@ def test_the_learned_correction_can_stand_in_for_the_probes(method):
     assert result.coordination_rounds > result.setpoint_changes
 
 
-@pytest.mark.parametrize("method", [*HIERARCHICAL_ISOPE, V1])
+@pytest.mark.parametrize("method", [*first_quick(*HIERARCHICAL_ISOPE), V1])
 def test_linear_economics(method):
     result = rto.run("steam-site", method=method)
     assert_optimal(result, 850)
@@ -276,13 +286,16 @@ def test_states_unmeasured_streams_a_fixed_supply_and_top_level_tables():
 
 @pytest.mark.parametrize(
     ("seed", "method"),
-    [
-        (1, "isope-single-loop"),
-        (4, "isope-double-loop"),
-        (8, "isope-augmented-relaxed"),
-        (1008, "isope-double-loop"),
-        (1019, "isope-augmented"),
-    ],
+    quick_if(
+        lambda seed, _: seed == 1,
+        [
+            (1, "isope-single-loop"),
+            (4, "isope-double-loop"),
+            (8, "isope-augmented-relaxed"),
+            (1008, "isope-double-loop"),
+            (1019, "isope-augmented"),
+        ],
+    ),
 )
 def test_generated_networks_with_wrong_signs_and_missing_couplings(seed, method):
     network = GeneratedNetwork.small_and_flawed(seed)
@@ -301,6 +314,7 @@ def test_limits_that_conflict_are_named(method):
     assert "low and high cannot all be met" in result.message
 
 
+@pytest.mark.slow
 def test_a_price_method_keeps_move_limits_rests_in_noise_and_follows_a_price():
     noisy = {"noise": 0.5}
     units = {
@@ -358,3 +372,11 @@ def test_a_unit_that_has_no_steady_state_of_its_own_is_named():
     valve = {"equations": {"outflow": "0.5*level"}, "objective": {"minimize": "(outflow - 2)^2"}}
     with pytest.raises(rto.InputError, match=r"'level'(.|\n)*tank must have a steady state of its own"):
         rto.check(rto.Application(subsystems={"tank": tank, "valve": valve}, optimizer={"method": V2}))
+
+
+def test_andersons_method_finds_a_fixed_point_that_plain_steps_overshoot_and_shuns_a_saddle():
+    swing = np.array([[-1.5, 0.4], [0.2, 0.9]])
+    point, has_converged = find_fixed_point(np.zeros(2), lambda x: swing @ x + 1, 1e-9)
+    assert has_converged and point == pytest.approx(np.linalg.solve(np.eye(2) - swing, [1, 1]))
+    point, _ = find_fixed_point(np.array([0.1]), lambda x: np.clip(1.5 * x, -1, 1), 1e-9)
+    assert abs(point) == pytest.approx([1])

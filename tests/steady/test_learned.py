@@ -1,10 +1,13 @@
 """The default method: how few moves it needs, that it keeps the limits, and that it rests and wakes."""
 
+import re
+
 import numpy as np
 import pytest
 from changing_reactor import CHANGES, first_within, judged, moves_after
 from generated_networks import GeneratedNetwork
-from support import PUBLISHED, command_json, one_knob, own_plant, recorded, sql
+from support import PUBLISHED, command_json, one_knob, own_plant, recorded, sql, two_knobs
+from tiers import first_quick
 
 import rto
 from plant_sim import Simulator
@@ -24,6 +27,7 @@ def test_an_option_of_the_probing_methods_chooses_one_unless_the_file_names_anot
         rto.run(one_knob(optimizer={"method": "learned-correction", "gradient": "central"}))
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_what_it_had_learned():
     for moves in (2, 4, 10):
         result = rto.run("three-unit", moves=moves, journal="run.sqlite")
@@ -31,7 +35,7 @@ def test_a_resumed_run_keeps_what_it_had_learned():
     assert rto.replay("run.sqlite").identical
 
 
-@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize("name", first_quick(*PUBLISHED))
 def test_ten_changes_reach_each_published_optimum(name):
     result = rto.run(name, moves=10)
     assert result.true_objective == pytest.approx(PUBLISHED[name][0], rel=1e-3)
@@ -39,6 +43,7 @@ def test_ten_changes_reach_each_published_optimum(name):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_williams_otto_in_the_published_setting(seed):
     result = rto.run("williams-otto-published", seed=seed, moves=20)
     gaps, excesses = judged(result.moves)
@@ -46,11 +51,13 @@ def test_williams_otto_in_the_published_setting(seed):
     assert excesses.max() < 0.005 and excesses[-1] < 1e-3
 
 
+@pytest.mark.slow
 def test_a_converged_noisy_plant_is_left_alone():
     assert len(moves_after({}, seed=0, cycles=100)) <= 100 / 20
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.slow
 def test_a_change_of_the_plant_is_followed(change):
     gaps, excesses = judged(moves_after(CHANGES[change], seed=0, cycles=25), **CHANGES[change])
     assert first_within(gaps, excesses, 0.01) <= 8
@@ -58,6 +65,7 @@ def test_a_change_of_the_plant_is_followed(change):
 
 
 @pytest.mark.parametrize("units", [10, 30])
+@pytest.mark.slow
 def test_the_moves_do_not_grow_with_the_plant(units):
     network = GeneratedNetwork(0, units)
     reached = path_of(rto.run(rto.Application(**network.tables()), moves=15))[-1]
@@ -65,12 +73,28 @@ def test_the_moves_do_not_grow_with_the_plant(units):
     assert network.excess(reached) < 1e-3
 
 
-@pytest.mark.parametrize("seed", [*range(3), 45, 98])
+@pytest.mark.parametrize("seed", first_quick(*range(3), 45, 98))
 def test_wrong_gains_wrong_signs_and_missing_couplings(seed):
     network = GeneratedNetwork.small_and_flawed(seed)
     reached = path_of(rto.run(rto.Application(**network.tables())))[-1]
     assert network.cost(reached) == pytest.approx(network.optimum_near(reached), rel=0.01)
     assert network.excess(reached) < 1e-3 and network.cost(reached) < network.cost(0 * reached)
+
+
+def test_a_step_that_risks_a_limit_says_how_much_of_it_is_taken():
+    # The plant starts on the limit, and the full step takes b as far as its max_move of 0.5.
+    first = rto.run(two_knobs(constraints={"top": "y1 <= 0"}), moves=1).moves[0]
+    share = int(re.search(r"Step shortened to (\d+)%: a longer one might break top\.$", first.reason)[1])
+    assert first.setpoints["b"] / 0.5 == pytest.approx(share / 100, abs=0.005)
+
+
+def test_a_step_in_the_plant_is_named_and_followed_across_a_restart():
+    app = one_knob(plant={"events": [{"at": "1h", "set": {"gain": 1}}]})
+    recorded(app, until="50min")
+    result, journal = recorded(app, until="2h")
+    assert "The plant has changed, as seen in y" in " ".join(journal["cycles"].reason)
+    assert result.setpoints["c"] == pytest.approx(1.5, abs=0.02)  # gain*target/(gain^2 + 1)
+    assert rto.replay("run.sqlite").identical
 
 
 def test_a_coupling_that_the_model_lacks_is_named():
@@ -124,6 +148,7 @@ def test_a_measured_disturbance_that_returns_needs_no_new_search():
     assert len(last_turn) <= 2 and last_turn[0].setpoints["c"] == pytest.approx(1.8, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_state_stays_bounded_on_a_plant_that_never_rests():
     def stored(hours):
         app = one_knob(plant={"disturbances": {"target": {"std": 0.5, "correlation_time": "10min"}}})
@@ -154,6 +179,7 @@ def test_advice_improves_as_the_operators_move():
     assert (result.setpoint_changes, result.advice) == (0, pytest.approx({"c": 1.2}, abs=0.01))
 
 
+@pytest.mark.slow
 def test_a_replay_allows_for_another_processor(monkeypatch):
     rto.run("augmented-nonconvex", journal="run.sqlite")
     monkeypatch.setenv("OPENBLAS_CORETYPE", "Nehalem")  # its oldest routines, which round differently

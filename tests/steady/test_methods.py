@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import textwrap
 
 import numpy as np
 import pytest
@@ -16,8 +17,10 @@ from support import (
     quiet_williams_otto,
     williams_otto,
 )
+from tiers import first_quick, quick_if
 
 import rto
+import rto.steady.method
 from rto.model.application import compiled
 from rto.runtime.assembly import SteadyAssembly
 from rto.solve.deadline import Deadline
@@ -25,9 +28,12 @@ from rto.steady.method import Observation
 from rto.steady.probing.gradient import MismatchGradient
 from rto.steady.probing.probes import plan_probes
 
+NOISY_RUNS = [("auto", 0), ("auto", 1), *((method, 0) for method in PROBING_METHODS)]
+GENERATED = [(seed, seed % 2 == 1) for seed in range(100, 105)]
+
 
 @pytest.mark.parametrize("method", PROBING_METHODS)
-@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize("name", first_quick(*PUBLISHED))
 def test_the_true_optimum_is_reached(name, method):
     result = rto.run(name, method=method)
     assert result.status == "converged"
@@ -36,7 +42,7 @@ def test_the_true_optimum_is_reached(name, method):
     assert min(limit.margin for limit in result.constraints.values()) > -1e-6
 
 
-@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize("name", first_quick(*PUBLISHED))
 def test_two_step_settles_beside_it(name):
     result = rto.run(name, method="two-step")
     assert result.status == "converged"
@@ -45,14 +51,13 @@ def test_two_step_settles_beside_it(name):
 
 
 @pytest.mark.parametrize("method", EXACT_METHODS)
+@pytest.mark.slow
 def test_williams_otto_without_noise(method):
     result = rto.run(quiet_williams_otto(schedule={"sample": "2min"}), method=method)
     assert williams_otto(**result.setpoints) == pytest.approx((WILLIAMS_OTTO_OPTIMUM, 0.12, 0.08), rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("method", "seed"), [*itertools.product(["auto"], range(2)), *((method, 0) for method in PROBING_METHODS)]
-)
+@pytest.mark.parametrize(("method", "seed"), quick_if(lambda _, seed: seed == 1, NOISY_RUNS))
 def test_williams_otto_with_noise(method, seed):
     result = rto.run("williams-otto", method=method, seed=seed)
     profit, unreacted, waste = williams_otto(**result.setpoints)
@@ -67,13 +72,14 @@ def test_williams_otto_with_noise(method, seed):
 
 @pytest.mark.parametrize("method", EXACT_METHODS)
 @pytest.mark.parametrize("name", ["three-unit-output-a", "three-unit-output-b"])
+@pytest.mark.slow
 def test_the_harder_mismatch_of_chapter_8(name, method):
     without_y11 = {"unit2": {"equations": {"y21": "c21 - c22 - 3*y31 + a21"}}}
     result = rto.run(rto.Application(include=[name], subsystems=without_y11), method=method)
     assert result.true_objective == pytest.approx(PUBLISHED[name][0], rel=1e-4)
 
 
-@pytest.mark.parametrize("method", EXACT_METHODS)
+@pytest.mark.parametrize("method", first_quick(*EXACT_METHODS))
 def test_a_limit_across_units_that_binds(method):
     def outputs(c):
         return np.linalg.solve([[1, -1], [-0.55, 1]], [2.1 * c[0], 0.6 * c[1]])
@@ -96,7 +102,7 @@ def test_a_limit_across_units_that_binds(method):
 @pytest.mark.parametrize(
     ("method", "tolerance"), [("auto", 0.01), ("modifier-adaptation", 1e-4), ("isope", 1e-4)]
 )
-@pytest.mark.parametrize(("seed", "cost_is_measured"), [(seed, seed % 2 == 1) for seed in range(100, 105)])
+@pytest.mark.parametrize(("seed", "cost_is_measured"), quick_if(lambda seed, _: seed == 104, GENERATED))
 def test_generated_plants(seed, cost_is_measured, method, tolerance):
     plant = GeneratedPlant(seed, cost_is_measured)
     reached = np.array(list(rto.run(rto.Application(**plant.tables()), method=method).setpoints.values()))
@@ -104,7 +110,7 @@ def test_generated_plants(seed, cost_is_measured, method, tolerance):
     assert plant.excess(reached) < 1e-6
 
 
-@pytest.mark.parametrize("method", PROBING_METHODS)
+@pytest.mark.parametrize("method", first_quick(*PROBING_METHODS))
 @pytest.mark.parametrize(
     "options",
     [
@@ -154,7 +160,7 @@ def test_an_optimum_that_the_model_lacks_is_found(method):
     assert rto.run(app, method=method).setpoints["c"] == pytest.approx(0.7, abs=5e-3)
 
 
-@pytest.mark.parametrize("method", EXACT_METHODS)
+@pytest.mark.parametrize("method", first_quick(*reversed(EXACT_METHODS)))
 def test_a_narrow_valley_that_the_model_lacks_is_learned(method):
     # Steepest descent would need about 100 rounds here. A secant method needs about n + 1 once it is near.
     app = one_knob(
@@ -174,15 +180,13 @@ def test_an_equality_is_met_on_the_plant(method):
 
 
 CORNERS = ["10*max(0, y - 3) - c", "abs(y - 3) + 0.1*c^2"]
+ON_CORNERS = [
+    *itertools.product(["learned-correction"], CORNERS),
+    *zip(PROBING_METHODS, itertools.cycle(CORNERS)),
+]
 
 
-@pytest.mark.parametrize(
-    ("method", "cost"),
-    [
-        *itertools.product(["learned-correction"], CORNERS),
-        *zip(PROBING_METHODS, itertools.cycle(CORNERS)),
-    ],
-)
+@pytest.mark.parametrize(("method", "cost"), quick_if(lambda *case: case in ON_CORNERS[1:3], ON_CORNERS))
 def test_a_plant_whose_optimum_is_on_a_corner(cost, method):
     result = rto.run(one_knob(objective={"minimize": cost}), method=method, moves=60)
     assert (result.status, result.setpoints["c"]) == ("converged", pytest.approx(1.5, abs=1e-3))
@@ -233,10 +237,10 @@ def test_central_probes_keep_the_bounds_and_are_exact_on_a_parabola(start):
     probes = plan_probes(steady, base, np.zeros((1, 1)), 0.1, central=True)
     path = [start, *(probe[0] for probe in probes)]
     assert len(probes) == 2 and min(path) >= -2 and max(path) <= 4 and np.abs(np.diff(path)).max() <= 0.5
-    slopes = MismatchGradient.measured(
+    gradient = MismatchGradient.measured(
         steady, base, [observed(steady, probe, lambda c: c**2) for probe in probes], 0.1
     )
-    assert slopes.of_plant(steady, base.point)[0, 0] == pytest.approx(2 * start)
+    assert gradient.plant_jacobian(steady, base.point)[0, 0] == pytest.approx(2 * start)
 
 
 def test_a_forward_probe_turns_away_from_a_limit():
@@ -247,13 +251,13 @@ def test_a_forward_probe_turns_away_from_a_limit():
     assert probe[0] < 1  # although the cost falls the other way
 
 
-def test_a_fixed_filter_blends_old_and_new_slopes():
+def test_a_fixed_filter_blends_old_and_new_gradients():
     steady = SteadyAssembly(compiled(one_knob()), None).steady
     old, new = (
         MismatchGradient.measured(steady, observed(steady, [0], plant), [observed(steady, [0.1], plant)], 0.1)
         for plant in (lambda c: 2 * c, lambda c: 6 * c)
     )
-    assert new.filtered(steady, old, 0.25).of_plant(steady, steady.start)[0, 0] == pytest.approx(3)
+    assert new.filtered(steady, old, 0.25).plant_jacobian(steady, steady.start)[0, 0] == pytest.approx(3)
 
 
 @pytest.mark.parametrize("name", [*EXACT_METHODS, "two-step"])
@@ -266,3 +270,12 @@ def test_a_method_keeps_nothing_outside_its_state(name):
         state, proposal = veteran.method.step(state, observation, Deadline())
         assert SteadyAssembly(app, name).method.step(stored, observation, Deadline())[0] == state
         at = at if proposal.setpoints is None else proposal.setpoints
+
+
+def test_the_example_of_a_new_method_works():
+    text = rto.steady.method.__doc__
+    names = vars(rto.steady.method) | {"Table": object}
+    exec(textwrap.dedent(text[text.index("    class ") : text.index("List it")]), names)
+    steady = SteadyAssembly(compiled(one_knob()), None).steady
+    state, proposal = names["Halfway"](steady, None).step({}, observed(steady, [0], abs), Deadline())
+    assert (state, proposal.setpoints.tolist()) == ({"calls": 1}, [0.5])
