@@ -50,8 +50,8 @@ class GpFit:
     def with_residuals(self, parameters: Vector, residuals: Matrix, resample: bool) -> "GpFit":
         """After a new fit of the parameters. The hyperparameters are kept unless `resample`."""
         data = replace(self.posterior.data, residuals=(residuals - self.level[:, None]) / self.scale[:, None])
-        hyperparameters = Evidence.of(data).resampled() if resample else self.posterior.hyperparameters
-        return replace(self, parameters=parameters, posterior=Posterior(data, hyperparameters))
+        samples = Evidence.of(data).resampled() if resample else self.posterior.samples
+        return replace(self, parameters=parameters, posterior=Posterior(data, samples))
 
     def matching_newest(self) -> "GpFit":
         """ISOPE's condition on values: shifted to match the newest point, to within its noise."""

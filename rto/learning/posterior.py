@@ -42,19 +42,19 @@ class GpData:
         variance: Matrix = self.kinds @ TUNING.unexcited_variance * np.exp(-(excitation**2))
         return variance
 
-    def cholesky(self, hyperparameters: HyperparameterSamples) -> Matrix:
-        return np.asarray(np.linalg.cholesky(self.covariances(hyperparameters)), dtype=np.float64)
+    def cholesky(self, samples: HyperparameterSamples) -> Matrix:
+        return np.asarray(np.linalg.cholesky(self.covariances(samples)), dtype=np.float64)
 
-    def covariances(self, hyperparameters: HyperparameterSamples) -> Matrix:
+    def covariances(self, samples: HyperparameterSamples) -> Matrix:
         count, points = self.residuals.shape
         by_kind = self.inputs[:, None] * self.kinds.transpose(0, 2, 1)[:, :, None]
         products = by_kind @ by_kind.swapaxes(-1, -2)
-        squares = np.einsum("...ii->...i", products)
+        squares = _diagonals(products)
         distances = squares[..., None] + squares[..., None, :] - 2 * products
-        relevance, flat = hyperparameters.relevance**2, (count, 3, points**2)
-        result = (relevance / (-2 * hyperparameters.length[..., None] ** 2)) @ distances.reshape(flat)
+        relevance, flat = samples.relevance**2, (count, 3, points**2)
+        result = (relevance / (-2 * samples.length[..., None] ** 2)) @ distances.reshape(flat)
         np.exp(result, out=result)
-        result *= hyperparameters.nonlinear_std[..., None] ** 2
+        result *= samples.nonlinear_std[..., None] ** 2
 
         since = np.minimum(self.staleness[:, :, None], self.staleness[:, None, :])
         level_and_gradient = 1 + TUNING.gradient_change_ratio * products[:, 0]
@@ -65,18 +65,10 @@ class GpData:
         change += self.drift_rate[:, None, None] ** 2 * trend * level_and_gradient
         change += (self.inputs * self.unexcited_variance[:, None]) @ self.inputs.swapaxes(-1, -2)
         change[:, range(points), range(points)] += self.noise
-        shared = (young * level_and_gradient, np.eye(points))
-        parts = np.concatenate(
-            [products, np.stack(np.broadcast_arrays(*shared, TUNING.offset_variance + change), 1)], 1
-        )
-        sizes = [
-            hyperparameters.drift**2,
-            hyperparameters.extra_noise**2,
-            np.ones_like(hyperparameters.drift),
-        ]
-        weights = np.concatenate(
-            [relevance * hyperparameters.linear_std[..., None] ** 2, np.stack(sizes, -1)], -1
-        )
+        shared = (young * level_and_gradient, np.eye(points), TUNING.offset_variance + change)
+        parts = np.concatenate([products, np.stack(np.broadcast_arrays(*shared), 1)], 1)
+        sizes = [samples.drift**2, samples.extra_noise**2, np.ones_like(samples.drift)]
+        weights = np.concatenate([relevance * samples.linear_std[..., None] ** 2, np.stack(sizes, -1)], -1)
         result += weights @ parts.reshape(count, 6, points**2)
         result[..., :: points + 1] *= 1 + TUNING.jitter * points
         covariances: Matrix = result.reshape(count, -1, points, points)
@@ -102,15 +94,11 @@ class Evidence:
         for first in range(0, count, chunk):
             some = data.of(slice(first, first + chunk))
             factors = some.cholesky(PRIOR)
-            columns = regressors[first : first + chunk]
-            white = _forward_substitution(
-                factors, np.concatenate([some.residuals[..., None], columns], axis=-1)[:, None]
-            )
+            columns = np.concatenate([some.residuals[..., None], regressors[first : first + chunk]], axis=-1)
+            white = _forward_substitution(factors, columns[:, None])
             products = (white[..., :1].swapaxes(-1, -2) @ white)[..., 0, :]
-            half_log_det = np.log(np.einsum("...ii->...i", factors)).sum(-1)
-            parts.append(
-                (-products[..., 0] / 2 - half_log_det, (white[..., 1:] ** 2).sum(-2), products[..., 1:])
-            )
+            log_likelihoods = -products[..., 0] / 2 - np.log(_diagonals(factors)).sum(-1)
+            parts.append((log_likelihoods, (white[..., 1:] ** 2).sum(-2), products[..., 1:]))
         return cls(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
     def for_regressors(self, columns: slice, sizes: tuple[float, ...]) -> tuple[Matrix, Matrix]:
@@ -135,14 +123,14 @@ class Evidence:
 class Posterior:
     """An even mixture of GPs for each measurement. A point such as `at` is (measurements, inputs)."""
 
-    def __init__(self, data: GpData, hyperparameters: HyperparameterSamples) -> None:
-        self.data, self.hyperparameters = data, hyperparameters
-        factors = data.cholesky(hyperparameters)
+    def __init__(self, data: GpData, samples: HyperparameterSamples) -> None:
+        self.data, self.samples = data, samples
+        factors = data.cholesky(samples)
         self._whitening = _forward_substitution(factors, np.eye(factors.shape[-1]))
-        relevance = hyperparameters.relevance**2 @ data.kinds.swapaxes(-1, -2)
-        self._inverse_squares = relevance / hyperparameters.length[..., None] ** 2  # of the length scales
+        relevance = samples.relevance**2 @ data.kinds.swapaxes(-1, -2)
+        self._inverse_squares = relevance / samples.length[..., None] ** 2  # of the length scales
         self._linear_variance = (
-            relevance * hyperparameters.linear_std[..., None] ** 2 + data.unexcited_variance[:, None]
+            relevance * samples.linear_std[..., None] ** 2 + data.unexcited_variance[:, None]
         )
         self._white = _times(self._whitening, data.residuals[:, None])
         self._weights = _times(self._whitening.swapaxes(-1, -2), self._white)
@@ -160,18 +148,13 @@ class Posterior:
         inverse_squares, offsets = self._inverse_squares[..., :curved], offsets[..., :curved]
         stretched = inverse_squares[:, :, None] * offsets[:, None]
         hessian = np.mean((stretched * shares[..., None]).swapaxes(-1, -2) @ stretched, axis=1)
-        np.einsum("...ii->...i", hessian)[...] -= np.mean(
-            shares.sum(-1, keepdims=True) * inverse_squares, axis=1
-        )
+        _diagonals(hessian)[...] -= np.mean(shares.sum(-1, keepdims=True) * inverse_squares, axis=1)
         gradient = self._kernel_gradient(self._weights, nonlinear, at)
         return (_times(self._whitening, kernel) * self._white).sum(-1).mean(1), gradient.mean(1), hessian
 
     def variance(self, at: Matrix) -> Vector:
-        kernel, hyperparameters = self._kernel(at)[0], self.hyperparameters
-        prior = (
-            TUNING.offset_variance + hyperparameters.nonlinear_std**2 + _times(self._linear_variance, at**2)
-        )
-        white = _times(self._whitening, kernel)
+        prior = TUNING.offset_variance + self.samples.nonlinear_std**2 + _times(self._linear_variance, at**2)
+        white = _times(self._whitening, self._kernel(at)[0])
         left = np.maximum(prior - (white**2).sum(-1), 0)
         variance: Vector = left.mean(1) + (white * self._white).sum(-1).var(1)
         return variance
@@ -179,7 +162,7 @@ class Posterior:
     def variance_of_change(self, start: Matrix, end: Matrix) -> tuple[Vector, Matrix]:
         """The variance of each residual's change between two points, and its gradient by `end`."""
         kernel, nonlinear, _ = self._kernel(end)
-        step, amplitude = end - start, self.hyperparameters.nonlinear_std**2
+        step, amplitude = end - start, self.samples.nonlinear_std**2
         decay = np.expm1(-_times(self._inverse_squares, step**2) / 2)
         prior = _times(self._linear_variance, step**2) - 2 * amplitude * decay
         white = _times(self._whitening, kernel - self._kernel(start)[0])
@@ -187,36 +170,30 @@ class Posterior:
         spread = means - means.mean(1, keepdims=True)
         variance = np.maximum(prior - (white**2).sum(-1), 0) + spread**2
         weights = spread[..., None] * self._weights - _times(self._whitening.swapaxes(-1, -2), white)
-        gradient = (
-            self._linear_variance + (amplitude * (1 + decay))[..., None] * self._inverse_squares
-        ) * step[:, None]
-        return variance.mean(1), 2 * np.mean(
-            gradient + self._kernel_gradient(weights, nonlinear, end), axis=1
-        )
+        of_prior = self._linear_variance + (amplitude * (1 + decay))[..., None] * self._inverse_squares
+        gradient = of_prior * step[:, None] + self._kernel_gradient(weights, nonlinear, end)
+        return variance.mean(1), 2 * gradient.mean(1)
 
     def gradient_covariance(self, at: Matrix) -> Matrix:
         """As (measurements, inputs, inputs)."""
         _, nonlinear, offsets = self._kernel(at)
         gradient = self._linear_variance[:, :, None] * self.data.inputs[:, None]
-        white = self._whitening @ (
-            gradient - self._inverse_squares[:, :, None] * nonlinear[..., None] * offsets[:, None]
-        )
+        gradient -= self._inverse_squares[:, :, None] * nonlinear[..., None] * offsets[:, None]
+        white = self._whitening @ gradient
         means = _times(white.swapaxes(-1, -2), self._white)
         spread, stacked = means - means.mean(1, keepdims=True), white.reshape(len(at), -1, at.shape[1])
         covariance: Matrix = spread.swapaxes(-1, -2) @ spread - stacked.swapaxes(-1, -2) @ stacked
         covariance /= TUNING.posterior_samples
-        prior = (
-            self._linear_variance + self.hyperparameters.nonlinear_std[..., None] ** 2 * self._inverse_squares
-        )
-        np.einsum("...ii->...i", covariance)[...] += prior.mean(1)
+        prior = self._linear_variance + self.samples.nonlinear_std[..., None] ** 2 * self._inverse_squares
+        _diagonals(covariance)[...] += prior.mean(1)
         return covariance
 
     def _kernel(self, at: Matrix) -> tuple[Matrix, Matrix, Matrix]:
         """The covariances with the data, their nonlinear part, and the steps from the data."""
-        inputs, hyperparameters = self.data.inputs, self.hyperparameters
+        inputs, samples = self.data.inputs, self.samples
         offsets = at[:, None] - inputs
         distances = self._inverse_squares @ (offsets**2).swapaxes(-1, -2)
-        nonlinear = hyperparameters.nonlinear_std[..., None] ** 2 * np.exp(-distances / 2)
+        nonlinear = samples.nonlinear_std[..., None] ** 2 * np.exp(-distances / 2)
         linear = (self._linear_variance * at[:, None]) @ inputs.swapaxes(-1, -2)
         return TUNING.offset_variance + linear + nonlinear, nonlinear, offsets
 
@@ -224,6 +201,11 @@ class Posterior:
         inputs = self.data.inputs
         gradient: Matrix = self._linear_variance * (weights @ inputs)
         return gradient - self._inverse_squares * ((weights * nonlinear) @ (at[:, None] - inputs))
+
+
+def _diagonals(matrices: Matrix) -> Matrix:
+    """As a view that can be written to."""
+    return np.asarray(np.einsum("...ii->...i", matrices))
 
 
 def _times(matrices: Matrix, vectors: Matrix) -> Matrix:

@@ -33,10 +33,8 @@ class TrainingPoint(Data):
 
     def is_like(self, other: "TrainingPoint", space: SetpointSpace, tolerance: float) -> bool:
         """Whether the set points are the same, and the disturbances within that share."""
-        mine, theirs = self.point, other.point
-        return not space.differ(mine.setpoints, theirs.setpoints) and same_disturbances(
-            mine.conditions[:-1], theirs.conditions[:-1], tolerance
-        )
+        is_calm = same_disturbances(self.point.conditions[:-1], other.point.conditions[:-1], tolerance)
+        return is_calm and not space.differ(self.point.setpoints, other.point.setpoints)
 
     def deviation(self, other: "TrainingPoint", min_std: Vector) -> float:
         """The largest difference of an output, in standard deviations."""

@@ -75,6 +75,9 @@ class SolveRequest:
     binding: tuple[int, ...] = ()  # the limits to be met exactly, back-off included
     priority: float | None = None  # when limits conflict, only the violations of this priority count
 
+    def within(self, lower: Vector, upper: Vector) -> "SolveRequest":
+        return replace(self, lower=np.maximum(self.lower, lower), upper=np.minimum(self.upper, upper))
+
     def snapped(self, setpoints: Vector, scale: Vector) -> Vector:
         """Inside the box, and on any side that they touch: an interior-point answer stops just short."""
         setpoints = np.clip(setpoints, self.lower, self.upper)

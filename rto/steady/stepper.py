@@ -99,13 +99,13 @@ class Stepper:
         request: SolveRequest,
         optimum: Optimum,
         region: TrustRegion,
-        gradient_variance: Matrix | None,
+        variance: Matrix | None,
         at_rest: bool,
         deadline: Deadline,
     ) -> ModelStep:
         """Relax the step, and keep only the part of it that is more than noise.
 
-        `gradient_variance` (measurements, set points) is None for a method that measures no gradient.
+        `variance` (measurements, set points) is the plant gradient's, or None if that is not measured.
         Leaving a point `at_rest` takes more evidence, so that noise does not cause hunting.
         """
         steady, options, origin = self.steady, self._options, base.point.setpoints
@@ -119,11 +119,9 @@ class Stepper:
         path = [self._predict(request, setpoints) for setpoints in (origin, (origin + target) / 2, target)]
         strictness, size = 3.0 if at_rest else 1.0, steady.cost_size(path[0][0])
         least_gain = max(strictness**2 * options.tolerance * size, options.min_gain, region.futile_gain)
-        error = (
-            self._fit_std(now, request, optimum, target) if gradient_variance is None else gradient_variance
-        )
+        error = self._fit_std(now, request, optimum, target) if variance is None else variance
         found = _significance(steady, base, optimum, target - origin, path, error, least_gain, strictness)
-        if found.hidden_by_noise and found.meets_limits and gradient_variance is not None:
+        if found.hidden_by_noise and found.meets_limits and variance is not None:
             target = room.reachable(self._shortest_to_limits(request, optimum, deadline), present)
             path[-1], region = self._predict(request, target), region.unrelaxed()
         worthwhile = (found.descends or found.meets_limits) and bool(steady.space.differ(target, origin))
@@ -178,10 +176,8 @@ class Stepper:
 
         def fall(shift: Vector | float) -> float:
             point = start.but(parameters=start.parameters + shift)
-            before, after = (
-                self.problem.predict_at(point, at, request.correction) for at in (start.setpoints, target)
-            )
-            return float(weights @ (before - after))
+            before = self.problem.predict_at(point, start.setpoints, request.correction)
+            return float(weights @ (before - self.problem.predict_at(point, target, request.correction)))
 
         nominal = fall(0.0)
         return math.hypot(*((fall(_DIFFERENCE * shift) - nominal) / _DIFFERENCE for shift in now.scatter.T))
@@ -226,12 +222,10 @@ def _significance(
     std = steady.economics_std(base.point, base.outputs, base.std)
     # An equality has no back-off to stand between it and the noise.
     slack = (strictness + 1.5 * steady.is_equality) * std[1:] + _LIMIT_TOLERANCE * steady.scales.limits
-    violations = steady.violations(before[1:])
+    violations, left = steady.violations(before[1:]), steady.violations(after[1:])
     broken = steady.model.limit_names(violations > slack)
     if not optimum.feasible:
-        return Significance(
-            broken, reduces_violation(steady, violations, steady.violations(after[1:]), slack)
-        )
+        return Significance(broken, reduces_violation(steady, violations, left, slack))
     shifts = np.abs(after - before)[1:]
     approaches = (shifts > 2 * strictness * std[1:]) & (np.abs(optimum.multipliers) * shifts > least_gain)
 

@@ -65,7 +65,7 @@ def test_the_likelihood_is_the_normal_density(seed):
 def test_means_and_variances(seed):
     data, start, end = drawn(seed)
     posterior = Posterior(data, Evidence.of(data).resampled())
-    mean, covariance = textbook(data, posterior.hyperparameters, np.vstack([start, end]))
+    mean, covariance = textbook(data, posterior.samples, np.vstack([start, end]))
     assert posterior.expansion(end, 3)[0][0] == pytest.approx(mean[1], abs=1e-7)
     assert posterior.variance(end)[0] == pytest.approx(covariance[1, 1], rel=1e-4)
     assert posterior.variance_of_change(start, end)[0][0] == pytest.approx(
@@ -94,7 +94,7 @@ def test_derivatives(seed):
 def test_the_covariance_of_the_gradient(seed):
     data, at, _ = drawn(seed)
     posterior, step = Posterior(data, Evidence.of(data).resampled()), 2e-3
-    covariance = textbook(data, posterior.hyperparameters, at + step * np.vstack([np.eye(3), -np.eye(3)]))[1]
+    covariance = textbook(data, posterior.samples, at + step * np.vstack([np.eye(3), -np.eye(3)]))[1]
     differences = np.hstack([np.eye(3), -np.eye(3)]) / (2 * step)
     expected = differences @ covariance @ differences.T
     assert posterior.gradient_covariance(at)[0] == pytest.approx(expected, rel=0.01, abs=1e-5)

@@ -38,9 +38,8 @@ class WorkerPool:
             self._cluster = Cluster(self._scheduler)
             self.executors = self._cluster.executors()
         else:
-            self.executors = {
-                f"process {n + 1}": LocalProcesses(1) for n in range(min(self._count or 0, units))
-            }
+            count = min(self._count or 0, units)
+            self.executors = {f"process {n + 1}": LocalProcesses(1) for n in range(count)}
         wait([each.submit(remote.is_ready) for each in self.executors.values()], _SECONDS_TO_START)
 
     def close(self) -> None:

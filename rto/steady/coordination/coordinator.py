@@ -120,10 +120,8 @@ class Coordinator:
         if state.modifiers is not None:
             modifiers += (1 - modifier_gain) * (state.modifiers - modifiers)
         on_ports, curvature, pushes = np.zeros((3, len(balances.anchor)))
-        on_ports[setpoints], curvature[setpoints] = (
-            modifiers,
-            problem.plant.curvature if problem.plant else 0.0,
-        )
+        on_ports[setpoints] = modifiers
+        curvature[setpoints] = problem.plant.curvature if problem.plant else 0.0
         signals = self._split.signals(problem)
         dual = DualProblem(network, self._pool, signals, balances, on_ports, curvature, deadline)
         updates = partial(by_newton, dual, guess) if is_newton else partial(self._by_gains, dual, problem)
@@ -165,9 +163,8 @@ class Coordinator:
             gaps = problem.bounds.stream_offsets - shifts[network.sellers]
             start = problem.anchor.ports if state.ports is None else state.ports
             respond = partial(dual.augmented_round, gaps, start, given.balance_tolerance)
-        return by_fixed_gains(
-            respond, dual, state.prices, gains * self._split.row_scales**2 / network.cost_scale
-        )
+        scaled = gains * self._split.row_scales**2 / network.cost_scale
+        return by_fixed_gains(respond, dual, state.prices, scaled)
 
 
 def or_least_violation(

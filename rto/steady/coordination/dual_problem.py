@@ -95,9 +95,8 @@ class DualProblem:
             signals[position] = (PriceSignal(fixed, on_ports[own], self.weights[own], centres[own], warm),)
         self.rounds += 1
         solutions: list[LocalSolution] = self.pool.call("solve", signals, self.deadline)
-        ports = np.concatenate(
-            [*(local.ports for local in solutions), balances.anchor[units[-1].ports.stop :]]
-        )
+        passive = balances.anchor[units[-1].ports.stop :]
+        ports = np.concatenate([*(local.ports for local in solutions), passive])
         imbalance = balances.level + balances.rows @ (ports - balances.anchor)
         is_idle = balances.is_inequality & (prices <= 0) & (imbalance < 0)
         error = float(np.abs(imbalance[~is_idle]).max(initial=0.0))
@@ -206,9 +205,8 @@ def _line_search(dual: DualProblem, now: PriceRound, step: Vector) -> _LineTrial
             continue
         trial = _LineTrial(share, tried, tried.value, float(tried.imbalance @ step))
         rise, rounding = trial.value - start.value, 1e-9 * (1 + abs(start.value))
-        helps = rise > 0.01 * share * start.slope + rounding or (
-            rise > -rounding and trial.slope > -0.8 * start.slope
-        )
+        helps = rise > 0.01 * share * start.slope + rounding
+        helps |= rise > -rounding and trial.slope > -0.8 * start.slope  # where rounding hides the rise
         if helps and (long is None or trial.slope < 0.9 * start.slope):
             return trial
         short, long = (trial, long) if helps else (short, trial._replace(round=None))

@@ -119,9 +119,8 @@ class _IsopeSearch:
             return np.append(self._clip(both[:count]), np.maximum(both[count:], least))
 
         with unless_it_fails():
-            both, converged = find_fixed_point(
-                np.append(at, before.multipliers), mapping, coordinator.accuracy, project
-            )
+            start = np.append(at, before.multipliers)
+            both, converged = find_fixed_point(start, mapping, coordinator.accuracy, project)
             if converged and self._merit(both[:count]) <= self._merit(at) + self._least_gain():
                 return both[:count]
         coordinator.state = before
@@ -146,9 +145,8 @@ class _IsopeSearch:
             scaled = gains * self._scale / steady.scales.outputs[:, None]
             of_residuals[: len(network.units)] = _local_jacobians(network, anchor, scaled, streams)
         plant = PlantDerivatives(jacobian, streams, of_residuals, curvature)
-        return CoordinationProblem(
-            anchor, coordinator.bounds(request, anchor, economics[1:]), anchor.residuals, plant
-        )
+        bounds = coordinator.bounds(request, anchor, economics[1:])
+        return CoordinationProblem(anchor, bounds, anchor.residuals, plant)
 
     def _may_stop(self, now: PriceRound) -> bool:
         """Whether a single loop may move the plant on these solutions, although they are out of balance."""
@@ -164,9 +162,8 @@ class _IsopeSearch:
         if np.abs(step).max() <= _MIN_UNCONVERGED_STEP or not self._gains_clearly(end):
             return False
         # The merit cannot be relied on for this, while a limit has no multiplier yet.
-        before, after = (
-            steady.violations(self._predict(x)[1][1:]) / steady.scales.limits for x in (self._start, end)
-        )
+        before = steady.violations(self._predict(self._start)[1][1:]) / steady.scales.limits
+        after = steady.violations(self._predict(end)[1][1:]) / steady.scales.limits
         return bool((after <= np.maximum(before, NOTABLE_VIOLATION)).all())
 
     def _gains_clearly(self, at: Vector) -> bool:

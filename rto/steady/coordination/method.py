@@ -49,9 +49,8 @@ class Hierarchical:
         return memory.model_dump(), replace(proposal, coordination=self._coordinator.report)
 
     def carry_over(self, state: State) -> State:
-        return _HierarchicalState(
-            outer=self._outer.carry_over(_HierarchicalState.model_validate(state).outer)
-        ).model_dump()
+        outer = self._outer.carry_over(_HierarchicalState.model_validate(state).outer)
+        return _HierarchicalState(outer=outer).model_dump()
 
 
 def coordinated_optimum(

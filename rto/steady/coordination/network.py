@@ -132,10 +132,8 @@ class Network:
         units, first = [], 0
         for subsystem in subsystems:
             own = SubsystemModel(subsystem, model.origins)
-            inputs, outputs = (
-                _positions(variables, subsystem.inputs),
-                _positions(variables, subsystem.outputs),
-            )
+            inputs = _positions(variables, subsystem.inputs)
+            outputs = _positions(variables, subsystem.outputs)
             limits = np.array([rows[limit].pop(0) for limit in own.limits], dtype=np.intp)
             scales = np.concatenate(
                 [self.variable_scales[inputs], steady.scales.limits[limits], self.variable_scales[outputs]]

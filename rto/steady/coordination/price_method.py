@@ -83,18 +83,16 @@ class PriceMethod:
         seen = self._with_file_parameters(observation, is_open)
         offset = seen.outputs - self._steady.outputs(seen.point)
         correction = Correction(anchor=seen.point.setpoints, output_offset=offset)
-        request, solutions = stepper.request(seen, seen, correction, memory.control), []
+        request, solved = stepper.request(seen, seen, correction, memory.control), []
 
         def best() -> Optimum:
-            solutions.append(found := self._search.solve(memory.shifts, seen, request, is_open, deadline))
+            solved.append(found := self._search.solve(memory.shifts, seen, request, is_open, deadline))
             memory.shifts = found.shifts
             return self._optimum(found.solution, request)
 
         optimum = or_least_violation(best, stepper.problem, request, deadline)
         step = stepper.assess(seen, seen, request, optimum, memory.control, None, memory.at_rest, deadline)
-        is_due = (
-            self._is_due(step, solutions[0], seen, memory.at_rest) if optimum.feasible else step.worthwhile
-        )
+        is_due = self._is_due(step, solved[0], seen, memory.at_rest) if optimum.feasible else step.worthwhile
         if not is_due and is_open and self._scheme.has_feedback and optimum.feasible:
             reason = "The plant is at the model's optimum, where the feedback starts."
             return memory.model_dump(), Proposal(reason)
@@ -103,9 +101,8 @@ class PriceMethod:
             return _PriceState(shifts=memory.shifts, at_rest=True).model_dump(), self._hold(step, deadline)
         if observation.may_probe and not is_open:
             move = (step.target - seen.point.setpoints) / self._steady.space.scale
-            memory.swings = memory.swings.after(
-                move, seen.point.conditions[:-1], bool(step.significance.broken)
-            )
+            is_outside = bool(step.significance.broken)
+            memory.swings = memory.swings.after(move, seen.point.conditions[:-1], is_outside)
         if memory.swings.is_diverging:
             return memory.model_dump(), self._diverging()
         memory.control, memory.at_rest = step.region, False
@@ -158,17 +155,15 @@ class PriceMethod:
         allowed[network.buyers], allowed[network.measured_ports] = noise.max(initial=0.0), noise
         differs = (np.abs(found.gaps) > strictness * (tolerance + allowed)).any()
         pays = step.gain > strictness * (10 * tolerance * steady.cost_size(step.optimum.cost) + cost_noise)
-        return bool(step.significance.broken) or (
-            bool(differs or pays) and abs(step.gain) >= options.min_gain
-        )
+        return bool(step.significance.broken or ((differs or pays) and abs(step.gain) >= options.min_gain))
 
     def _hold(self, step: ModelStep, deadline: Deadline) -> Proposal:
         hold = self._stepper.hold(step, self._source, deadline)
         if hold.status != "converged":
             return hold
-        settled = (
-            "The units' plans match the plant" if self._scheme.has_feedback else "This is the model's optimum"
-        )
+        settled = "This is the model's optimum"
+        if self._scheme.has_feedback:
+            settled = "The units' plans match the plant"
         return replace(hold, reason=f"{settled}. The plant's own optimum may lie elsewhere.")
 
     def _diverging(self) -> Proposal:

@@ -54,9 +54,8 @@ class ShiftedSearch:
         self._coordinator, self._gains, scheme = coordinator, gains, coordinator.scheme
         self.is_as_published = gains.price_gain is not None or gains.gain is not None
         # The augmented single loop has an inner loop for its penalty, which can carry the prices too.
-        self._iterates_on_model = not self.is_as_published and (
-            scheme.closes_gaps or not scheme.is_single_loop
-        )
+        has_inner_loop = scheme.closes_gaps or not scheme.is_single_loop
+        self._iterates_on_model = has_inner_loop and not self.is_as_published
 
     def solve(
         self, before: Shifts, seen: Observation, request: SolveRequest, is_open: bool, deadline: Deadline
@@ -70,10 +69,8 @@ class ShiftedSearch:
         lag = 0.0 if before.latest is None else (1 - share) * (anchor.residuals - before.latest)
         problem, samples = CoordinationProblem(anchor, bounds, anchor.residuals - lag), list[ResidualSample]()
         if is_open or self._iterates_on_model:
-            noise = seen.std / network.steady.scales.outputs
-            latest = ResidualSample(
-                values=values / network.variable_scales, errors=anchor.residuals, noise=noise
-            )
+            scaled, noise = values / network.variable_scales, seen.std / network.steady.scales.outputs
+            latest = ResidualSample(values=scaled, errors=anchor.residuals, noise=noise)
             earlier = [] if seen.interrupted else before.sightings
             solution, has_converged = self._fixed_point(problem, seen, latest, earlier, deadline)
             samples = [] if is_open else [*earlier, latest][-_MAX_SAMPLES:]
@@ -123,9 +120,8 @@ class ShiftedSearch:
         network, present = self._coordinator.network, seen.point.setpoints
         room = seen.room(network.steady.space)
         target = now.ports[network.setpoint_ports] * room.scale
-        is_near = self._gains.price_gain is not None or now.is_nearly_balanced(
-            (target - present) / room.scale
-        )
+        step = (target - present) / room.scale
+        is_near = self._gains.price_gain is not None or now.is_nearly_balanced(step)
         return is_near and bool(room.differ(room.reachable(target, present), present))
 
 

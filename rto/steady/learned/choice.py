@@ -58,9 +58,8 @@ def choose(
     if probe:
         return MoveChoice(_probe_proposal(planner, best, probe), is_large=True)
     if not step.worthwhile:
-        return MoveChoice(
-            planner.surrogate.stepper.hold(step, _SOURCE, deadline), is_noisy=noise > least_gain
-        )
+        hold = planner.surrogate.stepper.hold(step, _SOURCE, deadline)
+        return MoveChoice(hold, is_noisy=noise > least_gain)
     is_large = abs(gain) > detectable * noise
     can_wait = not is_large and not step.significance.broken and noise > least_gain
     return MoveChoice(_move_proposal(planner, best, step), is_large, can_wait)
@@ -81,10 +80,8 @@ def _assessed(
     before, after = (steady.violations(at.economics[1:]) for at in (present, best.end))
     std, tolerance = present.std[1:], TUNING.violation_tolerance * steady.scales.limits
     if best.optimum.feasible:
-        stds = np.where(
-            steady.is_equality, 1.5 + strictness, (strictness - 1) / 2 - TUNING.min_clearance_stds
-        )
-        slack = stds * std + tolerance
+        stds = (strictness - 1) / 2 - TUNING.min_clearance_stds
+        slack = np.where(steady.is_equality, 1.5 + strictness, stds) * std + tolerance
         broken = before > np.maximum(slack, std + tolerance)
         enough = np.where(broken, tolerance, np.abs(slack) / 2)
         clears = bool(((before > slack) & (before - after > enough)).any())
@@ -100,11 +97,10 @@ def _assessed(
 
 
 def _move_proposal(planner: MovePlanner, best: PlannedMove, step: ModelStep) -> Proposal:
-    is_precaution = not step.significance.descends and not step.significance.broken
-    preface = (
-        "Backing off from a limit that is less than one standard deviation away. " if is_precaution else ""
-    )
-    proposal, remark = planner.surrogate.stepper.move(step, _SOURCE, preface), ""
+    preface = remark = ""
+    if not step.significance.descends and not step.significance.broken:
+        preface = "Backing off from a limit that is less than one standard deviation away. "
+    proposal = planner.surrogate.stepper.move(step, _SOURCE, preface)
     if best.at_risk:
         here, names = planner.present.setpoints, listed(best.at_risk)
         taken, full = (planner.room.distance(at.setpoints, here) for at in (best.end, best.goal))
@@ -126,10 +122,8 @@ def _probe_proposal(planner: MovePlanner, best: PlannedMove, probe: Probe) -> Pr
     if not best.optimum.feasible:
         purpose = "may show a way back within the limits"
     reason = f"Probe of the effect of {moved} on {measured}, which {purpose}."
-    gain = float(planner.present.economics[0] - end.economics[0])
-    return Proposal(
-        reason, end.setpoints, is_probe=True, predicted_gain=gain, gain_std=_gain_std(planner, end)
-    )
+    gain, std = float(planner.present.economics[0] - end.economics[0]), _gain_std(planner, end)
+    return Proposal(reason, end.setpoints, is_probe=True, predicted_gain=gain, gain_std=std)
 
 
 def _gain_std(planner: MovePlanner, end: SurrogatePrediction) -> float:

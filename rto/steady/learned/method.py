@@ -125,10 +125,8 @@ class LearnedCorrection:
 
         here = now.model_copy(update={"point": present.point, "std": 0 * now.std})
         request = surrogate.stepper.request(here, here, Correction(anchor=present.setpoints), _WIDE)
-        lower, upper = progress.trust_region(memory.knowledge.history.visits, present.setpoints, steady.space)
-        request = replace(
-            request, lower=np.maximum(request.lower, lower), upper=np.minimum(request.upper, upper)
-        )
+        points = memory.knowledge.history.visits
+        request = request.within(*progress.trust_region(points, present.setpoints, steady.space))
         planner = MovePlanner(surrogate, present, now.room(steady.space), request, options.backoff, deadline)
         proposal = self._decide(memory, planner, now, least_gain, deadline)
 

@@ -104,11 +104,8 @@ class MovePlanner:
             point = at.point
             if bonus is not None and towards is not None:
                 point = self.surrogate.with_bonus(point, bonus, present, towards)
-            yield (
-                plan := self._descent(
-                    replace(box, point=point, backoff=box.backoff + backoff), at, warm, bonus
-                )
-            )
+            plan = self._descent(replace(box, point=point, backoff=box.backoff + backoff), at, warm, bonus)
+            yield plan
             optimum, goal = plan.optimum, plan.goal
             shift, length = (space.distance(goal.setpoints, other.setpoints) for other in (at, present))
             at, towards, warm = goal, goal.inputs, optimum.iterate if optimum.feasible else None
@@ -151,8 +148,7 @@ class MovePlanner:
 
     def _around(self, box: SolveRequest, centre: Vector, radius: Vector) -> SolveRequest:
         radius = np.maximum(radius, self.room.min_move)
-        lower, upper = np.maximum(box.lower, centre - radius), np.minimum(box.upper, centre + radius)
-        return replace(box, lower=lower, upper=upper)
+        return box.within(centre - radius, centre + radius)
 
     def _shortened(self, plan: PlannedMove) -> PlannedMove:
         """Backtrack until no limit is likely to end up much worse than it may be now."""

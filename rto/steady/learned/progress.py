@@ -23,7 +23,7 @@ class SearchProgress(Data):
     record: float | None = None  # the lowest cost so far within the limits
     best: Vector | None = None  # the set points that gave it
     leash: float | None = None  # the radius of a trust region about those, as a share of the scales
-    fruitless: int = 0  # moves since then
+    fruitless: int = 0  # moves since that cost
     disturbances: Vector | None = None  # under which all that holds
 
     def stall_factor(self, inputs: int) -> float:
@@ -71,9 +71,7 @@ class SearchProgress(Data):
         proposal = choice.proposal
         if choice.can_wait and is_closed_loop and self.waited < TUNING.max_waits:
             self.waited += 1
-            reason = (
-                "The predicted gain is small against the noise, so the move waits for another steady state."
-            )
+            reason = "The gain is small against the noise, so the move waits for another steady state."
             return Proposal(reason, multipliers=proposal.multipliers)
         if proposal.setpoints is not None:
             self.fruitless, self.waited = self.fruitless + is_closed_loop, 0

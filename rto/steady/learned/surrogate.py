@@ -37,9 +37,8 @@ class SurrogateFunctions:
         self.stepper = Stepper(plain.variant(model, start, sizes), StepOptions(convexification=1e-6), search)
         inputs = model.new_symbols()
         functions = (model.residuals(*inputs), model.economics(*inputs, model.outputs(*inputs)))
-        self.jacobians = casadi.Function(
-            "jacobians", inputs, [casadi.jacobian(f, inputs[1]).T for f in functions]
-        )
+        by_unknowns = [casadi.jacobian(function, inputs[1]).T for function in functions]
+        self.jacobians = casadi.Function("jacobians", inputs, by_unknowns)
 
 
 @dataclass(frozen=True)
@@ -80,9 +79,8 @@ class Surrogate:
             if (change < TUNING.expansion_tolerance * steady.scales.outputs).all():
                 inputs, sensitivity = gp.scaled(self._inputs(point)), self._sensitivity(point) * gp.scale
                 variance = gp.posterior.variance(inputs) + gp.wander_std**2
-                return SurrogatePrediction(
-                    point, inputs, steady.economics(point, outputs), sensitivity, variance
-                )
+                economics = steady.economics(point, outputs)
+                return SurrogatePrediction(point, inputs, economics, sensitivity, variance)
             guess = point
         raise no_steady_state(steady.model)
 

@@ -101,9 +101,8 @@ class MismatchGradient(Data):
 
     def plant_jacobian(self, steady: SteadyModel, point: Point) -> Matrix:
         """As predicted at `point`, whatever its parameters."""
-        return (
-            steady.output_slopes(_with_parameters(steady, point, self.point.parameters)) + self.error_slopes
-        )
+        of_model = steady.output_slopes(_with_parameters(steady, point, self.point.parameters))
+        return of_model + self.error_slopes
 
     def bias(self, hessian: Matrix) -> Vector:
         """How much a function with this Hessian would have its gradient at `point` overstated."""
@@ -138,13 +137,11 @@ class MismatchGradient(Data):
     def explains(self, steady: SteadyModel, observation: Observation, leeway: float = 0.0) -> bool:
         """False once the plant has changed since it was probed. `leeway` is in scaled outputs."""
         step = observation.point.setpoints - self.point.setpoints
-        innovation = (
-            residual(steady, observation, self.point.parameters) - self.error - self.error_slopes @ step
-        )
+        change = residual(steady, observation, self.point.parameters) - self.error
         std = np.sqrt(self.std**2 + observation.std**2 + self.variance @ step**2)
         # The offsets take up a small shift. Only one the size of a probe's effect discredits the gradient.
         allowed = _CHANGE_STDS * std + (_MIN_CHANGE + self.size / 2 + leeway) * steady.scales.outputs
-        return bool((np.abs(innovation) <= allowed).all())
+        return bool((np.abs(change - self.error_slopes @ step) <= allowed).all())
 
 
 def residual(steady: SteadyModel, observation: Observation, parameters: Vector) -> Vector:

@@ -83,12 +83,9 @@ class ProbingMethod:
         base, now, retry = move.start, move.end, False
         if prediction is not None and memory.slopes is not None:
             retry = self._steps.review(memory, prediction, move) and memory.retries < _MAX_RETRIES
-        is_usable, gain = self._estimator.can_use(memory, move), prediction.gain if prediction else 0.0
-        refusal = (
-            self._estimator.update_from_move(memory, move, gain, base if retry else now)
-            if is_usable
-            else None
-        )
+        gain, refusal = prediction.gain if prediction else 0.0, None
+        if is_usable := self._estimator.can_use(memory, move):
+            refusal = self._estimator.update_from_move(memory, move, gain, base if retry else now)
         if retry:
             memory.retries += 1
             memory.control = memory.control.model_copy(update={"heading": None})
@@ -121,7 +118,6 @@ class ProbingMethod:
     def _start_probing(
         self, memory: ProbingState, now: Observation, deadline: Deadline, preface: str
     ) -> Proposal:
-        """Start a round of probes from this steady state."""
         if memory.at_rest:
             memory.control, memory.at_rest = TrustRegion(), False
         may_retreat = memory.slopes is not None and not memory.retreated

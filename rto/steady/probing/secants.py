@@ -223,9 +223,8 @@ class DualControl:
         chosen = max(clear, key=lambda each: (min(clearance(each), 0.9), each.gain))
         name = self._steady.space.names[int(np.argmax(np.abs(chosen.target - best) / leeway))]
         if step.worthwhile:
-            return SteeredStep(
-                chosen, f"The move is turned, mostly in {name}, so that it measures the gradient."
-            )
+            remark = f"The move is turned, mostly in {name}, so that it measures the gradient."
+            return SteeredStep(chosen, remark)
         purpose = f"A move mostly in {name}, to measure the gradient where the last moves did not."
         return SteeredStep(chosen, purpose=purpose)
 

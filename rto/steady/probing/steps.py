@@ -43,9 +43,9 @@ class CorrectedSteps:
 
         def correct(scheme: CorrectionScheme, multipliers: Vector) -> Correction:
             correction = scheme.correct(mismatch, multipliers)
-            return (
-                memory.curvature.added_to(correction, steady, gradient) if adapts and gradient else correction
-            )
+            if adapts and gradient:
+                return memory.curvature.added_to(correction, steady, gradient)
+            return correction
 
         first_order = correct(MODIFIER_ADAPTATION, memory.multipliers)
         request = stepper.request(base, now, first_order, memory.control)
@@ -83,9 +83,8 @@ class CorrectedSteps:
         assert gradient is not None
         base, step, reached = move.start, move.step, move.end.under(move.start.point.conditions, steady)
         origin, target = base.point.setpoints, reached.point.setpoints
-        start, end = (
-            self._stepper.problem.predict_at(base.point, at, prediction.correction) for at in (origin, target)
-        )
+        start = self._stepper.problem.predict_at(base.point, origin, prediction.correction)
+        end = self._stepper.problem.predict_at(base.point, target, prediction.correction)
         actual = steady.economics(reached.point, reached.outputs)
         weights = np.append(1.0, prediction.multipliers) / steady.scales.cost
         by_outputs = weights @ steady.economics_by_outputs(reached.point, reached.outputs)
