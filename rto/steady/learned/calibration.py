@@ -66,7 +66,8 @@ class Calibration:
         def jacobian(values: Vector) -> Matrix:
             pairs = zip(fit_at(values).points, visits, strict=True)
             rows = [
-                self._predictor.slopes(point, visit.outputs)[0][:, self.positions] for point, visit in pairs
+                self._predictor.jacobians(point, visit.outputs)[0][:, self.positions]
+                for point, visit in pairs
             ]
             return np.asarray(whitening @ np.stack(rows, 1)).reshape(-1, len(values))
 
