@@ -8,4 +8,8 @@ Start at `catalogue`, which lists the methods, and `solution`, which says what e
 - `verify`: the independent simulation that gives every plan its status.
 
 They share a `Plan` (the decisions), a `Mesh` (its elements) and a `Trace` (its simulated trajectory).
+
+A *knot* ends an interval of the controls, and the mesh cuts each interval into *elements*. A *term* is an
+integral(), at() or final(), a *total* is a constraint on terms, and `overall` is the cost and the totals.
+An *invariant* is a set point with one value throughout. A quantity's *size* is what it is scaled by.
 """

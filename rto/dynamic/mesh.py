@@ -188,10 +188,8 @@ class Mesh:
     def site_of(self, plan: Plan, time: float | None, stage: int | None) -> tuple[int, int]:
         """The element, and its start (0) or end (1), where an at() or else a final() is taken."""
         if time is None:
-            last = (
-                len(self) - 1 if stage is None else np.flatnonzero(plan.stages[self.intervals] == stage)[-1]
-            )
-            return int(last), 1
+            stages = plan.stages[self.intervals]
+            return (len(self) - 1 if stage is None else int(np.flatnonzero(stages == stage)[-1])), 1
         element = next((element for element, crossing in self.crossings if crossing.mark == time), 0)
         return (element, 0) if element < len(self) else (len(self) - 1, 1)
 

@@ -57,9 +57,8 @@ def _settled(problem: ControlProblem, parameters: Vector, start: Vector) -> Vect
     at, interval = problem.start_instant(), np.zeros(1, np.intp)
     simulator = PlanSimulator(problem.substituted(problem.time, casadi.SX(0)), 1e-6)
     coefficients = np.repeat(at.controls, [control.profile.size for control in problem.controls])[None]
-    knots = np.array(
-        [0, _SETTLING_TIME * (problem.length.start if np.isfinite(problem.length.start) else 1e3)]
-    )
+    horizon = problem.length.start if np.isfinite(problem.length.start) else 1e3
+    knots = np.array([0, _SETTLING_TIME * horizon])
     plan = Plan(interval, len(problem.stages), knots, coefficients, start, at.invariants, parameters)
     mesh = Mesh(interval, np.zeros(1), problem.first_switches)
     first = simulator.initial_values(plan)

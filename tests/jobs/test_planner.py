@@ -21,7 +21,7 @@ def test_a_second_solve_builds_nothing_and_finds_what_a_first_would(method, monk
     expected = rto.optimize(variant("batch-reactor", **COARSE, **changes)).objective
     planner = rto.Planner(variant("batch-reactor", **COARSE, optimizer={"tolerance": 1e-4}), method=method)
     first = planner.solve()
-    monkeypatch.setattr("rto.dynamic.direct.transcription.Separable", None)
+    monkeypatch.setattr("rto.dynamic.direct.builder.Separable", None)
     again = planner.solve(parameters={"waste": 0.6}, states={"y1": 0.9})
     assert (again.status, again.objective) == ("optimal", pytest.approx(expected, rel=1e-6))
     assert again.iterations < first.iterations and again.parameters == {"waste": 0.6}

@@ -68,15 +68,14 @@ class AccuracyCheck:
 
     @cached_property
     def infeasible_start(self) -> OcpSolution | None:
-        """No mesh would mend that."""
+        """No mesh would help then."""
         return None if self.is_accurate else self._verifier.infeasible_start(self._verification.trace)
 
     def pieces(self) -> Indices:
         """Into how many to split each element of the base mesh."""
         base, tolerance, verification = self._nlp.guess.base, self._verifier.tolerance, self._verification
-        excesses = (
-            _largest_on(base, verification.trace.mesh, np.minimum(verification.by_element, 1.0)) / tolerance
-        )
+        violations = np.minimum(verification.by_element, 1.0)
+        excesses = _largest_on(base, verification.trace.mesh, violations) / tolerance
         # A path limit is violated between the points, or else by the error of the states that led there.
         error = max(self._integration_error, min(self._global_error, excesses.max() * tolerance))
         excesses = excesses * (excesses * tolerance > 2 * self._global_error)
@@ -101,7 +100,7 @@ class AccuracyCheck:
                 "On a plant the plan needs feedback."
             )
         if not self.is_accurate and solution.status in ("optimal", "feasible"):
-            message = f"The simulation does not bear the plan out. {remedy}"
+            message = f"The simulation does not confirm the plan. {remedy}"
             return replace(solution, status="inaccurate", message=message)
         return solution
 

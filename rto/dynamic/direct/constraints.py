@@ -85,9 +85,8 @@ def _add_point_terms(layout: NlpLayout) -> None:
     calls: dict[tuple[int, int], tuple[list[casadi.SX], list[int], list[list[int]]]] = {}
     for (element, side), terms in by_site.items():
         values = [value for value, _ in terms]
-        _, elements, rows = calls.setdefault(
-            (id(layout.functions.pointwise(*values)), side), (values, [], [])
-        )
+        key = id(layout.functions.pointwise(*values)), side
+        _, elements, rows = calls.setdefault(key, (values, [], []))
         elements.append(element)
         rows.append([row for _, row in terms])
     for (_, side), (values, elements, rows) in calls.items():

@@ -1,8 +1,8 @@
 """The element functions of which a direct method's NLP is made. They serve every mesh of one problem."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -26,15 +26,13 @@ from rto.vectors import Matrix, Vector, column, symbols
 _TRIALS = 200  # of a natural bound
 
 
-@dataclass(frozen=True, eq=False)
-class Pointwise:
+class Pointwise(NamedTuple):
     expressions: casadi.SX  # kept alive, since their addresses are its key
     function: ElementFunction
     needs_algebraics: bool
 
 
-@dataclass(frozen=True, eq=False)
-class PathGroup:
+class PathGroup(NamedTuple):
     """Path limits that hold at the same places. A continuous one needs only one side of a knot."""
 
     indices: list[int]
@@ -96,9 +94,7 @@ class NlpFunctions:
         problem = self.problem
         added = sum((casadi.gradient(self._cost, t.symbol) * t.symbol for t in self._direct), casadi.SX(0))
         rows = column([added, *(term.symbol for term in problem.integrals if term not in self._direct)])
-        return casadi.Function(
-            "integral_rows", [stacked(problem.integrals), problem.instant.parameters], [rows]
-        )
+        return casadi.Function("integrals", [stacked(problem.integrals), problem.instant.parameters], [rows])
 
     @cached_property
     def overall(self) -> ElementFunction:

@@ -1,6 +1,5 @@
 """The variables of a direct method's NLP on one mesh, and how an expression is evaluated at its points."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import casadi
@@ -20,8 +19,7 @@ from rto.vectors import Indices, Matrix, Vector
 _RELAXATION = 0.02  # of a natural bound, as a share of the state's size
 
 
-@dataclass(frozen=True, eq=False)
-class InitialGuess:
+class InitialGuess(NamedTuple):
     """Where a solve begins: a plan, its mesh, and a trajectory from which to guess the states."""
 
     plan: Plan
@@ -44,8 +42,7 @@ class MeshPoints(NamedTuple):
     modes: Matrix
 
     def only(self, chosen: Any) -> "MeshPoints":
-        fields: list[Any] = [field[chosen] for field in self]
-        return MeshPoints(*fields)
+        return MeshPoints._make(field[chosen] for field in self)
 
 
 class StateMap(NamedTuple):
@@ -66,11 +63,8 @@ class NlpLayout:
 
     def __init__(self, functions: NlpFunctions, guess: InitialGuess) -> None:
         self.functions, self.guess = functions, guess
-        self.problem, self.mesh, self.sizes = problem, mesh, sizes = (
-            functions.problem,
-            guess.mesh,
-            guess.sizes,
-        )
+        problem, mesh, sizes = functions.problem, guess.mesh, guess.sizes
+        self.problem, self.mesh, self.sizes = problem, mesh, sizes
         # With the cost of one interval near 1, the barrier's error does not grow with the mesh.
         self.builder = builder = NlpBuilder(sizes.cost / len(guess.plan.visits))
         self.decisions = Decisions(builder, problem, guess.plan, mesh, sizes)
@@ -164,9 +158,8 @@ class NlpLayout:
         """With a row for each point but the start."""
         return np.concatenate([slots for kind, slots, *_ in self._guessed if kind == "states"])
 
-    def initial_slots(self, count: int) -> Vector:
-        """A value for each of that many slots."""
-        guess, slots = self.guess, np.zeros(count)
+    def initial_slots(self) -> Vector:
+        guess, slots = self.guess, np.zeros(self.builder.slot_table.length)
         self.decisions.write(guess.plan, slots)
         slots[self.terms] = guess.terms[self.functions.lifted]
         for kind, indices, elements, progress in self._guessed:
@@ -181,9 +174,8 @@ class NlpLayout:
 
     def _with_algebraics(self, points: MeshPoints) -> MeshPoints:
         points = points._replace(algebraics=self.variables("algebraics", points.elements, points.progress))
-        self.evaluate(
-            [self.problem.residuals], points, self.equations(points.algebraics, self.sizes.residuals)
-        )
+        rows = self.equations(points.algebraics, self.sizes.residuals)
+        self.evaluate([self.problem.residuals], points, rows)
         return points
 
     def _add_jump(self, jump: Jump) -> StateMap:

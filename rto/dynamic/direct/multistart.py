@@ -88,11 +88,8 @@ class Multistart:
             yield self.nlp_from(self.perturbed[-1] if self.perturbed else self.trace, finer=3)
 
     def _from_optimum_of(self, variant: ControlProblem | None, deadline: Deadline) -> Iterator[Transcription]:
-        if (
-            variant
-            and (rough := self.for_variant(variant, ROUGH, deadline).run(deadline))
-            and rough.verification
-        ):
+        rough = self.for_variant(variant, ROUGH, deadline).run(deadline) if variant else None
+        if rough and rough.verification:
             yield self.nlp_from(rough.verification.trace, is_near=True)
 
 

@@ -79,14 +79,9 @@ class MeshRefinement:
 
     def __init__(self, transcriber: Transcriber, given: Plan, deadline: Deadline) -> None:
         self._transcriber, self._given, self._deadline = transcriber, given, deadline
-        self._problem, self._verifier, self._options = (
-            transcriber.problem,
-            transcriber.verifier,
-            transcriber.options,
-        )
-        self.solved: tuple[Transcription, Iterate] | None = (
-            None  # the NLP that gave the plan, and its optimum
-        )
+        self._problem, self._options = transcriber.problem, transcriber.options
+        self._verifier = transcriber.verifier
+        self.solved: tuple[Transcription, Iterate] | None = None  # the plan's NLP, and its optimum
         self.failure: tuple[Transcription, NlpResult] | None = None
         self.lowest_predicted = np.inf  # the cost of any of its NLPs
         self._best: AccuracyCheck | None = None
@@ -172,9 +167,8 @@ class MeshRefinement:
         self._stalls = 0 if check.error < self._least_error / 2 else self._stalls + 1
         self._least_error = min(self._least_error, check.error)
         pieces, most = check.pieces(), max(2 * self._transcriber.max_elements, 4 * (base.intervals[-1] + 1))
-        return (
-            base.split(pieces) if len(base) < pieces.sum() <= most and self._stalls <= _MAX_STALLS else base
-        )
+        is_worthwhile = len(base) < pieces.sum() <= most and self._stalls <= _MAX_STALLS
+        return base.split(pieces) if is_worthwhile else base
 
     def _split_intervals(self, check: AccuracyCheck) -> Indices | None:
         """The pieces of each interval, until the objective has converged."""
@@ -203,15 +197,14 @@ class MeshRefinement:
         )
 
     def _remedy(self, check: AccuracyCheck) -> str:
-        if check.is_accurate and self._options.path_constraints == "points":
+        form = self._options.path_constraints
+        if check.is_accurate and form == "points":
             return "A collocated profile keeps its bounds only at the points. Use another profile."
         if check.is_accurate:
-            return (
-                f'path_constraints = "{self._options.path_constraints}" allows that, and "points" does not.'
-            )
+            return f'path_constraints = "{form}" allows that, and "points" does not.'
         if self._options.elements is not None:
             return "Raise optimizer.elements, or remove it to have the mesh refined."
-        return "A finer mesh did not mend that. Raise optimizer.tolerance, or round off the model's corners."
+        return "A finer mesh did not help. Raise optimizer.tolerance, or round off the model's corners."
 
 
 def _pieces_for_controls(problem: ControlProblem, plan: Plan, sizes: Vector) -> Indices:

@@ -26,7 +26,7 @@ from rto.solve.flow import stepper
 from rto.solve.native import Native
 from rto.solve.nlp import NlpResult, NlpSolver
 from rto.solve.separable import ElementFunction
-from rto.vectors import Matrix, Vector
+from rto.vectors import Matrix, Vector, column
 
 _DIFFERENCE = 1e-4  # of a variable's size, each way
 
@@ -54,10 +54,8 @@ class ShootingFunctions(NlpFunctions):
     def __init__(self, problem: ControlProblem, options: DirectOptions) -> None:
         super().__init__(problem)
         states, integrals, algebraics = len(problem.states), len(problem.integrals), len(problem.algebraics)
-        inputs = casadi.vertcat(self.element.inputs, self.element.shared)
-        arranged = casadi.Function(
-            "arranged", [self.chosen, self.fixed, problem.instant.parameters], [inputs]
-        )
+        inputs = [self.chosen, self.fixed, problem.instant.parameters]
+        arranged = casadi.Function("arranged", inputs, [column([self.element.inputs, self.element.shared])])
         sizes = states, self.chosen.numel(), self.fixed.numel(), states + integrals + algebraics, algebraics
         first, chosen, fixed, scale, guess = (casadi.MX.sym("s", size) for size in sizes)
         parameters = casadi.MX.sym("p", len(problem.parameters))

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from rto.dynamic.direct.builder import COST
+from rto.dynamic.direct.builder import ScaledNlp
 from rto.dynamic.direct.constraints import add_constraints
 from rto.dynamic.direct.functions import NlpFunctions
 from rto.dynamic.direct.layout import InitialGuess, NlpLayout
@@ -19,7 +19,6 @@ from rto.solve.condensed import VariablePartition
 from rto.solve.deadline import Deadline
 from rto.solve.large_nlp import Settings, large_nlp
 from rto.solve.nlp import Iterate, NlpResult, NlpSolver
-from rto.solve.separable import Separable
 from rto.solve.tracking import Tracking
 from rto.vectors import Indices, Matrix, Vector
 
@@ -47,8 +46,8 @@ class Transcription(ABC):
         self.decisions = self.layout.decisions
         self._add_dynamics()
         add_constraints(self.layout, options.tolerance)
-        self.scaled = self.layout.builder.scaled()
-        self.separable = Separable(self.scaled.linear, self.scaled.blocks, len(self.problem.parameters))
+        self.scaled = ScaledNlp(self.layout.builder, len(self.problem.parameters))
+        self.separable = self.scaled.separable
         self._given = self.scaled.positions(self.decisions.start[self.decisions.is_given])
         tolerance = min(1e-2 * options.tolerance, 1e-8)
         self._settings = Settings(options.solver, tolerance, has_flat_valleys=self.problem.has_free_intervals)
@@ -78,7 +77,7 @@ class Transcription(ABC):
         integrals, algebraics = self._element_values(slots, plan, mesh)
         initial = np.column_stack([slots[self.layout.starts], np.zeros_like(integrals), algebraics])
         final = np.column_stack([slots[self.layout.ends], integrals, np.nan * algebraics])
-        return NlpTrajectory(plan, mesh, result.cost * self.scaled.row_sizes[COST], initial, final)
+        return NlpTrajectory(plan, mesh, result.cost * self.scaled.cost_size, initial, final)
 
     def _build_solver(self) -> NlpSolver:
         return self._tracking(self._full_space())
@@ -104,6 +103,5 @@ class Transcription(ABC):
         return VariablePartition(self.separable, self.scaled.positions(dependent), defining, limited)
 
     def _initial_point(self) -> Vector:
-        scaled = self.scaled
-        variables = scaled.variables(self.layout.initial_slots(len(scaled.slot_sizes)))
-        return np.clip(variables, scaled.bounds.lower, scaled.bounds.upper)
+        variables = self.scaled.variables(self.layout.initial_slots())
+        return np.clip(variables, self.scaled.bounds.lower, self.scaled.bounds.upper)

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import casadi
 import numpy as np
 
 from rto.dynamic.indirect.hamiltonian import Hamiltonian
@@ -16,7 +15,7 @@ from rto.dynamic.verify.verifier import PlanVerifier
 from rto.model.control_problem import Term
 from rto.solve.deadline import Deadline
 from rto.solve.flow import Flow
-from rto.vectors import Matrix, Vector, flat, symbols
+from rto.vectors import Matrix, Vector, column, flat, symbols
 
 _MIN_ELEMENTS = 64  # the backward sweep interpolates the stored states
 
@@ -49,9 +48,7 @@ class AdjointSystem:
             problem,
             states=hamiltonian.adjoint_states(),
             algebraics=hamiltonian.adjoint_algebraics(),
-            controls=known_inputs(
-                casadi.vertcat(instant.states, instant.algebraics, instant.controls, basis)
-            ),
+            controls=known_inputs(column([instant.states, instant.algebraics, instant.controls, basis])),
             invariants=hamiltonian.invariants(),
             terms=[Term(kind="integral", symbol=symbols(1), value=value) for value in integrands],
         )
@@ -85,9 +82,7 @@ class AdjointSystem:
         terminal = np.append(1.0, multipliers) @ forward.jacobian
         last, weights, direct = np.split(terminal, [count, count + len(problem.integrals)])
         fractions = mesh.fractions[:, :1] * (1 - NODES) + mesh.fractions[:, 1:] * NODES
-        basis = np.stack(
-            [w for control in problem.controls for w in control.profile.weights(fractions)], axis=2
-        )
+        basis = np.stack([w for c in problem.controls for w in c.profile.weights(fractions)], axis=2)
         parts = basis * plan.coefficients[mesh.intervals, None]
         controls = np.add.reduceat(parts, [place.start for place in problem.coefficient_slices], axis=2)
         known = np.concatenate([trace.states[:, ::2], trace.algebraics[:, ::2], controls, basis], axis=2)
@@ -99,9 +94,8 @@ class AdjointSystem:
         shared = np.concatenate([plan.invariants, weights, plan.parameters])
         start = np.append(last, np.zeros(len(scale) - count))
         values = self._flow.run(start, inputs[::-1], shared, scale)[::-1, ::-1]
-        costates, integrals, multipliers = np.split(
-            values, [count, len(scale) - len(problem.algebraics)], axis=2
-        )
+        integrated = len(scale) - len(problem.algebraics)
+        costates, integrals, multipliers = np.split(values, [count, integrated], axis=2)
         by_element = integrals[:, -1] - integrals[:, 0]
         return BackwardSweep(
             np.add.reduceat(by_element[:, : problem.coefficient_count], mesh.opens_interval),

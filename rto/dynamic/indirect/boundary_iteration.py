@@ -72,7 +72,7 @@ class BoundaryIteration:
             found, count = damped_newton(residuals, unknowns, tolerance / 10, max_iterations)
             iterations += count
             if found is None and width is None:
-                raise SolveError(f"No first costates were found that meet the end conditions. {_REMEDY}")
+                raise SolveError(f"No initial costates were found that meet the end conditions. {_REMEDY}")
             if found is None:
                 factor = math.sqrt(factor)
                 continue
@@ -114,9 +114,8 @@ class BoundaryIteration:
         # From here on these names stand for sizes.
         states, integrals, algebraics = np.split(sizes.integrated(problem), self._splits[:2])
         costates = np.maximum(sizes.cost / states, np.abs(backward.costates.values).max(axis=0))
-        scale = np.concatenate(
-            [costates, sizes.cost / integrals, sizes.invariants, sizes.cost / sizes.overall[1:]]
-        )
+        of_multipliers = sizes.cost / sizes.overall[1:]
+        scale = np.concatenate([costates, sizes.cost / integrals, sizes.invariants, of_multipliers])
         unclipped = 1e3 * sizes.controls  # in a sharp switch they are known no better
         differential = states, costates, integrals, sizes.cost / sizes.invariants
         algebraic = algebraics, sizes.cost / sizes.time / sizes.residuals, unclipped
@@ -147,18 +146,15 @@ class BoundaryIteration:
         """Of transversality, of stationarity in the invariants, and of the totals' complementarity."""
         deadline.check()
         try:
-            overall, jacobian, costates, gradient = self._terminal(
-                self._shoot(shot, unknowns, shot.plan.knots)
-            )
+            trace = self._shoot(shot, unknowns, shot.plan.knots)
         except SolveError:
             return None
-        problem, sizes = self._hamiltonian.problem, self._adjoint.verifier.sizes
+        overall, jacobian, costates, gradient = self._terminal(trace)
+        problem, sizes, count = self._hamiltonian.problem, self._adjoint.verifier.sizes, self._splits[1]
         _, weights, invariants, multipliers = np.split(unknowns * shot.scale, self._splits)
         wanted = np.append(1.0, multipliers) @ jacobian
-        transversal = (np.append(costates, weights) - wanted[: self._splits[1]]) / shot.scale[
-            : self._splits[1]
-        ]
-        step = (wanted[self._splits[1] :] + gradient) * sizes.invariants**2 / sizes.cost
+        transversal = (np.append(costates, weights) - wanted[:count]) / shot.scale[:count]
+        step = (wanted[count:] + gradient) * sizes.invariants**2 / sizes.cost
         stationary = (invariants - np.clip(invariants - step, *bounds(problem.invariants))) / sizes.invariants
         excess = overall[1:] / sizes.overall[1:]
         is_equality = [limit.is_equality for limit in problem.totals]
@@ -183,9 +179,8 @@ class BoundaryIteration:
         coefficients, times = coefficients.reshape(len(knots) - 1, -1), trace.times.ravel()
         plan = replace(trace.plan, coefficients=coefficients, start=shot.plan.start, invariants=invariants)
         costates = Costates(times, trace.states[..., self._splits[0] :].reshape(len(times), -1))
-        solution = self._hamiltonian.verified(
-            plan, self._terminal(trace)[0][0], costates, multipliers, deadline
-        )
+        cost = self._terminal(trace)[0][0]
+        solution = self._hamiltonian.verified(plan, cost, costates, multipliers, deadline)
         if self._has_grid:
             solution.warnings.append(
                 "boundary-iteration finds a freely changing control, and ignores the intervals."

@@ -43,9 +43,7 @@ class Hamiltonian:
         self._weights = symbols(len(problem.integrals))
         self._value = casadi.dot(
             casadi.vertcat(self._weights, self._costates, self._multipliers),
-            casadi.vertcat(
-                column(term.value for term in problem.integrals), problem.rates, problem.residuals
-            ),
+            column([*(term.value for term in problem.integrals), problem.rates, problem.residuals]),
         )
         finals = [term for term in problem.terms if term.kind == "final"]
         overall = problem.overall(stacked(problem.terms), instant.invariants, instant.parameters)[0]

@@ -50,7 +50,7 @@ class _LqDesign(NamedTuple):
     riccati: Callable[[float], Matrix]
     cost: float  # until the last knot
     poles: Any = ()
-    cost_rate: float = 0.0  # that is left by then
+    cost_rate: float = 0.0  # the running cost that remains by then
 
 
 class Lq:
@@ -59,7 +59,7 @@ class Lq:
     def __init__(self, problem: ControlProblem, options: LqOptions, *_: object) -> None:
         refuse(problem, "lq", *_REFUSED)
         self._given = problem
-        self._open = problem = _with_integral_action(problem, options)
+        self._open = problem = _with_integral_action(problem, options)  # the open loop
         self._is_endless = problem.length.lower == math.inf
         self._linear = linear = Linearisation(problem)
         running, terminal = _running_and_terminal_cost(problem)
@@ -94,7 +94,7 @@ class Lq:
             deadline.check()
             raise SolveError(
                 f"No feedback law was found: {error}. Every state that drifts or grows must be "
-                "within reach of a set point and count in the objective, which must have a floor."
+                "within reach of a set point and count in the objective, which must be bounded."
             ) from None
         knots, count = design.knots, len(design.knots) - 1
         times = knots[:-1, None] + np.diff(knots)[:, None] * NODES
@@ -172,9 +172,7 @@ class Lq:
         verifier, sense = self._verifier, self._open.sense
         verification = verifier.verify_unscaled(plan, deadline)
         bounds = {limit.name for limit in bound_limits(self._open.controls)}
-        clipped = [
-            excess.name for excess in verification.excesses if excess.name in bounds and excess.value >= 0
-        ]
+        clipped = [each.name for each in verification.excesses if each.name in bounds and each.value >= 0]
         is_optimal = self._is_exact and not (clipped and verification.error(design.cost) > verifier.tolerance)
         remedy = "lq does not see limits. Use collocation."
         solution = verifier.solution(verification, design.cost if is_optimal else None, remedy)

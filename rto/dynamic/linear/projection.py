@@ -67,11 +67,10 @@ class Projection:
         projections = _AlternatingProjections(affine, box, options.tolerance)
         point, outcome = projections.run(options, deadline)
         # The last knot has controls of its own, as in the paper. They make an interval of no length.
-        controls = point[:, len(problem.states) :][:, : len(problem.controls)]
+        count = len(problem.states)
+        controls = np.clip(point[:, count : count + len(problem.controls)], *bounds(problem.controls))
         visits, knots = np.zeros(len(knots), np.intp), np.append(knots, knots[-1])
-        plan = replace(
-            first, visits=visits, knots=knots, coefficients=np.clip(controls, *bounds(problem.controls))
-        )
+        plan = replace(first, visits=visits, knots=knots, coefficients=controls)
         solution = verifier.solution(verifier.verify(plan, deadline), None, _BETWEEN_KNOTS)
         solution = replace(solution, iterations=len(projections.progress), progress=projections.progress)
         if outcome == "inside":

@@ -39,9 +39,7 @@ class AffineSet:
         count = len(model.start)
         self._stages: list[tuple[Matrix, Matrix, Vector, Vector]] = []
         riccati = np.zeros((count, count))
-        for step, equality, weight in zip(
-            model.steps[::-1], model.equalities[::-1], weights[::-1], strict=True
-        ):
+        for step, equality, weight in [*zip(model.steps, model.equalities, weights, strict=True)][::-1]:
             hessian = np.diag(weight) + step[:, :-1].T @ riccati @ step[:, :-1]
             others = len(weight) - count
             jacobian, zeros = equality[:, count:-1], np.zeros((len(equality),) * 2)
@@ -201,9 +199,8 @@ class ConvexSets:
                 elapsed = length * (node + 1) / 2
                 moved, elimination = self._zero_order_hold(parameters, knots[knot] + length / 2, elapsed)
                 values = self._at(self._values, parameters, knots[knot] + elapsed)[is_integral]
-                terms[is_integral, knot] += (
-                    self._for_a_row(values @ elimination @ moved) * weight * length / 2
-                )
+                integrands = self._for_a_row(values @ elimination @ moved)
+                terms[is_integral, knot] += integrands * weight * length / 2
         constants, jacobian = self._totals(0, parameters)
         totals = np.tensordot(jacobian.full(), terms, 1)
         return totals[..., :-1], flat(constants) + totals[..., -1].sum(axis=1)

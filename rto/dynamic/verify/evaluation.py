@@ -47,9 +47,8 @@ class Evaluator:
         ]
         excesses += self._linear_excesses(trace, sizes, linear)
         by_element = np.max(peaks / sizes.paths, axis=1, where=self._is_imposed, initial=0.0)
-        return Verification(
-            trace, float(overall[0]), sizes.of_cost(overall[0]), summaries, excesses, by_element
-        )
+        cost = float(overall[0])
+        return Verification(trace, cost, sizes.of_cost(overall[0]), summaries, excesses, by_element)
 
     def terms(self, trace: Trace) -> Vector:
         """The value of each integral(), at() and final()."""

@@ -56,9 +56,9 @@ class PlanSimulator:
     def run_with_events(self, plan: Plan, mesh: Mesh, deadline: Deadline) -> Trace:
         """On a mesh without crossings, which it cuts at each event. Raises SolveError and ChatterError."""
         mesh = mesh.cut_at_marks(self.problem, plan)
-        return (
-            _EventLocator(self, plan, mesh, deadline).run() if self.problem.switches else self.run(plan, mesh)
-        )
+        if self.problem.switches:
+            return _EventLocator(self, plan, mesh, deadline).run()
+        return self.run(plan, mesh)
 
     def run_piecewise(self, plan: Plan, mesh: Mesh, initial: Matrix, pieces: int) -> Trace:
         """Each element from its own row of `initial`, cut into that many pieces. One that fails is NaN."""

@@ -107,9 +107,8 @@ class PlanVerifier:
         sense, worst, message = self.problem.sense, verification.worst, ""
         if worst and worst.relative > self.tolerance:
             status, when = "outside-limits", "" if worst.time is None else f" at time {worst.time:.6g}"
-            message = (
-                f"When the plan is simulated, it breaks {worst.name} by {worst.value:.3g}{when}. {remedy}"
-            )
+            amount = f"{worst.value:.3g}{when}"
+            message = f"When the plan is simulated, it breaks {worst.name} by {amount}. {remedy}"
         elif not math.isfinite(verification.cost):
             status = "failed"
             message = (
@@ -132,9 +131,8 @@ class PlanVerifier:
         if not (names := self.evaluator.violated_at_start(trace, self.sizes, self.tolerance)):
             return None
         remedy = "Ease it, or let it apply only during a later stage."
-        return OcpSolution(
-            "infeasible", f"The start already breaks {listed(names)}. {remedy}", conflict=names
-        )
+        message = f"The start already breaks {listed(names)}. {remedy}"
+        return OcpSolution("infeasible", message, conflict=names)
 
     def _set_first_sizes(self, traces: list[Trace]) -> None:
         self._first_sizes = self.evaluator.gauge.measure(traces)

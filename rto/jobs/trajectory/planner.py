@@ -79,9 +79,8 @@ class Planning:
             if cause := self._undefined(values, self._start):
                 raise InputError(cause)
             solution.warnings.append(f"At the start values: {solution.message}")
-        return ResultBuilder(self._application, problem, self._name, self._options.tolerance)(
-            solution, values
-        )
+        result = ResultBuilder(self._application, problem, self._name, self._options.tolerance)
+        return result(solution, values)
 
     def _run(self, method: DynamicMethod, parameters: Vector, start: Vector) -> OcpSolution:
         try:

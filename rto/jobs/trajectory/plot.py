@@ -27,9 +27,8 @@ def write_plot(trajectory: Trajectory, application: Compiled, path: Path) -> Non
     ]
     facts = [f"{trajectory.status.capitalize()}, by {trajectory.method}."]
     if trajectory.objective is not None:
-        facts.append(
-            f"The objective is {trajectory.objective:.7g} {application.objective_unit}".strip() + "."
-        )
+        objective = f"{trajectory.objective:.7g} {application.objective_unit}"
+        facts.append(f"The objective is {objective.strip()}.")
     facts += [f"{name} is {v:.6g}." for name, v in trajectory.setpoints.items() if not isinstance(v, list)]
     write_charts(
         path,
@@ -54,9 +53,8 @@ class _TrajectoryCharts:
             if d.is_variable
         }
         in_limits = [name for formula in model.constraints for name in formula.expression.names]
-        self.watched = dict.fromkeys(
-            [*model.measurements, *in_limits, *application.file.switches, *model.algebraics]
-        )
+        watched = *model.measurements, *in_limits, *application.file.switches, *model.algebraics
+        self.watched = dict.fromkeys(watched)
         # Shading shows every other stage, and dotted lines the moments at which a switch changes over.
         marks = [_SHADE | {"x0": visit.start, "x1": visit.end} for visit in trajectory.stages[:_MAX_MARKS:2]]
         if len(trajectory.switches) <= _MAX_MARKS // 6:
