@@ -10,12 +10,27 @@ from support import variant
 import rto
 from rto.solve import condensed
 
+CASES = BOOK | {f"{name}-refined": case for name, case in REFINED.items()}
+# Each of these is a variant of a quicker case.
+SLOW = {
+    "jl-max2-points",
+    "jl-slack-linear",
+    "tanks-lq-refined",
+    "tubular-refined",
+    "two-stage-reactor-p10",
+    "two-stage-reactor-p20",
+    "two-stage-reactor-refined",
+}
 
-def quick(cases):
-    return [pytest.param(case, id=name) for name, case in cases.items() if not case.is_slow]
 
-
-@pytest.mark.parametrize("case", [*quick(BOOK), *quick({f"{n}-refined": c for n, c in REFINED.items()})])
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, id=name, marks=[pytest.mark.slow] if name in SLOW else [])
+        for name, case in CASES.items()
+        if not case.is_benchmark_only
+    ],
+)
 def test_the_books_problems(case):
     result = case.solved()
     assert case.status in (None, result.status), result.message

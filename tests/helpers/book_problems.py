@@ -22,7 +22,7 @@ class Case:
     printed: float | None = None
     read: object = lambda result: result.objective
     status: str | None = "optimal"
-    is_slow: bool = False
+    is_benchmark_only: bool = False
 
     def solved(self):
         return rto.optimize(variant(self.example, **self.changes))
@@ -204,23 +204,23 @@ BOOK = {
             "optimizer": {"tolerance": 1e-6},
         },
     ),
-    "wwtp-periodic-daily": Case("wastewater", 33.94, 5e-3, is_slow=True),
+    "wwtp-periodic-daily": Case("wastewater", 33.94, 5e-3, is_benchmark_only=True),
     "wwtp-rules-daily": Case(
         "wastewater-rules",
         30.73,
         1e-2,
         last_ten_days(min_time=None, max_time=None),
         status="feasible",
-        is_slow=True,
+        is_benchmark_only=True,
     ),
     "wwtp-rules-daily-timed": Case(
-        "wastewater-rules", 35.83, 1e-2, last_ten_days(), status="feasible", is_slow=True
+        "wastewater-rules", 35.83, 1e-2, last_ten_days(), status="feasible", is_benchmark_only=True
     ),
     "column-ise-standin": Case("column", 0.11304, 1e-3),
-    "column-min-time-standin": Case("column-min-time", 16.153, 1e-2, is_slow=True),
+    "column-min-time-standin": Case("column-min-time", 16.153, 1e-2, is_benchmark_only=True),
 }
 for name in ("jl-slack-quadratic", "jl-smooth"):  # their free grids take hundreds of iterations
-    BOOK[name] = replace(BOOK[name], is_slow=True)
+    BOOK[name] = replace(BOOK[name], is_benchmark_only=True)
 
 # No mesh is given: the refinement must reach the optimum of the continuous problem.
 REFINED = {
@@ -233,7 +233,7 @@ REFINED = {
     "catalyst-mixing": Case("catalyst-mixing", 0.47771202, 1e-6),
     "series-batch": Case("series-batch", 0.679436918, 1e-6),
     "two-stage-reactor": Case("two-stage-reactor", 25.594979, 2e-6),
-    "cstr": Case("cstr", 21.8245, 1e-5, {"horizon": ANY_GRID}, is_slow=True),
+    "cstr": Case("cstr", 21.8245, 1e-5, {"horizon": ANY_GRID}, is_benchmark_only=True),
     "tanks-lq": Case(
         "hybrid-tanks",
         2.685321,
