@@ -5,13 +5,18 @@ WORKERS ?= $(shell $(PYTHON) -c "import os; print(os.cpu_count() + 2)")
 PLC := tests/plc/node_modules/installed
 METHODS := auto,isope,linear-model,modifier-adaptation,two-step,modifier-adaptation:gradient=broyden,modifier-adaptation:gradient=dual
 
-.PHONY: demo test lint benchmarks thesis plc
+.PHONY: demo test test-slow lint benchmarks thesis plc
 
 demo: .venv/installed
 	$(BIN)/rto run williams-otto
 
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n $(WORKERS) --dist loadgroup --no-loadscope-reorder
+
 test: .venv/installed plc
-	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n $(WORKERS) --dist loadgroup --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/installed plc
+	$(PYTEST) -m slow
 
 lint: .venv/installed
 	$(BIN)/ruff check .

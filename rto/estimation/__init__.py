@@ -1,1 +1,5 @@
-"""From raw readings to a steady state and fitted parameters."""
+"""From readings to what is known of the plant.
+
+`validation` gives the one verdict on each measurement. At rest, `steady_state`, `reconciliation` and
+`parameters` follow it in turn. In motion, `mhe_feed` and `mhe` do. `offline` fits a model to a history.
+"""

@@ -14,7 +14,7 @@ _MOST_PARTS = 12  # of a gap between two samples
 _EARLY = 1e-7  # of an element: a reading on a knot belongs to the element before
 
 
-class Seen(NamedTuple):
+class ElementMeans(NamedTuple):
     """Each is the mean of one measurement over one element, which those weights on its points predict."""
 
     elements: Indices
@@ -75,10 +75,10 @@ class MeasurementWindow(Data):
             knots=self.knots[element:], inputs=self.inputs[element:], sums=self.sums[element:]
         )
 
-    def seen(self) -> Seen:
+    def seen(self) -> ElementMeans:
         elements, names = np.nonzero(self.sums[..., 0])
         counts, totals, weights = np.split(self.sums[elements, names], [1, 2], axis=1)
-        return Seen(elements, names, weights / counts, (totals / counts).ravel(), counts.ravel())
+        return ElementMeans(elements, names, weights / counts, (totals / counts).ravel(), counts.ravel())
 
     def model_inputs(self, augmented: AugmentedModel, others: Vector) -> Matrix:
         """For each element. What the plant does not show comes from `others`."""

@@ -1,4 +1,4 @@
-"""States, parameters and offsets from a plant in motion: a moving-horizon estimator.
+"""States, parameters and offsets from a plant in motion: the moving-horizon estimator (MHE).
 
 It is a bounded least squares over a window, with a Kalman filter's arrival cost, solved by
 Gauss-Newton steps on multiple shooting.
@@ -22,9 +22,9 @@ from rto.solve.motion import Motion
 from rto.vectors import Data, Matrix, Packed, Vector
 
 _SETTLED, _LONGEST_STEP = 0.02, 1.0  # of each variable's scale
-_MOST_STEPS, _WARY_STEPS = 20, 3
+_MOST_STEPS, _ROBUST_STEPS = 20, 3
 _ELEMENTS = 8  # for a window and a period
-_NEWEST_SURPRISE = 0.15  # its weight in their running mean
+_NEWEST_ERROR = 0.15  # its weight in their running mean
 _TO_REST = 0.25 * 2.0 ** np.arange(7)  # in spans
 
 
@@ -40,11 +40,11 @@ class MheState(Data):
 
 @dataclass(frozen=True)
 class StateEstimate:
-    """The plant now. The watched rows are the measured variables, and then the limits' excesses."""
+    """The plant now, in the file's units. The watched rows are the measurements, then each limit's excess."""
 
-    unknowns: Vector
-    inputs: Vector  # of the live model
-    estimates: Vector
+    unknowns: Vector  # the states, then the algebraics
+    inputs: Vector  # of the augmented model, with the estimated parameters and errors
+    estimates: Vector  # the states, then the estimated parameters and errors: the rows of `covariance`
     covariance: Matrix
     watched: Vector
     watched_std: Vector
@@ -56,14 +56,18 @@ class StateEstimate:
 
 
 class MovingHorizonEstimator:
-    """It remembers nothing outside its Window. `state` and `period` are seconds."""
+    """The MHE. It remembers nothing outside its MheState.
+
+    `window` is how far back it looks, `period` the time between estimates, and `sample` that between
+    readings. All are in seconds.
+    """
 
     def __init__(
         self,
         augmented: AugmentedModel,
         response: ModelResponse,
         tuning: MheTuning,
-        state: float,
+        window: float,
         period: float,
         sample: float,
     ) -> None:
@@ -71,14 +75,14 @@ class MovingHorizonEstimator:
             augmented,
             tuning,
             response,
-            state,
+            window,
             sample,
         )
         self._varied = np.append(augmented.estimated_places, augmented.places(augmented.errors))
         watched = casadi.vertcat(augmented.outputs, augmented.economics[1:, 0])
         self._motion = Motion(augmented, watched, self._varied, response.scales.unknowns)
         self._outputs, self._size = augmented.outputs.numel(), len(tuning.scale)
-        self._longest = sample * math.ceil((state + period) / _ELEMENTS / sample)
+        self._longest = sample * math.ceil((window + period) / _ELEMENTS / sample)
         model = augmented.model
         self.notable = np.append(
             1e-3 * SetpointSpace.of(model.setpoints).scale, 0.02 * magnitudes(model.start_conditions[:-1])
@@ -103,7 +107,7 @@ class MovingHorizonEstimator:
         return unknowns, inputs
 
     def update(self, state: MheState, inputs: Vector, deadline: Deadline) -> tuple[MheState, StateEstimate]:
-        """With the samples that its record has gathered. `inputs` holds the constants. Raises SolveError."""
+        """With the samples that its window has gathered. `inputs` holds the constants. Raises SolveError."""
         try:
             return self._update(state, inputs, deadline)
         except (np.linalg.LinAlgError, ValueError, RuntimeError):
@@ -111,7 +115,7 @@ class MovingHorizonEstimator:
 
     def with_gains(self, state: MheState, errors: Vector, setpoints: Vector) -> MheState:
         """With those errors in the set points' gains, offset so that nothing changes at `setpoints`."""
-        count, size = len(self.augmented.misjudged), self._size
+        count, size = len(self.augmented.with_gain_error), self._size
         gains, shifts = slice(size - count, size), slice(size - 2 * count, size - count)
         if not count:
             return state
@@ -128,8 +132,8 @@ class MovingHorizonEstimator:
 
     def at_rest_with_std(self, estimate: StateEstimate, inputs: Vector) -> tuple[Vector, Vector]:
         way = self._to_rest(estimate, inputs)
-        slopes = self._motion.tangent(*way).by_constants()[-1, -1]
-        return self._motion.watch(*way)[-1, -1], _deviations(slopes, estimate.covariance)
+        jacobian = self._motion.tangent(*way).by_constants()[-1, -1]
+        return self._motion.watch(*way)[-1, -1], _deviations(jacobian, estimate.covariance)
 
     def _to_rest(self, estimate: StateEstimate, inputs: Vector) -> tuple[Matrix, Matrix]:
         rows = np.tile(inputs, (len(_TO_REST), 1))
@@ -160,28 +164,28 @@ class MovingHorizonEstimator:
                 predicted, nodes[known:, :count] = watched[-1, -1], points[known - 1 :, -1, :count]
                 is_given[:] = 1.0
             nodes[1:, size:] = points[:, -1, count:]
-            steps[:, :count], slopes = self._motion.tangent(points, inputs).steps()
+            steps[:, :count], jacobian = self._motion.tangent(points, inputs).steps()
             ends = np.hstack([points[:, -1, :count], nodes[:-1, count:size]])
             here = nodes[:, :size]
-            is_wary = attempt < _WARY_STEPS  # after that the weights stand, or the steps could go round
-            noises = usual if is_wary else noises
+            is_robust = attempt < _ROBUST_STEPS  # after that the weights stand, or the steps could go round
+            noises = usual if is_robust else noises
             smoother = Smoother(state.arrival - here[0], state.covariance, steps, ends - here[1:], noises)
-            readings = Rows(seen.elements, seen.of(slopes)), seen.values - seen.of(watched)
-            if is_wary:
+            readings = Rows(seen.elements, seen.of(jacobian)), seen.values - seen.of(watched)
+            if is_robust:
                 given = tuning.variances(seen.names, seen.counts)
                 noises, variances = smoother.read_warily(*readings, given, tuning.widens)
             else:
                 smoother.read(*readings, variances)
             change = smoother.path(tuning.lower - here, tuning.upper - here, tuning.scale)
             # A large misfit makes full steps overshoot.
-            share /= 2 if np.sum(change * before / tuning.scale**2) < 0 and not is_wary else 1
+            share /= 2 if np.sum(change * before / tuning.scale**2) < 0 and not is_robust else 1
             before = change = share * change
             length = np.abs(change / tuning.scale).max()
             if not np.isfinite(length):
                 break
             if length <= _SETTLED * (1 + attempt):
                 return self._concluded(
-                    state, window, inputs[-1], nodes, change, smoother, predicted, watched, slopes
+                    state, window, inputs[-1], nodes, change, smoother, predicted, watched, jacobian
                 )
             nodes[:, :size] += change * min(1.0, _LONGEST_STEP * 2**attempt / length)
         raise self._failure()
@@ -196,21 +200,21 @@ class MovingHorizonEstimator:
         smoother: Smoother,
         predicted: Vector,
         watched: Matrix,
-        slopes: Matrix,
+        jacobian: Matrix,
     ) -> tuple[MheState, StateEstimate]:
         tuning, size, limits = self.tuning, self._size, slice(self._outputs, None)
         oldest = max(int(np.searchsorted(window.knots, window.knots[-1] - self._window * (1 - 1e-9))) - 1, 0)
         shift, arrival_covariance = smoother.filtered(oldest)
         arrival = np.clip(nodes[oldest, :size] + shift, tuning.lower, tuning.upper)
         nodes[:, :size] += change
-        now = watched[-1, -1] + slopes[-1, -1] @ change[-2]
+        now = watched[-1, -1] + jacobian[-1, -1] @ change[-2]
         covariance = smoother.filtered(len(nodes) - 1)[1]
         unknowns, inputs = self._unknowns(nodes)[-1], inputs.copy()
         inputs[self._varied] = nodes[-1, self.augmented.state_count : size]
-        std = _deviations(self._motion.slopes_at(unknowns, inputs), covariance)
+        std = _deviations(self._motion.jacobian_at(unknowns, inputs), covariance)
         prediction_errors = state.prediction_errors
         if len(state.nodes) > 1:  # the first guess is no prediction
-            prediction_errors = prediction_errors + _NEWEST_SURPRISE * (
+            prediction_errors = prediction_errors + _NEWEST_ERROR * (
                 (now - predicted)[limits] ** 2 - prediction_errors
             )
         if not np.isfinite([*now, *std]).all():
@@ -244,5 +248,5 @@ class MovingHorizonEstimator:
         )
 
 
-def _deviations(slopes: Matrix, covariance: Matrix) -> Vector:
-    return np.asarray(np.sqrt(np.maximum(np.sum(slopes @ covariance * slopes, axis=1), 0.0)))
+def _deviations(jacobian: Matrix, covariance: Matrix) -> Vector:
+    return np.asarray(np.sqrt(np.maximum(np.sum(jacobian @ covariance * jacobian, axis=1), 0.0)))

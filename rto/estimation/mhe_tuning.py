@@ -15,10 +15,10 @@ from rto.model.scaling import SetpointSpace, magnitudes
 from rto.vectors import Indices, Vector, flat
 
 _LEAST_NOISE = 1e-4  # of a measurement's spread
-# As shares of a scale: the doubt at the start, and what is added to it in one span.
+# As shares of a scale: the standard deviation at the start, and what is added to it in one span.
 _STATE, _PARAMETER, _OFFSET, _SHIFT, _GAIN = (0.25, 0.01), (1, 0.02), (0.1, 0.05), (0.01, 0.005), (0.3, 0.02)
 _LEAST_GAIN, _MOST_GAIN = 0.3, 5.0  # of the model's
-# What is left of a doubt, where the batches before have taught the model's errors. With more, a plan
+# What is left of a deviation, where the batches before have taught the model's errors. With more, a plan
 # chases the noise of each sample. A real misfit widens it again.
 _TAUGHT = 0.005
 
@@ -35,7 +35,7 @@ class _Unknown(NamedTuple):
 
 @dataclass(frozen=True)
 class MheTuning:
-    """The estimated vector is the states, the estimated parameters, and the live model's errors."""
+    """The estimated vector is the states, the estimated parameters, and the augmented model's errors."""
 
     start_std: Vector
     diffusion: Vector  # the variance gained in a second
@@ -78,8 +78,8 @@ class MheTuning:
             start[augmented.state_count + len(augmented.estimated) :] *= _TAUGHT
             diffusion *= _TAUGHT**2
         if not learns_gains:  # a steady layer tells them, and does not take a slow loop for a weak one
-            start[len(start) - len(augmented.misjudged) :] = diffusion[
-                len(start) - len(augmented.misjudged) :
+            start[len(start) - len(augmented.with_gain_error) :] = diffusion[
+                len(start) - len(augmented.with_gain_error) :
             ] = 0.0
         if not model.measurements:  # the model is then taken at its word
             start, diffusion = 0 * start, 0 * diffusion
@@ -117,10 +117,11 @@ def _rows(augmented: AugmentedModel, response: ModelResponse) -> Iterator[_Unkno
         yield _Unknown(magnitudes(*choices[:, None])[0], *_PARAMETER, entry.min, entry.max, widens=False)
     for name, spread in zip(model.measurements, response.scales.outputs, strict=True):
         yield _Unknown(spread * pace.get(name, 1.0), *_OFFSET, per_time=name in pace)
-    if augmented.misjudged:
+    if augmented.with_gain_error:
         yield from (_Unknown(scale, *_SHIFT) for scale in SetpointSpace.of(model.setpoints).scale)
         yield from (
-            _Unknown(1.0, *_GAIN, _LEAST_GAIN - 1, _MOST_GAIN - 1, widens=False) for _ in augmented.misjudged
+            _Unknown(1.0, *_GAIN, _LEAST_GAIN - 1, _MOST_GAIN - 1, widens=False)
+            for _ in augmented.with_gain_error
         )
 
 

@@ -19,7 +19,7 @@ from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Matrix, Vector, symbols
 
 _LEAST_STD = 1e-5  # of a measurement's scale: a noise-free one still needs a finite weight
-_TELLING = 3**0.5  # data this much sharper than the prior halve its standard deviation
+_INFORMATIVE = 3**0.5  # data this much sharper than the prior halve its standard deviation
 _INVOLVED = 0.01  # a parameter's squared share in a direction that the data do not tell
 NOTABLE_CORRELATION = 0.01  # a weaker one is not reported
 
@@ -135,25 +135,25 @@ class ParameterEstimator:
         if not count:
             return Uncertainty({}, {}, np.zeros((len(fitted.parameters), 0)))
         problem, values = self.problem(fitted, measured, std), fitted.parameters[self.positions]
-        slopes, is_used = problem.jacobian(values) * self.prior.std, np.isfinite(std)
-        padded = np.vstack([slopes, np.zeros((max(count - len(slopes), 0), count))])
-        _, sharpness, directions = np.linalg.svd(padded, full_matrices=False)
-        spare = np.count_nonzero(is_used) - np.count_nonzero(sharpness >= _TELLING)
+        jacobian, is_used = problem.jacobian(values) * self.prior.std, np.isfinite(std)
+        padded = np.vstack([jacobian, np.zeros((max(count - len(jacobian), 0), count))])
+        _, singular_values, directions = np.linalg.svd(padded, full_matrices=False)
+        freedom = np.count_nonzero(is_used) - np.count_nonzero(singular_values >= _INFORMATIVE)
         misfit = float(np.sum(problem.residuals(values) ** 2))
-        widening = misfit / spare if spare > 0 and misfit > chi_square_limit(int(spare)) else 1.0
+        widening = misfit / freedom if freedom > 0 and misfit > chi_square_limit(int(freedom)) else 1.0
         axes = self.prior.std[:, None] * directions.T
-        covariance = axes / (1 + sharpness**2 / widening) @ axes.T
+        covariance = axes / (1 + singular_values**2 / widening) @ axes.T
         deviations = np.sqrt(np.diag(covariance))
 
-        involved = self._undetermined(directions.T / (1 + sharpness**2) @ directions)
+        involved = self._undetermined(directions.T / (1 + singular_values**2) @ directions)
         bounded = np.minimum(values - self.prior.lower, self.prior.upper - values) < 1e-6 * self.prior.scale
         estimates = {
             name: Estimate(
                 float(value),
                 float(deviation),
-                "undetermined" if blind else "at-bound" if stuck else "determined",
+                "undetermined" if is_undetermined else "at-bound" if stuck else "determined",
             )
-            for name, value, deviation, blind, stuck in zip(
+            for name, value, deviation, is_undetermined, stuck in zip(
                 self.names, values, deviations, involved, bounded, strict=True
             )
         }
@@ -162,7 +162,7 @@ class ParameterEstimator:
         scatter = np.zeros((len(fitted.parameters), count))
         # The floor under the weights is no noise, so a noise-free plant has no scatter.
         real_share = np.max(np.minimum(std / (_LEAST_STD * steady.scales.outputs), 1.0)[is_used], initial=0.0)
-        scatter[self.positions] = axes * real_share * sharpness / (1 + sharpness**2)
+        scatter[self.positions] = axes * real_share * singular_values / (1 + singular_values**2)
         return Uncertainty(
             estimates, {(self.names[i], self.names[j]): float(correlation[i, j]) for i, j in pairs}, scatter
         )
@@ -172,7 +172,7 @@ class ParameterEstimator:
         involved = np.zeros(len(self.names), dtype=bool)
         for group in (self._has_prior, ~self._has_prior):
             variances, directions = np.linalg.eigh(covariance[np.ix_(group, group)])
-            untold = variances > 1 / (1 + _TELLING**2)
+            untold = variances > 1 / (1 + _INFORMATIVE**2)
             involved[group] = np.sum(directions[:, untold] ** 2, axis=1) > _INVOLVED
         return involved
 

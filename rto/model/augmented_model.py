@@ -33,12 +33,12 @@ class AugmentedModel:
         arguments = setpoints, self.unknowns, parameters, conditions = model.new_symbols()
         self.is_rate_offset = np.array([name in model.states for name in model.measurements], dtype=bool)
         self.natural_bounds: set[str] = set()
-        self.misjudged = list(model.setpoints) if model.measurements and mismatch is None else []
+        self.with_gain_error = list(model.setpoints) if model.measurements and mismatch is None else []
         shares, weights, self.length = self._shares(cushions), symbols(0), symbols(1)
-        offsets, shifts, gains = map(symbols, (len(model.measurements), *[len(self.misjudged)] * 2))
+        offsets, shifts, gains = map(symbols, (len(model.measurements), *[len(self.with_gain_error)] * 2))
 
         self.residuals, self.outputs = model.residuals(*arguments), model.outputs(*arguments)
-        if self.misjudged:
+        if self.with_gain_error:
             effect = shifts + gains * (setpoints - model.start_setpoints)
             self.residuals += shares * casadi.jtimes(self.residuals, setpoints, effect)
         if mismatch is not None:
@@ -90,8 +90,8 @@ class AugmentedModel:
 
     @property
     def error_names(self) -> list[str]:
-        offsets = (f"{name}.offset" for name in (*self.model.measurements, *self.misjudged))
-        return [*offsets, *(f"{name}.gain" for name in self.misjudged)]
+        offsets = (f"{name}.offset" for name in (*self.model.measurements, *self.with_gain_error))
+        return [*offsets, *(f"{name}.gain" for name in self.with_gain_error)]
 
     @property
     def start_inputs(self) -> Vector:

@@ -1,1 +1,1 @@
-"""Plain records that pass between the layers, and that the journal stores."""
+"""The plain records that pass between the supervisor, the journal and the user. Start at `cycle.py`."""

@@ -1,4 +1,4 @@
-"""The live loop: read, decide, record, recheck, write, read back."""
+"""The run's loop: read, decide, record, recheck, write, read back."""
 
 import math
 import time as wall

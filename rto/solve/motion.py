@@ -1,4 +1,4 @@
-"""Follow a live model over a row of elements, on each of which its inputs stand still."""
+"""Follow an augmented model over a row of elements, on each of which its inputs stand still."""
 
 import contextlib
 from functools import cached_property, lru_cache
@@ -20,7 +20,7 @@ _MOST_DENSE = 30
 class Motion:
     """Values come from an integrator with error control, at three points of each element.
 
-    `watched` are further expressions to be evaluated there. Slopes are by the states at an element's start
+    `watched` are further expressions to evaluate there. Derivatives are by the states at an element's start
     and by the `varied` inputs. `scale` holds the size of each unknown.
     """
 
@@ -79,19 +79,19 @@ class Motion:
 
     def tangent(self, points: Matrix, inputs: Matrix) -> Tangent:
         """Raises SolveError."""
-        (entries,) = self._at_points(self._slopes, len(inputs))(points, POINTS, inputs)
-        slopes = self._spread(self._slopes, entries, len(inputs))
+        (entries,) = self._at_points(self._jacobian, len(inputs))(points, POINTS, inputs)
+        jacobian = self._spread(self._jacobian, entries, len(inputs))
         kind = DenseTangent if len(self._scale) <= _MOST_DENSE else SparseTangent
-        return kind(slopes, len(self._scale), self.augmented.state_count)
+        return kind(jacobian, len(self._scale), self.augmented.state_count)
 
-    def slopes_at(self, unknowns: Vector, inputs: Vector) -> Matrix:
+    def jacobian_at(self, unknowns: Vector, inputs: Vector) -> Matrix:
         """Of the watched rows at an element's end, by the states there and the varied inputs."""
         count, width = self.augmented.state_count, len(unknowns)
-        (entries,) = self._at_points(self._slopes, 1)(np.tile(unknowns, len(POINTS)), POINTS, inputs)
-        slopes = self._spread(self._slopes, entries, 1)[0, -1, count:]
+        (entries,) = self._at_points(self._jacobian, 1)(np.tile(unknowns, len(POINTS)), POINTS, inputs)
+        jacobian = self._spread(self._jacobian, entries, 1)[0, -1, count:]
         if count == width:
-            return slopes
-        others, by_algebraics = np.delete(slopes, slice(count, width), axis=1), slopes[:, count:width]
+            return jacobian
+        others, by_algebraics = np.delete(jacobian, slice(count, width), axis=1), jacobian[:, count:width]
         rows = width - count
         return others[rows:] - by_algebraics[rows:] @ np.linalg.lstsq(by_algebraics[:rows], others[:rows])[0]
 
@@ -116,9 +116,9 @@ class Motion:
         return casadi.Function("values", self._arguments, [self._watched], {"cse": True})
 
     @cached_property
-    def _slopes(self) -> casadi.Function:
-        slopes = casadi.jacobian(casadi.vertcat(self._changes, self._watched), self._by)
-        return casadi.Function("slopes", self._arguments, [slopes], {"cse": True})
+    def _jacobian(self) -> casadi.Function:
+        jacobian = casadi.jacobian(casadi.vertcat(self._changes, self._watched), self._by)
+        return casadi.Function("slopes", self._arguments, [jacobian], {"cse": True})
 
     @cached_property
     def _hessian(self) -> casadi.Function:

@@ -9,7 +9,7 @@ _MOST_BATCHES = 20
 _ELEMENTS = 24
 
 
-class Made(Data):
+class FinishedBatch(Data):
     number: int
     start: float
     window: MeasurementWindow
@@ -23,7 +23,7 @@ class BatchLog(Data):
     number: int = 0
     start: float = 0.0
     current: MeasurementWindow | None = None
-    made: list[Made] = Field(default_factory=list)
+    made: list[FinishedBatch] = Field(default_factory=list)
 
     def add(
         self,
@@ -52,7 +52,9 @@ class BatchLog(Data):
             if is_in_time and (is_timely or not has_changed):
                 self.current.samples.append([elapsed, *inputs])
             if has_changed or not is_in_time or elapsed >= length - sample / 2:
-                made = Made(number=self.number, start=self.start, window=self.so_far(length, notable))
+                made = FinishedBatch(
+                    number=self.number, start=self.start, window=self.so_far(length, notable)
+                )
                 self.made, self.current = [*self.made[1 - _MOST_BATCHES :], made], None
         if has_changed and signal and is_timely:
             self.number, self.start = self.number + 1, time

@@ -23,7 +23,7 @@ from rto.solve.deadline import Deadline
 from rto.supervisor.batch_log import BatchLog
 from rto.supervisor.modes import Modes
 from rto.supervisor.mpc_context import MpcContext
-from rto.supervisor.plan_supervisor import Decided, PlanSupervisor
+from rto.supervisor.plan_supervisor import PlanDecision, PlanSupervisor
 from rto.supervisor.supervisor import Scan, failed
 from rto.vectors import Data, Vector
 
@@ -209,7 +209,7 @@ class BatchSupervisor(PlanSupervisor[_BatchLayer]):
             return self._fall_back(failed(cycle, error), present)
         layer.recipe = decision.recipe
         cycle = replace(cycle, constraints=self._context.as_planned(decision.solution))
-        decided = Decided(
+        decided = PlanDecision(
             layer, f"Batch {number}: {decision.reason}", decision.solution, predicted_gain=decision.gain
         )
         return self._carry_out(cycle, decided, present)
@@ -245,13 +245,13 @@ class BatchSupervisor(PlanSupervisor[_BatchLayer]):
         mpc_input: MpcInput,
         plans: bool,
         deadline: Deadline,
-    ) -> Decided[_BatchLayer]:
+    ) -> PlanDecision[_BatchLayer]:
         if not plans:
-            return Decided(layer)
+            return PlanDecision(layer)
         assert layer.recipe is not None and layer.log.current is not None
         so_far = layer.log.so_far(self._method.length, self._context.estimator.notable)
         solution = self._method.replan(layer.recipe, self._learned, so_far, mpc_input, deadline)
-        return Decided(
+        return PlanDecision(
             layer,
             f"The rest of batch {layer.log.number} is planned again, for {solution.objective:.5g}.",
             solution,

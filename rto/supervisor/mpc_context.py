@@ -1,4 +1,4 @@
-"""Keep up with a plant in motion: its readings, its estimate, and the situation that a plan starts from."""
+"""Between a supervisor and its MHE and MPC: what a plan starts from, and what is recorded of both."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ _ROUNDED_BY_SAMPLING = 1.0  # samples by which a piece may be written early
 class MpcContext:
     """The parts that a supervisor of plans is built from. It has no state.
 
-    `first_unknowns` gives the best guess of the plant's from the live model's inputs, and may solve for it.
+    `first_unknowns` guesses the plant's from the augmented model's inputs, and may solve for them.
     """
 
     augmented: AugmentedModel
@@ -93,11 +93,14 @@ class MpcContext:
         estimates = {}
         for index, name in enumerate(augmented.estimated, augmented.state_count):
             room = min(values[index] - tuning.lower[index], tuning.upper[index] - values[index])
-            is_stuck, is_blind = room < 1e-6 * tuning.scale[index], std[index] > tuning.start_std[index] / 2
+            is_stuck, is_undetermined = (
+                room < 1e-6 * tuning.scale[index],
+                std[index] > tuning.start_std[index] / 2,
+            )
             estimates[name] = Estimate(
                 values[index],
                 std[index],
-                "at-bound" if is_stuck else "undetermined" if is_blind else "determined",
+                "at-bound" if is_stuck else "undetermined" if is_undetermined else "determined",
             )
         now = [
             i

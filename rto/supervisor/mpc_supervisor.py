@@ -1,4 +1,4 @@
-"""Run a receding horizon."""
+"""Run economic MPC on a receding horizon."""
 
 from pydantic import Field
 
@@ -10,7 +10,7 @@ from rto.records.cycle import CycleStatus
 from rto.solve.deadline import Deadline
 from rto.supervisor.modes import Modes
 from rto.supervisor.mpc_context import MpcContext
-from rto.supervisor.plan_supervisor import Decided, PlanSupervisor
+from rto.supervisor.plan_supervisor import PlanDecision, PlanSupervisor
 from rto.vectors import Data
 
 
@@ -28,15 +28,17 @@ class MpcSupervisor(PlanSupervisor[_MpcLayer]):
 
     def _decide(
         self, layer: _MpcLayer, estimate: StateEstimate, mpc_input: MpcInput, plans: bool, deadline: Deadline
-    ) -> Decided[_MpcLayer]:
+    ) -> PlanDecision[_MpcLayer]:
         if not plans:
-            return Decided(layer)
+            return PlanDecision(layer)
         state, solution = self._method.plan(layer.mpc, mpc_input, deadline)
         first = mpc_input.time if layer.first_plan is None else layer.first_plan
         trajectory, status = solution.trajectory, self._status(mpc_input, first, solution)
         length = format_duration(trajectory.knots[-1] - trajectory.knots[0])
         reason = f"The plan for the next {length} gives {solution.objective:.5g}."
-        return Decided(_MpcLayer(mpc=state, first_plan=first), reason, solution, status, solution.objective)
+        return PlanDecision(
+            _MpcLayer(mpc=state, first_plan=first), reason, solution, status, solution.objective
+        )
 
     def _status(self, mpc_input: MpcInput, first_plan: float, solution: MpcSolution) -> CycleStatus:
         """The loop has settled once nothing has been written for a whole horizon."""

@@ -35,8 +35,8 @@ _FAILURES_TO_START_AGAIN = 3
 
 
 @dataclass(frozen=True)
-class Decided(Generic[Layer]):
-    """What a kind of supervisor makes of an estimate. Without an outlook, the plan in force stays."""
+class PlanDecision(Generic[Layer]):
+    """What a kind of supervisor makes of an estimate. Without a solution, the plan in force stays."""
 
     layer: Layer
     reason: str = ""
@@ -139,7 +139,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
     @abstractmethod
     def _decide(
         self, layer: Layer, estimate: StateEstimate, mpc_input: MpcInput, plans: bool, deadline: Deadline
-    ) -> Decided[Layer]:
+    ) -> PlanDecision[Layer]:
         """It changes nothing, since it may turn out late. Raises SolveError."""
 
     def _has_to_plan(self, time: float) -> bool:
@@ -219,7 +219,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
 
     def _estimate_and_decide(
         self, time: float, present: Vector, plans: bool, deadline: Deadline
-    ) -> tuple[MheState, StateEstimate, Decided[Layer] | SolveError]:
+    ) -> tuple[MheState, StateEstimate, PlanDecision[Layer] | SolveError]:
         """A failed plan leaves the estimate standing. A late one does not, since a replay could not."""
         context, mhe = self._context, self._schedule.mhe
         assert mhe is not None
@@ -257,7 +257,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
     def _age_saturation(self, present: Vector) -> None:
         self.writes.state.saturation = self.writes.state.saturation.aged(self.space, present)
 
-    def _carry_out(self, cycle: Cycle, decided: Decided[Layer], present: Vector) -> Cycle:
+    def _carry_out(self, cycle: Cycle, decided: PlanDecision[Layer], present: Vector) -> Cycle:
         schedule, solution = self._schedule, decided.solution
         self._layer = decided.layer
         cycle = replace(
@@ -394,7 +394,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         return values
 
     def _gather(self, scan: Scan, present: Vector, fresh: list[MheResult]) -> None:
-        """Add a sample to the estimator's record. It starts again if it keeps failing, or is far behind."""
+        """Add a sample to the MHE's window. It starts again if it keeps failing, or is far behind."""
         schedule, context, timing, time = self._schedule, self._context, self._timing, scan.time
         mhe, inputs = schedule.mhe, self._inputs(self._constants, present)
         if mhe is None:

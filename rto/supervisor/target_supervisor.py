@@ -18,7 +18,7 @@ from rto.solve.deadline import Deadline
 from rto.supervisor.decider import Decider
 from rto.supervisor.modes import Modes
 from rto.supervisor.mpc_context import MpcContext
-from rto.supervisor.plan_supervisor import Decided, PlanSupervisor
+from rto.supervisor.plan_supervisor import PlanDecision, PlanSupervisor
 from rto.supervisor.steady_supervisor import SteadySupervisor
 from rto.supervisor.supervisor import Scan
 from rto.supervisor.timing import Timing
@@ -181,17 +181,17 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
         mpc_input: MpcInput,
         plans: bool,
         deadline: Deadline,
-    ) -> Decided[_TargetLayer]:
+    ) -> PlanDecision[_TargetLayer]:
         planner, transition, estimator = self._planner, layer.transition, self._context.estimator
         if planner and plans:
             transition, solution = planner.plan(transition, estimate, mpc_input, deadline)
-            return Decided(
+            return PlanDecision(
                 _TargetLayer(transition=transition),
-                transition.story(self.space.names, mpc_input.time),
+                transition.describe(self.space.names, mpc_input.time),
                 solution,
             )
         if transition.is_under_way or not (planner or self._predicts):
-            return Decided(_TargetLayer(transition=transition))
+            return PlanDecision(_TargetLayer(transition=transition))
         values, std = estimator.at_rest_with_std(estimate, mpc_input.inputs)
         if planner:
             transition = planner.watched(transition, values, std, mpc_input)
@@ -206,4 +206,6 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
             for n, v in zip(self.model.disturbances, self._feed.state.disturbances, strict=True)
         }
         prediction = _Prediction(time=mpc_input.time, setpoints=mpc_input.setpoints, levels=levels)
-        return Decided(_TargetLayer(transition=transition, prediction=prediction if self._predicts else None))
+        return PlanDecision(
+            _TargetLayer(transition=transition, prediction=prediction if self._predicts else None)
+        )

@@ -38,7 +38,7 @@ def first_plan(example, **changes):
     )
     grid = timetable.grid(0, 0.0, 1e-6, {})
     program = situation.problem(grid, situation.setpoints, timetable.total.start)
-    return MpcSolver(live, criteria, magnitudes(start), timetable.stretches), program
+    return MpcSolver(live, criteria, magnitudes(start), timetable.has_free_lengths), program
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from rto.errors import InputError, SolveError
-from rto.estimation.measurement_window import MeasurementWindow, Seen
+from rto.estimation.measurement_window import ElementMeans, MeasurementWindow
 from rto.estimation.offline import unknowns
-from rto.estimation.offline.regression import Problem, Readings
+from rto.estimation.offline.regression import FitReadings, HistoryProblem
 from rto.estimation.offline.spans import Span
 from rto.model.augmented_model import AugmentedModel
 from rto.model.model import Model
@@ -25,7 +25,7 @@ _MOST_ELEMENTS, _MOST_WORK = 3000, 20_000_000  # of all spans, and the same time
 _LEAST_ELEMENTS = 60  # of one
 
 
-class DynamicProblem(Problem):
+class DynamicProblem(HistoryProblem):
     """The unknowns are the estimated parameters, and then the `free` states at the start of each span.
 
     A free state is drawn faintly to its first guess, unless it has `free_start`. With `from_rest` that guess,
@@ -37,7 +37,7 @@ class DynamicProblem(Problem):
         self, model: Model, spans: Sequence[Span], free: list[str], from_rest: bool, own_clocks: bool
     ) -> None:
         self._model, self.spans, self.free = model, spans, free
-        self._live = augmented = AugmentedModel(model)
+        self._augmented = augmented = AugmentedModel(model)
         self._free = [model.unknowns.index(name) for name in free]
         most = min(_MOST_ELEMENTS, _MOST_WORK // (10 * len(model.unknowns) ** 2))
         total = sum(len(span.times) for span in spans)
@@ -63,7 +63,7 @@ class DynamicProblem(Problem):
                 for span, seen, record in zip(spans, self._seen, records, strict=True)
             ]
         )
-        self.readings = Readings(times, names, values, np.zeros(len(values)), counts)
+        self.readings = FitReadings(times, names, values, np.zeros(len(values)), counts)
         self.meters = unknowns.meters_of(model, self.readings)
         self.is_late = np.concatenate([unknowns.last_of(seen.elements) for seen in self._seen])
         self._last: tuple[Vector, list[tuple[Matrix, Matrix]]] = np.full(1, np.nan), []
@@ -73,29 +73,29 @@ class DynamicProblem(Problem):
         runs = zip(self._seen, self._run(values), strict=True)
         return np.concatenate([seen.of(self._motion.watch(*run)) for seen, run in runs])
 
-    def slopes(self, values: Vector) -> Matrix:
-        count, fitted, free = self._live.state_count, len(self._live.estimated), len(self._free)
-        slopes = np.zeros((len(self.span_numbers), len(values)))
+    def jacobian(self, values: Vector) -> Matrix:
+        count, fitted, free = self._augmented.state_count, len(self._augmented.estimated), len(self._free)
+        jacobian = np.zeros((len(self.span_numbers), len(values)))
         for number, (seen, run) in enumerate(zip(self._seen, self._run(values), strict=True)):
             own, rows = seen.of(self._motion.tangent(*run).by_constants()), self.span_numbers == number
-            slopes[rows, :fitted] = own[:, count:]
-            slopes[rows, fitted + number * free : fitted + (number + 1) * free] = own[:, self._free]
-        return slopes
+            jacobian[rows, :fitted] = own[:, count:]
+            jacobian[rows, fitted + number * free : fitted + (number + 1) * free] = own[:, self._free]
+        return jacobian
 
     def _run(self, values: Vector) -> list[tuple[Matrix, Matrix]]:
         """For each span, the unknowns at its points and its inputs."""
         if not np.array_equal(values, self._last[0]):
-            parameters, firsts = np.split(values, [len(self._live.estimated)])
+            parameters, firsts = np.split(values, [len(self._augmented.estimated)])
             starts, runs = self._starts.copy(), []
             starts[:, self._free] = firsts.reshape(len(starts), -1)
             for start, inputs in zip(starts, (each.copy() for each in self._inputs), strict=True):
-                inputs[:, self._live.estimated_places] = parameters
+                inputs[:, self._augmented.estimated_places] = parameters
                 runs.append((self._motion.run(start, inputs), inputs))
             self._last = values.copy(), runs
         return self._last[1]
 
     def _arguments(self, inputs: Vector, guess: Vector) -> list[Vector]:
-        augmented = self._live
+        augmented = self._augmented
         return [
             inputs[augmented.setpoints],
             guess,
@@ -110,7 +110,7 @@ class DynamicProblem(Problem):
         return guess
 
     def _set_up_the_unknowns(self) -> None:
-        model, augmented, readings = self._model, self._live, self.readings
+        model, augmented, readings = self._model, self._augmented, self.readings
         sizes, is_free = np.abs(self._starts).max(axis=0), np.isin(model.unknowns, self.free)
         for column, name in enumerate(model.measurements):
             if name in model.states and (readings.names == column).any():
@@ -134,8 +134,10 @@ class DynamicProblem(Problem):
         sizes = magnitudes(
             np.maximum(sizes, np.max([np.abs(points).max(axis=(0, 1)) for points, _ in runs], axis=0))
         )
-        slopes = self.slopes(start)[:, : len(augmented.estimated)] / self.meters.scale[readings.names, None]
-        own = unknowns.parameters_of(model, slopes)
+        jacobian = (
+            self.jacobian(start)[:, : len(augmented.estimated)] / self.meters.scale[readings.names, None]
+        )
+        own = unknowns.parameters_of(model, jacobian)
         prior_std = [
             np.inf if model.states[name].free_start else sizes[i]
             for name, i in zip(self.free, self._free, strict=True)
@@ -147,7 +149,7 @@ class DynamicProblem(Problem):
         )
 
 
-def _times_of(seen: Seen, record: MeasurementWindow) -> Vector:
+def _times_of(seen: ElementMeans, record: MeasurementWindow) -> Vector:
     """The mean time of each, since the weights that interpolate a value interpolate time too."""
     return np.asarray(
         record.knots[seen.elements] + np.diff(record.knots)[seen.elements] * (seen.weights @ POINTS)

@@ -1,4 +1,4 @@
-"""Fit some unknowns to readings whose noise is in doubt and of which a few may be wild."""
+"""Fit some unknowns to readings whose noise is not known and of which a few may be outliers."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,11 +20,11 @@ _HUBER = 1.5
 _HAMPEL = (3.0, 4.0, 7.0)  # deviations at which a reading's pull levels off, starts to fall, and is gone
 _SQUARES_MEDIAN = 0.4549  # of a normal variable
 _MOST_ROUNDS = 12
-_BLIND = 100.0  # sizes: the deviation of what the data say nothing of
+_NO_INFORMATION = 100.0  # sizes: the deviation of what the data say nothing of
 
 
 @dataclass(frozen=True)
-class Readings:
+class FitReadings:
     """In the order of time within each measurement. `std` is what the readings themselves show, or zero."""
 
     times: Vector
@@ -43,8 +43,8 @@ class Meters:
     accuracy: Vector
 
 
-class Problem(ABC):
-    readings: Readings
+class HistoryProblem(ABC):
+    readings: FitReadings
     unknowns: Prior  # whose mean is the start
     meters: Meters
     is_late: Flags  # the readings that a check holds out
@@ -54,7 +54,7 @@ class Problem(ABC):
         """The readings. Raises SolveError."""
 
     @abstractmethod
-    def slopes(self, values: Vector) -> Matrix: ...
+    def jacobian(self, values: Vector) -> Matrix: ...
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Regression:
     rule. A robust fit takes Huber's weights and then Hampel's, which leave sound readings at full weight.
     """
 
-    def __init__(self, problem: Problem, is_robust: bool, on_round: Callable[[], None]) -> None:
+    def __init__(self, problem: HistoryProblem, is_robust: bool, on_round: Callable[[], None]) -> None:
         self._problem, self._is_robust, self._on_round = problem, is_robust, on_round
         self._has_prior = np.isfinite(problem.unknowns.std)
         self._prior = np.diag(1 / problem.unknowns.std)[self._has_prior]
@@ -104,20 +104,20 @@ class Regression:
                 self._on_round()
                 weights = np.sqrt(trust) / std
                 values, has_settled = self._solve(values, weights, 1e-5 if is_first_stage else 1e-11)
-                predicted, slopes = problem.predict(values), problem.slopes(values)
-                leverage = self._leverage(values, slopes * weights[:, None])
+                predicted, jacobian = problem.predict(values), problem.jacobian(values)
+                leverage = self._leverage(values, jacobian * weights[:, None])
                 std, trust, own = self._weigh(readings.values - predicted, leverage, trust, is_first_stage)
                 if np.allclose(
                     np.sqrt(trust) / std, weights, rtol=0.05 if is_first_stage else 0.01, atol=0.01 * weights
                 ):
                     break
-        return self._concluded(values, predicted, slopes, std, trust, own, has_settled)
+        return self._concluded(values, predicted, jacobian, std, trust, own, has_settled)
 
     def _solve(self, values: Vector, weights: Vector, tolerance: float) -> tuple[Vector, bool]:
         data, rows = self._problem, weights > 0
         problem = FitProblem(
             lambda at: (weights * (data.predict(at) - data.readings.values))[rows],
-            lambda at: (weights[:, None] * data.slopes(at))[rows],
+            lambda at: (weights[:, None] * data.jacobian(at))[rows],
             data.unknowns._replace(scale=self._sizes(values)),
         )
         result = TrustRegionReflective(tolerance)(problem, values)
@@ -129,54 +129,56 @@ class Regression:
     def _root(self, values: Vector, weighted: Matrix) -> tuple[Matrix, Matrix]:
         """Of the covariance, and the rows that stand in it beside the readings."""
         sizes = self._sizes(values)
-        others = np.vstack([self._prior, np.diag(1 / (_BLIND * sizes))])
-        _, sharpness, directions = np.linalg.svd(np.vstack([weighted, others]) * sizes, full_matrices=False)
-        return sizes[:, None] * directions.T / sharpness, others
+        others = np.vstack([self._prior, np.diag(1 / (_NO_INFORMATION * sizes))])
+        _, singular_values, directions = np.linalg.svd(
+            np.vstack([weighted, others]) * sizes, full_matrices=False
+        )
+        return sizes[:, None] * directions.T / singular_values, others
 
     def _leverage(self, values: Vector, weighted: Matrix) -> Vector:
         return np.asarray(np.sum((weighted @ self._root(values, weighted)[0]) ** 2, axis=1))
 
     def _weigh(
-        self, misses: Vector, leverage: Vector, trust: Vector, is_first_stage: bool
+        self, residuals: Vector, leverage: Vector, trust: Vector, is_first_stage: bool
     ) -> tuple[Vector, Vector, Vector]:
-        """Each reading's deviation, the trust in it, and the share of its variance that the misses gave."""
+        """Each reading's deviation, the trust in it, and the share of its variance that the scatter gave."""
         readings, meters = self._problem.readings, self._problem.meters
-        variances, later, own = np.zeros(len(misses)), np.zeros(len(misses)), np.zeros(len(misses))
+        variances, later, own = np.zeros(len(residuals)), np.zeros(len(residuals)), np.zeros(len(residuals))
         for name, rows in enumerate(self._groups):
-            every, spare = readings.names == name, len(rows) - leverage[rows].sum()
+            every, freedom = readings.names == name, len(rows) - leverage[rows].sum()
             known = np.maximum(readings.std, _LEAST_STD * meters.scale[name]) ** 2
             shows_its_noise = bool(readings.std[every].any())
-            if spare < _FEWEST_FOR_NOISE and not shows_its_noise:
+            if freedom < _FEWEST_FOR_NOISE and not shows_its_noise:
                 known = np.maximum(known, meters.noise[name] ** 2 / readings.counts)
             # What the readings do not show of themselves is their noise, which a mean lessens.
-            shape = np.ones(len(misses)) if shows_its_noise else 1 / readings.counts
-            is_wary = self._is_robust and spare >= _FEWEST_FOR_OUTLIERS
-            squares = misses[rows] ** 2
-            if is_wary and is_first_stage:
+            shape = np.ones(len(residuals)) if shows_its_noise else 1 / readings.counts
+            is_robust = self._is_robust and freedom >= _FEWEST_FOR_OUTLIERS
+            squares = residuals[rows] ** 2
+            if is_robust and is_first_stage:
                 extra = _extra(
-                    squares, known[rows], shape[rows], np.median, _SQUARES_MEDIAN * spare / len(rows)
+                    squares, known[rows], shape[rows], np.median, _SQUARES_MEDIAN * freedom / len(rows)
                 )
-            elif spare > 0.5:
-                kept = trust[rows] if is_wary else np.ones(len(rows))
+            elif freedom > 0.5:
+                kept = trust[rows] if is_robust else np.ones(len(rows))
                 kept = np.where(kept > 0.3, 1.0, 0.0) if kept.min() < 1 else kept
                 extra = _extra(
-                    kept * squares, known[rows], shape[rows], np.sum, max(spare - (1 - kept).sum(), 0.5)
+                    kept * squares, known[rows], shape[rows], np.sum, max(freedom - (1 - kept).sum(), 0.5)
                 )
             else:  # the fit passes through them all, so their noise is anyone's guess
                 extra = 0.0 if shows_its_noise or meters.noise[name] else (0.01 * meters.scale[name]) ** 2
             variances[every] = (known + extra * shape)[every]
             own[rows] = extra * shape[rows] / variances[rows]
-            sizes = np.abs(misses[rows]) / np.maximum(
+            sizes = np.abs(residuals[rows]) / np.maximum(
                 np.sqrt(variances[rows]), _LEAST_OUTLIER * meters.scale[name]
             )
-            later[rows] = _trust(sizes, is_first_stage) if is_wary else 1.0
+            later[rows] = _trust(sizes, is_first_stage) if is_robust else 1.0
         return np.sqrt(variances), later, own
 
     def _concluded(
         self,
         values: Vector,
         predicted: Vector,
-        slopes: Matrix,
+        jacobian: Matrix,
         std: Vector,
         trust: Vector,
         own: Vector,
@@ -184,9 +186,9 @@ class Regression:
     ) -> RegressionFit:
         """Errors that follow each other count for less, and a meter's accuracy does not average out."""
         readings, weights = self._problem.readings, np.sqrt(trust) / std
-        weighted, misses = slopes * weights[:, None], weights * (readings.values - predicted)
+        weighted, residuals = jacobian * weights[:, None], weights * (readings.values - predicted)
         root, others = self._root(values, weighted)
-        memories = np.array([memory(misses[rows][trust[rows] > 0]) for rows in self._groups])
+        memories = np.array([memory(residuals[rows][trust[rows] > 0]) for rows in self._groups])
         pulls = weighted @ root
         biases = [
             accuracy * weights[rows] @ pulls[rows]
@@ -196,16 +198,16 @@ class Regression:
             np.vstack([np.sqrt(memories[readings.names])[:, None] * pulls, others @ root, *biases]) @ root.T
         )
         # Satterthwaite's rule, with each measurement counted by its say in the fit.
-        leverage, doubt = np.sum(pulls**2, axis=1), 0.0
+        leverage, variance_share = np.sum(pulls**2, axis=1), 0.0
         for rows, length in zip(self._groups, memories, strict=True):
-            spare = max(((trust[rows] > 0).sum() - leverage[rows].sum()) / length, 1.0)
-            doubt += (leverage[rows] @ own[rows] / max(leverage.sum(), 1e-300)) ** 2 / spare
+            freedom = max(((trust[rows] > 0).sum() - leverage[rows].sum()) / length, 1.0)
+            variance_share += (leverage[rows] @ own[rows] / max(leverage.sum(), 1e-300)) ** 2 / freedom
         covariance = shifts.T @ shifts
-        predicted_std = np.sqrt(np.abs(np.sum(slopes @ covariance * slopes, axis=1)))
+        predicted_std = np.sqrt(np.abs(np.sum(jacobian @ covariance * jacobian, axis=1)))
         return RegressionFit(
             values,
             covariance,
-            1 / max(doubt, 1e-6),
+            1 / max(variance_share, 1e-6),
             predicted,
             predicted_std,
             std,

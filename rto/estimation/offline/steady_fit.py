@@ -5,13 +5,13 @@ import numpy as np
 from rto.errors import SolveError
 from rto.estimation.offline import unknowns
 from rto.estimation.offline.periods import Periods
-from rto.estimation.offline.regression import Problem, Readings
+from rto.estimation.offline.regression import FitReadings, HistoryProblem
 from rto.solve.steady_model import SteadyModel
 from rto.solve.steady_rows import SteadyRows
 from rto.vectors import Matrix, Vector
 
 
-class SteadyProblem(Problem):
+class SteadyProblem(HistoryProblem):
     """Periods at which the model has no steady state to start from are left out as `unsolved`."""
 
     def __init__(self, steady: SteadyModel, periods: Periods) -> None:
@@ -19,35 +19,35 @@ class SteadyProblem(Problem):
         self._positions = unknowns.positions(model)
         self._rows, self.periods = SteadyRows(steady, self._positions), periods
         self._guesses = np.tile(steady.start.unknowns, (len(periods.starts), 1))
-        found, outputs, slopes = self._solve(model.start_parameters[self._positions])
+        found, outputs, jacobian = self._solve(model.start_parameters[self._positions])
         is_solved = np.asarray(np.isfinite(outputs).all(axis=1))
         if not is_solved.any():
             self._say_why_not()
         self.unsolved = int((~is_solved).sum())
         self.periods, self._guesses = periods.only(is_solved), found[is_solved]
-        periods, self._last = self.periods, (np.full(len(self._positions), np.nan), outputs, slopes)
+        periods, self._last = self.periods, (np.full(len(self._positions), np.nan), outputs, jacobian)
         self.places = rows, names = np.nonzero(~np.isnan(periods.outputs))
         middles = (periods.starts + periods.ends)[rows] / 2
-        self.readings = Readings(
+        self.readings = FitReadings(
             middles, names, *(each[self.places] for each in (periods.outputs, periods.std, periods.counts))
         )
         self.meters = unknowns.meters_of(model, self.readings)
         self.unknowns = unknowns.parameters_of(
-            model, slopes[is_solved][self.places] / self.meters.scale[names, None]
+            model, jacobian[is_solved][self.places] / self.meters.scale[names, None]
         )
         self.is_late = unknowns.last_of(rows)
 
     def predict(self, values: Vector) -> Vector:
         if not np.array_equal(values, self._last[0]):
-            found, outputs, slopes = self._solve(values)
+            found, outputs, jacobian = self._solve(values)
             if not np.isfinite(outputs).all():
                 raise SolveError(
                     "The model has no steady state with these parameters. Give each a min and a max."
                 )
-            self._last, self._found = (values.copy(), outputs, slopes), found
+            self._last, self._found = (values.copy(), outputs, jacobian), found
         return self._last[1][self.places]
 
-    def slopes(self, values: Vector) -> Matrix:
+    def jacobian(self, values: Vector) -> Matrix:
         self.predict(values)
         self._guesses = self._found  # only of a step that was taken
         return self._last[2][self.places]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rto.estimation.offline.regression import Flags, Problem, RegressionFit
+from rto.estimation.offline.regression import Flags, HistoryProblem, RegressionFit
 from rto.jobs.history.results import EstimateResult, Period
 from rto.jobs.pages import COLOURS, label, write_charts
 from rto.model.model import Model
@@ -26,7 +26,7 @@ def write_plot(
     result: EstimateResult,
     model: Model,
     histories: Histories,
-    problem: Problem,
+    problem: HistoryProblem,
     fit: RegressionFit,
     is_outlier: Flags,
 ) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri, stdtrit
 
 from rto.errors import listed
-from rto.estimation.offline.regression import Flags, Problem, RegressionFit
+from rto.estimation.offline.regression import Flags, HistoryProblem, RegressionFit
 from rto.estimation.parameters import NOTABLE_CORRELATION
 from rto.jobs.history.results import Agreement, Correlation, Fitted, Outlier
 from rto.model.model import Model
@@ -27,7 +27,7 @@ class FitStatistics:
     def __init__(
         self,
         model: Model,
-        problem: Problem,
+        problem: HistoryProblem,
         names: list[str],
         fit: RegressionFit,
         check: RegressionFit | None,

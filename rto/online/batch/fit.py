@@ -53,16 +53,16 @@ class BatchFit:
 
     def __init__(
         self,
-        plans: MpcSolver,
+        solver: MpcSolver,
         basis: MismatchBasis,
         response: ModelResponse,
         tuning: MheTuning,
         start: Vector,
     ) -> None:
-        self.augmented = augmented = plans.augmented
-        self._outputs, self._response, self._tuning, self._start = plans.outputs, response, tuning, start
+        self.augmented = augmented = solver.augmented
+        self._outputs, self._response, self._tuning, self._start = solver.outputs, response, tuning, start
         self.varied = np.append(augmented.estimated_places, augmented.places(augmented.weights))
-        self.motion = Motion(augmented, plans.watched, self.varied, response.scales.unknowns)
+        self.motion = Motion(augmented, solver.watched, self.varied, response.scales.unknowns)
         own = slice(augmented.state_count, augmented.state_count + len(augmented.estimated))
         self._groups = np.append(np.arange(len(augmented.estimated)), len(augmented.estimated) + basis.groups)
         std, endless = (

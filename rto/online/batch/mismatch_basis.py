@@ -19,7 +19,7 @@ _ADDED = 0.05  # against a factor's
 
 
 class MismatchBasis:
-    """Give it to a LiveModel. It then knows each weight's `prior_std`, and which are of one `group`."""
+    """Give it to an AugmentedModel. It then knows each weight's `prior_std`, and which are of one `group`."""
 
     def __init__(
         self, space: SetpointSpace, start: Vector, response: ModelResponse, row_sizes: Vector

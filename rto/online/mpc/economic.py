@@ -1,4 +1,4 @@
-"""The receding horizon: plan the file's whole horizon from now, again and again."""
+"""Economic MPC: plan the file's whole horizon from now, again and again."""
 
 from dataclasses import replace
 
@@ -27,8 +27,8 @@ class MpcState(Data):
 class EconomicMpc:
     """Each plan starts from the last, shifted. Stages go round for good, and the horizon takes them along."""
 
-    def __init__(self, optimiser: MpcSolver, timetable: Timetable, sample: float) -> None:
-        self._optimiser, self._timetable, self._sample = optimiser, timetable, sample
+    def __init__(self, solver: MpcSolver, timetable: Timetable, sample: float) -> None:
+        self._solver, self._timetable, self._sample = solver, timetable, sample
 
     def plan(
         self, progress: MpcState, mpc_input: MpcInput, deadline: Deadline
@@ -40,7 +40,7 @@ class EconomicMpc:
         guess = mpc_input.setpoints if last is None else last.through(now + grid.knots)
         problem = mpc_input.problem(grid, guess, timetable.total.start, timetable.stage_count)
         solution = MpcSolution.of(
-            self._optimiser.solve(replace(problem, damping=progress.damping.weight), deadline),
+            self._solver.solve(replace(problem, damping=progress.damping.weight), deadline),
             grid,
             _LEAST_STEP,
         )
@@ -70,7 +70,7 @@ class EconomicMpc:
     def _lengths(self, progress: MpcState, now: float) -> dict[int, float]:
         """A visit that the last plan did not reach is guessed from the one a cycle before."""
         last, count = progress.trajectory, self._timetable.stage_count
-        if last is None or not self._timetable.stretches:
+        if last is None or not self._timetable.has_free_lengths:
             return {}
         if not self._timetable.has_stages:
             return {0: float(last.knots[-1] - now)}

@@ -1,4 +1,4 @@
-"""The intervals of a plan in the loop, from where the plant stands in the file's horizon."""
+"""The intervals of an MPC plan, from where the plant stands in the file's horizon."""
 
 import math
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rto.model.control_problem import ControlProblem, TimeSpan
-from rto.online.mpc.problem import Stretch
+from rto.online.mpc.problem import FreeLengths
 from rto.vectors import Indices, Matrix, Vector
 
 
@@ -18,11 +18,15 @@ class MpcGrid:
     fixed: Vector  # the part of its length that is not stretched
     visits: Indices
     holds: Matrix
-    stretch: Stretch | None = None
+    free_lengths: FreeLengths | None = None
 
     @property
     def lengths(self) -> Vector:
-        return self.fixed if self.stretch is None else self.fixed + self.stretch.shares @ self.stretch.spans
+        return (
+            self.fixed
+            if self.free_lengths is None
+            else self.fixed + self.free_lengths.shares @ self.free_lengths.spans
+        )
 
     @property
     def knots(self) -> Vector:
@@ -47,7 +51,7 @@ class Timetable:
         self._spans = [seconds(stage.length) for stage in stages]
         self.holds = np.array([[c.held.get(i, np.nan) for c in problem.controls] for i in range(len(stages))])
         self._shares = [problem.shares_in_the_loop(index) for index in range(len(stages))]
-        self.stretches = not all(span.is_fixed for span in self._spans)
+        self.has_free_lengths = not all(span.is_fixed for span in self._spans)
         self.max_rate = np.array([control.max_rate / unit for control in problem.controls])
 
     @property
@@ -80,7 +84,9 @@ class Timetable:
         fixed = np.where(is_stretched.any(axis=1), 0.0, sizes)
         total = np.clip(self.total[1:], fixed.sum() + lower.sum(), fixed.sum() + upper.sum())
         is_limited = self.has_stages and (self.total.lower > 0 or self.total.upper < math.inf)
-        stretch = Stretch(is_stretched * sizes[:, None], spans, lower, upper)
+        free_lengths = FreeLengths(is_stretched * sizes[:, None], spans, lower, upper)
         return replace(
-            grid, fixed=fixed, stretch=replace(stretch, total=(total[0], total[1])) if is_limited else stretch
+            grid,
+            fixed=fixed,
+            free_lengths=replace(free_lengths, total=(total[0], total[1])) if is_limited else free_lengths,
         )

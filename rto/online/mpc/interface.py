@@ -1,4 +1,4 @@
-"""What a plan in the loop starts from, and what comes of it."""
+"""What an MPC plan starts from, and what comes of it."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from rto.errors import listed
 from rto.model.scaling import SetpointSpace
 from rto.online.mpc.grid import MpcGrid
 from rto.online.mpc.problem import MpcProblem
-from rto.online.mpc.solver import Planned
+from rto.online.mpc.solver import SolvedPlan
 from rto.online.mpc.trajectory import InputTrajectory
 from rto.vectors import Matrix, Vector
 
@@ -22,16 +22,16 @@ BROKEN = 1e-4  # of what the set points can do to a limit
 
 @dataclass(frozen=True)
 class MpcInput:
-    """The plant as it is estimated to be. Times are seconds on the model's clock."""
+    """The plant as it is estimated to be. Times are seconds on the model's clock, and units the file's."""
 
     time: float
-    unknowns: Vector
-    inputs: Vector  # of the live model
-    setpoints: Vector
-    disturbances: Callable[[Vector], Matrix]  # as they are expected, by time
-    backoff: Vector  # for each of the goal's limits
+    unknowns: Vector  # the states, then the algebraics
+    inputs: Vector  # of the augmented model
+    setpoints: Vector  # as the plant has them
+    disturbances: Callable[[Vector], Matrix]  # as expected: from (k,) times to (k, disturbances)
+    backoff: Vector  # for each limit of the criteria, in its own unit
     room: SetpointSpace  # its max_move is that of a write now
-    most_moves: Callable[[Vector], Matrix]  # at the end of intervals of those lengths
+    most_moves: Callable[[Vector], Matrix]  # from (k,) intervals' lengths to (k, set points)
 
     def problem(self, grid: MpcGrid, guess: Matrix, span: float, stage_count: int = 1) -> MpcProblem:
         """`span` is the length of a whole horizon."""
@@ -45,14 +45,16 @@ class MpcInput:
             inputs=self.inputs,
             disturbances=self.disturbances,
             lengths=grid.fixed,
-            splits=np.maximum(splits, _SPLITS_OF_A_STAGE) if grid.stretch and stage_count > 1 else splits,
+            splits=np.maximum(splits, _SPLITS_OF_A_STAGE)
+            if grid.free_lengths and stage_count > 1
+            else splits,
             stages=grid.visits % stage_count,
             guess=np.clip(guess, lower, upper),
             lower=lower,
             upper=upper,
             most_moves=np.vstack([room.max_move, self.most_moves(lengths[:-1])]),
             scale=room.scale,
-            stretch=grid.stretch,
+            free_lengths=grid.free_lengths,
             backoff=lambda times: ramped(times, grid) * self.backoff,
         )
 
@@ -62,7 +64,7 @@ def ramped(times: Vector, grid: MpcGrid) -> Matrix:
     return np.minimum(times / max(float(np.median(grid.lengths)), 1e-300), 1.0)[:, None]
 
 
-class Prospect(NamedTuple):
+class LimitPrediction(NamedTuple):
     """How a limit fares along a plan."""
 
     margin: float
@@ -76,38 +78,36 @@ class MpcSolution:
     """A plan, and what the model expects of it. `outputs` are the measured variables as each piece ends."""
 
     trajectory: InputTrajectory
-    outputs: Matrix
-    objective: float
-    limits: dict[str, Prospect]
-    correction: Vector
+    outputs: Matrix  # (pieces, measurements)
+    objective: float  # over the whole plan
+    limits: dict[str, LimitPrediction]
+    correction: Vector  # of the first piece against the guess, as shares of the set points' scales
 
     @classmethod
-    def of(cls, planned: Planned, grid: MpcGrid, least_step: float) -> "MpcSolution":
+    def of(cls, planned: SolvedPlan, grid: MpcGrid, least_step: float) -> "MpcSolution":
         """A step below that share of a set point's scale is not worth a write."""
         rollout = planned.rollout
-        problem, optimiser = rollout.setting.problem, rollout.setting.optimiser
+        problem, solver = rollout.layout.problem, rollout.layout.solver
         setpoints = _steadied(
-            rollout.setpoints, problem.inputs[optimiser.augmented.setpoints], problem, least_step
+            rollout.setpoints, problem.inputs[solver.augmented.setpoints], problem, least_step
         )
         trajectory = InputTrajectory(
             knots=problem.time + planned.knots, setpoints=setpoints, visits=grid.visits.tolist()
         )
-        limits: dict[str, Prospect] = {}
-        for limit, worst, size, multiplier in zip(
-            optimiser.criteria.limits, *planned.by_limit(), strict=True
-        ):
+        limits: dict[str, LimitPrediction] = {}
+        for limit, worst, size, multiplier in zip(solver.criteria.limits, *planned.by_limit(), strict=True):
             if np.isfinite(worst) and (limit.name not in limits or -worst < limits[limit.name].margin):
-                limits[limit.name] = Prospect(
+                limits[limit.name] = LimitPrediction(
                     -float(worst),
                     bool(worst > BROKEN * size),
                     bool(multiplier > 0 or worst > -3 * BROKEN * size),
                     float(multiplier),
                 )
-        outputs = rollout.watched[np.cumsum(problem.splits) - 1, -1, optimiser.outputs]
+        outputs = rollout.watched[np.cumsum(problem.splits) - 1, -1, solver.outputs]
         return cls(
             trajectory,
             outputs,
-            optimiser.criteria.sense * float(rollout.overall[0]),
+            solver.criteria.sense * float(rollout.overall[0]),
             limits,
             planned.correction,
         )

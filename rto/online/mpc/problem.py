@@ -1,4 +1,4 @@
-"""One plan to be made: its grid, its decisions, and what they are priced by."""
+"""One MPC solve: its grid, its decisions, and what they are priced by."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from rto.vectors import Indices, Matrix, Vector
 
 
 @dataclass(frozen=True)
-class Stretch:
+class FreeLengths:
     """Free lengths: the intervals last `shares @ spans`, and their sum stays within `total`."""
 
     shares: Matrix
@@ -41,7 +41,7 @@ class MpcProblem:
 
     time: float
     unknowns: Vector
-    inputs: Vector  # of the live model, with the present set points
+    inputs: Vector  # of the augmented model, with the present set points
     disturbances: Callable[[Vector], Matrix]  # by time
     lengths: Vector  # the fixed part
     splits: Indices  # elements in each interval
@@ -51,7 +51,7 @@ class MpcProblem:
     upper: Matrix
     most_moves: Matrix  # into each interval
     scale: Vector
-    stretch: Stretch | None = None
+    free_lengths: FreeLengths | None = None
     sampled_at: Indices | None = None  # the intervals at whose ends a sampled limit holds, if not all
     # Added to each limit's excess, by time from now and limit.
     backoff: Callable[[Vector], Matrix] | None = None
@@ -83,10 +83,10 @@ class MpcProblem:
 
     @cached_property
     def size(self) -> int:
-        return int(self.is_free.sum()) + (len(self.stretch.spans) if self.stretch else 0)
+        return int(self.is_free.sum()) + (len(self.free_lengths.spans) if self.free_lengths else 0)
 
     @cached_property
-    def setpoint_slopes(self) -> Matrix:
+    def setpoint_jacobian(self) -> Matrix:
         """By interval, set point and decision."""
         slopes = np.zeros((*self.lower.shape, self.size))
         intervals, names = np.nonzero(self.is_free)
@@ -94,27 +94,27 @@ class MpcProblem:
         return slopes
 
     @cached_property
-    def length_slopes(self) -> Matrix:
+    def length_jacobian(self) -> Matrix:
         """By interval and decision."""
         slopes = np.zeros((len(self.lengths), self.size))
-        if self.stretch:
-            slopes[:, -len(self.stretch.spans) :] = self.stretch.shares * self._span_scale
+        if self.free_lengths:
+            slopes[:, -len(self.free_lengths.spans) :] = self.free_lengths.shares * self._span_scale
         return slopes
 
     @cached_property
-    def element_slopes(self) -> Matrix:
+    def element_jacobian(self) -> Matrix:
         """Of each element's start and length, by the decisions."""
-        lengths = (self.length_slopes / self.splits[:, None])[self.intervals]
+        lengths = (self.length_jacobian / self.splits[:, None])[self.intervals]
         return np.stack([np.cumsum(lengths, axis=0) - lengths, lengths], axis=1)
 
     def setpoints(self, decisions: Vector) -> Matrix:
-        chosen = np.where(self.is_free, self.setpoint_slopes @ decisions, self.lower)
+        chosen = np.where(self.is_free, self.setpoint_jacobian @ decisions, self.lower)
         for bound in (self.lower, self.upper):
             chosen = np.where(np.abs(chosen - bound) < 1e-9 * self.scale, bound, chosen)
         return np.clip(chosen, self.lower, self.upper)
 
     def interval_lengths(self, decisions: Vector) -> Vector:
-        return self.lengths + self.length_slopes @ decisions
+        return self.lengths + self.length_jacobian @ decisions
 
     def elements(self, decisions: Vector) -> tuple[Vector, Vector]:
         """Their starts, counted from now, and their lengths."""
@@ -130,27 +130,27 @@ class MpcProblem:
         return scaled if spans is None else np.append(scaled, spans / self._span_scale)
 
     def starting_from(self, setpoints: Matrix) -> Vector:
-        return self.decisions(setpoints, self.stretch.spans if self.stretch else None)
+        return self.decisions(setpoints, self.free_lengths.spans if self.free_lengths else None)
 
     def region(self, present: Vector) -> Region:
-        stretch = self.stretch
-        lower = self.decisions(self.lower, stretch.lower if stretch else None)
-        upper = self.decisions(self.upper, stretch.upper if stretch else None)
+        free_lengths = self.free_lengths
+        lower = self.decisions(self.lower, free_lengths.lower if free_lengths else None)
+        upper = self.decisions(self.upper, free_lengths.upper if free_lengths else None)
         fixed = np.diff(np.where(self.is_free, 0.0, self.lower), axis=0, prepend=present[None]) / self.scale
-        steps = np.diff(self.setpoint_slopes, axis=0, prepend=0.0) / self.scale[:, None]
+        steps = np.diff(self.setpoint_jacobian, axis=0, prepend=0.0) / self.scale[:, None]
         tied = np.isfinite(self.most_moves) & steps.any(axis=2)
         reach = (self.most_moves / self.scale)[tied]
         ties, least, most = steps[tied], -reach - fixed[tied], reach - fixed[tied]
-        if stretch and stretch.total != (0.0, np.inf):
-            row, unit = self.length_slopes.sum(axis=0), self._span_scale.max()
-            ends = (np.array(stretch.total) - self.lengths.sum()) / unit
+        if free_lengths and free_lengths.total != (0.0, np.inf):
+            row, unit = self.length_jacobian.sum(axis=0), self._span_scale.max()
+            ends = (np.array(free_lengths.total) - self.lengths.sum()) / unit
             ties = np.vstack([ties, row / unit])
             least = np.append(least, ends[0])
             most = np.append(most, ends[1])
         return Region(lower, upper, ties, least, most)
 
-    def charges(self, setpoints: Matrix, present: Vector) -> tuple[float, Matrix]:
-        """The terms on the set points alone, and their slopes."""
+    def penalties(self, setpoints: Matrix, present: Vector) -> tuple[float, Matrix]:
+        """The terms on the set points alone, and their gradient."""
         away, cost, slopes = setpoints - self.centre, 0.0, np.zeros_like(setpoints)
         if self.cost_slopes is not None:
             cost, slopes = float(np.sum(self.cost_slopes * away)), slopes + self.cost_slopes
@@ -164,18 +164,18 @@ class MpcProblem:
         return cost, slopes
 
     @cached_property
-    def charge_curvature(self) -> Matrix:
+    def penalty_hessian(self) -> Matrix:
         """By the decisions."""
         curvature = np.zeros((self.size, self.size))
-        steps = np.diff(self.setpoint_slopes, axis=0, prepend=0.0)
-        for weights, slopes in ((self.cost_curvature, self.setpoint_slopes), (self.step_curvature, steps)):
+        steps = np.diff(self.setpoint_jacobian, axis=0, prepend=0.0)
+        for weights, slopes in ((self.cost_curvature, self.setpoint_jacobian), (self.step_curvature, steps)):
             if weights is not None:
                 curvature += np.tensordot(weights[..., None] * slopes, slopes, axes=([0, 1], [0, 1]))
         return curvature
 
     @cached_property
     def _span_scale(self) -> Vector:
-        assert self.stretch
-        reach = self.stretch.upper - self.stretch.lower
-        usual = np.maximum(self.stretch.spans, self.stretch.spans.mean())
+        assert self.free_lengths
+        reach = self.free_lengths.upper - self.free_lengths.lower
+        usual = np.maximum(self.free_lengths.spans, self.free_lengths.spans.mean())
         return np.where((reach > 0) & (reach < usual), reach, usual)

@@ -1,4 +1,4 @@
-"""Solve a program on a live model, by single shooting (Fikar 3.1) with exact curvature."""
+"""Solve an MPC problem by single shooting (Fikar 3.1), with SQP on the exact Hessian."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,12 +23,12 @@ _PRIORITY_STEP, _PRIORITY_RANGE = 1e3, 1e6
 
 
 class MpcSolver:
-    """It remembers nothing from one plan to the next. `stretches` says whether lengths can be free."""
+    """It remembers nothing from one plan to the next. `has_free_lengths` says whether lengths can be free."""
 
     def __init__(
-        self, augmented: AugmentedModel, criteria: Criteria, scale: Vector, stretches: bool = False
+        self, augmented: AugmentedModel, criteria: Criteria, scale: Vector, has_free_lengths: bool = False
     ) -> None:
-        self.augmented, self.criteria, self.stretches = augmented, criteria, stretches
+        self.augmented, self.criteria, self.has_free_lengths = augmented, criteria, has_free_lengths
         watched = column(
             [
                 *(_sampled(term, augmented) for term in criteria.terms),
@@ -38,7 +38,7 @@ class MpcSolver:
         )
         ends = np.cumsum([0, len(criteria.terms), len(criteria.paths), augmented.outputs.numel()]).tolist()
         self.terms, self.paths, self.outputs = map(slice, ends, ends[1:])
-        timing = [augmented.time_index, augmented.length_index] if stretches else []
+        timing = [augmented.time_index, augmented.length_index] if has_free_lengths else []
         varied = np.array([*augmented.places(augmented.setpoints), *timing], dtype=int)
         self.motion = Motion(augmented, watched, varied, scale)
         self.watched = watched
@@ -55,40 +55,40 @@ class MpcSolver:
         ratio = min(_PRIORITY_STEP, _PRIORITY_RANGE ** (1 / max(len(levels) - 1, 1)))
         self.prices = _LEAST_PRICE * ratio ** ranks.astype(float)
 
-    def solve(self, problem: MpcProblem, deadline: Deadline, tolerance: float = 1e-5) -> "Planned":
+    def solve(self, problem: MpcProblem, deadline: Deadline, tolerance: float = 1e-5) -> "SolvedPlan":
         """Raises SolveError."""
         present = problem.inputs[self.augmented.setpoints]
         region = problem.region(present)
         first = region.nearest(problem.starting_from(problem.guess))
-        setting = Setting(self, problem, first)
+        layout = ShootingLayout(self, problem, first)
         try:
-            trial = Rollout(setting, first)
+            trial = Rollout(layout, first)
         except SolveError:
             standing = np.broadcast_to(present, problem.guess.shape)
-            trial = Rollout(setting, region.nearest(problem.starting_from(standing)))
+            trial = Rollout(layout, region.nearest(problem.starting_from(standing)))
         if not problem.size:
-            return Planned(trial, np.zeros(len(trial.excesses)), np.abs(trial.excesses) + 1e-30)
+            return SolvedPlan(trial, np.zeros(len(trial.excesses)), np.abs(trial.excesses) + 1e-30)
         damping = problem.damping * (np.arange(problem.size) < problem.is_free.sum())
-        terms = Terms(setting.groups, setting.prices, tolerance, problem.worth, damping)
+        terms = Terms(layout.groups, layout.prices, tolerance, problem.worth, damping)
         found = improve(trial, region, terms, deadline)
         assert isinstance(found.trial, Rollout)
-        return Planned(found.trial, found.multipliers, found.sizes)
+        return SolvedPlan(found.trial, found.multipliers, found.sizes)
 
     def simulate(self, problem: MpcProblem) -> "Rollout":
-        """The program's guess as it stands."""
+        """The problem's guess as it stands."""
         decisions = problem.starting_from(problem.guess)
-        return Rollout(Setting(self, problem, decisions), decisions)
+        return Rollout(ShootingLayout(self, problem, decisions), decisions)
 
 
-class Setting:
+class ShootingLayout:
     """What stays as it is while the decisions change. Forecasts and back-offs are those of the first guess.
 
     A row is `sign * watched + shift` at one of the `places`, and then comes each side of each total.
     """
 
-    def __init__(self, optimiser: MpcSolver, problem: MpcProblem, first: Vector) -> None:
-        self.optimiser, self.problem = optimiser, problem
-        augmented, criteria = optimiser.augmented, optimiser.criteria
+    def __init__(self, solver: MpcSolver, problem: MpcProblem, first: Vector) -> None:
+        self.solver, self.problem = solver, problem
+        augmented, criteria = solver.augmented, solver.criteria
         starts, lengths = problem.elements(first)
         self.inputs = np.tile(problem.inputs, (len(starts), 1))
         self.inputs[:, augmented.disturbances] = problem.disturbances(problem.time + starts + lengths / 2)
@@ -96,7 +96,7 @@ class Setting:
         self.reduction = self._reduction(problem.time + starts, lengths)
 
         times = problem.point_times(first)
-        self._width = optimiser.watched.numel()
+        self._width = solver.watched.numel()
         applies = self._where_paths_apply()
         elements, points, limits = np.nonzero(applies)
         backoff = np.zeros((times.size, len(criteria.limits)))
@@ -106,10 +106,10 @@ class Setting:
         spots = elements * len(POINTS) + points
         twice = np.flatnonzero(is_equality[limits])
         spots, limits = np.append(spots, spots[twice]), np.append(limits, limits[twice])
-        self.places = spots * self._width + optimiser.paths.start + limits
+        self.places = spots * self._width + solver.paths.start + limits
         self.signs = np.append(np.ones(len(spots) - len(twice)), -np.ones(len(twice)))
         self.shifts = np.where(is_equality[limits], 0.0, backoff[spots, limits])
-        self.prices, self.groups = optimiser.prices[limits], limits
+        self.prices, self.groups = solver.prices[limits], limits
         if problem.leniency is not None:
             self.places, self.signs, self.groups = (np.tile(x, 2) for x in (self.places, self.signs, limits))
             self.shifts = np.append(self.shifts, self.shifts - problem.leniency[limits])
@@ -122,24 +122,24 @@ class Setting:
         self.total_rows = 1 + totals - len(criteria.paths)
         self.total_signs = np.where(np.arange(len(totals)) < len(criteria.totals), 1.0, -1.0)
         self.total_shifts = np.where(is_equality[totals], 0.0, backoff[-1, totals])
-        self.prices = np.append(self.prices, optimiser.prices[totals])
+        self.prices = np.append(self.prices, solver.prices[totals])
         self.groups = np.append(self.groups, totals)
 
     def _where_paths_apply(self) -> Matrix:
-        problem, paths = self.problem, self.optimiser.criteria.paths
+        problem, paths = self.problem, self.solver.criteria.paths
         applies = np.ones((len(self._stages), len(POINTS), len(paths)), dtype=bool)
         for index, path in enumerate(paths):
             if path.is_sampled or path.is_equality:  # one set point a piece can meet it only once
                 applies[:, :, index] = False
                 applies[problem.sampled_elements, -1, index] = True
-            if path.name in self.optimiser.augmented.natural_bounds:
+            if path.name in self.solver.augmented.natural_bounds:
                 applies[:, :, index] = False
             if path.stage is not None:
                 applies[self._stages != path.stage, :, index] = False
         return applies
 
     def _add_band(self, times: Vector) -> None:
-        band, outputs = self.problem.band, self.optimiser.outputs
+        band, outputs = self.problem.band, self.solver.outputs
         assert band is not None
         ends = (len(POINTS) * np.arange(len(times)) + len(POINTS) - 1) * self._width
         names = np.tile(np.arange(len(band.centres)), len(times))
@@ -149,15 +149,15 @@ class Setting:
             self.signs = np.append(self.signs, np.full(len(names), sign))
             self.shifts = np.append(self.shifts, (-sign * band.centres - band.widths)[names])
             self.prices = np.append(self.prices, np.repeat(band.prices(times), len(band.centres)))
-            self.groups = np.append(self.groups, len(self.optimiser.criteria.limits) + names)
+            self.groups = np.append(self.groups, len(self.solver.criteria.limits) + names)
 
     def _reduction(self, starts: Vector, lengths: Vector) -> Matrix:
         """The weight of each term's value at each point. What lies in the past has none."""
-        terms = self.optimiser.criteria.terms
+        terms = self.solver.criteria.terms
         weights = np.zeros((len(starts), len(POINTS), len(terms)))
         for index, term in enumerate(terms):
             kind, stage = term.kind, term.stage
-            time = None if term.time is None else term.time * self.optimiser.augmented.model.time_unit
+            time = None if term.time is None else term.time * self.solver.augmented.model.time_unit
             inside = np.flatnonzero(np.full(len(starts), stage is None) | (self._stages == stage))
             if kind == "integral":
                 weights[inside, :, index] = QUADRATURE
@@ -175,32 +175,34 @@ class Setting:
 class Rollout:
     """One choice of the decisions, simulated. Raises SolveError."""
 
-    def __init__(self, setting: Setting, decisions: Vector) -> None:
-        self.setting, self.decisions = setting, decisions
-        optimiser, problem, augmented = setting.optimiser, setting.problem, setting.optimiser.augmented
+    def __init__(self, layout: ShootingLayout, decisions: Vector) -> None:
+        self.layout, self.decisions = layout, decisions
+        solver, problem, augmented = layout.solver, layout.problem, layout.solver.augmented
         self.setpoints = problem.setpoints(decisions)
-        self.inputs = inputs = setting.inputs.copy()
+        self.inputs = inputs = layout.inputs.copy()
         starts, inputs[:, augmented.length_index] = problem.elements(decisions)
         inputs[:, augmented.time_index] = problem.time + starts
         inputs[:, augmented.setpoints] = self.setpoints[problem.intervals]
-        self.points = optimiser.motion.run(problem.unknowns, inputs)
-        self.watched = optimiser.motion.watch(self.points, inputs)
-        self.terms = np.sum(setting.reduction * self.watched[..., optimiser.terms], axis=(0, 1))
+        self.points = solver.motion.run(problem.unknowns, inputs)
+        self.watched = solver.motion.watch(self.points, inputs)
+        self.terms = np.sum(layout.reduction * self.watched[..., solver.terms], axis=(0, 1))
         if problem.terms_so_far is not None:
             self.terms += problem.terms_so_far
-        self.overall, by_terms = optimiser.overall(self.terms, problem.inputs)
+        self.overall, by_terms = solver.overall(self.terms, problem.inputs)
         if not np.isfinite(self.overall).all():
             raise SolveError("The objective or a limit has no value at the end of the plan.")
         self.by_terms = finite_part(by_terms).reshape(len(self.overall), -1)
-        charge, self._charge_slopes = problem.charges(self.setpoints, problem.inputs[augmented.setpoints])
-        self.cost = problem.cost_weight * float(self.overall[0]) + charge
-        along = setting.signs * self.watched.ravel()[setting.places] + setting.shifts
-        totals = setting.total_signs * self.overall[setting.total_rows] + setting.total_shifts
+        penalty, self._penalty_gradient = problem.penalties(
+            self.setpoints, problem.inputs[augmented.setpoints]
+        )
+        self.cost = problem.cost_weight * float(self.overall[0]) + penalty
+        along = layout.signs * self.watched.ravel()[layout.places] + layout.shifts
+        totals = layout.total_signs * self.overall[layout.total_rows] + layout.total_shifts
         self.excesses = np.append(along, totals)
         self._curvatures: dict[bytes, Matrix] = {}
 
     def moved(self, decisions: Vector) -> "Rollout":
-        return Rollout(self.setting, decisions)
+        return Rollout(self.layout, decisions)
 
     def slopes(self) -> tuple[Vector, Matrix]:
         return self._slopes
@@ -212,59 +214,57 @@ class Rollout:
 
     @cached_property
     def _tangent(self) -> Tangent:
-        return self.setting.optimiser.motion.tangent(self.points, self.inputs)
+        return self.layout.solver.motion.tangent(self.points, self.inputs)
 
     @cached_property
     def _variables(self) -> Matrix:
-        """The slopes of the unknowns and the varied inputs."""
-        optimiser, problem = self.setting.optimiser, self.setting.problem
-        inputs = problem.setpoint_slopes[problem.intervals]
-        if optimiser.stretches:
-            inputs = np.concatenate([inputs, problem.element_slopes], axis=1)
-        return self._tangent.along(np.zeros((optimiser.augmented.state_count, problem.size)), inputs)
+        """The Jacobian of the unknowns and the varied inputs, by the decisions."""
+        solver, problem = self.layout.solver, self.layout.problem
+        inputs = problem.setpoint_jacobian[problem.intervals]
+        if solver.has_free_lengths:
+            inputs = np.concatenate([inputs, problem.element_jacobian], axis=1)
+        return self._tangent.along(np.zeros((solver.augmented.state_count, problem.size)), inputs)
 
     @cached_property
-    def _watched_slopes(self) -> Matrix:
+    def _watched_jacobian(self) -> Matrix:
         return self._tangent.watched @ self._variables
 
     @cached_property
-    def _term_slopes(self) -> Matrix:
-        terms = self._watched_slopes[:, :, self.setting.optimiser.terms]
-        slopes: Matrix = np.sum(self.setting.reduction[..., None] * terms, axis=(0, 1))
+    def _term_jacobian(self) -> Matrix:
+        terms = self._watched_jacobian[:, :, self.layout.solver.terms]
+        slopes: Matrix = np.sum(self.layout.reduction[..., None] * terms, axis=(0, 1))
         return slopes
 
     @cached_property
     def _slopes(self) -> tuple[Vector, Matrix]:
-        setting, problem = self.setting, self.setting.problem
-        overall = self.by_terms @ self._term_slopes
+        layout, problem = self.layout, self.layout.problem
+        overall = self.by_terms @ self._term_jacobian
         gradient = problem.cost_weight * overall[0] + np.tensordot(
-            self._charge_slopes, problem.setpoint_slopes
+            self._penalty_gradient, problem.setpoint_jacobian
         )
-        along = setting.signs[:, None] * self._watched_slopes.reshape(-1, problem.size)[setting.places]
-        slopes = np.vstack([along, setting.total_signs[:, None] * overall[setting.total_rows]])
+        along = layout.signs[:, None] * self._watched_jacobian.reshape(-1, problem.size)[layout.places]
+        slopes = np.vstack([along, layout.total_signs[:, None] * overall[layout.total_rows]])
         if not (np.isfinite(gradient).all() and np.isfinite(slopes).all()):
-            raise SolveError("The model's slopes overflow along the plan. Shorten the horizon.")
+            raise SolveError("The model's derivatives overflow along the plan. Shorten the horizon.")
         return gradient, slopes
 
     def _curvature(self, multipliers: Vector) -> Matrix:
-        setting, problem, optimiser = self.setting, self.setting.problem, self.setting.optimiser
-        along, totals = np.split(multipliers, [len(setting.places)])
-        of_overall = _summed(setting.total_rows, setting.total_signs * totals, len(self.overall))
+        layout, problem, solver = self.layout, self.layout.problem, self.layout.solver
+        along, totals = np.split(multipliers, [len(layout.places)])
+        of_overall = _summed(layout.total_rows, layout.total_signs * totals, len(self.overall))
         of_overall[0] = problem.cost_weight
-        weights = _summed(setting.places, setting.signs * along, self.watched.size).reshape(
-            self.watched.shape
-        )
-        weights[..., optimiser.terms] += setting.reduction * (of_overall @ self.by_terms)
-        local = optimiser.motion.curvature(self.points, self.inputs, self._tangent.costates(weights), weights)
-        variables, terms = self._variables, self._term_slopes
+        weights = _summed(layout.places, layout.signs * along, self.watched.size).reshape(self.watched.shape)
+        weights[..., solver.terms] += layout.reduction * (of_overall @ self.by_terms)
+        local = solver.motion.curvature(self.points, self.inputs, self._tangent.costates(weights), weights)
+        variables, terms = self._variables, self._term_jacobian
         curvature = variables.reshape(-1, problem.size).T @ (local @ variables).reshape(-1, problem.size)
-        (by_terms,) = optimiser.overall_curvature(self.terms, problem.inputs, of_overall)
+        (by_terms,) = solver.overall_curvature(self.terms, problem.inputs, of_overall)
         outer = terms.T @ finite_part(by_terms).reshape(len(terms), len(terms)) @ terms
-        return (curvature + curvature.T) / 2 + outer + problem.charge_curvature
+        return (curvature + curvature.T) / 2 + outer + problem.penalty_hessian
 
 
 @dataclass(frozen=True)
-class Planned:
+class SolvedPlan:
     """`multipliers` and `sizes` are by row."""
 
     rollout: Rollout
@@ -274,25 +274,25 @@ class Planned:
     @property
     def knots(self) -> Vector:
         """Counted from now."""
-        problem = self.rollout.setting.problem
+        problem = self.rollout.layout.problem
         return np.append(0.0, np.cumsum(problem.interval_lengths(self.rollout.decisions)))
 
     @property
     def correction(self) -> Vector:
         """Of the first piece against the guess, in scales."""
-        problem = self.rollout.setting.problem
+        problem = self.rollout.layout.problem
         return np.asarray((self.rollout.setpoints[0] - problem.guess[0]) / problem.scale)
 
     def by_limit(self) -> tuple[Vector, Vector, Vector]:
         """For each limit: its worst excess without the back-off, its size, and its multipliers' sum."""
-        setting = self.rollout.setting
-        count = max(len(setting.optimiser.criteria.limits), setting.groups.max(initial=-1) + 1)
+        layout = self.rollout.layout
+        count = max(len(layout.solver.criteria.limits), layout.groups.max(initial=-1) + 1)
         worst, sizes = np.full(count, -np.inf), np.zeros(count)
-        shifts = np.append(setting.shifts, setting.total_shifts)
-        np.maximum.at(worst, setting.groups, self.rollout.excesses - shifts)
-        sizes[setting.groups] = self.sizes
-        named = slice(len(setting.optimiser.criteria.limits))
-        return worst[named], sizes[named], _summed(setting.groups, self.multipliers, count)[named]
+        shifts = np.append(layout.shifts, layout.total_shifts)
+        np.maximum.at(worst, layout.groups, self.rollout.excesses - shifts)
+        sizes[layout.groups] = self.sizes
+        named = slice(len(layout.solver.criteria.limits))
+        return worst[named], sizes[named], _summed(layout.groups, self.multipliers, count)[named]
 
 
 def _sampled(term: Term, augmented: AugmentedModel) -> casadi.SX:

@@ -8,12 +8,12 @@ from rto.vectors import Data, Matrix, Packed, Vector
 class InputTrajectory(Data):
     """The knots are on the model's clock. `visits` counts each piece's stage, through all cycles."""
 
-    knots: Packed
-    setpoints: Packed
+    knots: Packed  # (pieces + 1,), in seconds
+    setpoints: Packed  # (pieces, set points)
     visits: list[int]
 
     def piece(self, time: float) -> int | None:
-        """The one in force, or None once the course is over."""
+        """The one in force, or None once the trajectory is over."""
         index = max(int(np.searchsorted(self.knots, time, side="right")) - 1, 0)
         return index if index < len(self.setpoints) else None
 

@@ -22,7 +22,7 @@ _FIRST_PRICE, _LAST_PRICE = 1e-4, 3.0  # of being outside the band
 
 
 @dataclass(frozen=True)
-class Aim:
+class TransitionTarget:
     """Where a transition ends, and when. `at_rest` holds the outputs and the limits' excesses there."""
 
     target: Vector
@@ -43,13 +43,18 @@ class TransitionMpc:
     So it is exact to one interval.
     """
 
-    def __init__(self, optimiser: MpcSolver, lengths: Vector, scales: Scaling, is_timed: bool) -> None:
-        self._optimiser, self._lengths, self._scales = optimiser, lengths, scales
+    def __init__(self, solver: MpcSolver, lengths: Vector, scales: Scaling, is_timed: bool) -> None:
+        self._solver, self._lengths, self._scales = solver, lengths, scales
         self._is_timed = is_timed
         self.length = float(lengths.sum())
 
     def plan(
-        self, aim: Aim, last: InputTrajectory | None, mpc_input: MpcInput, sample: float, deadline: Deadline
+        self,
+        aim: TransitionTarget,
+        last: InputTrajectory | None,
+        mpc_input: MpcInput,
+        sample: float,
+        deadline: Deadline,
     ) -> MpcSolution:
         """Raises SolveError."""
         now, count = mpc_input.time, len(aim.target)
@@ -85,10 +90,10 @@ class TransitionMpc:
             leniency=2 * mpc_input.backoff * (aim.leeway < np.inf) + _LENIENCY * self._scales.limits,
         )
         problem.splits[-len(_TAIL) :] = 2
-        solution = MpcSolution.of(self._optimiser.solve(problem, deadline), grid, LEAST_STEP)
+        solution = MpcSolution.of(self._solver.solve(problem, deadline), grid, LEAST_STEP)
         return _up_to_the_target(solution, target, mpc_input)
 
-    def _priced(self, problem: MpcProblem, aim: Aim, target: Vector) -> MpcProblem:
+    def _priced(self, problem: MpcProblem, aim: TransitionTarget, target: Vector) -> MpcProblem:
         scales, shares = self._scales, problem.lengths[:, None] / self.length
         stiffness = scales.cost / problem.scale**2
         if self._is_timed:
@@ -100,15 +105,15 @@ class TransitionMpc:
             band = Band(aim.at_rest[: len(aim.widths)], aim.widths, prices)
             pull = np.broadcast_to(1e-3 * shares / problem.scale**2, problem.lower.shape)
             return replace(problem, centre=target, cost_curvature=pull, band=band, cost_weight=0.0, worth=1.0)
-        # The goal adds up over the file's unit of time, and this makes a mean of it.
-        weight = self._optimiser.augmented.model.time_unit / self.length
+        # The cost adds up over the file's unit of time, and this makes a mean of it.
+        weight = self._solver.augmented.model.time_unit / self.length
         slopes = None if aim.modifier is None else shares * aim.modifier
         problem = replace(problem, centre=target, cost_slopes=slopes, cost_weight=weight)
         if aim.leeway == np.inf:
             return problem
         roughness = _ROUGHNESS * stiffness / len(self._lengths)
         # A wrong model finds gains in wide detours, so a short way gets little room for them.
-        ends = np.array([aim.origin, target, problem.inputs[self._optimiser.augmented.setpoints]])
+        ends = np.array([aim.origin, target, problem.inputs[self._solver.augmented.setpoints]])
         box = ends.min(axis=0) - aim.leeway * problem.scale, ends.max(axis=0) + aim.leeway * problem.scale
         return replace(
             problem,
@@ -120,7 +125,7 @@ class TransitionMpc:
 
 
 def _up_to_the_target(solution: MpcSolution, target: Vector, mpc_input: MpcInput) -> MpcSolution:
-    """The course ends with one piece, the target, which takes the place of any last ones that are near it."""
+    """The plan ends with one piece, the target, which takes the place of any last ones that are near it."""
     trajectory, room = solution.trajectory, mpc_input.room
     pieces: Matrix = np.vstack([mpc_input.setpoints, trajectory.setpoints])
     count = len(trajectory.setpoints) - len(_TAIL)

@@ -15,7 +15,7 @@ from rto.model.scaling import SetpointSpace, magnitudes
 from rto.online.mpc.damping import Damping
 from rto.online.mpc.interface import MpcInput, MpcSolution
 from rto.online.mpc.trajectory import InputTrajectory
-from rto.online.transitions.mpc import LEAST_STEP, Aim, TransitionMpc
+from rto.online.transitions.mpc import LEAST_STEP, TransitionMpc, TransitionTarget
 from rto.online.transitions.targets import SteadyDecision, Targets
 from rto.solve.deadline import Deadline
 from rto.vectors import Data, Matrix, Vector
@@ -62,7 +62,7 @@ class TransitionState(Data):
     def is_under_way(self) -> bool:
         return self.kind != "rest"
 
-    def story(self, names: list[str], now: float) -> str:
+    def describe(self, names: list[str], now: float) -> str:
         """Of one that has been planned."""
         assert self.target is not None and self.trajectory is not None
         where = listed(
@@ -193,7 +193,7 @@ class TransitionPlanner:
             transition.widths = self._within * moves + 2 * estimate.watched_std[:count]
         leeway = max(_LEEWAY * room.distance(transition.origin, target), _LEEWAY_IN_AN_UPSET * is_recovery)
         is_free = self._is_eager and is_recovery and (self._is_tracking or bool(self._coming(mpc_input)))
-        aim = Aim(
+        aim = TransitionTarget(
             target=target,
             is_imposed=not is_recovery,
             ends=transition.ends,
@@ -221,7 +221,7 @@ class TransitionPlanner:
         return self._targets.gain_errors(decision) * (not self._estimator.augmented.estimated)
 
     def _slopes(self, estimate: StateEstimate, inputs: Vector, setpoints: Vector, at_rest: Vector) -> Matrix:
-        """Of the measured variables at rest, in the live model."""
+        """Of the measured variables at rest, in the augmented model."""
         space = self._steady.space
         nudges = _NUDGE * space.scale * np.where(setpoints + _NUDGE * space.scale > space.upper, -1, 1)
         changes = [self._at_rest(estimate, inputs, setpoints + nudge) - at_rest for nudge in np.diag(nudges)]

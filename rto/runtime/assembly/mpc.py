@@ -91,7 +91,7 @@ class MpcAssembly(Assembly):
         assert self._timetable is not None
         context = self._context(augmented)
         plans = MpcSolver(
-            augmented, context.criteria, self._response.scales.unknowns, self._timetable.stretches
+            augmented, context.criteria, self._response.scales.unknowns, self._timetable.has_free_lengths
         )
         method = EconomicMpc(plans, self._timetable, self.timing.sample)
         return partial(MpcSupervisor, context, self._modes(), method=method)
