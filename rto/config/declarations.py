@@ -16,6 +16,8 @@ _AGAIN = "or run `rto estimate` again"
 
 @dataclass(frozen=True)
 class Declaration:
+    """One named entry of a model table. `key` is its place in the file, and `subsystem` is "" at the top."""
+
     table: str
     name: str  # of an objective: its subsystem's name, or ""
     entry: Entry
@@ -52,7 +54,7 @@ def _in_unit(unit: UnitTables, prefix: Key, subsystem: str) -> Iterator[Declarat
 def with_fitted(
     declarations: list[Declaration], fitted: Mapping[str, float], origins: Origins
 ) -> list[Declaration]:
-    """A parameter gets its value, and a state its start. Raises InputError."""
+    """Apply [fitted]: a parameter gets its value, and a state its start. Raises InputError."""
     entries = {d.name: d.entry for d in declarations if isinstance(d.entry, Parameter | StateTable)}
     mistakes = []
     for name, value in fitted.items():

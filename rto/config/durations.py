@@ -6,7 +6,7 @@ import re
 from rto.errors import InputError, excerpt
 
 _SECONDS = {
-    **dict.fromkeys(["ms"], 1e-3),
+    "ms": 1e-3,
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
     **dict.fromkeys(["m", "min", "mins", "minute", "minutes"], 60.0),
     **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600.0),
@@ -27,7 +27,7 @@ def parse_duration(value: object) -> float:
 
 
 def duration_argument(name: str, value: float | str | None) -> float | None:
-    """Raises InputError."""
+    """Seconds, from the argument or flag of that name. Raises InputError."""
     try:
         return None if value is None else parse_duration(value)
     except ValueError as error:

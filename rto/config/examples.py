@@ -24,7 +24,7 @@ def example_file(name: str) -> Path:
 
 
 def command_for(name: str) -> str:
-    """One with a horizon and no plant of its own is there to be solved."""
+    """The command that suits an example. One with a horizon and no plant of its own is to be solved."""
     tables = _table_names(name)
     return "solve" if "horizon" in tables and "plant" not in tables else "run"
 

@@ -69,7 +69,7 @@ def read_tables(tables: Mapping[str, Any], shown: str) -> Source:
 
 
 def merged(source: Source, changes: Mapping[str, Any], origin: str) -> tuple[dict[str, Any], dict[Key, str]]:
-    """Copies of its tables and of where their keys came from, with those changes."""
+    """Copies of a source's `tables` and `files`, with `changes` from `origin` merged in."""
     reader = _Reader(copy.deepcopy(source))
     reader.add_tables(changes, origin, Path(), ())
     return reader.source.tables, reader.source.files
@@ -170,7 +170,7 @@ def _decode(data: bytes, shown: str) -> tuple[str, str | None]:
 
 
 def _variable_names(tables: dict[str, Any]) -> Iterator[str]:
-    """Of tables that have not been checked yet."""
+    """The tables have not been checked yet, so they may have any shape."""
     subsystems = tables.get("subsystems")
     for unit in (tables, *(subsystems.values() if isinstance(subsystems, dict) else ())):
         for table in VARIABLE_TABLES:

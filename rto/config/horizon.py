@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, StrictBool, WithJsonSchema, model_validator
 
 from rto.config.durations import parse_duration
-from rto.config.tables import Entry, Formula, Number, Table, Time, mistake_in_table
+from rto.config.tables import Entry, FormulaText, Number, Table, Time, mistake_in_table
 
 MOST_INTERVALS = 20_000
 
@@ -78,17 +78,17 @@ class StageTable(Divided, Entry):
     """A part of the horizon with rates of its own. In an expression, its name is 1 during it and else 0."""
 
     hold: dict[str, Number] = Field(default_factory=dict)
-    rates: dict[str, Formula] = Field(default_factory=dict)
-    jumps: dict[str, Formula] = Field(default_factory=dict)
+    rates: dict[str, FormulaText] = Field(default_factory=dict)
+    jumps: dict[str, FormulaText] = Field(default_factory=dict)
 
 
 class SwitchTable(Entry):
     """A mode that the state turns on and off. In an expression, its name is 1 while it is on and else 0."""
 
-    on: Formula
-    off: Formula | None = None
+    on: FormulaText
+    off: FormulaText | None = None
     start: StrictBool = False
     min_time: Time | None = None
     max_time: Time | None = None
-    jumps_on: dict[str, Formula] = Field(default_factory=dict)
-    jumps_off: dict[str, Formula] = Field(default_factory=dict)
+    jumps_on: dict[str, FormulaText] = Field(default_factory=dict)
+    jumps_off: dict[str, FormulaText] = Field(default_factory=dict)

@@ -13,7 +13,7 @@ from rto.config.tables import (
     Bound,
     Duration,
     Entry,
-    Formula,
+    FormulaText,
     Label,
     NonNegative,
     Number,
@@ -58,7 +58,7 @@ class Setpoint(Bounded):
     profile: ProfileName | None = None
     continuous: StrictBool = False
     max_rate: Speed | None = None
-    law: Formula | None = None
+    law: FormulaText | None = None
 
     @property
     def least_move(self) -> float:
@@ -134,7 +134,7 @@ class Equation(Entry):
     """A variable given by an expression. `start` is the first guess, if it is part of a loop."""
 
     shorthand = "expression"
-    expression: Formula
+    expression: FormulaText
     start: Number | None = None
 
 
@@ -142,7 +142,7 @@ class StateTable(Bounded):
     """A variable given by its change per second."""
 
     start: Number
-    rate: Formula
+    rate: FormulaText
     free_start: StrictBool = False
 
 
@@ -150,7 +150,7 @@ class AlgebraicTable(Bounded):
     """A variable that makes its residual zero."""
 
     start: Number
-    residual: Formula
+    residual: FormulaText
 
 
 class Measurement(Sensed):
@@ -166,7 +166,7 @@ class Constraint(Entry):
     """A limit that the plant must keep. When not all can be kept, the higher priority wins."""
 
     shorthand = "expression"
-    expression: Formula
+    expression: FormulaText
     priority: Number = 0.0
     tightened_by: NonNegative = 0.0
     during: str | None = None
@@ -177,14 +177,14 @@ class Balance(Entry):
     """An equality that the plant obeys exactly, against which the measurements are checked."""
 
     shorthand = "expression"
-    expression: Formula
+    expression: FormulaText
 
 
 class Objective(Entry):
     """What to make as small, or as large, as the limits allow."""
 
-    minimize: Formula | None = None
-    maximize: Formula | None = None
+    minimize: FormulaText | None = None
+    maximize: FormulaText | None = None
 
     @model_validator(mode="after")
     def _check_sense(self) -> Self:

@@ -32,6 +32,7 @@ class Origins:
     files: Mapping[Key, str] = field(default_factory=dict)
 
     def locate(self, key: Key) -> str:
+        """The start of a message about that key, such as `app.toml: setpoints.feed`."""
         prefixes = (key[:length] for length in range(len(key), 0, -1))
         file = next((self.files[prefix] for prefix in prefixes if prefix in self.files), self.main)
         return f"{file}: {dotted(key)}" if key else file
@@ -98,7 +99,7 @@ PositiveRate = Annotated[float, Field(gt=0), BeforeValidator(parse_rate), _NUMBE
 # In a horizon, a bare number is in the horizon's unit of time, so text is kept until that is known.
 Time = Annotated[float | str, BeforeValidator(_time), _NUMBER_OR_TEXT]
 Speed = Annotated[float | str, BeforeValidator(_speed), _NUMBER_OR_TEXT]
-Formula = Annotated[str, BeforeValidator(_formula), _NUMBER_OR_TEXT]
+FormulaText = Annotated[str, BeforeValidator(_formula), _NUMBER_OR_TEXT]
 Label = Annotated[str, Field(max_length=200), BeforeValidator(_one_line)]
 
 
@@ -117,9 +118,8 @@ class Table(BaseModel):
         if isinstance(value, dict) and cls.model_config["extra"] == "forbid":
             for key in value:
                 if key not in cls.model_fields:
-                    hint = suggestion(
-                        key, cls.model_fields, f"The keys here are {listed(cls.model_fields, 20)}."
-                    )
+                    keys = cls.model_fields
+                    hint = suggestion(key, keys, f"The keys here are {listed(keys, 20)}.")
                     raise PydanticCustomError("unknown_key", "{hint}", {"hint": hint, "key": key})
         return value
 
@@ -133,11 +133,8 @@ class Table(BaseModel):
         schema: dict[str, Any] = handler(core_schema)
         if cls.shorthand:
             table = handler.resolve_ref_schema(schema)
-            table["type"] = [
-                "object",
-                "number",
-                *(["string"] if cls.shorthand in ("expression", "read", "exactly") else []),
-            ]
+            takes_text = cls.shorthand in ("expression", "read", "exactly")
+            table["type"] = ["object", "number", "string"] if takes_text else ["object", "number"]
         return schema
 
 

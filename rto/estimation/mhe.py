@@ -14,7 +14,7 @@ from rto.errors import SolveError
 from rto.estimation.measurement_window import MeasurementWindow
 from rto.estimation.mhe_tuning import MheTuning
 from rto.estimation.response import ModelResponse
-from rto.estimation.smoother import Rows, Smoother
+from rto.estimation.smoother import NodeJacobian, Smoother
 from rto.model.augmented_model import AugmentedModel
 from rto.model.scaling import SetpointSpace, magnitudes
 from rto.solve.deadline import Deadline
@@ -166,10 +166,10 @@ class MovingHorizonEstimator:
             is_wary = attempt < _WARY_STEPS  # after that the weights stand, or the steps could go round
             noises = usual if is_wary else noises
             smoother = Smoother(state.arrival - here[0], state.covariance, steps, ends - here[1:], noises)
-            readings = Rows(seen.elements, seen.of(slopes)), seen.values - seen.of(watched)
+            readings = NodeJacobian(seen.elements, seen.of(slopes)), seen.values - seen.of(watched)
             if is_wary:
                 given = tuning.variances(seen.names, seen.counts)
-                noises, variances = smoother.read_warily(*readings, given, tuning.widens)
+                noises, variances = smoother.read_robustly(*readings, given, tuning.widens)
             else:
                 smoother.read(*readings, variances)
             change = smoother.path(tuning.lower - here, tuning.upper - here, tuning.scale)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rto.errors import SolveError, listed
-from rto.estimation.thresholds import chi_square_limit
+from rto.estimation.statistics import chi_square_limit
 from rto.model.scaling import magnitudes, parameter_magnitudes
 from rto.model.undefined import explain_undefined
 from rto.records.measurement import Estimate

@@ -1,4 +1,4 @@
-"""Adjust the measurements to meet the balances, and find the meter that is far out."""
+"""Data reconciliation: adjust the measurements to meet the balances, and find gross errors."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ import casadi
 import numpy as np
 
 from rto.errors import SolveError, listed
-from rto.estimation.thresholds import deviation_limit
+from rto.estimation.statistics import z_limit
 from rto.model.expressions import TIME
 from rto.model.scaling import magnitudes
-from rto.records.measurement import Adjustment
+from rto.records.measurement import Adjustment, MeterStatus
 from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Matrix, Vector, column, flat, symbols
 
@@ -19,7 +19,7 @@ _MOST_ITERATIONS = 30
 _NEGLIGIBLE = 1e-8
 _ALIKE = 0.999  # the correlation of two adjustments at which no test can tell their meters apart
 _FALSE_ALARMS = 0.04  # the share of steady states in which some sound meter is blamed
-_DECISIVE = 25.0  # a difference in misfit, as of five standard deviations
+_DECISIVE = 25.0  # a difference in chi-square, as of five standard deviations
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ class Reconciled:
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _BalanceFit:
     values: Vector
     gain: Matrix  # of the adjusted values by the measured ones
-    scores: Vector
+    scores: Vector  # each adjustment over its standard deviation
     checks: Matrix  # orthonormal rows, one for each redundancy; a column for each meter
-    misfit: float
+    chi_square: float
 
 
 class Reconciler:
@@ -81,12 +81,15 @@ class Reconciler:
         )
 
     def reconcile(self, point: Point, outputs: Vector, std: Vector) -> Reconciled:
-        """`point` gives the exact values, and first guesses of the unknown ones. Raises SolveError."""
+        """`outputs` are the measurements' averages, and `std` the standard deviations of those.
+
+        `point` gives the exact values, and first guesses of the unknown ones. Raises SolveError.
+        """
         raw, raw_std = outputs, np.hypot(std, self._accuracy)
         if not self.meters:
             return Reconciled(outputs, std, raw, raw_std, {})
         measured, noise = outputs[self._rows], std[self._rows]
-        start = self._values_at(point)
+        start = flat(self._steady.model.variables(*point.arguments))[self._positions]
         start[: len(measured)] = measured
         sigma = np.maximum(raw_std[self._rows], _LEAST_STD * self._steady.scales.outputs[self._rows])
         dropped: dict[int, float] = {}
@@ -96,10 +99,10 @@ class Reconciler:
             sizes = np.linalg.norm(fit.checks, axis=0)
             checked = np.flatnonzero(sizes > _NEGLIGIBLE)
             worst = int(np.argmax(np.abs(fit.scores)))
-            if abs(fit.scores[worst]) <= deviation_limit(len(checked), _FALSE_ALARMS):
+            if abs(fit.scores[worst]) <= z_limit(len(checked), _FALSE_ALARMS):
                 break
-            likeness = np.abs(fit.checks[:, worst] @ fit.checks[:, checked]) / sizes[checked] / sizes[worst]
-            alike = self._likeliest(checked[likeness > _ALIKE].tolist(), start, sigma, list(dropped))
+            cosines = np.abs(fit.checks[:, worst] @ fit.checks[:, checked]) / sizes[checked] / sizes[worst]
+            alike = self._likeliest(checked[cosines > _ALIKE].tolist(), start, sigma, list(dropped))
             # Dropping the last check would leave nothing to show that the rest are sound.
             if len(alike) > 1 or len(fit.checks) == 1:
                 suspects = alike
@@ -109,21 +112,13 @@ class Reconciler:
         outputs, std = outputs.copy(), std.copy()
         # A meter's own offset is the same at every steady state, so only noise blurs their differences.
         outputs[self._rows], std[self._rows] = fit.values, np.sqrt(fit.gain**2 @ noise**2)
-        adjustments = {
-            name: Adjustment(
-                float(outputs[row]),
-                float(std[row]),
-                dropped.get(i, float(fit.scores[i])),
-                "gross-error"
-                if i in dropped
-                else "suspect"
-                if i in suspects
-                else "ok"
-                if i in checked
-                else "unchecked",
-            )
-            for i, (name, row) in enumerate(zip(self.meters, self._rows, strict=True))
-        }
+        statuses: dict[int, MeterStatus] = dict.fromkeys(checked.tolist(), "ok")
+        statuses |= dict.fromkeys(suspects, "suspect")
+        statuses |= dict.fromkeys(dropped, "gross-error")
+        adjustments = {}
+        for i, (name, row) in enumerate(zip(self.meters, self._rows, strict=True)):
+            score, status = dropped.get(i, float(fit.scores[i])), statuses.get(i, "unchecked")
+            adjustments[name] = Adjustment(float(outputs[row]), float(std[row]), score, status)
         raw_std[[self._rows[index] for index in dropped]] = np.inf
         return Reconciled(outputs, std, raw, raw_std, adjustments, self._objection(suspects))
 
@@ -133,18 +128,15 @@ class Reconciler:
         found = self.reconcile(steady.start, steady.outputs(steady.start), 1e3 * steady.scales.outputs)
         return [name for name, adjustment in found.adjustments.items() if adjustment.status == "unchecked"]
 
-    def _values_at(self, point: Point) -> Vector:
-        return flat(self._steady.model.variables(*point.arguments))[self._positions]
-
     def _likeliest(self, alike: list[int], start: Vector, sigma: Vector, dropped: list[int]) -> list[int]:
         """A wild reading bends nonlinear balances until meters look alike, so try doing without each."""
         if len(alike) == 1:
             return alike
-        misfits = dict.fromkeys(alike, np.inf)
+        chi_squares = dict.fromkeys(alike, np.inf)
         for meter in alike:
             with suppress(SolveError):
-                misfits[meter] = self._fit(start, sigma, [*dropped, meter]).misfit
-        return [meter for meter in alike if misfits[meter] <= 2 * min(misfits.values()) + _DECISIVE]
+                chi_squares[meter] = self._fit(start, sigma, [*dropped, meter]).chi_square
+        return [meter for meter in alike if chi_squares[meter] <= 2 * min(chi_squares.values()) + _DECISIVE]
 
     def _objection(self, suspects: list[int]) -> str | None:
         if not suspects:
@@ -155,46 +147,43 @@ class Reconciler:
         )
         return f"the balances do not close: {cause}, or there is a leak"
 
-    def _fit(self, start: Vector, sigma: Vector, dropped: list[int]) -> _Fit:
+    def _fit(self, start: Vector, sigma: Vector, dropped: list[int]) -> _BalanceFit:
         """Gauss-Newton steps, each of which projects the unknown and the dropped values out."""
         meters = len(sigma)
         free = [*dropped, *range(meters, self._count)]
-        spread = sigma.copy()
-        spread[dropped] = 0.0
+        kept_sigma = sigma.copy()
+        kept_sigma[dropped] = 0.0
         values = start.copy()
         for _ in range(_MOST_ITERATIONS):
             residuals, jacobian = (matrix.full() for matrix in self._linearised(values))
             if not (np.isfinite(residuals).all() and np.isfinite(jacobian[:, : self._count]).all()):
                 break
-            by_meters = jacobian[:, :meters] * spread
+            by_meters = jacobian[:, :meters] * kept_sigma
             size = magnitudes(
                 np.linalg.norm(jacobian[:, :meters] * sigma, axis=1), np.abs(jacobian[:, free]).sum(axis=1)
             )
             by_meters, by_free = by_meters / size[:, None], jacobian[:, free] / size[:, None]
             free_size = magnitudes(np.linalg.norm(by_free, axis=0))
-            # What the balances would miss by, with the meters back at their readings.
+            # The balances' residuals, with the meters back at their readings.
             imbalances = residuals[:, 0] / size - by_meters @ ((values - start)[:meters] / sigma)
-            solve_free = np.linalg.pinv(by_free / free_size, rcond=_NEGLIGIBLE) / free_size[:, None]
-            projection = np.eye(len(imbalances)) - by_free @ solve_free
-            left, sharpness, checks = np.linalg.svd(projection @ by_meters, full_matrices=False)
-            kept = sharpness > _NEGLIGIBLE
-            checks, whitened = checks[kept], (left[:, kept].T @ imbalances) / sharpness[kept]
+            free_inverse = np.linalg.pinv(by_free / free_size, rcond=_NEGLIGIBLE) / free_size[:, None]
+            projection = np.eye(len(imbalances)) - by_free @ free_inverse
+            left, singular_values, checks = np.linalg.svd(projection @ by_meters, full_matrices=False)
+            kept = singular_values > _NEGLIGIBLE
+            checks, whitened = checks[kept], (left[:, kept].T @ imbalances) / singular_values[kept]
             adjustments = -checks.T @ whitened
             earlier = values.copy()
             values[:meters] = start[:meters] + sigma * adjustments
-            values[free] = earlier[free] - solve_free @ (imbalances + by_meters @ adjustments)
+            values[free] = earlier[free] - free_inverse @ (imbalances + by_meters @ adjustments)
             moved = np.abs(values - earlier)[: self._count]
-            if (
-                moved
-                <= 1e-6 * np.append(sigma, 1 / free_size[len(dropped) :])
-                + 1e-12 * np.abs(values[: self._count])
-            ).all():
+            scales = np.append(sigma, 1 / free_size[len(dropped) :])
+            if (moved <= 1e-6 * scales + 1e-12 * np.abs(values[: self._count])).all():
                 response = np.eye(meters) - checks.T @ checks
-                gain = spread[:, None] * response / sigma
-                gain[dropped] = -solve_free[: len(dropped)] @ by_meters @ response / sigma
+                gain = kept_sigma[:, None] * response / sigma
+                gain[dropped] = -free_inverse[: len(dropped)] @ by_meters @ response / sigma
                 sizes = np.linalg.norm(checks, axis=0)
                 scores = np.where(sizes > _NEGLIGIBLE, adjustments / np.maximum(sizes, _NEGLIGIBLE), 0.0)
-                return _Fit(values[:meters], gain, scores, checks, float(whitened @ whitened))
+                return _BalanceFit(values[:meters], gain, scores, checks, float(whitened @ whitened))
         model = self._steady.model
         raise SolveError(
             f"{model.origins.locate(model.balances[0].key[:-1])}: the readings cannot be reconciled. "

@@ -1,4 +1,4 @@
-"""Judge one tag's recent readings: are there enough, and are they at rest?"""
+"""The steady-state test of one tag: are there enough readings, and do the window's halves agree?"""
 
 import math
 from dataclasses import dataclass, field
@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rto.estimation.noise import Autocorrelation, variance_of_sum
+from rto.estimation.statistics import Autocorrelation, variance_of_sum
 from rto.estimation.validation import Screen
 from rto.records.measurement import Level
 from rto.vectors import Vector
 
 _LEAST_USABLE_SHARE = 0.8
 FEWEST_TO_TEST = 6  # values in a window
-_SPIKE_DEVIATIONS = 6.0
+_SPIKE_STDS = 6.0
 # The drift that passes without noise, as a share of the tag's scale. It widens from the first
 # to the second while a drift refuses to die away.
 _TIGHTEST, _LOOSEST = 1e-7, 1e-2
@@ -28,7 +28,7 @@ class NotSteady(NamedTuple):
 
 @dataclass
 class SignalStatistics:
-    """What earlier windows have taught of a tag."""
+    """What earlier windows have shown of a tag."""
 
     correlation: Autocorrelation = field(default_factory=Autocorrelation)
     jitter: float = 0.0  # the usual noise, as successive differences show it
@@ -37,22 +37,22 @@ class SignalStatistics:
 
 
 @dataclass
-class Signal:
+class SignalTest:
+    """`scale`, `noise` (a standard deviation) and the limits on drift are in the tag's unit."""
+
     name: str
     screen: Screen
     scale: float
-    patience: float  # seconds over which the drift tolerance widens
+    widening_time: float  # seconds over which the drift tolerance widens
     windows_per_move: float
-    deviations: float  # of a drift that noise is taken to explain
+    z_limit: float  # the standard errors of drift that noise is taken to explain
     noise: float = 0.0
     drift_limit: float | None = None  # replaces the statistical test
     tolerance: float | None = None  # is added to it
-    staleness: float = 0.0  # how long ago the latest value may have been true
-    tested: bool = True  # false for a price: only its latest value matters
+    latency: float = 0.0  # seconds since the latest value may have been true
+    is_tested: bool = True  # false for a price: only its latest value matters
     statistics: SignalStatistics = field(default_factory=SignalStatistics)
-
-    def __post_init__(self) -> None:
-        self._passed: tuple[Vector, float] | None = None
+    _passed: tuple[Vector, float] | None = None  # the last window's values and jitter, if it was steady
 
     def restart(self) -> None:
         self.statistics.least_drift = None
@@ -67,9 +67,9 @@ class Signal:
         self.restart()
 
     def judge(self, window: Vector, time: float) -> Level | NotSteady:
-        """`window` holds screened values, oldest first."""
+        """`window` holds screened values, oldest first, with NaN for those that cannot be used."""
         self._passed = None
-        window = window[:: -self.screen.stride][::-1] if self.tested else window[-1:]
+        window = window[:: -self.screen.stride][::-1] if self.is_tested else window[-1:]
         values = window[~np.isnan(window)]
         if np.isnan(window[-1]) or len(values) < _LEAST_USABLE_SHARE * len(window):
             return NotSteady(f"{self.name} {self.screen.state.fault}", is_fault=True)
@@ -85,36 +85,39 @@ class Signal:
         differences = np.diff(values)
         jitter = 1.048 * float(np.median(np.abs(differences - np.median(differences))))
         correlation = statistics.correlation.of(values)
-        seen = max(jitter, statistics.jitter if self.screen.is_noisy else 0.0) / math.sqrt(1 - correlation)
-        noise = seen if seen > 2 * self.noise else self.noise
+        observed = max(jitter, statistics.jitter if self.screen.is_noisy else 0.0) / math.sqrt(
+            1 - correlation
+        )
+        noise = observed if observed > 2 * self.noise else self.noise
         half = len(values) // 2
         trend = float(np.median(values[-half:]) - np.median(values[:half]))
         tolerance = self._tolerance(abs(trend), time)
 
-        spikes = np.abs(values - np.median(values)) > _SPIKE_DEVIATIONS * noise + 2 * abs(trend) + tolerance
+        spikes = np.abs(values - np.median(values)) > _SPIKE_STDS * noise + 2 * abs(trend) + tolerance
         if spikes[-1] or spikes.sum() > max(1, len(values) // 10):
             return moving
         values = values[~spikes]
         count, half = len(values), len(values) // 2
         drift = float(np.mean(values[-half:]) - np.mean(values[:half]))
-        spread = math.sqrt(4 * variance_of_sum(half, correlation) - variance_of_sum(2 * half, correlation))
-        chance = self.deviations * noise * spread / half
+        difference_std = math.sqrt(
+            4 * variance_of_sum(half, correlation) - variance_of_sum(2 * half, correlation)
+        )
+        noise_limit = self.z_limit * noise * difference_std / half
         # A drift that was there before the move is the plant ageing, not its answer to the move.
         unexplained = min(abs(drift), abs(drift - statistics.usual_drift) - 0.1 * abs(statistics.usual_drift))
-        if abs(drift) > self.drift_limit if self.drift_limit else unexplained > chance + tolerance:
+        if (abs(drift) > self.drift_limit) if self.drift_limit else (unexplained > noise_limit + tolerance):
             return moving
-        statistics.usual_drift = drift if abs(drift) > chance else 0.0
+        statistics.usual_drift = drift if abs(drift) > noise_limit else 0.0
         self._passed = values, jitter
         if not noise == self.noise > 0:
             # Correlated values spread less within a window than they do in the long run.
             share_shown = (count - variance_of_sum(count, correlation) / count) / (count - 1)
             noise = float(np.std(values, ddof=1)) / math.sqrt(share_shown)
             if correlation:  # then a window holds few independent values, and may be calm by chance
-                noise = max(noise, seen)
+                noise = max(noise, observed)
         std = noise * math.sqrt(variance_of_sum(count, correlation)) / count
-        return Level(
-            float(np.mean(values)), math.hypot(std, 2 * self.windows_per_move * statistics.usual_drift), count
-        )
+        drift_per_move = 2 * self.windows_per_move * statistics.usual_drift
+        return Level(float(np.mean(values)), math.hypot(std, drift_per_move), count)
 
     def _tolerance(self, drift: float, time: float) -> float:
         if given := self.drift_limit or self.tolerance:
@@ -122,5 +125,5 @@ class Signal:
         statistics = self.statistics
         if statistics.least_drift is None or drift < 0.7 * statistics.least_drift[0]:
             statistics.least_drift = drift, time
-        stalled = min((time - statistics.least_drift[1]) / self.patience, 1.0)
+        stalled = min((time - statistics.least_drift[1]) / self.widening_time, 1.0)
         return float(self.scale * _TIGHTEST * (_LOOSEST / _TIGHTEST) ** stalled)

@@ -1,23 +1,23 @@
-"""Wait for the plant to come to rest, and average what it then reads."""
+"""Steady-state detection: wait for the plant to come to rest, and average what it then reads."""
 
 import base64
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 
 import numpy as np
 from pydantic import Field
 
 from rto.errors import listed
-from rto.estimation.signals import NotSteady, Signal, SignalStatistics
-from rto.estimation.thresholds import deviation_limit
+from rto.estimation.signals import NotSteady, SignalStatistics, SignalTest
+from rto.estimation.statistics import z_limit
 from rto.estimation.validation import MeasurementValidator, Screen
 from rto.records.measurement import Level
 from rto.solve.steady_model import SteadyModel
 from rto.vectors import Data, Vector
 
-_PATIENCE_IN_MOVES = 8
-_LEAST_DEVIATIONS = 3.0
+_MOVES_TO_WIDEN = 8
+_LEAST_Z_LIMIT = 3.0
 # A feed is never quite still, and its effect shows in the measurements. Only a step should hold things up.
 _DISTURBANCE_STEADY_WITHIN = 0.01
 
@@ -31,23 +31,15 @@ class DetectorState(Data):
 
 
 class SteadyStateDetector:
-    """Tests the last `samples` readings, all taken `settle` seconds or more after the last change."""
+    """Tests the last `samples` readings, taken every `sample` seconds from `settle` seconds after a move."""
 
     def __init__(
-        self,
-        steady: SteadyModel,
-        validator: MeasurementValidator,
-        *,
-        sample: float,
-        settle: float,
-        samples: int,
+        self, steady: SteadyModel, validator: MeasurementValidator, sample: float, settle: float, samples: int
     ) -> None:
         self._steady, self._validator = steady, validator
-        self._sample = sample
-        self._settle = settle
+        self._sample, self._settle, self._samples = sample, settle, samples
         self._window: deque[Vector] = deque(maxlen=samples)
-        self._samples = samples
-        self._signals = _signals(steady, validator.screens, sample, settle, samples)
+        self._signals = list(_signal_tests(steady, validator.screens, sample, settle, samples))
         self._changed_at: float | None = None
         self._steady_since: float | None = None
         self._moved: set[str] = set()
@@ -81,7 +73,7 @@ class SteadyStateDetector:
         self._validator.restart()
 
     def add(self, time: float) -> None:
-        """The sample that the validator has just screened."""
+        """Take the sample that the validator has just screened."""
         changed_at = self._changed_at
         if changed_at is None or (time >= changed_at + self._settle and time > changed_at):
             self._window.append(np.array([*self._validator.values.values()]))
@@ -101,14 +93,14 @@ class SteadyStateDetector:
             return NotSteady("the plant is being averaged" if self._window else "the plant is settling")
         window = np.array(self._window).T
         verdicts = [signal.judge(values, time) for signal, values in zip(self._signals, window, strict=True)]
-        prompt = [v for signal, v in zip(self._signals, verdicts, strict=True) if not signal.staleness]
+        prompt = [v for signal, v in zip(self._signals, verdicts, strict=True) if not signal.latency]
         if obstacle := _worst([*prompt, *self._frozen_from_the_start()]):
             return obstacle
         if self._steady_since is None:
             self._steady_since = time - (self._samples - 1) * self._sample
         for signal in self._signals:
             span = (self._samples - 1) // signal.screen.stride * signal.screen.stride * self._sample
-            if signal.staleness and time - span - signal.staleness < self._steady_since:
+            if signal.latency and time - span - signal.latency < self._steady_since:
                 return NotSteady(f"{signal.name} has no result from the steady plant yet")
         if obstacle := _worst(verdicts):
             return obstacle
@@ -117,9 +109,10 @@ class SteadyStateDetector:
         return {s.name: v for s, v in zip(self._signals, verdicts, strict=True) if isinstance(v, Level)}
 
     def _frozen_from_the_start(self) -> list[NotSteady]:
-        """Declared noise alone is no proof, since a test rig may have none. Livelier neighbours are.
+        """The sensors that declare noise and have never changed.
 
-        So is standing still through a move of every set point.
+        That alone is no proof, since a test rig may have no noise. It is one if other sensors are noisy,
+        or if every set point has moved.
         """
         still = [(row, s) for row, s in enumerate(self._signals) if s.screen.has_never_shown_its_noise]
         if still and not any(signal.screen.is_noisy for signal in self._signals):
@@ -136,49 +129,27 @@ class SteadyStateDetector:
 def _worst(verdicts: list[Level | NotSteady]) -> NotSteady | None:
     obstacles = [verdict for verdict in verdicts if isinstance(verdict, NotSteady)]
     worst = [obstacle for obstacle in obstacles if obstacle.is_fault] or obstacles
-    return (
-        NotSteady(listed((obstacle.reason for obstacle in worst), most=5), worst[0].is_fault)
-        if worst
-        else None
-    )
+    return NotSteady(listed((each.reason for each in worst), most=5), worst[0].is_fault) if worst else None
 
 
-def _signals(
+def _signal_tests(
     steady: SteadyModel, screens: Mapping[str, Screen], sample: float, settle: float, samples: int
-) -> list[Signal]:
+) -> Iterator[SignalTest]:
     model = steady.model
     move = settle + samples * sample
     physical = model.upstream(list(model.measurements))
-    signal = partial(
-        Signal,
-        patience=_PATIENCE_IN_MOVES * move,
+    test = partial(
+        SignalTest,
+        widening_time=_MOVES_TO_WIDEN * move,
         windows_per_move=move / (samples * sample),
         # Among many tags, one would nearly always fail a test that is meant for one.
-        deviations=max(_LEAST_DEVIATIONS, deviation_limit(len(model.measurements))),
+        z_limit=max(_LEAST_Z_LIMIT, z_limit(len(model.measurements))),
     )
-    signals = []
     for (name, entry), scale in zip(model.measurements.items(), steady.scales.outputs.tolist(), strict=True):
-        period = entry.period or sample
-        signals.append(
-            signal(
-                name,
-                screens[name],
-                scale,
-                noise=entry.noise,
-                drift_limit=entry.steady_within,
-                staleness=entry.delay + (period if period > sample else 0.0),
-            )
-        )
+        period, limit = entry.period or sample, entry.steady_within
+        latency = entry.delay + (period if period > sample else 0.0)
+        yield test(name, screens[name], scale, noise=entry.noise, drift_limit=limit, latency=latency)
     for name, given in model.disturbances.items():
-        scale = abs(given.value) or 1.0
-        signals.append(
-            signal(
-                name,
-                screens[name],
-                scale,
-                drift_limit=given.steady_within,
-                tolerance=_DISTURBANCE_STEADY_WITHIN * scale,
-                tested=name in physical or given.steady_within is not None,
-            )
-        )
-    return signals
+        scale, limit = abs(given.value) or 1.0, given.steady_within
+        tolerance, is_tested = _DISTURBANCE_STEADY_WITHIN * scale, name in physical or limit is not None
+        yield test(name, screens[name], scale, drift_limit=limit, tolerance=tolerance, is_tested=is_tested)

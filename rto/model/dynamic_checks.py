@@ -13,7 +13,7 @@ _DYNAMIC_KEYS = ("profile", "continuous", "max_rate", "law", "free_start", "duri
 
 
 def needs_of_a_horizon(declarations: Sequence[Declaration], origins: Origins) -> Iterator[str]:
-    """For a file that has none. To ignore a key such as max_rate would be unsafe."""
+    """The mistakes of a file without [horizon]. To ignore a key such as max_rate would be unsafe."""
     for declaration in declarations:
         keys = [(*declaration.key, key) for key in _DYNAMIC_KEYS if vars(declaration.entry).get(key)]
         for key in [declaration.key] if declaration.table in MODE_TABLES else keys:
@@ -40,7 +40,7 @@ def reference_mistakes(
     setpoints = {d.name: d.entry for d in declarations if isinstance(d.entry, Setpoint)}
     holdable = [name for name, entry in setpoints.items() if is_control(entry)]
 
-    def strangers(names: Iterable[str | None], known: Collection[str], kind: str, key: Key) -> Iterator[str]:
+    def unknown(names: Iterable[str | None], known: Collection[str], kind: str, key: Key) -> Iterator[str]:
         for name in names:
             if name is not None and name not in known:
                 remedy = suggestion(name, known, "Name one that is.")
@@ -49,29 +49,28 @@ def reference_mistakes(
     if not states:
         yield f"{origins.locate(('horizon',))}: nothing changes over time. Add [states], or remove [horizon]."
     if isinstance(horizon.periodic, list):
-        yield from strangers(horizon.periodic, states, "a state", ("horizon", "periodic"))
+        yield from unknown(horizon.periodic, states, "a state", ("horizon", "periodic"))
     for formula in formulas:
-        yield from strangers(
-            (term.stage for term in formula.expression.terms), stages, "a stage", formula.key
-        )
+        yield from unknown([term.stage for term in formula.expression.terms], stages, "a stage", formula.key)
     for declaration in declarations:
         entry, key = declaration.entry, declaration.key
         if isinstance(entry, StageTable | SwitchTable):
             for table in ("rates", "jumps", "jumps_on", "jumps_off"):
-                yield from strangers(getattr(entry, table, ()), states, "a state", (*key, table))
+                yield from unknown(getattr(entry, table, ()), states, "a state", (*key, table))
         if isinstance(entry, StageTable):
-            yield from strangers(entry.hold, holdable, "a set point that changes over time", (*key, "hold"))
+            yield from unknown(entry.hold, holdable, "a set point that changes over time", (*key, "hold"))
             for name, value in entry.hold.items():
                 if name in holdable and not setpoints[name].min <= value <= setpoints[name].max:
                     where = origins.locate((*key, "hold", name))
                     yield f"{where}: {value:g} is outside the set point's min and max. Correct one of them."
         if isinstance(entry, Constraint):
-            yield from strangers([entry.during], stages, "a stage", (*key, "during"))
+            yield from unknown([entry.during], stages, "a stage", (*key, "during"))
         if isinstance(entry, Setpoint) and (clash := _clash(entry)):
             yield f"{origins.locate(key)}: {listed(clash)} exclude each other. Remove one."
 
 
 def is_control(entry: Setpoint) -> bool:
+    """Whether the optimiser chooses it as a function of time."""
     return entry.law is None and entry.profile != "invariant"
 
 

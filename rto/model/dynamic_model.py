@@ -20,8 +20,8 @@ from rto.model.control_problem import ControlProblem, Criteria, TrajectoryLimit,
 from rto.model.dynamic_checks import is_control, reference_mistakes
 from rto.model.expressions import TIME, Expression, TrajectoryFunction
 from rto.model.forecast import as_equations, forecasts_of
+from rto.model.formula_roles import FormulaRoles
 from rto.model.formulas import Formula, parse_formulas
-from rto.model.kinds import Kinds
 from rto.model.model import sense_of
 from rto.model.profiles import Profile
 from rto.model.timeline import Timeline
@@ -47,7 +47,7 @@ class DynamicModel:
         formulas = parse_formulas(declarations, origins, has_horizon=True)
         raise_mistakes(list(reference_mistakes(declarations, formulas, horizon, origins)))
         self._expressions = {formula.key: formula.expression for formula in formulas}
-        self.kinds = kinds = Kinds(declarations, formulas, origins)
+        self.kinds = kinds = FormulaRoles(declarations, formulas, origins)
         self._timeline = Timeline(horizon, self._stages, origins)
 
         computed = {*kinds.explicit, *kinds.summaries}

@@ -67,7 +67,7 @@ Absolute = Callable[[casadi.SX], casadi.SX]
 Below = Callable[[casadi.SX], casadi.SX | None]
 
 
-def _corners_from(absolute: Absolute) -> dict[str, Callable[..., Any]]:
+def _rounded_operations(absolute: Absolute) -> dict[str, Callable[..., Any]]:
     return {
         "abs": absolute,
         "min": lambda *values: reduce(lambda a, b: (a + b - absolute(a - b)) / 2, values),
@@ -75,7 +75,7 @@ def _corners_from(absolute: Absolute) -> dict[str, Callable[..., Any]]:
     }
 
 
-def _comparisons_from(below: Below) -> dict[str, Callable[..., Any]]:
+def _replaced_comparisons(below: Below) -> dict[str, Callable[..., Any]]:
     def compare(sign: str, left: casadi.SX, right: casadi.SX) -> casadi.SX:
         answer = below(left - right if sign[0] == "<" else right - left)
         return _OPERATIONS[sign](left, right) if answer is None else answer
@@ -114,11 +114,12 @@ class Expression:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """Those outside the terms."""
+        """The names that it uses outside its `terms`."""
         return tuple(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
 
     @cached_property
     def terms(self) -> tuple[TrajectoryFunction, ...]:
+        """Its calls of final(), integral() and at()."""
         return tuple(dict.fromkeys(step for step in self.steps if isinstance(step, TrajectoryFunction)))
 
     @property
@@ -134,8 +135,8 @@ class Expression:
         `absolute` takes the place of the sharp corner in abs, min and max. `below` may give
         a stand-in for "this difference is below zero", which is what each comparison asks.
         """
-        operations = _OPERATIONS if absolute is None else _OPERATIONS | _corners_from(absolute)
-        operations = operations if below is None else operations | _comparisons_from(below)
+        operations = _OPERATIONS if absolute is None else _OPERATIONS | _rounded_operations(absolute)
+        operations = operations if below is None else operations | _replaced_comparisons(below)
         stack: list[casadi.SX] = []
         for step in self.steps:
             if isinstance(step, _Apply):
@@ -158,6 +159,7 @@ class Relation(NamedTuple):
 
 
 def parse_expression(text: str) -> Expression:
+    """Raises ExpressionError."""
     parser = _Parser(text)
     expression = parser.side()
     parser.finish()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 
@@ -20,7 +21,7 @@ _MOST_WRITTEN_STEPS = 500
 
 
 class Forecast:
-    """Called with times in seconds. `unit` is the seconds in the file's unit of time."""
+    """It maps a vector of times in seconds to values. `unit` is the seconds in the file's unit of time."""
 
     def __init__(
         self, declaration: Declaration, constants: dict[str, float], unit: float, origins: Origins
@@ -50,8 +51,8 @@ class Forecast:
         reached = np.searchsorted(self._times, (times + 1e-6) % self._repeat, side="right")
         return np.append(self._first, self._values)[reached]
 
-    def written_out(self, length: float) -> str:
-        """As an expression that holds from time 0 for that many seconds."""
+    def as_expression(self, length: float) -> str:
+        """The text of an expression in t, which holds from time 0 for `length` seconds."""
         if self._text is not None:
             return self._text
         rounds = np.arange(min(length // self._repeat, _MOST_WRITTEN_STEPS) + 1)
@@ -68,11 +69,11 @@ class Forecast:
     def _seconds(self, time: float | str) -> float:
         if not isinstance(time, str):
             return time * self._unit
-        try:
+        with suppress(ValueError):
             return parse_duration(time)
-        except ValueError:
-            if (moment := _moment(time)) is not None:
-                return moment
+        with suppress(ValueError):
+            if (moment := datetime.fromisoformat(time.strip())).tzinfo is not None:
+                return moment.timestamp()
         raise InputError(
             f'{self._where}: "{excerpt(time)}" is not a time. '
             'Give a duration such as "6h", or a date with its zone such as "2027-03-01T06:00+01:00".'
@@ -106,18 +107,10 @@ def forecasts_of(declarations: Sequence[Declaration], unit: float, origins: Orig
 def as_equations(
     declarations: Sequence[Declaration], forecasts: dict[str, Forecast], length: float
 ) -> Iterator[Declaration]:
-    """For an open-loop plan, in which nothing is read."""
+    """With an equation for each forecast over `length` seconds, since an open-loop plan reads nothing."""
     for each in declarations:
         if each.table == "disturbances" and each.name in forecasts:
-            equation = Equation(expression=forecasts[each.name].written_out(length), unit=each.entry.unit)
+            equation = Equation(expression=forecasts[each.name].as_expression(length), unit=each.entry.unit)
             yield replace(each, table="equations", entry=equation)
         else:
             yield each
-
-
-def _moment(text: str) -> float | None:
-    try:
-        moment = datetime.fromisoformat(text.strip())
-    except ValueError:
-        return None
-    return None if moment.tzinfo is None else moment.timestamp()

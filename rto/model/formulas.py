@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from rto.config.declarations import VARIABLE_TABLES, Declaration
+from rto.config.declarations import Declaration
 from rto.config.tables import Key, Origins, dotted
 from rto.errors import excerpt, raise_mistakes, suggestion
 from rto.model.expressions import (
@@ -38,7 +38,7 @@ def parse_formulas(
 ) -> list[Formula]:
     """Raises InputError for bad, doubled and unknown names, and for text that does not parse."""
     mistakes = _naming_mistakes(declarations, origins)
-    tables = {d.name: d.table for d in declarations if d.table in VARIABLE_TABLES}
+    tables = {d.name: d.table for d in declarations if d.is_variable}
     formulas: list[Formula] = []
     for declaration in declarations:
         if len(mistakes) > _MOST_MISTAKES:
@@ -48,8 +48,12 @@ def parse_formulas(
         for key, text in _texts(declaration):
             try:
                 parsed = _parse(declaration, key, text)
-                if not has_horizon:
-                    _refuse_terms(parsed)
+                terms = [term for formula in parsed for term in formula.expression.terms]
+                if terms and not has_horizon:
+                    raise ExpressionError(
+                        f"{terms[0].kind}() describes a trajectory. Add a [horizon] table, "
+                        "or use the variable itself, which stands for its steady value."
+                    )
             except ExpressionError as error:
                 mistakes.append(f'{origins.locate(key)}: in "{excerpt(text)}", {error}')
                 continue
@@ -73,22 +77,13 @@ def _texts(declaration: Declaration) -> Iterator[tuple[Key, str]]:
             yield (*declaration.key, table, name), text
 
 
-def _refuse_terms(formulas: list[Formula]) -> None:
-    for formula in formulas:
-        for term in formula.expression.terms:
-            raise ExpressionError(
-                f"{term.kind}() describes a trajectory. Add a [horizon] table, "
-                "or use the variable itself, which stands for its steady value."
-            )
-
-
 def _parse(owner: Declaration, key: Key, text: str) -> list[Formula]:
     if owner.table == "switches" and len(key) == len(owner.key) + 1:
         comparison, *more = parse_constraint(text)
         if more or comparison.is_equality:
             raise ExpressionError('a switch turns on one inequality. Write one such as "level >= 2".')
         return [Formula(owner, key, comparison.excess)]
-    if owner.table == "balances" and (text.count("==") != 1 or not parse_constraint(text)[0][1]):
+    if owner.table == "balances" and (text.count("==") != 1 or not parse_constraint(text)[0].is_equality):
         raise ExpressionError('a balance is one equality. Write one such as "feed == top + bottom".')
     if owner.table in ("constraints", "balances"):
         by = vars(owner.entry).get("tightened_by")
@@ -100,7 +95,7 @@ def _naming_mistakes(declarations: Sequence[Declaration], origins: Origins) -> l
     mistakes = []
     first: dict[tuple[str, str], Declaration] = {}
     for declaration in declarations:
-        name, is_variable = declaration.name, declaration.table in VARIABLE_TABLES
+        name, is_variable = declaration.name, declaration.is_variable
         earlier = first.setdefault(declaration.identity, declaration)
         if earlier is not declaration:
             cause = f"this name is already defined at {dotted(earlier.key)}. Names are global: rename one."

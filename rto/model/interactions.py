@@ -1,13 +1,19 @@
-"""Cut a model at its measurements, so that each measured variable depends on a few inputs of its own."""
+"""Cut a model at its measurements, so that each measured variable depends on a few inputs of its own.
 
+The cut model has two forms: open, to find each unit's error, and closed again with that error added.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi
+import numpy as np
 
 from rto.model.expressions import Absolute
+from rto.model.graph import components, reachable
 from rto.model.model import Model
-from rto.model.ordering import components
-from rto.vectors import column
+from rto.vectors import Matrix, Vector, column, symbols
 
 
 @dataclass(frozen=True)
@@ -42,20 +48,18 @@ class Interactions:
 
     @classmethod
     def uncut(cls, model: Model) -> "Interactions":
+        """No measurement is read, so each is predicted from the set points and disturbances alone."""
         return cls(model, dict.fromkeys(model.definitions, frozenset()))
 
     def inputs_of(self, measurement: str) -> set[str]:
         """The set points, disturbances and other measurements that the model predicts it from."""
-        model, found, seen, waiting = self.model, set(), {measurement}, [measurement]
-        while waiting:
-            name = waiting.pop()
-            for used in model.definitions[name].expression.names:
-                if used in self.reads[name] or used in model.setpoints or used in model.disturbances:
-                    found.add(used)
-                elif used in model.definitions and used not in seen:
-                    seen.add(used)
-                    waiting.append(used)
-        return found - {measurement}
+        model, behind = self.model, reachable([measurement], self._computed_from)
+        read = {used for name in behind for used in self.reads.get(name, ())}
+        return (read | (behind & {*model.setpoints, *model.disturbances})) - {measurement}
+
+    @cached_property
+    def _computed_from(self) -> dict[str, set[str]]:
+        return {n: set(f.expression.names) - self.reads[n] for n, f in self.model.definitions.items()}
 
     def evaluate(
         self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None = None
@@ -77,3 +81,100 @@ class Interactions:
             values[name] = value(name)
         residuals = (values[n] - value(n) if n in model.equations else value(n) for n in model.unknowns)
         return values, column(residuals), column(values[name] for name in model.measurements)
+
+
+class OpenModel(Model):
+    """Its outputs are predicted from the measurements, which are appended to its parameters."""
+
+    def __init__(self, interactions: Interactions) -> None:
+        plain = interactions.model
+        vars(self).update(vars(plain))
+        inputs = setpoints, unknowns, parameters, conditions = self.new_symbols()
+        own, measured = casadi.vertsplit(parameters, [0, len(plain.parameters), parameters.numel()])
+        values, residuals, outputs = interactions.evaluate([setpoints, unknowns, own, conditions], measured)
+        self.variables = casadi.Function("variables", inputs, [column(values.values())])
+        self.residuals = casadi.Function("residuals", inputs, [residuals])
+        self.outputs = casadi.Function("outputs", inputs, [outputs])
+
+    def new_symbols(self) -> list[casadi.SX]:
+        setpoints, unknowns, parameters, conditions = super().new_symbols()
+        return [setpoints, unknowns, symbols(parameters.numel() + len(self.measurements)), conditions]
+
+
+class CorrectedModel(Model):
+    """Each measured variable is its unit's prediction plus a quadratic in a few inputs.
+
+    The measured variables are appended to the unknowns. The inputs are the set points, the measured
+    variables and the disturbances, in one vector, into which `slots` point for each measurement.
+    The plain model's parameters are followed by these, in the order of `packed`:
+    the inputs that the quadratics are centred on, their coefficients, and a price on each input.
+    """
+
+    def __init__(self, interactions: Interactions, slots: Sequence[Sequence[int]], curved: int) -> None:
+        """Only the first `curved` slots of a measurement get second derivatives."""
+        plain = interactions.model
+        vars(self).update(vars(plain))
+        vars(self).pop("unknown_bounds", None)
+        self._interactions, self._slots = interactions, slots
+        self.unknowns = [*plain.unknowns, *plain.measurements]
+        self.input_count = len(plain.setpoints) + len(plain.measurements) + len(plain.disturbances)
+        self._linear_terms = [(row, slot) for row, used in enumerate(slots) for slot in range(len(used))]
+        self._quadratic_terms = [(r, i, j) for r, i in self._linear_terms if i < curved for j in range(i + 1)]
+        coefficients = [len(slots), len(self._linear_terms), len(self._quadratic_terms)]
+        self._sizes = [len(plain.parameters), self.input_count, *coefficients, self.input_count]
+        # The terms as indices into the gradients and the Hessians.
+        self._linear = tuple(np.array(self._linear_terms, dtype=int).reshape(-1, 2).T)
+        self._quadratic = tuple(np.array(self._quadratic_terms, dtype=int).reshape(-1, 3).T)
+        self._compile(self.economics_symbols(), None)
+
+    def packed(
+        self, parameters: Vector, centre: Vector, values: Vector, gradients: Matrix, hessians: Matrix
+    ) -> Vector:
+        """The parameter vector, with prices of zero. `centre` has every input.
+
+        `values` is (measurements,), `gradients` (measurements, slots) and `hessians` has the slots twice.
+        """
+        linear, quadratic = gradients[self._linear], hessians[self._quadratic]
+        return np.concatenate([parameters, centre, values, linear, quadratic, 0 * centre])
+
+    def uncorrected(self, parameters: Vector) -> Vector:
+        return np.append(parameters, np.zeros(sum(self._sizes[1:])))
+
+    def new_symbols(self) -> list[casadi.SX]:
+        setpoints, unknowns, _, conditions = super().new_symbols()
+        return [setpoints, unknowns, symbols(sum(self._sizes)), conditions]
+
+    @cached_property
+    def unknown_bounds(self) -> tuple[Vector, Vector]:
+        lower, upper = self._interactions.model.unknown_bounds
+        free = np.full(len(self.measurements), np.inf)
+        return np.append(lower, -free), np.append(upper, free)
+
+    def _compile(self, all_inputs: list[casadi.SX], absolute: Absolute | None) -> None:
+        plain = self._interactions.model
+        *inputs, outputs = all_inputs
+        setpoints, all_unknowns, all_parameters, conditions = inputs
+        unknowns, measured = casadi.vertsplit(all_unknowns, [0, len(plain.unknowns), len(self.unknowns)])
+        parameters, centre, offsets, gradients, hessians, prices = casadi.vertsplit(
+            all_parameters, np.cumsum([0, *self._sizes]).tolist()
+        )
+        arguments = [setpoints, unknowns, parameters, conditions]
+        values, residuals, predicted = self._interactions.evaluate(arguments, measured, absolute)
+
+        disturbances = casadi.vertsplit(conditions)[:-1]
+        steps = casadi.vertsplit(column([setpoints, measured, *disturbances]) - centre)
+        errors = casadi.vertsplit(offsets)
+        for (row, i), coefficient in zip(self._linear_terms, casadi.vertsplit(gradients), strict=True):
+            errors[row] += coefficient * steps[self._slots[row][i]]
+        for (row, i, j), coefficient in zip(self._quadratic_terms, casadi.vertsplit(hessians), strict=True):
+            slots = self._slots[row]
+            errors[row] += coefficient * steps[slots[i]] * steps[slots[j]] / (1 + (i == j))
+
+        economics = plain.cost_and_excesses(arguments, outputs, absolute)
+        economics[0] += casadi.dot(prices, column(steps))
+        self.variables = casadi.Function("variables", inputs, [column(values.values())])
+        self.residuals = casadi.Function(
+            "residuals", inputs, [column([residuals, measured - predicted - column(errors)])]
+        )
+        self.outputs = casadi.Function("outputs", inputs, [column([measured])])
+        self.economics = casadi.Function("economics", all_inputs, [economics])

@@ -24,7 +24,7 @@ from rto.config.schema import (
 from rto.config.tables import Origins
 from rto.model.expressions import TIME, Absolute
 from rto.model.formulas import Formula, parse_formulas
-from rto.model.ordering import evaluation_order
+from rto.model.graph import evaluation_order, reachable
 from rto.vectors import Vector, column, flat, symbols
 
 
@@ -41,13 +41,12 @@ class Limit:
 class Model:
     """What a set of model tables says, in symbols. It solves nothing.
 
-    Its functions take four vectors: the set points; the unknowns (states, then algebraics,
-    then equations that are part of a loop); the parameters; and the conditions
-    (the disturbances, then the time). The time and the rates are in seconds, whatever
-    the `time_unit` of the tables is.
+    Its functions take four vectors: the set points; the unknowns (states, then algebraics, then equations
+    that are part of a loop); the parameters; and the conditions (the disturbances, then the time).
+    `residuals` has a row for each unknown, `outputs` for each measurement, and `variables` for each of
+    `variable_names`. `economics` also takes the measurements, and gives the cost and each of the `limits`.
+    The time and the rates are in seconds; `time_unit` is the seconds in the tables' own unit.
     """
-
-    time_unit = 1.0
 
     def __init__(self, declarations: Sequence[Declaration], origins: Origins, time_unit: float = 1.0) -> None:
         self.time_unit = time_unit
@@ -75,17 +74,12 @@ class Model:
         self.sense = sense_of(self.objectives[0]) if self.objectives else 1.0
         self.has_corners = any(formula.expression.has_corners for formula in self.formulas)
         self.is_timeless = not any(TIME in formula.expression.names for formula in self.formulas)
-        priorities = {name: entry.priority for name, entry in self._entries("constraints").items()}
         self.limits = [
-            *(
-                Limit(f.owner.name, f.is_equality, priority=priorities[f.owner.name])
-                for f in self.constraints
-            ),
-            *(
-                Limit(f"{name}.{'min' if sign < 0 else 'max'}", is_bound=True)
-                for name, sign, _ in self._bounds
-            ),
+            Limit(f.owner.name, f.is_equality, priority=vars(f.owner.entry)["priority"])
+            for f in self.constraints
         ]
+        for name, sign, _ in self._bounds:
+            self.limits.append(Limit(f"{name}.{'min' if sign < 0 else 'max'}", is_bound=True))
         self._compile(self.economics_symbols(), None)
 
     def rounded(self, at: list[Vector], widths: list[Vector]) -> "Model":
@@ -97,8 +91,8 @@ class Model:
         inputs = self.economics_symbols()
 
         def absolute(argument: casadi.SX) -> casadi.SX:
-            slopes = casadi.Function("slopes", inputs, [casadi.gradient(argument, casadi.vertcat(*inputs))])
-            width = np.nan_to_num(np.abs(flat(slopes(*at))), posinf=0) @ np.concatenate(widths)
+            gradient = casadi.Function("corner", inputs, [casadi.gradient(argument, casadi.vertcat(*inputs))])
+            width = np.nan_to_num(np.abs(flat(gradient(*at))), posinf=0) @ np.concatenate(widths)
             return casadi.sqrt(argument**2 + width**2) if width else casadi.fabs(argument)
 
         other = copy.copy(self)
@@ -116,7 +110,7 @@ class Model:
         return [*self.new_symbols(), symbols(len(self.measurements))]
 
     def limit_names(self, chosen: NDArray[np.bool_]) -> list[str]:
-        """Of the chosen limits. One with two sides is named once."""
+        """`chosen` has an entry for each of the `limits`. One with two sides is named once."""
         return list(dict.fromkeys(self.limits[row].name for row in np.flatnonzero(chosen)))
 
     def by_name(self, inputs: list[casadi.SX]) -> dict[str, casadi.SX]:
@@ -124,19 +118,19 @@ class Model:
         values = {name: vector[i] for names, vector in groups for i, name in enumerate(names)}
         return values | {TIME: values[TIME] / self.time_unit}
 
-    def judged(self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None) -> casadi.SX:
+    def cost_and_excesses(
+        self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None
+    ) -> casadi.SX:
         """The cost and the limits' excesses.
 
-        They take the measured variables as an argument, so that one function judges
+        They take the measured variables as an argument, so that one function evaluates
         the model's prediction, a corrected prediction and the plant's own readings.
         """
         values = self.as_measured(inputs, measured, absolute)
         costs = (sense_of(f) * f.expression.evaluate(values, absolute) for f in self.objectives)
-        rows = [
-            sum(costs, casadi.SX(0)),
-            *(f.expression.evaluate(values, absolute) for f in self.constraints),
-        ]
-        return column([*rows, *(sign * (values[name] - bound) for name, sign, bound in self._bounds)])
+        excesses = (f.expression.evaluate(values, absolute) for f in self.constraints)
+        beyond_bounds = (sign * (values[name] - bound) for name, sign, bound in self._bounds)
+        return column([sum(costs, casadi.SX(0)), *excesses, *beyond_bounds])
 
     def as_measured(
         self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None
@@ -173,7 +167,9 @@ class Model:
         residuals |= {name: residuals[name] / self.time_unit for name in self.states}
         residuals |= {name: values[name] - residuals[name] for name in self.looped}
         self.residuals = casadi.Function("residuals", inputs, [column(residuals.values())])
-        self.economics = casadi.Function("economics", all_inputs, [self.judged(inputs, measured, absolute)])
+        self.economics = casadi.Function(
+            "economics", all_inputs, [self.cost_and_excesses(inputs, measured, absolute)]
+        )
 
     def new_symbols(self) -> list[casadi.SX]:
         """Fresh symbols for the set points, unknowns, parameters and conditions."""
@@ -181,14 +177,9 @@ class Model:
 
     def upstream(self, names: Sequence[str], stop_at: Sequence[str] = ()) -> set[str]:
         """These names and all that they depend on, not looking behind those in `stop_at`."""
-        found, waiting, stops = set(names), list(names), set(stop_at)
-        while waiting:
-            name = waiting.pop()
-            if name in self.definitions and name not in stops:
-                new = set(self.definitions[name].expression.names) - found
-                found |= new
-                waiting += new
-        return found
+        stops = set(stop_at)
+        uses = {name: f.expression.names for name, f in self.definitions.items() if name not in stops}
+        return reachable(names, uses)
 
     @cached_property
     def economic_names(self) -> list[str]:
@@ -199,11 +190,9 @@ class Model:
     def units(self) -> dict[str, str]:
         """Each variable's unit; a measurement's unit stands in for a missing one."""
         units: dict[str, str] = {}
-        for declaration in self.declarations:
-            if declaration.table not in ("objective", "constraints", "balances") and not units.get(
-                declaration.name
-            ):
-                units[declaration.name] = declaration.entry.unit
+        for each in self.declarations:
+            if each.is_variable or each.table == "measurements":
+                units[each.name] = units.get(each.name) or each.entry.unit
         return units
 
     @property
@@ -234,12 +223,11 @@ class Model:
 
     @cached_property
     def unknown_bounds(self) -> tuple[Vector, Vector]:
-        entries = [*self.states.values(), *self.algebraics.values()]
-        free = [math.inf] * len(self.looped)
-        return np.array([e.min for e in entries] + [-f for f in free]), np.array(
-            [e.max for e in entries] + free
-        )
+        """The lower and the upper ones. An equation in a loop has none."""
+        entries, free = [*self.states.values(), *self.algebraics.values()], np.full(len(self.looped), np.inf)
+        return np.append([e.min for e in entries], -free), np.append([e.max for e in entries], free)
 
 
 def sense_of(objective: Formula) -> float:
+    """The factor that makes a cost of it."""
     return -1.0 if objective.key[-1] == "maximize" else 1.0

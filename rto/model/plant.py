@@ -152,7 +152,7 @@ class Plant:
 
 
 def plant_of(application: Compiled) -> Plant:
-    """The simulated plant. Without [plant] it is the model itself."""
+    """The simulated plant. Without [plant] it is the model itself. Raises InputError."""
     origins = application.origins
     tables = validate(PlantTables, application.file.plant, origins, ("plant",))
     modelled = {declaration.identity: declaration for declaration in application.model.declarations}
@@ -174,13 +174,8 @@ def plant_of(application: Compiled) -> Plant:
     raise_mistakes(mistakes)
     replaced = {declaration.identity for declaration in overrides}
     kept = [d for identity, d in modelled.items() if identity not in replaced and d.table != "balances"]
-    plant = Plant(
-        Model([*kept, *overrides], origins, application.unit_seconds),
-        tables.events,
-        tables.faults,
-        tables.takeovers,
-        tables.batches,
-    )
+    model = Model([*kept, *overrides], origins, application.unit_seconds)
+    plant = Plant(model, tables.events, tables.faults, tables.takeovers, tables.batches)
     raise_mistakes(_schedule_mistakes(plant, application))
     return plant
 

@@ -43,7 +43,7 @@ class Profile:
         return 3.0 if self.kind == "blended" else self.size - 1.0
 
     def weights(self, fraction: Any) -> list[Any]:
-        """Of each coefficient, at a symbolic fraction of the interval or at an array of them."""
+        """The basis functions, at a symbolic fraction of the interval or at an array of them."""
         one = fraction**0
         if self.kind == "blended":
             lesser = casadi.fmin if isinstance(fraction, casadi.SX) else np.minimum
@@ -59,7 +59,7 @@ class Profile:
         return [math.comb(degree, i) * fraction**i * (1 - fraction) ** (degree - i) for i in range(self.size)]
 
     def values(self, coefficients: Matrix, fractions: Vector) -> Vector:
-        """One for each row of coefficients, at that row's fraction."""
+        """The value of each row of `coefficients` (rows, size), at that row's fraction of its interval."""
         values: Vector = np.einsum("ij,ji->i", coefficients, np.array(self.weights(fractions)))
         return values
 

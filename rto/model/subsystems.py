@@ -44,13 +44,17 @@ class SubsystemModel(Model):
         self._outputs = subsystem.outputs
         super().__init__(subsystem.declarations, origins)
 
-    def judged(self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None) -> casadi.SX:
+    def cost_and_excesses(
+        self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None
+    ) -> casadi.SX:
         values = self.as_measured(inputs, measured, absolute)
-        return column([super().judged(inputs, measured, absolute), *(values[n] for n in self._outputs)])
+        return column(
+            [super().cost_and_excesses(inputs, measured, absolute), *(values[n] for n in self._outputs)]
+        )
 
     @property
     def limits_on_measurements(self) -> Indices:
-        """Not the bounds of states, which may be what keeps the equations defined."""
+        """The constraints that use a measurement. Not a state's bounds, which may keep the model defined."""
         rows = np.unique(self.economics.jac_sparsity(0, 4).row()).astype(np.intp) - 1
         return rows[(rows >= 0) & (rows < len(self.constraints))]
 
@@ -65,10 +69,10 @@ class Partition:
     @classmethod
     def of(cls, model: Model, start: Mapping[str, float]) -> "Partition":
         """`start` is a steady state of the whole model, from which each unit's own is sought."""
-        return _Cutter(model, start).partition()
+        return _Partitioner(model, start).partition()
 
 
-class _Cutter:
+class _Partitioner:
     def __init__(self, model: Model, start: Mapping[str, float]) -> None:
         self._model, self._start = model, start
         self._variables = {d.name: d for d in model.declarations if d.is_variable}
@@ -76,7 +80,7 @@ class _Cutter:
         self._formulas: dict[tuple[str, str], list[Formula]] = defaultdict(list)
         for formula in model.formulas:
             self._formulas[formula.owner.identity].append(formula)
-        common = self._common_knowledge()
+        common = self._shared_names()
         self._suppliers = {name: d.subsystem for name, d in self._variables.items() if name not in common}
 
     def partition(self) -> Partition:
@@ -97,7 +101,7 @@ class _Cutter:
         passive = [unit for unit in units if not unit.inputs] + shared
         return Partition([unit for unit in units if unit.inputs], passive, self._suppliers)
 
-    def _common_knowledge(self) -> set[str]:
+    def _shared_names(self) -> set[str]:
         """What is no stream, so that each unit gets a copy: what no set point affects, and mere shorthand."""
         model = self._model
         givens, shorthand = {TIME, *model.parameters, *model.disturbances}, set()
@@ -119,7 +123,7 @@ class _Cutter:
         return None if declaration.table == "balances" else self._suppliers.get(declaration.name)
 
     def _used(self, declarations: Iterable[Declaration]) -> list[str]:
-        """The names in their formulas, and in those of the common knowledge that they draw on."""
+        """The names in their formulas, and in those of the shared names that they use."""
         found: dict[str, None] = {}
         waiting = list(declarations)
         while waiting:
@@ -133,19 +137,20 @@ class _Cutter:
         used, owned = self._used(own), {d.name for d in own if d.is_variable}
         copies = [self._variables[each] for each in used if each not in self._suppliers]
         fed = tuple(each for each in used if each in self._suppliers and each not in owned)
-        stand_ins = [
+        as_setpoints = [
             replace(self._variables[each], table="setpoints", entry=Setpoint(start=self._start[each]))
             for each in fed
         ]
         return Subsystem(
             name,
-            (*map(self._settled, own), *copies, *stand_ins),
+            (*map(self._started, own), *copies, *as_setpoints),
             tuple(d.name for d in own if d.table == "setpoints"),
             fed,
             tuple(d.name for d in own if d.table == "measurements"),
         )
 
-    def _settled(self, declaration: Declaration) -> Declaration:
+    def _started(self, declaration: Declaration) -> Declaration:
+        """With its steady value as its first guess."""
         if declaration.table not in ("states", "algebraics", "equations"):
             return declaration
         entry = declaration.entry.model_copy(update={"start": self._start[declaration.name]})

@@ -15,7 +15,11 @@ _FREE = Length()
 
 
 class Timeline:
-    """`lengths`, `shares` and `interval_lengths` have an entry for each stage. No stages count as one."""
+    """Raises InputError for lengths that do not fit together.
+
+    `lengths`, `shares` (the intervals' relative lengths) and `interval_lengths` have an entry for each stage.
+    A horizon without stages counts as one. `total` is the length of the whole.
+    """
 
     def __init__(self, horizon: Horizon, stages: Mapping[str, StageTable], origins: Origins) -> None:
         self._origins = origins
@@ -45,7 +49,7 @@ class Timeline:
             self._within_intervals(self._span(part.length or _FREE, (*key, "length")), index, key)
             for index, (key, part) in enumerate(parts.items())
         ]
-        self.lengths = self._fitted(lengths, total, horizon.cycles)
+        self.lengths = self._with_starts(lengths, total, horizon.cycles)
         self.total = total._replace(start=horizon.cycles * sum(length.start for length in self.lengths))
 
     def time(self, value: float | str) -> float:
@@ -88,7 +92,7 @@ class Timeline:
             )
         return length._replace(start=float(np.clip(_guess(length), lower, upper)))
 
-    def _fitted(self, lengths: list[TimeSpan], total: TimeSpan, cycles: int) -> list[TimeSpan]:
+    def _with_starts(self, lengths: list[TimeSpan], total: TimeSpan, cycles: int) -> list[TimeSpan]:
         """With start values that add up to a length which the horizon allows."""
         if total.lower == math.inf:
             return lengths

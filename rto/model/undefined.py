@@ -10,7 +10,7 @@ from rto.vectors import Vector, column, flat, named, symbols
 
 
 def explain_undefined(model: Model, *arguments: Vector, outputs: Vector | None = None) -> str | None:
-    """Name the first formula that has no finite value at a point, or else no finite slope.
+    """Name the first formula that has no finite value at a point, or else no finite gradient.
 
     `arguments` are the set points, unknowns, parameters and conditions. `outputs` stand in
     for the measured variables.
@@ -25,17 +25,17 @@ def explain_undefined(model: Model, *arguments: Vector, outputs: Vector | None =
     steep = None
     # Upstream formulas come first, so the first to fail is the cause and not a consequence.
     for formula in (*(f for name, f in explicit.items() if name not in measured), *others):
-        value, *slopes = _value_and_slopes(formula, values)
+        value, *gradient = _value_and_gradient(formula, values)
         if not np.isfinite(value):
             return _describe(model, formula, values, "is not a finite number")
         if explicit.get(formula.owner.name) is formula:
             values[formula.owner.name] = value
-        if steep is None and not np.isfinite(slopes).all():
+        if steep is None and not np.isfinite(gradient).all():
             steep = _describe(model, formula, values, "has no finite slope")
     return steep
 
 
-def _value_and_slopes(formula: Formula, values: dict[str, float]) -> Vector:
+def _value_and_gradient(formula: Formula, values: dict[str, float]) -> Vector:
     names = formula.expression.names
     inputs = symbols(len(names))
     value = formula.expression.evaluate({name: inputs[i] for i, name in enumerate(names)})

@@ -9,7 +9,7 @@ from rto.model.expressions import parse_constraint
 
 
 def limit_units(application: Compiled) -> dict[str, str]:
-    """Of each constraint and bound. One on a lone variable has that variable's, unless it names another."""
+    """The unit of each constraint and bound. One on a lone variable has that variable's by default."""
     known = application.model.units
     units = {f"{name}.{side}": unit for name, unit in known.items() for side in ("min", "max")}
     for each in application.declarations:
@@ -19,12 +19,12 @@ def limit_units(application: Compiled) -> dict[str, str]:
 
 
 def per(objective_unit: str, unit: str) -> str:
-    """Of a price."""
+    """The unit of a price or a multiplier."""
     return f"{objective_unit} per {unit}".strip() if unit else objective_unit and f"{objective_unit} per unit"
 
 
 def as_a_rate(unit: str) -> tuple[str, float] | None:
-    """For one such as EUR/h: what it adds up to, and over how many seconds."""
+    """For a unit such as EUR/h: the unit that it adds up to, and over how many seconds."""
     match = re.fullmatch(r"(.+?)\s*(?:/|\sper\s)\s*(s|sec|min|h|hr|hour|d|day)", unit.strip()[:100])
     return (match[1], parse_duration(f"1{match[2]}")) if match else None
 

@@ -25,7 +25,7 @@ def triangular_order(pattern: casadi.Sparsity) -> tuple[Indices, Indices, list[i
 
 
 class BlockLu:
-    """Of a block lower triangular matrix. Raises SolveError if it is singular."""
+    """The factors of a block lower triangular matrix, cut at `edges`. Raises SolveError if it is singular."""
 
     def __init__(self, matrix: sparse.csr_array, edges: list[int]) -> None:
         if not np.isfinite(matrix.data).all():
@@ -39,15 +39,15 @@ class BlockLu:
                 raise SolveError("the model does not fix its states") from None
             self._blocks.append((first, last, factors, rows[:, :first]))
 
-    def solve(self, given: Matrix) -> Matrix:
-        found = np.empty(given.shape)
-        for first, last, factors, before in self._blocks:
-            found[first:last] = factors.solve(given[first:last] - before @ found[:first])
-        return found
+    def solve(self, right_side: Matrix) -> Matrix:
+        solution = np.empty(right_side.shape)
+        for first, last, factors, coupling in self._blocks:
+            solution[first:last] = factors.solve(right_side[first:last] - coupling @ solution[:first])
+        return solution
 
-    def solve_transposed(self, given: Matrix) -> Matrix:
-        found = given.copy()
-        for first, last, factors, before in reversed(self._blocks):
-            found[first:last] = factors.solve(found[first:last], "T")
-            found[:first] -= before.T @ found[first:last]
-        return found
+    def solve_transposed(self, right_side: Matrix) -> Matrix:
+        solution = right_side.copy()
+        for first, last, factors, coupling in reversed(self._blocks):
+            solution[first:last] = factors.solve(solution[first:last], "T")
+            solution[:first] -= coupling.T @ solution[first:last]
+        return solution

@@ -1,7 +1,7 @@
-"""Take the states out of an NLP, so that the solver sees only the decisions.
+"""Condensing: eliminate the states from an NLP, so that the solver sees only the decisions.
 
 Where there are many states and few decisions, one sparse LU of the model's equations is far cheaper than a
-factorisation of the whole optimality system. The derivatives that are left are small, dense and exact.
+factorisation of the whole KKT system. The reduced derivatives are small, dense and exact.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ from rto.solve.nlp import Bounds, Iterate, NlpResult, SolveStatus
 from rto.solve.separable import Separable
 from rto.vectors import Indices, Matrix, Vector
 
-_SETTLED = 1e-11
+_TOLERANCE = 1e-11
 _MOST_STEPS = 40
 
 
@@ -44,7 +44,7 @@ class VariablePartition:
         self.bounded = dependent[np.isfinite([bounds.lower[dependent], bounds.upper[dependent]]).any(axis=0)]
 
 
-class _Tangent:
+class _Linearisation:
     """The model's equations, linearised at one point."""
 
     def __init__(
@@ -57,7 +57,7 @@ class _Tangent:
 
     @cached_property
     def basis(self) -> Matrix:
-        """How all the variables move with those of the kept ones that are free."""
+        """A null-space basis: the derivatives of all the variables by the kept ones that are free."""
         free, dependent = self._partition.kept[self._partition.is_free], self._partition.dependent
         basis = np.zeros((len(self.point), len(free)))
         basis[free] = np.eye(len(free))
@@ -65,20 +65,20 @@ class _Tangent:
         return basis
 
     def multipliers(self, given: Vector) -> Vector:
-        """Of all the rows, from those of the solver's."""
+        """The multipliers of all the rows, from those of the rows that the solver sees."""
         partition, multipliers = self._partition, np.zeros(self.jacobian.shape[0])
         multipliers[partition.others] = given[: len(partition.others)]
-        slopes = multipliers @ self.jacobian
-        slopes[partition.bounded] += given[len(partition.others) :]
-        multipliers[partition.defining] = -self.factors.solve_transposed(slopes[partition.dependent])
+        gradient = multipliers @ self.jacobian
+        gradient[partition.bounded] += given[len(partition.others) :]
+        multipliers[partition.defining] = -self.factors.solve_transposed(gradient[partition.dependent])
         return multipliers
 
 
 class Condensed:
-    """It is called as an Nlp of all the variables is.
+    """An NlpSolver for all the variables, which solves the reduced problem.
 
     `simulated` gives all the variables from the kept ones; without it Newton's method does.
-    `slopes` takes the place of the exact first derivatives, and the curvature is then learned from them.
+    `approximate` replaces the exact values and Jacobian, and the Hessian is then a quasi-Newton one.
     """
 
     def __init__(
@@ -87,11 +87,11 @@ class Condensed:
         partition: VariablePartition,
         settings: Settings,
         simulated: Callable[[Vector, Vector], Vector] | None = None,
-        slopes: casadi.Function | None = None,
+        approximate: casadi.Function | None = None,
     ) -> None:
         self._separable, self._partition, self._simulated = separable, partition, simulated
-        self._point, self._givens, self._is_settled = np.zeros(0), np.zeros(0), False
-        self._tangent: _Tangent | None = None
+        self._point, self._givens, self._is_solved = np.zeros(0), np.zeros(0), False
+        self._linear: _Linearisation | None = None
         self._deadline = Deadline()
         count, rows = len(partition.kept), len(partition.others) + len(partition.bounded)
         inputs = [count, separable.givens.numel()]
@@ -101,12 +101,10 @@ class Condensed:
             _Callback(self._first_order, inputs, [(rows, 1), (rows, count)]),
             _Callback(self._second_order, [*inputs, rows], [(count, count)]),
         )
-        self._nlp = large_nlp(
-            values,
-            first_order if slopes is None else slopes,
-            second_order if slopes is None else None,
-            settings,
-        )
+        if approximate is None:
+            self._nlp = large_nlp(values, first_order, second_order, settings)
+        else:
+            self._nlp = large_nlp(values, approximate, None, settings)
 
     def prepare(self, start: str, seconds: float) -> None:
         self._nlp.prepare(start, seconds)
@@ -122,11 +120,8 @@ class Condensed:
     ) -> NlpResult:
         partition = self._partition
         kept, bounded, rows = partition.kept, partition.bounded, partition.others[1:] - 1
-        self._point = guess
-        self._givens = givens
-        self._is_settled = False
-        self._tangent = None
-        self._deadline = deadline
+        self._point, self._givens, self._deadline = guess, givens, deadline
+        self._is_solved, self._linear = False, None
         reduced = Bounds(
             bounds.lower[kept],
             bounds.upper[kept],
@@ -142,9 +137,10 @@ class Condensed:
         outcome = self._nlp.solve(guess[kept], givens, reduced, deadline, warm, is_near)
         deadline.check()
         found = outcome.iterate
-        status: SolveStatus = (
-            SolveStatus.UNDEFINED if outcome.status is SolveStatus.OPTIMAL else outcome.status
-        )
+        # No optimum stands unless the states can be found at it.
+        status: SolveStatus = outcome.status
+        if status is SolveStatus.OPTIMAL:
+            status = SolveStatus.UNDEFINED
         iterate = Iterate(
             variables=self._point.copy(),
             bound_multipliers=0 * guess,
@@ -152,85 +148,79 @@ class Condensed:
         )
         iterate.variables[kept] = found.variables
         with suppress(SolveError):
-            tangent = self._tangent_at(found.variables)
-            iterate.variables, status = tangent.point, outcome.status
-            iterate.row_multipliers = tangent.multipliers(np.append(1.0, found.row_multipliers))[1:]
+            linear = self._linearised(found.variables)
+            iterate.variables, status = linear.point, outcome.status
+            iterate.row_multipliers = linear.multipliers(np.append(1.0, found.row_multipliers))[1:]
         iterate.bound_multipliers[kept] = found.bound_multipliers
         iterate.bound_multipliers[bounded] = found.row_multipliers[len(rows) :]
         return replace(outcome, status=status, iterate=iterate)
 
     def _values(self, kept: Vector, _: Vector) -> list[Vector]:
-        point = self._settled(kept)
-        return [
-            np.append(
-                self._separable.values_at(point, self._givens)[self._partition.others],
-                point[self._partition.bounded],
-            )
-        ]
+        point = self._all_variables(kept)
+        values = self._separable.values_at(point, self._givens)
+        return [np.append(values[self._partition.others], point[self._partition.bounded])]
 
     def _first_order(self, kept: Vector, givens: Vector) -> list[Matrix]:
-        tangent, partition = self._tangent_at(kept), self._partition
-        slopes = np.zeros((len(partition.others) + len(partition.bounded), len(kept)))
-        slopes[:, partition.is_free] = np.vstack(
-            [tangent.jacobian[partition.others] @ tangent.basis, tangent.basis[partition.bounded]]
+        linear, partition = self._linearised(kept), self._partition
+        jacobian = np.zeros((len(partition.others) + len(partition.bounded), len(kept)))
+        jacobian[:, partition.is_free] = np.vstack(
+            [linear.jacobian[partition.others] @ linear.basis, linear.basis[partition.bounded]]
         )
-        return [*self._values(kept, givens), slopes]
+        return [*self._values(kept, givens), jacobian]
 
     def _second_order(self, kept: Vector, _: Vector, multipliers: Vector) -> list[Matrix]:
-        tangent = self._tangent_at(kept)
-        hessian = self._separable.hessian_at(tangent.point, self._givens, tangent.multipliers(multipliers))
+        linear = self._linearised(kept)
+        hessian = self._separable.hessian_at(linear.point, self._givens, linear.multipliers(multipliers))
         reduced, is_free = np.zeros((len(kept), len(kept))), self._partition.is_free
-        reduced[np.ix_(is_free, is_free)] = tangent.basis.T @ (hessian @ tangent.basis)
+        reduced[np.ix_(is_free, is_free)] = linear.basis.T @ (hessian @ linear.basis)
         return [reduced]
 
-    def _tangent_at(self, kept: Vector) -> _Tangent:
-        point = self._settled(kept)
-        if self._tangent is None or self._tangent.point is not point:
-            self._tangent = _Tangent(self._separable, self._partition, point, self._givens)
-        return self._tangent
+    def _linearised(self, kept: Vector) -> _Linearisation:
+        point = self._all_variables(kept)
+        if self._linear is None or self._linear.point is not point:
+            self._linear = _Linearisation(self._separable, self._partition, point, self._givens)
+        return self._linear
 
-    def _settled(self, kept: Vector) -> Vector:
-        if not (self._is_settled and np.array_equal(kept, self._point[self._partition.kept])):
+    def _all_variables(self, kept: Vector) -> Vector:
+        if not (self._is_solved and np.array_equal(kept, self._point[self._partition.kept])):
             self._deadline.check()
-            self._point = (
-                self._newton(kept) if self._simulated is None else self._simulated(kept, self._givens)
-            )
-            self._is_settled = True
+            self._point = self._simulated(kept, self._givens) if self._simulated else self._newton(kept)
+            self._is_solved = True
         return self._point
 
     def _newton(self, kept: Vector) -> Vector:
-        """From the last tangent's prediction. Its factors serve for as long as they converge fast."""
-        separable, partition, tangent = self._separable, self._partition, self._tangent
+        """From the last linearisation's prediction. Its factors serve for as long as they converge fast."""
+        separable, partition, linear = self._separable, self._partition, self._linear
         point = self._point.copy()
-        if tangent is not None:
-            point = tangent.point + tangent.basis @ (kept - tangent.point[partition.kept])[partition.is_free]
+        if linear is not None:
+            point = linear.point + linear.basis @ (kept - linear.point[partition.kept])[partition.is_free]
         point[partition.kept] = kept
-
         size = max(np.abs(point).max(), 1.0)  # rounding grows with it
 
-        def misses(at: Vector) -> tuple[Vector, float]:
+        def residuals_at(at: Vector) -> tuple[Vector, float]:
             rows = separable.values_at(at, self._givens)[partition.defining]
             return rows, float(np.abs(rows).max() / size) if np.isfinite(rows).all() else np.inf
 
-        missed, worst = misses(point)
+        residuals, norm = residuals_at(point)
         for _ in range(_MOST_STEPS):
-            if worst <= _SETTLED:
+            if norm <= _TOLERANCE:
                 return point
-            is_fresh = tangent is None
-            tangent = tangent or _Tangent(separable, partition, point, self._givens)
-            step = tangent.factors.solve(missed)
-            for share in (1, 0.4, 0.1, 0.02) if is_fresh else (1,):
+            is_fresh = linear is None
+            linear = linear or _Linearisation(separable, partition, point, self._givens)
+            step = linear.factors.solve(residuals)
+            for damping in (1, 0.4, 0.1, 0.02) if is_fresh else (1,):
                 trial = point.copy()
-                trial[partition.dependent] -= share * step
-                left, least = misses(trial)
-                if least < worst:
+                trial[partition.dependent] -= damping * step
+                trial_residuals, trial_norm = residuals_at(trial)
+                if trial_norm < norm:
                     break
             else:
                 if is_fresh:
                     break
-                trial, left, least = point, missed, worst
-            point, missed, worst, tangent = trial, left, least, tangent if least < 0.25 * worst else None
-        if worst <= 1e3 * _SETTLED:  # rounding, in a stiff model
+                trial, trial_residuals, trial_norm = point, residuals, norm
+            linear = linear if trial_norm < 0.25 * norm else None
+            point, residuals, norm = trial, trial_residuals, trial_norm
+        if norm <= 1e3 * _TOLERANCE:  # rounding, in a stiff model
             return point
         raise SolveError("the states could not be found")
 

@@ -14,13 +14,13 @@ _POLL = 0.05
 _LEAST_GRACE = 5.0
 
 
-class _Worker(threading.Thread):
-    """A thread that someone is already waiting for."""
+class _SolverThread(threading.Thread):
+    """Its caller is already keeping the time, so a solve on it needs no further thread."""
 
 
 def solver_is_running() -> bool:
     """Whether abandoned work is still going on. Native code cannot be stopped from outside."""
-    return any(isinstance(thread, _Worker) and thread.is_alive() for thread in threading.enumerate())
+    return any(isinstance(thread, _SolverThread) and thread.is_alive() for thread in threading.enumerate())
 
 
 def time_to_hang(seconds: float) -> float:
@@ -47,7 +47,7 @@ class Deadline:
     def run(self, work: Callable[[], Result]) -> Result:
         """Do `work` on a thread, and stop waiting for it when the time is up."""
         self.check()
-        if isinstance(threading.current_thread(), _Worker):
+        if isinstance(threading.current_thread(), _SolverThread):
             return work()
         outcome = self._await(work, self._ends)
         if not outcome.done():
@@ -78,7 +78,7 @@ class Deadline:
             except Exception as error:
                 outcome.set_exception(error)
 
-        worker = _Worker(target=attempt, name="rto-solve", daemon=True)
+        worker = _SolverThread(target=attempt, name="rto-solve", daemon=True)
         worker.start()
         try:
             while (left := until - time.monotonic()) > 0 and not wait([outcome], min(left, _POLL)).done:

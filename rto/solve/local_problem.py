@@ -14,11 +14,11 @@ import numpy as np
 from rto.config.tables import Origins
 from rto.errors import InputError, SolveError
 from rto.model.subsystems import Subsystem, SubsystemModel
+from rto.solve.active_set import ActiveSetNewton
 from rto.solve.deadline import Deadline
 from rto.solve.native import Native
 from rto.solve.nlp import ACTIVE_MULTIPLIER, Bounds, Iterate, Nlp, SolveStatus
 from rto.solve.steady_model import Point, SteadyModel
-from rto.solve.tracking import Tracking
 from rto.vectors import Matrix, Vector, column, finite_part, symbols
 
 _TOLERANCE = 1e-10
@@ -174,7 +174,7 @@ class LocalProblem:
         return ports, along / np.maximum(curvatures, _MIN_CURVATURE) @ along.T, -float(least)
 
     @cached_property
-    def _solver(self) -> tuple[Tracking, Native]:
+    def _solver(self) -> tuple[ActiveSetNewton, Native]:
         """And the function of `_LocalDerivatives.with_ports`."""
         steady, spec, count = self.steady, self._spec, self._inputs
         model = steady.rounded(_CORNER_WIDTH) if steady.model.has_corners else steady.model
@@ -198,7 +198,7 @@ class LocalProblem:
         correction = [anchor, shift, casadi.vec(jacobian), model_share, cost_sees_shift]
         givens = column([parameters, conditions, *correction, prices, weights, centres])
         derivatives = _LocalDerivatives(variables, givens, column([cost, rows]))
-        solver = Tracking(derivatives, Nlp(variables, givens, cost, rows), _TOLERANCE)
+        solver = ActiveSetNewton(derivatives, Nlp(variables, givens, cost, rows), _TOLERANCE)
         return solver, derivatives.with_ports(ports)
 
 

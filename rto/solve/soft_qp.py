@@ -1,4 +1,4 @@
-"""A small, dense quadratic programme whose limits may be broken at a price."""
+"""A small, dense quadratic programme (QP) with soft constraints, whose violation has an l1 penalty."""
 
 from functools import cache
 from threading import local
@@ -19,30 +19,30 @@ _MOST_ROUNDS = 30
 _PRECISION = 1e-9
 
 
-class Region(NamedTuple):
-    """`lower <= x <= upper` and `least <= ties @ x <= most`, which always hold."""
+class LinearConstraints(NamedTuple):
+    """Hard constraints: `lower <= x <= upper` and `row_lower <= matrix @ x <= row_upper`."""
 
     lower: Vector
     upper: Vector
-    ties: Matrix
-    least: Vector
-    most: Vector
+    matrix: Matrix
+    row_lower: Vector
+    row_upper: Vector
 
-    def around(self, point: Vector, radius: float) -> "Region":
-        """For a step from `point`."""
-        tied = self.ties @ point
+    def around(self, point: Vector, radius: float) -> "LinearConstraints":
+        """The constraints on a step from `point`, with no entry longer than `radius`."""
+        rows = self.matrix @ point
         lower, upper = np.maximum(self.lower - point, -radius), np.minimum(self.upper - point, radius)
-        return Region(lower, upper, self.ties, self.least - tied, self.most - tied)
+        return LinearConstraints(lower, upper, self.matrix, self.row_lower - rows, self.row_upper - rows)
 
     def nearest(self, point: Vector) -> Vector:
-        """Raises SolveError if the region is empty."""
+        """The projection of `point` on the feasible set. Raises SolveError if that is empty."""
         inside = np.clip(point, self.lower, self.upper)
-        tied = self.ties @ inside
-        if (tied >= self.least - _PRECISION).all() and (tied <= self.most + _PRECISION).all():
+        rows = self.matrix @ inside
+        if (rows >= self.row_lower - _PRECISION).all() and (rows <= self.row_upper + _PRECISION).all():
             return inside
         none = np.zeros(0)
-        found = soft_qp(np.eye(len(point)), -point, np.zeros((0, len(point))), none, none, self).step
-        return np.clip(found, self.lower, self.upper)
+        solution = soft_qp(np.eye(len(point)), -point, np.zeros((0, len(point))), none, none, self).step
+        return np.clip(solution, self.lower, self.upper)
 
 
 class QpSolution(NamedTuple):
@@ -51,88 +51,92 @@ class QpSolution(NamedTuple):
 
 
 def soft_qp(
-    hessian: Matrix, gradient: Vector, slopes: Matrix, excesses: Vector, prices: Vector, region: Region
+    hessian: Matrix,
+    gradient: Vector,
+    jacobian: Matrix,
+    excesses: Vector,
+    penalties: Vector,
+    hard: LinearConstraints,
 ) -> QpSolution:
-    """The least of a convex quadratic plus `prices @ max(excesses + slopes @ step, 0)`. Raises SolveError.
+    """Minimise a convex quadratic plus `penalties @ max(excesses + jacobian @ step, 0)`. Raises SolveError.
 
-    Most rows are far from their limits, and most others can be kept. So a row is left out until it is
-    crossed, and has no slack until it cannot be kept, or only for more than its price.
+    `jacobian` is (rows, variables). Most rows are far from their limits, and most others can be met. So a row
+    is left out until it is violated, and has no slack until it is infeasible or its multiplier is above its
+    penalty.
     """
-    counted, is_soft = excesses > -_NEAR, np.zeros(len(excesses), dtype=bool)
+    is_included, is_soft = excesses > -_NEAR, np.zeros(len(excesses), dtype=bool)
     for _ in range(_MOST_ROUNDS):
-        given = hessian, gradient, slopes[counted], excesses[counted], prices[counted]
-        found = _solved("daqp", *given, is_soft[counted], region)
-        if found is None and (excesses[~is_soft] > 0).any():
+        rows = jacobian[is_included], excesses[is_included], penalties[is_included], is_soft[is_included]
+        solution = _solve("daqp", hessian, gradient, *rows, hard)
+        if solution is None and (excesses[~is_soft] > 0).any():
             is_soft |= excesses > 0
             continue
         # The active-set solver is far quicker, but can stall where many rows are nearly alike.
-        if (found := found or _solved("piqp", *given, is_soft[counted], region)) is None:
+        if (solution := solution or _solve("piqp", hessian, gradient, *rows, hard)) is None:
             raise SolveError("No plan keeps the set points within their bounds and move limits. Widen those.")
-        step, multipliers = found.step, np.zeros(len(excesses))
-        multipliers[counted] = found.multipliers
-        crossed = ~counted & (excesses + slopes @ step > _PRECISION)
-        too_dear = ~is_soft & (multipliers > prices)
-        if not (crossed.any() or too_dear.any()):
+        step, multipliers = solution.step, np.zeros(len(excesses))
+        multipliers[is_included] = solution.multipliers
+        crossed = ~is_included & (excesses + jacobian @ step > _PRECISION)
+        too_costly = ~is_soft & (multipliers > penalties)
+        if not (crossed.any() or too_costly.any()):
             break
-        counted, is_soft = counted | crossed, is_soft | too_dear | (too_dear.any() & (excesses > 0))
-    return QpSolution(step, np.clip(multipliers, 0, prices))
+        is_included |= crossed
+        is_soft |= too_costly | (too_costly.any() & (excesses > 0))
+    return QpSolution(step, np.clip(multipliers, 0, penalties))
 
 
-def _solved(
-    kind: str,
+def _solve(
+    plugin: str,
     hessian: Matrix,
     gradient: Vector,
-    slopes: Matrix,
+    jacobian: Matrix,
     excesses: Vector,
-    prices: Vector,
+    penalties: Vector,
     is_soft: NDArray[np.bool_],
-    region: Region,
+    hard: LinearConstraints,
 ) -> QpSolution | None:
     free, soft, count = len(gradient), np.flatnonzero(is_soft), len(excesses)
-    used = count + len(region.ties)
+    used = count + len(hard.matrix)
     size, rows = (-(-each // _BLOCK) * _BLOCK for each in (free + len(soft), max(used, 1)))
     slacks = free + np.arange(len(soft))
-    curvature = _SLACK_CURVATURE * np.eye(size)
+    quadratic = _SLACK_CURVATURE * np.eye(size)
     linear = np.zeros(size)
     lower = np.zeros(size)
     upper = np.full(size, np.inf)
-    curvature[:free, :free], linear[:free], linear[slacks] = hessian, gradient, prices[soft]
-    curvature[slacks, slacks] *= np.maximum(prices[soft], 1e-3)
-    lower[:free], upper[:free] = region.lower, region.upper
-    matrix, least, most = np.zeros((size, rows)), np.full(rows, -np.inf), np.ones(rows)
-    matrix[:free, :count], matrix[:free, count:used], matrix[slacks, soft] = slopes.T, region.ties.T, -1.0
-    most[:count], least[count:used], most[count:used] = -excesses, region.least, region.most
-    found, multipliers = _solvers.of(kind, size, rows)(curvature, linear, matrix, least, most, lower, upper)
-    values = np.append(found @ matrix, found)
+    quadratic[:free, :free], linear[:free], linear[slacks] = hessian, gradient, penalties[soft]
+    quadratic[slacks, slacks] *= np.maximum(penalties[soft], 1e-3)
+    lower[:free], upper[:free] = hard.lower, hard.upper
+    transposed = np.zeros((size, rows))  # since CasADi stores a matrix by columns
+    transposed[:free, :used], transposed[slacks, soft] = np.vstack([jacobian, hard.matrix]).T, -1.0
+    row_lower, row_upper = np.full(rows, -np.inf), np.ones(rows)
+    row_lower[count:used], row_upper[:used] = hard.row_lower, np.append(-excesses, hard.row_upper)
+    solver = _solvers.of(plugin, size, rows)
+    solution, multipliers = solver(quadratic, linear, transposed, row_lower, row_upper, lower, upper)
+    values = np.append(solution @ transposed, solution)
     # Either solver gives up at a point that breaks some row.
-    if not (np.abs(values - np.clip(values, np.append(least, lower), np.append(most, upper))) <= 1e-6).all():
+    violations = values - np.clip(values, np.append(row_lower, lower), np.append(row_upper, upper))
+    if not (np.abs(violations) <= 1e-6).all():
         return None
-    return QpSolution(
-        np.clip(found, lower, upper)[:free], np.where(multipliers > 1e-7, multipliers, 0.0)[:count]
-    )
+    multipliers = np.where(multipliers > 1e-7, multipliers, 0.0)
+    return QpSolution(np.clip(solution, lower, upper)[:free], multipliers[:count])
 
 
-class _Solvers(local):
+class _ThreadSolvers(local):
     """A solver's memory is not for two threads at once."""
 
     def __init__(self) -> None:
-        self._built: dict[tuple[str, int, int], Native] = {}
-
-    def of(self, kind: str, size: int, rows: int) -> Native:
-        if (kind, size, rows) not in self._built:
-            self._built[kind, size, rows] = Native(_solver(kind, size, rows))
-        return self._built[kind, size, rows]
+        self.of = cache(lambda plugin, size, rows: Native(_solver(plugin, size, rows)))
 
 
-_solvers = _Solvers()
+_solvers = _ThreadSolvers()
 
 
 @cache
-def _solver(kind: str, size: int, rows: int) -> casadi.Function:
+def _solver(plugin: str, size: int, rows: int) -> casadi.Function:
     shapes = {"h": casadi.Sparsity.dense(size, size), "a": casadi.Sparsity.dense(rows, size)}
-    options = {"primal_tol": _PRECISION, "iter_limit": 2000} if kind == "daqp" else {"verbose": False}
-    solver = casadi.conic("step", kind, shapes, {"error_on_fail": False, kind: options})
+    options = {"primal_tol": _PRECISION, "iter_limit": 2000} if plugin == "daqp" else {"verbose": False}
+    solver = casadi.conic("step", plugin, shapes, {"error_on_fail": False, plugin: options})
     names = ["h", "g", "a", "lba", "uba", "lbx", "ubx"]
     inputs = {name: casadi.MX.sym(name, solver.sparsity_in(name)) for name in names}
-    found = solver(**inputs)
-    return casadi.Function("step", list(inputs.values()), [found["x"], found["lam_a"]])
+    solution = solver(**inputs)
+    return casadi.Function("step", list(inputs.values()), [solution["x"], solution["lam_a"]])

@@ -1,4 +1,4 @@
-"""How a simulated trajectory answers small changes.
+"""The sensitivities of a simulated trajectory: its tangent linear model, and the adjoint of that.
 
 The variational equations are linear, so their Radau collocation (Fikar 4.1) takes no iteration.
 It is of order five, and stable however stiff the model is.
@@ -26,52 +26,60 @@ _SINGULAR = "The model does not fix its states along the trajectory. Check its a
 
 
 def interpolation(fractions: Vector) -> Matrix:
-    """For each of those fractions of an element, the weights of the values at its points."""
+    """The weights (fractions, POINTS) that interpolate the values at an element's points."""
     weights: Matrix = fractions[:, None] ** _POWERS @ _FROM_VALUES
     return weights
 
 
 @lru_cache(8)
 def _constant_parts(width: int, states: int) -> tuple[Matrix, Matrix]:
-    """Of an element's equations: the slopes by its unknowns but for the model's, and by its first states."""
+    """The collocation equations' own Jacobians: by an element's unknowns, and by its first states."""
     is_state = np.diag(np.arange(width) < states).astype(float)
     return np.kron(_DIFFERENTIATION, is_state), np.kron(_OF_THE_START[:, None], is_state[:, :states])
 
 
 class Tangent(ABC):
-    """`slopes` are those of the changes and then the watched rows, by the unknowns and the varied inputs."""
+    """`jacobians` is (elements, POINTS, unknowns + watched rows, unknowns + varied inputs).
 
-    def __init__(self, slopes: Matrix, width: int, states: int) -> None:
-        self._count, self._width, self._states = len(slopes), width, states
-        self.by_unknowns, self._by_inputs = slopes[:, :, :width, :width], slopes[:, :, :width, width:]
-        self.watched = slopes[:, :, width:]
+    There are `width` unknowns, the `states` first. A state's row is its rate times the element's length,
+    and any other unknown's is its residual.
+    """
+
+    def __init__(self, jacobians: Matrix, width: int, states: int) -> None:
+        self._count, self._width, self._states = len(jacobians), width, states
+        model, self.watched = jacobians[:, :, :width], jacobians[:, :, width:]
+        self.by_unknowns, self._by_inputs = model[..., :width], model[..., width:]
         self._fixed, self._from_start = _constant_parts(width, states)
 
     @cached_property
     def local(self) -> Matrix:
-        """By element: the unknowns at its points, by the states at its start and then the varied inputs."""
+        """For each element, the Jacobian of its points' unknowns by its first states and varied inputs."""
         by_inputs = self._by_inputs.reshape(self._count, len(self._from_start), -1)
         from_start = np.broadcast_to(self._from_start, (self._count, *self._from_start.shape))
         return self._solve_all(np.concatenate([from_start, by_inputs], axis=2))
 
     def steps(self) -> tuple[Matrix, Matrix]:
-        """By element: its last states, and the watched rows at its points, by what `local` is by."""
+        """Each element's Jacobians by its first states and then its varied inputs.
+
+        They are of its last states, (elements, states, ...), and of the watched rows,
+        (elements, POINTS, rows, ...).
+        """
         local = self.local.reshape(self._count, len(POINTS), self._width, -1)
         watched = self.watched[..., : self._width] @ local
         watched[..., self._states :] += self.watched[..., self._width :]
         return local[:, -1, : self._states].copy(), watched
 
     def along(self, start: Matrix, inputs: Matrix) -> Matrix:
-        """The slopes of the unknowns and the varied inputs at every point, by some decisions.
+        """The Jacobian by some decisions: (elements, POINTS, unknowns + varied inputs, decisions).
 
-        `start` has those of the first states, and `inputs` those of each element's varied inputs.
+        `start` is that of the first states, and `inputs` is (elements, varied inputs, decisions).
         """
-        unknowns = self._onwards(start, inputs).reshape(self._count, len(POINTS), self._width, -1)
+        unknowns = self._propagate(start, inputs).reshape(self._count, len(POINTS), self._width, -1)
         held = np.broadcast_to(inputs[:, None], (self._count, len(POINTS), *inputs.shape[1:]))
         return np.concatenate([unknowns, held], axis=2)
 
     def by_constants(self) -> Matrix:
-        """The slopes of the watched rows at every point, by the first states and by constant inputs."""
+        """The watched rows' Jacobian for constant inputs: (elements, POINTS, rows, states + inputs)."""
         ends, watched = self.steps()
         state = np.eye(self._states, ends.shape[2])
         for element, end in enumerate(ends):
@@ -83,14 +91,14 @@ class Tangent(ABC):
         return watched
 
     def costates(self, weights: Matrix) -> Matrix:
-        """The multipliers of the changes at each point, for that weighted sum of the watched rows."""
-        pulls = (weights[:, :, None] @ self.watched[..., : self._width]).reshape(self._count, -1)
-        found, last, later = np.empty_like(pulls), self._last_states, np.zeros(self._states)
+        """The adjoints (elements, POINTS, unknowns) of a weighted sum of the watched rows at all points."""
+        sources = (weights[:, :, None] @ self.watched[..., : self._width]).reshape(self._count, -1)
+        solution, last, later = np.empty_like(sources), self._last_states, np.zeros(self._states)
         for element in reversed(range(self._count)):
-            pulls[element, last] += later
-            found[element] = self._solve_transposed(element, pulls[element])
-            later = found[element] @ self._from_start
-        return found.reshape(self._count, len(POINTS), -1)
+            sources[element, last] += later
+            solution[element] = self._solve_transposed(element, sources[element])
+            later = solution[element] @ self._from_start
+        return solution.reshape(self._count, len(POINTS), -1)
 
     @property
     def _last_states(self) -> slice:
@@ -98,13 +106,13 @@ class Tangent(ABC):
         return slice(first, first + self._states)
 
     @abstractmethod
-    def _solve_all(self, given: Matrix) -> Matrix: ...
+    def _solve_all(self, right_side: Matrix) -> Matrix: ...
 
     @abstractmethod
-    def _solve_transposed(self, element: int, given: Vector) -> Vector: ...
+    def _solve_transposed(self, element: int, right_side: Vector) -> Vector: ...
 
     @abstractmethod
-    def _onwards(self, start: Matrix, inputs: Matrix) -> Matrix: ...
+    def _propagate(self, start: Matrix, inputs: Matrix) -> Matrix: ...
 
 
 class DenseTangent(Tangent):
@@ -121,24 +129,26 @@ class DenseTangent(Tangent):
         except np.linalg.LinAlgError:
             raise SolveError(_SINGULAR) from None
 
-    def _solve_all(self, given: Matrix) -> Matrix:
-        return self._inverses @ given
+    def _solve_all(self, right_side: Matrix) -> Matrix:
+        return self._inverses @ right_side
 
-    def _solve_transposed(self, element: int, given: Vector) -> Vector:
-        found: Vector = given @ self._inverses[element]
-        return found
+    def _solve_transposed(self, element: int, right_side: Vector) -> Vector:
+        solution: Vector = right_side @ self._inverses[element]
+        return solution
 
-    def _onwards(self, start: Matrix, inputs: Matrix) -> Matrix:
-        by_start, pushed = self.local[..., : self._states], self.local[..., self._states :] @ inputs
-        steps, pushes = by_start[:, self._last_states], pushed[:, self._last_states]
+    def _propagate(self, start: Matrix, inputs: Matrix) -> Matrix:
+        by_start, forced = self.local[..., : self._states], self.local[..., self._states :] @ inputs
+        steps, forcing = by_start[:, self._last_states], forced[:, self._last_states]
         starts = np.empty((self._count, *start.shape))
         for element in range(self._count):
             starts[element] = start
-            start = steps[element] @ start + pushes[element]
-        return by_start @ starts + pushed
+            start = steps[element] @ start + forcing[element]
+        return by_start @ starts + forced
 
 
 class SparseTangent(Tangent):
+    """For a large model, with one sparse LU for each element."""
+
     @cached_property
     def _factors(self) -> list[sparse.linalg.SuperLU]:
         fixed = sparse.csc_array(self._fixed)
@@ -153,16 +163,18 @@ class SparseTangent(Tangent):
         except RuntimeError:
             raise SolveError(_SINGULAR) from None
 
-    def _solve_all(self, given: Matrix) -> Matrix:
-        return np.array([factors.solve(each) for factors, each in zip(self._factors, given, strict=True)])
+    def _solve_all(self, right_side: Matrix) -> Matrix:
+        return np.array(
+            [factors.solve(each) for factors, each in zip(self._factors, right_side, strict=True)]
+        )
 
-    def _solve_transposed(self, element: int, given: Vector) -> Vector:
-        found: Vector = self._factors[element].solve(given, "T")
-        return found
+    def _solve_transposed(self, element: int, right_side: Vector) -> Vector:
+        solution: Vector = self._factors[element].solve(right_side, "T")
+        return solution
 
-    def _onwards(self, start: Matrix, inputs: Matrix) -> Matrix:
-        found = self._by_inputs.reshape(self._count, len(self._from_start), -1) @ inputs
+    def _propagate(self, start: Matrix, inputs: Matrix) -> Matrix:
+        solution = self._by_inputs.reshape(self._count, len(self._from_start), -1) @ inputs
         for element, factors in enumerate(self._factors):
-            found[element] = factors.solve(self._from_start @ start + found[element])
-            start = found[element, self._last_states]
-        return found
+            solution[element] = factors.solve(self._from_start @ start + solution[element])
+            start = solution[element, self._last_states]
+        return solution

@@ -12,6 +12,6 @@ def _controller() -> ThreadpoolController:
 
 
 def one_thread() -> AbstractContextManager[object]:
-    """Sums split among threads round differently, so a replay would depend on the number of cores."""
+    """Limit BLAS to one thread. Sums split among threads round differently, which would break a replay."""
     limit: AbstractContextManager[object] = _controller().limit(limits=1, user_api="blas")
     return limit

@@ -5,8 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from rto.errors import InputError, SolveError
-from rto.model.interactions import Interactions
-from rto.model.unit_models import OpenModel
+from rto.model.interactions import Interactions, OpenModel
 from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Matrix, Vector
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from rto.errors import listed
-from rto.estimation.thresholds import chi_square_limit
+from rto.estimation.statistics import chi_square_limit
 from rto.model.scaling import SetpointSpace
 from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import describe_conflict

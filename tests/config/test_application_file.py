@@ -11,7 +11,7 @@ from support import ONE_KNOB, merged, one_knob
 
 import rto
 from rto.config.files import MAX_BYTES
-from rto.model.ordering import evaluation_order
+from rto.model.graph import evaluation_order
 
 FILE = """\
 name = "Réacteur"

@@ -13,7 +13,7 @@ from simulated_history import START, TANK, TRUTH, dated, saved, tank
 from support import command, command_json, merged, save
 
 import rto
-from rto.estimation.offline.scatter import memory
+from rto.estimation.statistics import autocorrelation_time
 
 LINE = {
     "setpoints": {"u": {"start": 1, "min": 0, "max": 10}},
@@ -99,7 +99,9 @@ def test_intervals_cover_the_truth_although_the_noise_is_filtered():
 def test_memory_is_that_of_a_first_order_filter():
     noise = np.random.default_rng(0).normal(size=40_000)
     filtered = pandas.Series(noise).ewm(alpha=0.4).mean().to_numpy()
-    assert memory(noise) == 1 and memory(filtered) == pytest.approx(1.6 / 0.4, rel=0.1)
+    assert autocorrelation_time(noise) == 1 and autocorrelation_time(filtered) == pytest.approx(
+        1.6 / 0.4, rel=0.1
+    )
 
 
 def test_the_books_initial_state():

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from support import variant
 
 import rto
-from rto.estimation.smoother import Rows, Smoother
+from rto.estimation.smoother import NodeJacobian, Smoother
 from rto.model.application import compiled
 from rto.model.augmented_model import AugmentedModel
 from rto.model.scaling import SetpointSpace, magnitudes
@@ -19,7 +19,7 @@ from rto.online.mpc.interface import MpcInput
 from rto.online.mpc.solver import MpcSolver
 from rto.solve import motion
 from rto.solve.deadline import Deadline
-from rto.solve.soft_qp import Region, soft_qp
+from rto.solve.soft_qp import LinearConstraints, soft_qp
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -111,11 +111,13 @@ def test_slopes_and_curvature_are_those_of_the_simulation(monkeypatch, most_dens
         return np.array([(ahead - behind) / 2e-4 for ahead, behind in pairs])
 
     def lagrangian_slopes(other):
-        return other.slopes()[0] + weights @ other.slopes()[1]
+        return other.first_derivatives()[0] + weights @ other.first_derivatives()[1]
 
-    assert trial.slopes()[0] == pytest.approx(differences(lambda other: other.cost), abs=1e-5)
-    assert trial.slopes()[1] == pytest.approx(differences(lambda other: other.excesses).T, abs=1e-3)
-    assert trial.curvature(weights) == pytest.approx(differences(lagrangian_slopes), rel=1e-3, abs=1e-2)
+    assert trial.first_derivatives()[0] == pytest.approx(differences(lambda other: other.cost), abs=1e-5)
+    assert trial.first_derivatives()[1] == pytest.approx(
+        differences(lambda other: other.excesses).T, abs=1e-3
+    )
+    assert trial.hessian(weights) == pytest.approx(differences(lagrangian_slopes), rel=1e-3, abs=1e-2)
 
 
 @settings(max_examples=40)
@@ -126,7 +128,9 @@ def test_no_point_beats_the_step_of_a_soft_programme(seed):
     root, gradient = random.normal(size=(size, size)), random.normal(size=size)
     hessian, slopes = root @ root.T + 0.1 * np.eye(size), random.normal(size=(rows, size))
     excesses, prices = random.normal(-0.3, 0.5, rows), random.choice([0.1, 3.0], rows)
-    region = Region(-np.ones(size), np.ones(size), np.ones((1, size)), np.array([-0.5]), np.array([0.5]))
+    region = LinearConstraints(
+        -np.ones(size), np.ones(size), np.ones((1, size)), np.array([-0.5]), np.array([0.5])
+    )
 
     def cost(step, slacks):
         return gradient @ step + step @ hessian @ step / 2 + prices @ slacks
@@ -152,13 +156,13 @@ def test_the_smoothers_path_is_the_bounded_least_squares(seed):
     random, size, nodes = np.random.default_rng(seed), 2, 4
     steps, defects = random.normal(0, 0.6, (nodes - 1, size, size)), random.normal(0, 0.2, (nodes - 1, size))
     first, noises = random.normal(size=size), random.uniform(0.05, 0.5, (nodes, size))
-    rows = Rows(random.integers(nodes, size=5), random.normal(size=(5, size)))
+    rows = NodeJacobian(random.integers(nodes, size=5), random.normal(size=(5, size)))
     values, lower = random.normal(0, 0.5, 5), np.full((nodes, size), -0.1)
 
     def misfit(flat):
         path = flat.reshape(nodes, size)
         jumps = path[1:] - np.einsum("kij,kj->ki", steps, path[:-1]) - defects
-        misses = np.sum(rows.slopes * path[rows.nodes], axis=1) - values
+        misses = np.sum(rows.jacobian * path[rows.nodes], axis=1) - values
         return (
             np.sum((path[0] - first) ** 2 / (1 + noises[0])) + np.sum(jumps**2 / noises[1:]) + misses @ misses
         )

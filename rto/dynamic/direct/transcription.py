@@ -15,11 +15,11 @@ from rto.dynamic.mesh import Mesh
 from rto.dynamic.options import DirectOptions
 from rto.dynamic.plan import Plan
 from rto.dynamic.solution import Costates
+from rto.solve.active_set import ActiveSetNewton
 from rto.solve.condensed import VariablePartition
 from rto.solve.deadline import Deadline
 from rto.solve.large_nlp import Settings, large_nlp
 from rto.solve.nlp import Iterate, NlpResult, NlpSolver
-from rto.solve.tracking import Tracking
 from rto.vectors import Indices, Matrix, Vector
 
 
@@ -89,7 +89,7 @@ class Transcription(ABC):
         return large_nlp(self.separable.values, self.separable.first_order, hessian, self._settings)
 
     def _tracking(self, solver: NlpSolver) -> NlpSolver:
-        return Tracking(self.separable, solver, self._settings.tolerance)
+        return ActiveSetNewton(self.separable, solver, self._settings.tolerance)
 
     def _partition(self, slots: Sequence[Indices], rows: Sequence[Indices]) -> VariablePartition:
         """In which those slots are the dependent variables, determined by those rows."""

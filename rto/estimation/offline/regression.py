@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.estimation.offline.scatter import memory
+from rto.estimation.statistics import autocorrelation_time
 from rto.solve.fit import FitProblem, Prior, TrustRegionReflective
 from rto.vectors import Indices, Matrix, Vector
 
@@ -186,7 +186,7 @@ class Regression:
         readings, weights = self._problem.readings, np.sqrt(trust) / std
         weighted, misses = slopes * weights[:, None], weights * (readings.values - predicted)
         root, others = self._root(values, weighted)
-        memories = np.array([memory(misses[rows][trust[rows] > 0]) for rows in self._groups])
+        memories = np.array([autocorrelation_time(misses[rows][trust[rows] > 0]) for rows in self._groups])
         pulls = weighted @ root
         biases = [
             accuracy * weights[rows] @ pulls[rows]

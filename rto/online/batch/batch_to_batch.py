@@ -237,7 +237,7 @@ class BatchToBatch:
         problem = replace(problem, guess=best.rollout.setpoints)
 
         def slopes(rollout: Rollout) -> Vector:
-            of_cost, of_limits = rollout.slopes()
+            of_cost, of_limits = rollout.first_derivatives()
             return of_cost + best.multipliers @ of_limits
 
         tried: list[tuple[float, Matrix, Planned]] = []

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.solve.soft_qp import Region
+from rto.solve.soft_qp import LinearConstraints
 from rto.solve.tangents import POINTS
 from rto.vectors import Indices, Matrix, Vector
 
@@ -132,7 +132,7 @@ class MpcProblem:
     def starting_from(self, setpoints: Matrix) -> Vector:
         return self.decisions(setpoints, self.stretch.spans if self.stretch else None)
 
-    def region(self, present: Vector) -> Region:
+    def region(self, present: Vector) -> LinearConstraints:
         stretch = self.stretch
         lower = self.decisions(self.lower, stretch.lower if stretch else None)
         upper = self.decisions(self.upper, stretch.upper if stretch else None)
@@ -147,7 +147,7 @@ class MpcProblem:
             ties = np.vstack([ties, row / unit])
             least = np.append(least, ends[0])
             most = np.append(most, ends[1])
-        return Region(lower, upper, ties, least, most)
+        return LinearConstraints(lower, upper, ties, least, most)
 
     def charges(self, setpoints: Matrix, present: Vector) -> tuple[float, Matrix]:
         """The terms on the set points alone, and their slopes."""

@@ -13,7 +13,7 @@ from rto.online.mpc.problem import MpcProblem
 from rto.solve.deadline import Deadline
 from rto.solve.motion import Motion
 from rto.solve.native import Native
-from rto.solve.soft_sqp import Terms, improve
+from rto.solve.soft_sqp import SqpSettings, soft_sqp
 from rto.solve.tangents import POINTS, QUADRATURE, Tangent, interpolation
 from rto.vectors import Indices, Matrix, Vector, column, finite_part, symbols
 
@@ -69,10 +69,8 @@ class MpcSolver:
         if not problem.size:
             return Planned(trial, np.zeros(len(trial.excesses)), np.abs(trial.excesses) + 1e-30)
         damping = problem.damping * (np.arange(problem.size) < problem.is_free.sum())
-        terms = Terms(setting.groups, setting.prices, tolerance, problem.worth, damping)
-        found = improve(trial, region, terms, deadline)
-        assert isinstance(found.trial, Rollout)
-        return Planned(found.trial, found.multipliers, found.sizes)
+        terms = SqpSettings(setting.groups, setting.prices, tolerance, problem.worth, damping)
+        return Planned(*soft_sqp(trial, region, terms, deadline))
 
     def simulate(self, problem: MpcProblem) -> "Rollout":
         """The program's guess as it stands."""
@@ -202,10 +200,10 @@ class Rollout:
     def moved(self, decisions: Vector) -> "Rollout":
         return Rollout(self.setting, decisions)
 
-    def slopes(self) -> tuple[Vector, Matrix]:
+    def first_derivatives(self) -> tuple[Vector, Matrix]:
         return self._slopes
 
-    def curvature(self, multipliers: Vector) -> Matrix:
+    def hessian(self, multipliers: Vector) -> Matrix:
         if (key := multipliers.tobytes()) not in self._curvatures:
             self._curvatures[key] = self._curvature(multipliers)
         return self._curvatures[key]

@@ -13,7 +13,7 @@ from connectors.handshake import BATCH
 from connectors.history import FileOptions, History, HistoryError, Notes, joined, read_history
 from connectors.history.series import sample_times
 from rto.errors import InputError, excerpt, listed, raise_mistakes, suggestion
-from rto.estimation.offline.trends import Filling
+from rto.estimation.offline.trends import InputFiller
 from rto.model.application import Compiled
 from rto.model.model import Model
 from rto.runtime.history.screening import Extent, screened
@@ -70,9 +70,9 @@ class Histories:
         return total
 
     @property
-    def filling(self) -> Filling:
+    def filling(self) -> InputFiller:
         application = self._application
-        return Filling(
+        return InputFiller(
             self.model, application.forecasts, application.file.history.max_gap, application.file.history.held
         )
 

@@ -9,9 +9,8 @@ from rto.errors import SolveError
 from rto.learning.fit import GpFit
 from rto.learning.layout import GpLayout
 from rto.learning.tuning import TUNING
-from rto.model.interactions import Interactions
+from rto.model.interactions import CorrectedModel, Interactions
 from rto.model.model import Model
-from rto.model.unit_models import CorrectedModel
 from rto.solve.setpoint_problem import Search
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.options import StepOptions

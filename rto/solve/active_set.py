@@ -1,6 +1,6 @@
-"""Follow an optimum as the givens change, by Newton's method on its conditions of optimality.
+"""Re-solve an NLP after its givens have changed a little, by Newton's method on the KKT conditions.
 
-An interior-point solver must first leave the bounds that bind, and then come back. This keeps them.
+An interior-point solver must first leave the active bounds, and then come back. This keeps them active.
 Each step is one sparse Cholesky factorisation, which succeeds only where the point is a minimum.
 """
 
@@ -17,13 +17,16 @@ from rto.solve.native import Native
 from rto.solve.nlp import Bounds, Iterate, NlpResult, NlpSolver, SolveStatus
 from rto.vectors import Vector
 
-_STIFFNESS = 1e8  # with which a limit that binds is held. The multipliers make up for what it gives
+_PENALTY = 1e8  # on the active constraints, in an augmented Lagrangian
 _MOST_STEPS = 15
 _MOST_FILL = 40  # a row over the whole horizon would make the matrix dense
 
 
-class Derivatives(Protocol):
-    """Of the cost and then the rows. `second_order` also takes a weight for each, and gives their sum's."""
+class NlpDerivatives(Protocol):
+    """`first_order` gives the cost and then the rows, and their Jacobian.
+
+    `second_order` also takes a weight for each, and gives the Hessian of the weighted sum.
+    """
 
     variables: casadi.MX
     givens: casadi.MX
@@ -35,10 +38,10 @@ class Derivatives(Protocol):
     def second_order(self) -> casadi.Function: ...
 
 
-class Tracking:
+class ActiveSetNewton:
     """A warm start goes to Newton's method. Any other, and any that it cannot finish, goes to `nlp`."""
 
-    def __init__(self, problem: Derivatives, nlp: NlpSolver, tolerance: float) -> None:
+    def __init__(self, problem: NlpDerivatives, nlp: NlpSolver, tolerance: float) -> None:
         self._problem, self._nlp, self._tolerance = problem, nlp, tolerance
 
     def prepare(self, start: str, seconds: float) -> None:
@@ -55,63 +58,62 @@ class Tracking:
     ) -> NlpResult:
         if warm is not None and self._functions:
             with suppress(SolveError), np.errstate(all="ignore"):
-                return self._followed(warm, givens, bounds, deadline)
+                return self._newton(warm, givens, bounds, deadline)
         return self._nlp.solve(guess, givens, bounds, deadline, warm, is_near)
 
-    def _followed(self, warm: Iterate, givens: Vector, bounds: Bounds, deadline: Deadline) -> NlpResult:
-        """The bounds count as further rows. One binds while its multiplier pushes, or once it is crossed."""
+    def _newton(self, warm: Iterate, givens: Vector, bounds: Bounds, deadline: Deadline) -> NlpResult:
+        """Bounds count as further rows. A row is active while its multiplier pushes, or once violated."""
         assert self._functions
         (evaluate, step), count = self._functions, len(bounds.row_lower)
         lower, upper = np.append(bounds.row_lower, bounds.lower), np.append(bounds.row_upper, bounds.upper)
         point, multipliers = warm.variables, np.append(warm.row_multipliers, warm.bound_multipliers)
         for steps in range(_MOST_STEPS):
             deadline.check()
-            cost, rows, slopes, residual = evaluate(point, givens, multipliers)
-            pushed = rows + multipliers
-            binds = (pushed >= upper) | (pushed <= lower)
-            gaps = rows - np.clip(pushed, lower, upper)
-            error = max(np.abs(gaps).max(), np.abs(residual).max() / 10)
+            cost, rows, derivatives, residual = evaluate(point, givens, multipliers)
+            shifted = rows + multipliers
+            is_active = (shifted >= upper) | (shifted <= lower)
+            violations = rows - np.clip(shifted, lower, upper)
+            error = max(np.abs(violations).max(), np.abs(residual).max() / 10)
             if not error < 1e6:
                 break
             if error <= self._tolerance and steps:
                 point = np.clip(point, bounds.lower, bounds.upper)
-                iterate = Iterate(
-                    variables=point,
-                    bound_multipliers=multipliers[count:],
-                    row_multipliers=multipliers[:count],
-                )
+                of_rows, of_bounds = np.split(multipliers, [count])
+                iterate = Iterate(variables=point, bound_multipliers=of_bounds, row_multipliers=of_rows)
                 return NlpResult(SolveStatus.OPTIMAL, iterate, float(cost[0]), steps, True, "Newton")
-            change, multipliers = step(point, givens, multipliers * binds, slopes, binds, gaps * binds)
+            multipliers, violations = multipliers * is_active, violations * is_active
+            change, multipliers = step(point, givens, multipliers, derivatives, is_active, violations)
             point = point + change
         raise SolveError("the optimum has moved too far")
 
     @cached_property
     def _functions(self) -> tuple[Native, Native] | None:
+        """The KKT residual and the Newton step, or None if the step's matrix would be too dense."""
         problem = self._problem
         point, givens = problem.variables, problem.givens
         pattern, size = problem.first_order.sparsity_out(1), point.numel()
         lengths = np.bincount(pattern.row(), minlength=pattern.size1())[1:]
         if lengths @ lengths > _MOST_FILL * pattern.nnz():
             return None
-        multipliers, binds, gaps = (casadi.MX.sym("s", len(lengths) + size) for _ in range(3))
+        multipliers, is_active, violations = (casadi.MX.sym("s", len(lengths) + size) for _ in range(3))
         of_rows, of_bounds = casadi.vertsplit(multipliers, [0, len(lengths), len(lengths) + size])
         weights = casadi.vertcat(1, of_rows)
-        values, slopes = problem.first_order(point, givens)
-        residual = casadi.densify((weights.T @ slopes).T + of_bounds)
+        values, derivatives = problem.first_order(point, givens)
+        residual = casadi.densify((weights.T @ derivatives).T + of_bounds)
         cost, rows = casadi.vertsplit(values, [0, 1, values.numel()])
-        outputs = [cost, casadi.vertcat(rows, point), slopes, residual]
+        outputs = [cost, casadi.vertcat(rows, point), derivatives, residual]
         evaluate = casadi.Function("evaluate", [point, givens, multipliers], outputs)
 
-        slopes = casadi.MX.sym("slopes", pattern)
-        gradient, jacobian = casadi.vertsplit(slopes, [0, 1, pattern.size1()])
+        derivatives = casadi.MX.sym("slopes", pattern)
+        gradient, jacobian = casadi.vertsplit(derivatives, [0, 1, pattern.size1()])
         jacobian = casadi.vertcat(jacobian, casadi.MX.eye(size))
-        held = casadi.diag(_STIFFNESS * binds) @ jacobian
-        matrix = problem.second_order(point, givens, weights) + jacobian.T @ held
-        pull = multipliers + _STIFFNESS * gaps
+        penalised = casadi.diag(_PENALTY * is_active) @ jacobian
+        matrix = problem.second_order(point, givens, weights) + jacobian.T @ penalised
+        estimates = multipliers + _PENALTY * violations
         order = matrix.sparsity().amd()  # the factorisation does not reorder by itself
-        downhill = -casadi.densify(gradient + pull.T @ jacobian).T
-        change = casadi.solve(matrix[order, order], downhill[order], "csparsecholesky")[
-            np.argsort(order).tolist()
-        ]
-        inputs = [point, givens, multipliers, slopes, binds, gaps]
-        return Native(evaluate), Native(casadi.Function("step", inputs, [change, pull + held @ change]))
+        descent = -casadi.densify(gradient + estimates.T @ jacobian).T
+        reordered = casadi.solve(matrix[order, order], descent[order], "csparsecholesky")
+        change = reordered[np.argsort(order).tolist()]
+        inputs = [point, givens, multipliers, derivatives, is_active, violations]
+        step = casadi.Function("step", inputs, [change, estimates + penalised @ change])
+        return Native(evaluate), Native(step)

@@ -1,6 +1,17 @@
-"""Put equations in an order in which they can be evaluated, and find the loops among them."""
+"""The graph of which name uses which: evaluation order, algebraic loops and reachability."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+
+def reachable(roots: Iterable[str], edges: Mapping[str, Iterable[str]]) -> set[str]:
+    """The roots, and every name that a chain of edges leads to."""
+    found = set(roots)
+    waiting = list(found)
+    while waiting:
+        new = set(edges.get(waiting.pop(), ())) - found
+        found |= new
+        waiting += new
+    return found
 
 
 def evaluation_order(uses: Mapping[str, Sequence[str]]) -> tuple[list[str], list[str]]:
@@ -16,33 +27,33 @@ def components(uses: Mapping[str, Sequence[str]]) -> Iterator[list[str]]:
     This is Tarjan's algorithm for strongly connected components, on an explicit stack
     because a chain of equations can be longer than Python's recursion limit.
     """
-    found_at: dict[str, int] = {}
-    reaches: dict[str, int] = {}  # holds only the names whose component is still open
-    open_names: list[str] = []
+    index: dict[str, int] = {}
+    low_link: dict[str, int] = {}  # holds only the names whose component is still open
+    stack: list[str] = []
     path: list[tuple[str, Iterator[str]]] = []
 
     def enter(name: str) -> None:
-        found_at[name] = reaches[name] = len(found_at)
-        open_names.append(name)
+        index[name] = low_link[name] = len(index)
+        stack.append(name)
         path.append((name, iter(uses[name])))
 
     for root in uses:
-        if root not in found_at:
+        if root not in index:
             enter(root)
         while path:
             name, remaining = path[-1]
             used = next(remaining, None)
             if used is None:
                 path.pop()
-                if reaches[name] < found_at[name]:
-                    reaches[path[-1][0]] = min(reaches[path[-1][0]], reaches[name])
+                if low_link[name] < index[name]:
+                    low_link[path[-1][0]] = min(low_link[path[-1][0]], low_link[name])
                     continue
                 component: list[str] = []
-                while name in reaches:
-                    component.append(open_names.pop())
-                    del reaches[component[-1]]
+                while name in low_link:
+                    component.append(stack.pop())
+                    del low_link[component[-1]]
                 yield component
-            elif used in reaches:
-                reaches[name] = min(reaches[name], found_at[used])
-            elif used in uses and used not in found_at:
+            elif used in low_link:
+                low_link[name] = min(low_link[name], index[used])
+            elif used in uses and used not in index:
                 enter(used)
