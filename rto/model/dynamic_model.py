@@ -20,8 +20,8 @@ from rto.model.control_problem import ControlProblem, Criteria, TrajectoryLimit,
 from rto.model.dynamic_checks import is_control, reference_mistakes
 from rto.model.expressions import TIME, Expression, TrajectoryFunction
 from rto.model.forecast import as_equations, forecasts_of
+from rto.model.formula_roles import FormulaRoles
 from rto.model.formulas import Formula, parse_formulas
-from rto.model.kinds import Kinds
 from rto.model.model import sense_of
 from rto.model.profiles import Profile
 from rto.model.timeline import Timeline
@@ -47,23 +47,23 @@ class DynamicModel:
         formulas = parse_formulas(declarations, origins, has_horizon=True)
         raise_mistakes(list(reference_mistakes(declarations, formulas, horizon, origins)))
         self._expressions = {formula.key: formula.expression for formula in formulas}
-        self.kinds = kinds = Kinds(declarations, formulas, origins)
+        self.roles = roles = FormulaRoles(declarations, formulas, origins)
         self._timeline = Timeline(horizon, self._stages, origins)
 
-        computed = {*kinds.explicit, *kinds.summaries}
+        computed = {*roles.explicit, *roles.summaries}
         self._values: dict[Any, casadi.SX] = {
             name: symbols(1) for name in (*self._declarations, TIME) if name not in computed
         }
         self._jumping = casadi.vertcat(
-            *(self._values[name] for name in kinds.jumping if name in self._values)
+            *(self._values[name] for name in roles.jumping if name in self._values)
         )
         self._moving = column(
-            self._values[name] for name in (*self._entries("states"), *kinds.implicit, TIME)
+            self._values[name] for name in (*self._entries("states"), *roles.implicit, TIME)
         )
         self._finds_switches = True
         self._conditions: list[tuple[casadi.SX, parts.Switch]] = []
-        for name, expression in kinds.explicit.items():
-            self._values[name] = self._evaluate(expression, name in kinds.driving)
+        for name, expression in roles.explicit.items():
+            self._values[name] = self._evaluate(expression, name in roles.driving)
         outputs = {name: self._values[name] for name, d in self._declarations.items() if self._is_output(d)}
         terms = self._terms()
 
@@ -71,7 +71,7 @@ class DynamicModel:
         states, algebraics = [*self._states(), *clocks], list(self._algebraics())
         setpoints: dict[str, schema.Setpoint] = self._entries("setpoints")
         laws = [Variable(**self._variable(n)) for n, entry in setpoints.items() if entry.law is not None]
-        paths = [self._limit(formula) for formula in kinds.paths] + bound_limits(laws)
+        paths = [self._limit(formula) for formula in roles.paths] + bound_limits(laws)
         self.objectives = objectives = [formula for formula in formulas if formula.owner.table == "objective"]
         has_corners = not rounding and any(formula.expression.has_corners for formula in formulas)
         self.problem = ControlProblem(
@@ -97,10 +97,10 @@ class DynamicModel:
             terms=terms,
             cost=self._cost(),
             sense=sense_of(objectives[0]) if objectives else 1.0,
-            totals=[self._limit(formula) for formula in kinds.totals],
+            totals=[self._limit(formula) for formula in roles.totals],
             paths=paths,
             outputs=outputs,
-            summaries={name: self._values[name] for name in kinds.summaries},
+            summaries={name: self._values[name] for name in roles.summaries},
             rounded=(lambda share: DynamicModel(declarations, horizon, origins, share).problem)
             if has_corners
             else None,
@@ -116,13 +116,13 @@ class DynamicModel:
         other = copy.copy(self)
         other._values = {**values, **dict.fromkeys(self._stages, casadi.SX(1))}
         other._finds_switches = False
-        terms, cost, totals = other._terms(), other._cost(), list(map(other._limit, self.kinds.totals))
+        terms, cost, totals = other._terms(), other._cost(), list(map(other._limit, self.roles.totals))
         return Criteria(terms=terms, cost=cost, sense=self.problem.sense, totals=totals, paths=[])
 
     def _terms(self) -> list[parts.Term]:
         """It also gives values to the equations that hold them."""
-        terms = [self._term(term) for term in self.kinds.terms]
-        for name, expression in self.kinds.summaries.items():
+        terms = [self._term(term) for term in self.roles.terms]
+        for name, expression in self.roles.summaries.items():
             self._values[name] = self._evaluate(expression, False)
         return terms
 
@@ -136,7 +136,7 @@ class DynamicModel:
     def _is_output(self, declaration: Declaration) -> bool:
         if isinstance(declaration.entry, schema.Setpoint):
             return declaration.entry.profile != "invariant"
-        is_summary = declaration.name in self.kinds.summaries
+        is_summary = declaration.name in self.roles.summaries
         return declaration.table in ("equations", "algebraics", "switches") and not is_summary
 
     def without_horizon(self) -> list[Declaration]:
@@ -145,7 +145,7 @@ class DynamicModel:
 
     def _objective_at_rest(self) -> Iterator[Declaration]:
         """What an objective that only adds up over time earns at a steady state."""
-        problem, terms = self.problem, self.kinds.terms
+        problem, terms = self.problem, self.roles.terms
         is_plain = not (self._stages or problem.totals) and problem.length.is_fixed
         if problem.cost is None or not is_plain or {term.kind for term in terms} != {"integral"}:
             return
@@ -160,8 +160,8 @@ class DynamicModel:
 
     def _at_an_instant(self) -> Iterator[Declaration]:
         first_stage = next(iter(self._stages), None)
-        dropped = {formula.owner.key for formula in self.kinds.totals}
-        dropped |= {self._declarations[name].key for name in self.kinds.summaries}
+        dropped = {formula.owner.key for formula in self.roles.totals}
+        dropped |= {self._declarations[name].key for name in self.roles.summaries}
         for declaration in self._all:
             entry, name = declaration.entry, declaration.name
             if declaration.table in MODE_TABLES:
@@ -239,7 +239,7 @@ class DynamicModel:
             )
 
     def _algebraics(self) -> Iterator[parts.Algebraic]:
-        for name, expression in self.kinds.implicit.items():
+        for name, expression in self.roles.implicit.items():
             value, variable = self._evaluate(expression), self._variable(name)
             if self._declarations[name].table != "algebraics":
                 # The bounds of a law are among the path limits.
@@ -282,7 +282,7 @@ class DynamicModel:
     def _limit(self, formula: Formula) -> TrajectoryLimit:
         entry = formula.owner.entry
         assert isinstance(entry, schema.Constraint)
-        excess = self._evaluate(formula.expression, with_switches=formula not in self.kinds.totals)
+        excess = self._evaluate(formula.expression, with_switches=formula not in self.roles.totals)
         return TrajectoryLimit(
             name=formula.owner.name,
             excess=casadi.if_else(self._values[entry.during], excess, 0) if entry.during else excess,

@@ -61,7 +61,7 @@ def _mistakes(application: Compiled) -> Iterator[tuple[Key, str]]:
 def _of_the_entries(application: Compiled) -> Iterator[tuple[Key, str]]:
     assert application.dynamic is not None
     used = {name for formula in application.model.formulas for name in formula.expression.names}
-    used |= {name for term in application.dynamic.kinds.terms for name in term.of.names}
+    used |= {name for term in application.dynamic.roles.terms for name in term.of.names}
     unseen = "the plant knows of a stage only through the set points that it holds. Use `hold` instead."
     for declaration in application.declarations:
         entry, key = declaration.entry, declaration.key

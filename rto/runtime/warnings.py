@@ -56,7 +56,7 @@ def _about_the_batches(application: Compiled) -> Iterator[str]:
     assert application.dynamic is not None
     model, measured = application.model, list(application.model.measurements)
     used = [*model.economic_names]
-    used += [name for term in application.dynamic.kinds.terms for name in term.of.names]
+    used += [name for term in application.dynamic.roles.terms for name in term.of.names]
     return _trusted(application, model.states, model.upstream(used, [*measured, *model.states]))
 
 

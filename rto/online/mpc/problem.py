@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.solve.soft_qp import Region
+from rto.solve.soft_qp import LinearConstraints
 from rto.solve.tangents import POINTS
 from rto.vectors import Indices, Matrix, Vector
 
@@ -132,7 +132,7 @@ class MpcProblem:
     def starting_from(self, setpoints: Matrix) -> Vector:
         return self.decisions(setpoints, self.free_lengths.spans if self.free_lengths else None)
 
-    def region(self, present: Vector) -> Region:
+    def region(self, present: Vector) -> LinearConstraints:
         free_lengths = self.free_lengths
         lower = self.decisions(self.lower, free_lengths.lower if free_lengths else None)
         upper = self.decisions(self.upper, free_lengths.upper if free_lengths else None)
@@ -147,7 +147,7 @@ class MpcProblem:
             ties = np.vstack([ties, row / unit])
             least = np.append(least, ends[0])
             most = np.append(most, ends[1])
-        return Region(lower, upper, ties, least, most)
+        return LinearConstraints(lower, upper, ties, least, most)
 
     def penalties(self, setpoints: Matrix, present: Vector) -> tuple[float, Matrix]:
         """The terms on the set points alone, and their gradient."""
