@@ -1,4 +1,4 @@
-"""Fits, warm starts and back-tests from the histories of tests/simulated_history.py, whose truth is known.
+"""Fits, warm starts and back-tests on histories whose truth is known: tests/helpers/simulated_history.py.
 
 Usage: history.py [PART ...], with tests/ on the path.
 """

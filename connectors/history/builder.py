@@ -78,9 +78,11 @@ class SeriesBuilder:
         is_whole = is_data & ~broken
         series: dict[str, Series] = {}
         for group in groups:
-            rows = np.arange(len(is_data)) if group.rows is None else group.rows
-            times = self._times(group, stamps, rows, is_data, is_whole)
-            for variable, each in self._series(group, times, rows):
+            if group.source is None:
+                times = np.where(is_whole, np.cumsum(is_data), np.nan)
+            else:
+                times = self._times(group, group.source, stamps[group.source], is_whole[group.rows])
+            for variable, each in self._series(group, times):
                 progress(0.7 + 0.3 * len(series) / len(tags))
                 series[variable] = each
         if not self._is_used.any():
@@ -97,9 +99,7 @@ class SeriesBuilder:
         has_number = np.zeros(len(broken), np.bool_)
         for group in self._layout.groups:
             for tag in group.tags:
-                has_number[slice(None) if group.rows is None else group.rows] |= ~np.isnan(
-                    self._numbers[tag].values
-                )
+                has_number[group.rows] |= ~np.isnan(self._numbers[tag].values)
         has_time = (
             np.logical_or.reduce([~np.isnan(each.seconds) for each in stamps.values()]) if stamps else None
         )
@@ -137,38 +137,26 @@ class SeriesBuilder:
                 )
         return "dates" if kinds.pop() else "elapsed"
 
-    def _times(
-        self,
-        group: TagGroup,
-        stamps: dict[TimeSource, Timestamps],
-        rows: Indices,
-        is_data: Flags,
-        is_whole: Flags,
-    ) -> Floats:
-        """NaN for the rows that give no sample."""
-        is_sound = is_whole[rows]
-        if group.source is None:
-            return np.where(is_sound, np.cumsum(is_data), np.nan)
-        whole = stamps[group.source]
-        offsets = None if whole.offsets is None else whole.offsets[rows]
-        own = replace(whole, seconds=np.where(is_sound, whole.seconds[rows], np.nan), offsets=offsets)
+    def _times(self, group: TagGroup, source: TimeSource, stamps: Timestamps, is_whole: Flags) -> Floats:
+        """For each of the group's rows, with NaN for those that give no sample."""
+        offsets = None if stamps.offsets is None else stamps.offsets[group.rows]
+        own = replace(stamps, seconds=np.where(is_whole, stamps.seconds[group.rows], np.nan), offsets=offsets)
         values = [self._numbers[tag].values for tag in group.tags]
-        timeless = np.flatnonzero(is_sound & np.isnan(own.seconds))
+        timeless = np.flatnonzero(is_whole & np.isnan(own.seconds))
         untimed = timeless[np.logical_or.reduce([~np.isnan(each[timeless]) for each in values])]
         if len(untimed):
-            self._note_untimed(group, rows[untimed], int(np.isfinite(own.seconds).sum()))
+            self._note_untimed(group, source, group.row_numbers[untimed], int(np.isfinite(own.seconds).sum()))
         if (
             self._layout.kind == "paired"
-            and matching(group.source.first.column[timeless].text, "(?i)^resize to").any()
+            and matching(source.first.column[timeless].text, "(?i)^resize to").any()
         ):
             self._notes.warnings.append(CUT_SHORT_WARNING)
-        zone = self._time_reader.zone(group.source) if whole.is_dated else None
+        zone = self._time_reader.zone(source) if stamps.is_dated else None
         return to_utc(own, zone, values, self._notes)
 
-    def _note_untimed(self, group: TagGroup, untimed: Indices, timed: int) -> None:
-        assert group.source
-        field, row = group.source.first, int(untimed[0])
-        cell = " ".join(each.column.cell(row) for each in group.source.fields).strip()
+    def _note_untimed(self, group: TagGroup, source: TimeSource, untimed: Indices, timed: int) -> None:
+        field, row = source.first, int(untimed[0])
+        cell = " ".join(each.column.cell(row) for each in source.fields).strip()
         place = self._table.place(row, field)
         if UNCALCULATED in cell:
             raise _uncalculated(place)
@@ -184,8 +172,8 @@ class SeriesBuilder:
             f"{counted(len(untimed), 'row')}{of_tag} had no readable time, as {quoted(cell)} in {place}."
         )
 
-    def _series(self, group: TagGroup, times: Floats, rows: Indices) -> Iterator[tuple[str, Series]]:
-        has_time = ~np.isnan(times)
+    def _series(self, group: TagGroup, times: Floats) -> Iterator[tuple[str, Series]]:
+        has_time, is_used = ~np.isnan(times), np.zeros(len(times), np.bool_)
         shared = times[has_time]
         is_ordered = bool((np.diff(shared) > 0).all())
         is_shared_irregular = is_ordered and is_irregular(shared)
@@ -196,18 +184,16 @@ class SeriesBuilder:
                 continue
             picked: slice | Indices = slice(None) if is_sample.all() else np.flatnonzero(is_sample)
             if not is_ordered:
-                picked = self._ordered(tag, times, values, np.flatnonzero(is_sample), rows)
+                picked = self._ordered(tag, times, values, np.flatnonzero(is_sample), group.row_numbers)
             own_times = shared if is_ordered and is_sample.sum() == len(shared) else times[picked]
             values = values[picked]
-            if group.rows is None:
-                self._is_used[picked] |= ~np.isnan(values)
-            else:
-                self._is_used[rows[picked]] |= ~np.isnan(values)
+            is_used[picked] |= ~np.isnan(values)
             check_values(tag.label, values, self._notes)
             is_uneven = is_shared_irregular if own_times is shared else is_irregular(own_times)
             is_compressed = group.source is not None and (is_uneven or is_interpolated(own_times, values))
             unit = tag.unit or self._numbers[tag].unit
             yield tag.variable, Series(own_times, values, tag.label, unit, is_compressed)
+        self._is_used[group.rows] |= is_used
 
     def _screened(self, tag: TagColumn, has_time: Flags, is_timed: bool) -> tuple[Floats, Flags]:
         """The values, with NaN for bad ones, and which of them are samples."""

@@ -39,18 +39,7 @@ _BYTE_ORDER_MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 # Nothing in the bytes tells these apart, so the first one that spells the most known words is taken.
-_CODE_PAGES = (
-    "cp1252",
-    "utf-8",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "cp850",
-    "mac-roman",
-)
+_LEGACY = ("cp1252", "utf-8", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp850", "mac-roman")
 _KNOWN_WORDS = ("°c", "°f", "m³", "время", "дата", "时间", "時刻", "日時")
 _CONTROLS = bytes([*range(1, 9), *range(14, 26), 28])
 
@@ -129,7 +118,7 @@ def _from_eight_bits(data: bytes, names: Iterable[str], notes: Notes) -> bytes:
         head = data[:_HEAD].decode(encoding, "replace").lower()
         return sum(word in head for word in words)
 
-    encoding = max(_CODE_PAGES, key=words_spelled)
+    encoding = max(_LEGACY, key=words_spelled)
     notes.assumed.append(f"The text is in {encoding}.")
     return data.decode(encoding, "replace").encode()
 

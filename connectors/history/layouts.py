@@ -55,11 +55,15 @@ class TagColumn:
 
 @dataclass(frozen=True, eq=False)
 class TagGroup:
-    """Tags with the same times. In a long table they have only some `rows`."""
+    """Tags with the same times. They have all the `rows`, unless the table is long."""
 
     source: TimeSource | None
     tags: list[TagColumn]
-    rows: Indices | None = None
+    rows: Indices | slice
+
+    @property
+    def row_numbers(self) -> Indices:
+        return np.arange(len(self.tags[0].column)) if isinstance(self.rows, slice) else self.rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +144,8 @@ def _long_layout(
     if len(kinds) > MOST_TAGS:
         raise HistoryError(f"{quoted(tags.label)} holds more than {MOST_TAGS:,} tags.", "Export fewer tags.")
     spellings: list[str] = kinds.to_pylist()
+    order = np.argsort(which.astype(np.min_scalar_type(len(kinds))), kind="stable")
+    rows_of = np.split(order, np.cumsum(np.bincount(which))[:-1])
     is_bookkeeping = np.array([tag.startswith("$RT_") for tag in spellings])
     values = _value_fields(fields)
     headings = {
@@ -153,7 +159,7 @@ def _long_layout(
         key = normalised(spellings[first])
         if len(key) < 3 or key != normalised(spellings[second]):
             return False
-        times, others = (_times_as_text(source, np.flatnonzero(which == tag)) for tag in (first, second))
+        times, others = (_times_as_text(source, rows_of[tag]) for tag in (first, second))
         return not booleans(pc.is_in(times, others)).any()
 
     found = names.match(headings, "tag", are_one_tag)
@@ -167,8 +173,6 @@ def _long_layout(
     is_bad_quality = bad_quality_rows(qualities, table, options.quality, notes)
     column = _coalesced([field.column for field in values])
     units = next((field.column for field in fields if field.word in UNIT_WORDS), None)
-    order = np.argsort(which.astype(np.min_scalar_type(len(kinds))), kind="stable")
-    rows_of = np.split(order, np.cumsum(np.bincount(which))[:-1])
     by_spelling = defaultdict(set)
     for index in headings:
         by_spelling[normalised(spellings[index][:LONGEST_NAME])].add(index)
@@ -192,18 +196,12 @@ def _long_layout(
 
     def group(choice: tuple[str, str, str, Indices]) -> TagGroup:
         variable, tag, unit, rows = choice
-        own = TagColumn(
-            variable, tag, unit, column[rows], None if is_bad_quality is None else is_bad_quality[rows]
-        )
-        return TagGroup(source, [own], rows)
+        is_bad = None if is_bad_quality is None else is_bad_quality[rows]
+        return TagGroup(source, [TagColumn(variable, tag, unit, column[rows], is_bad)], rows)
 
     unmatched = [spellings[index] for index in sorted(unread) if column.filled[rows_of[index]].any()]
-    return FileLayout(
-        "long",
-        list(in_threads(group, chosen)),
-        unmatched,
-        is_bookkeeping[which] if is_bookkeeping.any() else None,
-    )
+    bookkeeping = is_bookkeeping[which] if is_bookkeeping.any() else None
+    return FileLayout("long", list(in_threads(group, chosen)), unmatched, bookkeeping)
 
 
 def _times_as_text(source: TimeSource, rows: Indices) -> Array:
@@ -307,7 +305,7 @@ def _side_by_side_layout(
         )
     return FileLayout(
         "paired" if len(sources) > 1 else "wide",
-        [TagGroup(source, tags) for source, tags in groups.items()],
+        [TagGroup(source, tags, slice(None)) for source, tags in groups.items()],
         [field.name for field in candidates.values() if field.name and field not in found.values()],
     )
 

@@ -54,7 +54,7 @@ def browse(
         if under is None:
             return _TreeNode(standard_node(ua.ObjectIds.ObjectsFolder), "", False)
         try:
-            node = Namespaces(services.namespaces).node(under)
+            node = services.namespaces.node(under)
         except ValueError as error:
             raise ConnectorError(str(error)) from None
         [described] = await describe(services, [node])
@@ -63,11 +63,10 @@ def browse(
         return _TreeNode(node, "", not described.absent)
 
     async def search(services: Services) -> tuple[list[ListedVariable], bool]:
-        namespaces = Namespaces(services.namespaces)
         places, truncated = await _walk(services, start, containing.casefold(), limit)
         variables = await describe(services, [place.node for place in places])
-        pairs = zip(places, variables, strict=True)
-        return [_listed(p.path, namespaces.address(p.node), variable) for p, variable in pairs], truncated
+        pairs, address = zip(places, variables, strict=True), services.namespaces.address
+        return [_listed(place.path, address(place.node), variable) for place, variable in pairs], truncated
 
     session = Session(access)
     start = session.open(find_start)
@@ -81,7 +80,6 @@ async def _walk(
     services: Services, start: _TreeNode, containing: str, limit: int
 ) -> tuple[list[_TreeNode], bool]:
     """Breadth first, so that a variable is listed once, under its shortest path."""
-    namespaces = Namespaces(services.namespaces)
     seen, waiting = {start.node, *_HOUSEKEEPING}, deque([start])
     found: list[_TreeNode] = []
     while waiting:
@@ -93,10 +91,10 @@ async def _walk(
         )
         for parent, references in zip(parents, children, strict=True):
             for reference in references:
-                place = _child(parent, reference, namespaces)
+                place = _child(parent, reference, services.namespaces)
                 if place is None or place.node in seen:
                     continue
-                text = f"{place.path}\n{namespaces.address(place.node)}".casefold()
+                text = f"{place.path}\n{services.namespaces.address(place.node)}".casefold()
                 wanted = place.is_variable and containing in text
                 if len(seen) >= MOST_NODES or (wanted and len(found) == limit):
                     return found, True

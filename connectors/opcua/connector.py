@@ -9,7 +9,7 @@ from asyncua import ua
 from connectors.addresses import SIMULATOR_NAMESPACE, SIMULATOR_SPEED, SIMULATOR_TIME, Address
 from connectors.opcua.access import Access
 from connectors.opcua.clock import LinkClock
-from connectors.opcua.conversions import WHOLE_RANGES, Namespaces, to_data_value, to_reading
+from connectors.opcua.conversions import WHOLE_RANGES, to_data_value, to_reading
 from connectors.opcua.explain import refusal, status_name
 from connectors.opcua.services import Services, attribute_of
 from connectors.opcua.session import Session
@@ -147,10 +147,10 @@ async def _write(services: Services, items: Mapping[str, ua.WriteValue]) -> dict
 
 
 def _clock_tags(services: Services) -> list[ua.ReadValueId]:
-    if SIMULATOR_NAMESPACE not in services.namespaces:
+    if SIMULATOR_NAMESPACE not in services.namespaces.array:
         return []
     addresses = (Address(SIMULATOR_NAMESPACE, f"s={name}") for name in (SIMULATOR_TIME, SIMULATOR_SPEED))
-    return [attribute_of(Namespaces(services.namespaces).node(address)) for address in addresses]
+    return [attribute_of(services.namespaces.node(address)) for address in addresses]
 
 
 async def _time_and_speed(services: Services, tags: list[ua.ReadValueId]) -> tuple[float, float]:

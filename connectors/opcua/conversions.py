@@ -78,8 +78,9 @@ def to_data_value(value: float, kind: ua.VariantType) -> ua.DataValue:
 class Namespaces:
     """A server numbers its namespaces anew at each start, so these node ids hold for one session."""
 
-    def __init__(self, uris: Sequence[str]) -> None:
-        self._uris = [_escaped(uri) for uri in uris]
+    def __init__(self, array: Sequence[object]) -> None:
+        self.array = [str(uri or "") for uri in array]
+        self._uris = [_escaped(uri) for uri in self.array]
 
     def node(self, address: Address) -> ua.NodeId:
         """Raises ValueError with the remedy."""

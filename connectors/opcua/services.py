@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from asyncua import ua
 
 from connectors.opcua.channel import Channel
-from connectors.opcua.conversions import content, standard_node
+from connectors.opcua.conversions import Namespaces, content, standard_node
 from connectors.opcua.explain import status_of
 from connectors.port import ConnectorError
 
@@ -44,10 +44,10 @@ _NAMESPACE_ARRAY = attribute_of(standard_node(ua.ObjectIds.Server_NamespaceArray
 
 
 class Services:
-    """`namespaces` is the array that the session began with. Node ids mean something only while it holds."""
+    """`namespaces` are those that the session began with. Node ids mean something only while they hold."""
 
     def __init__(self, channel: Channel) -> None:
-        self.namespaces: list[str] = []
+        self.namespaces = Namespaces([])
         self._channel = channel
         self._client = channel.client.uaclient
         self._batch = dict.fromkeys(_LIMITS, _DEFAULT_BATCH)
@@ -57,7 +57,7 @@ class Services:
         namespaces, *sizes = map(content, await self._read([_NAMESPACE_ARRAY, *limits]))
         if not isinstance(namespaces, list):
             raise ConnectorError("the server does not list its namespaces. It may be starting; try again.")
-        self.namespaces = _as_text(namespaces)
+        self.namespaces = Namespaces(namespaces)
         for service, size in zip(_LIMITS, sizes, strict=True):
             if isinstance(size, int) and size > 0:
                 self._batch[service] = size
@@ -92,9 +92,9 @@ class Services:
         return await self._in_batches("browse", self._browse, wanted, _TOO_MANY + _ANSWER_TOO_LARGE)
 
     def _check_namespaces(self, array: ua.DataValue) -> None:
-        now = content(array)
+        now, known = content(array), self.namespaces.array
         # A server may add namespaces at the end without moving any.
-        if not isinstance(now, list) or _as_text(now)[: len(self.namespaces)] != self.namespaces:
+        if not isinstance(now, list) or Namespaces(now[: len(known)]).array != known:
             raise ConnectorError("the server's namespaces have changed. Connect again to find the tags anew.")
 
     async def _read(self, items: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
@@ -157,7 +157,3 @@ class Services:
                     raise
                 self._batch[service] = len(batch) // 2
         return results
-
-
-def _as_text(namespaces: list[object]) -> list[str]:
-    return [str(uri or "") for uri in namespaces]

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from asyncua import ua
 
 from connectors.addresses import Address
-from connectors.opcua.conversions import Namespaces
 from connectors.opcua.services import Services, attribute_of
 from connectors.opcua.text import printable
 from connectors.opcua.variables import NodeVariable, describe
@@ -58,12 +57,11 @@ def uses_of(tags: Mapping[str, str], write_to: Mapping[str, str], writable: Coll
 
 async def find_tags(services: Services, uses: list[TagUse]) -> Tags:
     """Raises ConnectorError with all that are unusable."""
-    namespaces = Namespaces(services.namespaces)
     nodes: dict[TagUse, ua.NodeId] = {}
     faults: dict[TagUse, str] = {}
     for use in uses:
         try:
-            nodes[use] = namespaces.node(use.address)
+            nodes[use] = services.namespaces.node(use.address)
         except ValueError as error:
             faults[use] = str(error)
     distinct = list(dict.fromkeys(nodes.values()))

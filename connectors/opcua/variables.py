@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from asyncua import ua
 
-from connectors.opcua.conversions import RANGES, Namespaces, content
+from connectors.opcua.conversions import RANGES, content
 from connectors.opcua.explain import status_name
 from connectors.opcua.services import Services, attribute_of
 
@@ -90,7 +90,6 @@ def _wire_type(root: int | None, value: ua.DataValue) -> ua.VariantType | None:
 
 async def _root_types(services: Services, types: Iterable[ua.NodeId]) -> dict[ua.NodeId, int]:
     """The standard type that each one derives from, where the server tells."""
-    namespaces = Namespaces(services.namespaces)
     roots: dict[ua.NodeId, int] = {}
     ancestors = {each: each for each in types}
     for _ in range(_DEEPEST_SUBTYPE):
@@ -108,7 +107,7 @@ async def _root_types(services: Services, types: Iterable[ua.NodeId]) -> dict[ua
         ancestors = {
             each: parent
             for each, references in zip(ancestors, found, strict=True)
-            if references and (parent := namespaces.local(references[0].NodeId))
+            if references and (parent := services.namespaces.local(references[0].NodeId))
         }
     return roots
 
