@@ -1,6 +1,6 @@
 """Fits, warm starts and back-tests on histories whose truth is known: tests/helpers/simulated_history.py.
 
-Usage: history.py [PART ...], with tests/ on the path.
+Usage: history.py [PART ...], with tests/helpers on the path.
 """
 
 import contextlib

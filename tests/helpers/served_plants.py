@@ -42,9 +42,10 @@ class _LockstepServer(SimulatorServer):
             self._server.subscribe_server_callback(kind, self._before_request)
 
     async def _before_request(self, request, _):
-        if not request.is_external:
-            return
         items = getattr(request.request_params, "NodesToRead", [])
+        # The client keeps its session alive with reads in namespace 0, which follow the wall's clock.
+        if not request.is_external or (items and items[0].NodeId.NamespaceIndex == 0):
+            return
         is_clock = bool(items) and items[0].NodeId == self._nodes[SIMULATOR_TIME]
         self._clock_readings = self._clock_readings + 1 if is_clock else 0
         if self._clock_readings >= 2:
