@@ -53,7 +53,7 @@ class Tuning:
     wander_window: int = 6  # repeats of a steady state
     disturbance_window: int = 16  # steady states
     mean_over_median_square: float = 2.2  # Derived: the median of χ² with one degree of freedom is 1/2.2
-    min_drift_samples: int = 4  # fewer could agree in sign by chance
+    min_drift_samples: int = 4  # repeats, before a steady drift is estimated
 
     # --- Change detection. A change or an input is accepted when its posterior odds exceed 1.
     change_window: int = 4  # steady states over which a change may have gone unnoticed
@@ -86,10 +86,10 @@ class Tuning:
     # the allowed violation, without which a plant that sits on a limit could never learn its way along it.
     tail_factor: float = 5 / 3
     allowed_violation: float = 0.01  # the same share that the probing methods tolerate
-    allowed_while_infeasible: float = 0.1  # beyond the least violation: getting back takes longer steps
+    allowed_while_infeasible: float = 0.1  # beyond the least violation, while no step meets the limits
     shortening_factor: float = 0.75  # of a step that risks a limit, each time
     max_shortenings: int = 11  # which leaves 4% of the step
-    violation_tolerance: float = 5e-7  # above the solver's tolerance and its own back-off of 1e-7
+    violation_tolerance: float = 5e-7  # above the back-off of 1e-7 that every step keeps
     min_clearance_stds: float = 0.3  # nearer a limit than this, the plant is about as likely outside it
 
     # --- Whether a move is worth making.
@@ -109,7 +109,7 @@ class Tuning:
     moves_before_widening: int = 5  # without a gain. The model's structure is then in doubt, and is dropped
     spare_moves: int = 6  # without a gain, beyond one for each input. Each further one doubles the least gain
     return_stds: float = 3.0  # by which an earlier point must be better, for the plant to go back to it
-    return_gain: int = 10  # and by this many least gains, since the way back may take several moves
+    return_gain: int = 10  # and by this many least gains
     return_tolerance: float = 1e-6  # of a limit's scale, within which that point has met it
 
     # --- At rest.
