@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from rto.jobs.replay import replay
     from rto.jobs.run import run
     from rto.jobs.trajectory.planner import Planner
-    from rto.journal.frames import read_journal
+    from rto.journal.export import read_journal
     from rto.model.application import Application, load
     from rto.records.results import CheckResult, ReplayResult, RunResult, Solution, Trajectory
 
@@ -62,7 +62,7 @@ _HOMES = {
     **dict.fromkeys(["BacktestResult", "EstimateResult"], "jobs.history.results"),
     "compare": "jobs.comparison.compare",
     "CompareResult": "jobs.comparison.results",
-    "read_journal": "journal.frames",
+    "read_journal": "journal.export",
 }
 
 

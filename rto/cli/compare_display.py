@@ -13,7 +13,7 @@ from rto.cli.terminal import table
 from rto.errors import listed
 from rto.jobs.comparison.results import LEVELS, Arrival, CompareResult, MethodScore, Spread
 from rto.jobs.comparison.scores import has_failed
-from rto.jobs.wording import number
+from rto.jobs.formatting import number
 
 _WIDTH = 100
 _MOST_FAILURES = 5

@@ -9,9 +9,9 @@ from rto.cli.summaries import MOST_ROWS
 from rto.cli.terminal import table
 from rto.config.durations import format_duration
 from rto.errors import listed
+from rto.jobs.formatting import count_of, number, with_std
 from rto.jobs.history.results import Advice, BacktestResult, EstimateResult
-from rto.jobs.wording import count_of, number, with_doubt
-from rto.journal.moments import shown
+from rto.journal.times import format_time
 from rto.model.application import Compiled
 from rto.model.scaling import SetpointSpace
 
@@ -87,13 +87,13 @@ def of_backtest(result: BacktestResult, application: Compiled) -> Iterator[objec
     groups = _alike(result.advised, application)
     rows = [
         [
-            shown(each.time),
+            format_time(each.time),
             str(len(group)),
             ", ".join(
                 f"{n} {number(each.present[n], 4)} to {number(v, 4)}"
                 for n, v in list(each.setpoints.items())[:4]
             ),
-            with_doubt(each.predicted_gain, each.predicted_gain_std),
+            with_std(each.predicted_gain, each.predicted_gain_std),
         ]
         for group in groups[:MOST_ROWS]
         for each in group[:1]
@@ -105,7 +105,7 @@ def of_backtest(result: BacktestResult, application: Compiled) -> Iterator[objec
         yield f"{len(groups) - MOST_ROWS:,} more follow. --json lists them all."
     if result.predicted_gain is not None and result.advised:
         doubt = "" if result.predicted_gain_std is not None else " This method does not say how sure it is."
-        gain = f"{with_doubt(result.predicted_gain, result.predicted_gain_std)} {unit}".rstrip()
+        gain = f"{with_std(result.predicted_gain, result.predicted_gain_std)} {unit}".rstrip()
         yield ""
         yield f"Predicted gain, not measured: {gain}.{doubt}"
         yield "That is the mean for one move from each steady state. The plant's answer to them is not known."

@@ -37,10 +37,13 @@ def replay(
     with terminal.reporting(json):
         from rto.cli.journal_summaries import of_replay
         from rto.cli.replay_display import AT_FIRST, ReplayDisplay
-        from rto.jobs.replay import Scope, replay_journal
+        from rto.jobs.replay import ReplayScope, replay_journal
         from rto.model.application import compiled
 
-        other, scope = None if application is None else compiled(application), Scope(start, end, tolerance)
+        other, scope = (
+            None if application is None else compiled(application),
+            ReplayScope(start, end, tolerance),
+        )
         with web_commands.beside_a_job(journal, web, allow_host, json, AT_FIRST) as served:
             with terminal.progress(quiet=json) as on_progress:
                 display = ReplayDisplay(speed, json, on_progress, served)

@@ -6,8 +6,8 @@ from rto.cli.summaries import MOST_ROWS
 from rto.cli.terminal import table
 from rto.errors import listed
 from rto.jobs.explain import Explanation
-from rto.jobs.wording import count_of, number, with_doubt
-from rto.journal.moments import shown
+from rto.jobs.formatting import count_of, number, with_std
+from rto.journal.times import format_time
 from rto.model.application import Compiled
 from rto.records.results import Decision, ReplayResult
 
@@ -19,14 +19,14 @@ def of_replay(result: ReplayResult) -> Iterator[object]:
         yield f"Identical: the recorded readings give the same {same}, to within {result.tolerance:g}."
         return
     cycle = "" if difference.cycle is None else f"cycle {difference.cycle}, "
-    yield f"Different, first at {cycle}time {shown(difference.time)}, in {difference.field}:"
+    yield f"Different, first at {cycle}time {format_time(difference.time)}, in {difference.field}:"
     for label, value in (("recorded", difference.recorded), ("replayed", difference.replayed)):
         yield f"  {label}: {'nothing' if value is None else value}"
     if difference.field == "readings.checksum":
         yield "The decision is the same, but a reading before it is not the one that the run saw."
     if result.differences:
         rows = [
-            [shown(each.time), *_side(each.recorded), *_side(each.replayed)]
+            [format_time(each.time), *_side(each.recorded), *_side(each.replayed)]
             for each in result.differences[:MOST_ROWS]
         ]
         yield ""
@@ -48,7 +48,7 @@ def _side(decision: Decision | None) -> tuple[str, str]:
 def of_explanation(result: Explanation, application: Compiled) -> Iterator[object]:
     units = application.model.units
     title = f"Move {result.move}" if result.move else f"No change ({result.action})"
-    yield f"{title} at {shown(result.time)}, cycle {result.cycle}, {result.mode}."
+    yield f"{title} at {format_time(result.time)}, cycle {result.cycle}, {result.mode}."
     yield f"Why: {result.reason}"
     steps = [
         [name, number(step.before), number(step.proposed), number(step.readback), units[name], step.outcome]
@@ -94,8 +94,8 @@ def of_explanation(result: Explanation, application: Compiled) -> Iterator[objec
             "Objective",
             " to ".join(number(v) for v in (result.objective, result.objective_after) if v is not None),
         ),
-        ("Predicted gain", with_doubt(result.predicted_gain, result.predicted_gain_std)),
-        ("Realised gain", with_doubt(result.realised_gain, result.realised_gain_std)),
+        ("Predicted gain", with_std(result.predicted_gain, result.predicted_gain_std)),
+        ("Realised gain", with_std(result.realised_gain, result.realised_gain_std)),
     ):
         if text:
             yield f"{label:<16}{text} {application.objective_unit}".rstrip()

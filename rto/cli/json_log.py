@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rto.cli import terminal
 from rto.errors import InputError
-from rto.jobs.wording import strict_json
+from rto.jobs.formatting import strict_json
 from rto.journal.writer import utc_now
 from rto.records.cycle import Cycle
 from rto.records.move import Write

@@ -13,8 +13,7 @@ from rto.errors import InputError, excerpt
 
 if TYPE_CHECKING:
     from connectors.opcua.browse import ListedVariable
-    from rto.jobs.opcua_browse import BrowseResult
-    from rto.jobs.opcua_certificates import CertificateResult
+    from rto.jobs.opcua_setup import BrowseResult, CertificateResult
 
 _FOLDER = Path("certificates")
 _WIDEST_COLUMN = 60
@@ -42,7 +41,7 @@ def browse(
 ) -> None:
     """List an OPC UA server's tags. Writes nothing."""
     with terminal.reporting(json):
-        from rto.jobs.opcua_browse import browse_server
+        from rto.jobs.opcua_setup import browse_server
 
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the session is closed
         result = browse_server(server, under, containing, limit)
@@ -69,7 +68,7 @@ def certificate(
     No file is ever overwritten.
     """
     with terminal.reporting(json):
-        from rto.jobs.opcua_certificates import fetch_certificate, make_certificate
+        from rto.jobs.opcua_setup import fetch_certificate, make_certificate
 
         if server is None:
             made = make_certificate(folder, years, uri)

@@ -11,8 +11,8 @@ from rto.cli.summaries import in_words
 from rto.cli.terminal import printer
 from rto.config.durations import format_duration
 from rto.errors import listed
-from rto.jobs.wording import number
-from rto.journal.moments import shown as on_the_clock
+from rto.jobs.formatting import number
+from rto.journal.times import format_time
 from rto.records.cycle import Cycle
 from rto.records.move import NEVER_ARRIVED, Write
 from rto.records.run import Event
@@ -77,7 +77,7 @@ class RunProgress(Watcher):
         self._print(cycle.time, cycle.objective, line)
 
     def _print(self, time: float, objective: float | None, line: Text) -> None:
-        clock = f"{on_the_clock(time):>9}"
+        clock = f"{format_time(time):>9}"
         if not self._has_heading:
             self._out.print(f"{'Time':>{len(clock)}}  {'Objective':>10}  Decision", style="bold")
             self._has_heading = True

@@ -7,8 +7,8 @@ from typing import Any
 
 from rto.cli.summaries import in_words
 from rto.cli.terminal import printer
-from rto.jobs.replay import Audience
-from rto.journal.moments import shown
+from rto.jobs.replay import ReplayWatcher
+from rto.journal.times import format_time
 from rto.records.cycle import Cycle
 from rto.records.results import ReplayResult
 from rto.runtime.pace import checked_speed
@@ -27,7 +27,7 @@ AT_FIRST: dict[str, Any] = {
 }
 
 
-class ReplayDisplay(Audience):
+class ReplayDisplay(ReplayWatcher):
     def __init__(
         self, speed: float | None, quiet: bool, on_progress: Progress, console: Console | None
     ) -> None:
@@ -66,7 +66,7 @@ class ReplayDisplay(Audience):
             state |= {"identical": False, "differences": [parting, *state["differences"]][:_MOST_DIFFERENCES]}
         if self._speed is None or self._quiet or cycle is None or cycle.action == "estimate":
             return
-        margin = f"{shown(cycle.time):>9}  "
+        margin = f"{format_time(cycle.time):>9}  "
         self._out.print(margin + _in_words(recorded if differs else cycle), soft_wrap=True)
         if differs:
             self._out.print(f"{'replayed: ':>{len(margin)}}{_in_words(replayed)}", soft_wrap=True)

@@ -140,10 +140,10 @@ def simulate(
 ) -> None:
     """Serve the simulated plant over OPC UA, until Ctrl-C."""
     with terminal.reporting(json):
-        from rto.jobs.simulate import Serving
+        from rto.jobs.simulate import ServedSimulator
         from rto.model.application import compiled
 
-        serving = Serving(compiled(application), opcua, speed, seed, watchdog, auto_return)
+        serving = ServedSimulator(compiled(application), opcua, speed, seed, watchdog, auto_return)
         terminal.warn(serving.warnings)
 
         def announce(url: str) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from rto.cli.terminal import table
 from rto.config.durations import format_duration
 from rto.errors import listed
-from rto.jobs.wording import count_of, number
+from rto.jobs.formatting import count_of, number
 from rto.model.application import Compiled
 from rto.model.units import limit_units, per
 from rto.records.cycle import Cycle

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from rto.errors import InputError, RtoError, excerpt
-from rto.jobs.wording import strict_json
+from rto.jobs.formatting import strict_json
 
 if TYPE_CHECKING:
     from rich.console import Console

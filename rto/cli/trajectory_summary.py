@@ -9,7 +9,7 @@ from typing import Any
 from rto.cli.summaries import MOST_ROWS, of_limits, of_schedule
 from rto.cli.terminal import table
 from rto.errors import listed
-from rto.jobs.wording import count_of, number
+from rto.jobs.formatting import count_of, number
 from rto.model.application import Compiled
 from rto.records.results import CheckResult, Trajectory
 

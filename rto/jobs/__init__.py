@@ -1,1 +1,4 @@
-"""What users ask for: check, optimise, run, compare, estimate, replay and explain."""
+"""What users ask for, one module or folder to a job. The commands and the Python interface both call these.
+
+Start with `run`. `formatting`, `pages` and `listening` serve several jobs, and the console too.
+"""

@@ -27,20 +27,20 @@ def check(application: ApplicationLike) -> CheckResult:
     app = compiled(application)
     if app.problem:
         return _check_with_horizon(app)
-    optimiser = assemble(app, None)
-    assert optimiser.steady_layer is not None
-    steady, warnings = optimiser.steady_layer.steady, _check_the_run(optimiser)
+    assembly = assemble(app, None)
+    assert assembly.steady_layer is not None
+    steady, warnings = assembly.steady_layer.steady, _check_the_run(assembly)
     outputs = steady.outputs(steady.start)
     return CheckResult(
         status="ok",
         name=app.name,
-        method=optimiser.method_name,
+        method=assembly.method_name,
         mode=app.mode,
         connector=app.connector_kind,
         objective=app.model.sense * float(steady.economics(steady.start, outputs)[0]),
         setpoints=named(app.model.setpoints, steady.start.setpoints),
         constraints=of_kind("constraint", limit_statuses(steady, steady.start, outputs, 0 * outputs, None)),
-        schedule=optimiser.schedule,
+        schedule=assembly.schedule,
         warnings=warnings,
     )
 
@@ -54,26 +54,26 @@ def _check_with_horizon(app: Compiled) -> CheckResult:
 
     start, file = Planning(app, None).at_the_start_values(), app.file
     is_for_a_run = file.plant or file.batches or file.estimator or not app.simulated
-    optimiser = assemble(app, None) if is_for_a_run else None
+    assembly = assemble(app, None) if is_for_a_run else None
     return CheckResult(
         status="ok",
         name=app.name,
-        method=optimiser.method_name if optimiser else start.method,
+        method=assembly.method_name if assembly else start.method,
         mode=app.mode,
         connector=app.connector_kind,
         objective=math.nan if start.objective is None else start.objective,
         setpoints={d.name: d.entry.start for d in app.declarations if isinstance(d.entry, Setpoint)},
         constraints=start.constraints,
-        schedule=optimiser.schedule if optimiser else {},
-        warnings=list(dict.fromkeys([*start.warnings, *(_check_the_run(optimiser) if optimiser else ())])),
+        schedule=assembly.schedule if assembly else {},
+        warnings=list(dict.fromkeys([*start.warnings, *(_check_the_run(assembly) if assembly else ())])),
     )
 
 
-def _check_the_run(optimiser: Assembly) -> list[str]:
-    application = optimiser.application
+def _check_the_run(assembly: Assembly) -> list[str]:
+    application = assembly.application
     if application.capabilities.is_recorded:
         return Backtest(application, [], None, None, silently).job.warnings
-    warnings = warnings_about(application, optimiser) + read_warm_start(optimiser, [], silently).warnings
+    warnings = warnings_about(application, assembly) + read_warm_start(assembly, [], silently).warnings
     if not application.simulated:
         return warnings + _check_tags(application)
     build_simulator(application, seed=0)
@@ -86,8 +86,8 @@ def _check_tags(application: Compiled) -> list[str]:
             readings = read_all(connector, application.tag_names)
     except ConnectorError as error:
         raise RtoError(str(error)) from error
-    if doubtful := [name for name, reading in readings.items() if not reading.usable]:
+    if unusable := [name for name, reading in readings.items() if not reading.usable]:
         return [
-            f"{application.plant_name}: {listed(doubtful)} has no good reading now. A run would wait for one."
+            f"{application.plant_name}: {listed(unusable)} has no good reading now. A run would wait for one."
         ]
     return []

@@ -1,7 +1,7 @@
 """Why one move was made, and what came of it, from the journal alone."""
 
 import math
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from rto.errors import InputError, RtoError, checked_count, listed
-from rto.journal.moments import JournalTimes, Moment, shown
 from rto.journal.reader import JournalReader
-from rto.journal.schema import open_for_reading, reporting_failures
+from rto.journal.schema import reading
+from rto.journal.times import JournalTimes, TimeLike, format_time
 from rto.learning.training_set import SAME_DISTURBANCES
 from rto.model.application import Compiled
 from rto.model.scaling import SetpointSpace
@@ -23,8 +23,8 @@ from rto.runtime.resume import application_of
 from rto.solve.steady_model import SteadyModel
 
 
-@dataclass(frozen=True, kw_only=True)
-class Value:
+@dataclass(frozen=True)
+class ExplainedValue:
     """`status` is a reading's quality, or an estimate's status."""
 
     value: float
@@ -33,7 +33,7 @@ class Value:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Step:
+class SetpointStep:
     """Of one set point. `outcome` is that of its write, and empty if there was none."""
 
     before: float
@@ -52,9 +52,9 @@ class Explanation:
     action: str
     mode: str
     reason: str
-    setpoints: dict[str, Step]
-    readings: dict[str, Value]
-    estimates: dict[str, Value]
+    setpoints: dict[str, SetpointStep]
+    readings: dict[str, ExplainedValue]
+    estimates: dict[str, ExplainedValue]
     limits: dict[str, ConstraintStatus]
     limits_after: dict[str, ConstraintStatus]
     objective: float | None
@@ -66,35 +66,39 @@ class Explanation:
     remarks: list[str]
 
 
-def explain(journal: str | Path, move: int | None = None, *, at: Moment | None = None) -> Explanation:
+def explain(journal: str | Path, move: int | None = None, *, at: TimeLike | None = None) -> Explanation:
     """The change of that number, from 1; or the last decision by the time `at`; or the last change."""
     return explain_move(Path(journal), move, at)[0]
 
 
-def explain_move(path: Path, move: int | None, at: Moment | None) -> tuple[Explanation, Compiled]:
-    with closing(open_for_reading(path)) as connection, reporting_failures(path):
+def explain_move(path: Path, move: int | None, at: TimeLike | None) -> tuple[Explanation, Compiled]:
+    """As `explain`, with the application that was in force."""
+    with reading(path) as connection:
         journal = JournalReader(connection)
-        changes = journal.change_numbers()
+        changes = journal.changing_cycles()
         number = _chosen(path, journal, changes, move, at)
         run = journal.run(journal.run_of(number))
         application = application_of(run)
-        return account_of(journal, number, changes, application, run.method), application
+        return explain_cycle(journal, number, changes, application, run.method), application
 
 
-def account_of(
+def explain_cycle(
     journal: JournalReader, number: int, changes: list[int], application: Compiled, method: str
 ) -> Explanation:
-    """Of the cycle of that number. `changes` holds the numbers of all that reached the plant."""
+    """The cycle of that number, under its run's application. `changes` is `journal.changing_cycles()`."""
     cycle, writes = journal.cycle(number), journal.writes(number)
     was_made = number in changes or cycle.action == "target"
     # Only a piece of a plan that was carried out rests on an earlier cycle.
-    first, then = journal.judged_around(number) if was_made else (number, None)
+    first, then = journal.objective_cycles_around(number) if was_made else (number, None)
     predicting = journal.last_prediction(first or 0, number)
     before, after, prediction = (None if n is None else journal.cycle(n) for n in (first, then, predicting))
     if method == RECEDING_HORIZON:
         before, after = cycle, None
-    realised, remarks = _realised(application, method, before, after, was_made, prediction)
-    limits = cycle.constraints or (before.constraints if before else {})
+    realised, remarks = _realised_gain(application, method, before, after, was_made, prediction)
+    if was_made and predicting not in (None, number):
+        remarks.append("The gains are those of the whole way, of which this move is one piece.")
+    has_std = realised is not None and method != BATCH_TO_BATCH
+    states = {name: each for name, each in cycle.states.items() if name in application.model.states}
     return Explanation(
         move=changes.index(number) + 1 if number in changes else None,
         cycle=number,
@@ -103,7 +107,7 @@ def account_of(
         mode=cycle.mode,
         reason=cycle.full_reason,
         setpoints={
-            name: Step(
+            name: SetpointStep(
                 before=value,
                 proposed=cycle.proposal.get(name),
                 readback=writes[name].readback if name in writes else None,
@@ -112,30 +116,22 @@ def account_of(
             for name, value in cycle.setpoints.items()
         },
         readings=_readings(journal, number, cycle),
-        estimates={n: Value(value=e.value, std=e.std, status=e.status) for n, e in cycle.estimates.items()}
-        | {
-            n: Value(value=e.value, std=e.std, status="state")
-            for n, e in cycle.states.items()
-            if n in application.model.states
-        },
-        limits=_statuses(limits),
-        limits_after=_statuses(after.constraints if after and was_made else {}),
+        estimates={name: ExplainedValue(e.value, e.std, e.status) for name, e in cycle.estimates.items()}
+        | {name: ExplainedValue(state.value, state.std, "state") for name, state in states.items()},
+        limits=_statuses(cycle.constraints or (before.constraints if before else {})),
+        limits_after=_statuses(after.constraints if after else {}),
         objective=before.objective if before else None,
-        objective_after=after.objective if after and was_made else None,
+        objective_after=after.objective if after else None,
         predicted_gain=prediction.predicted_gain if prediction else None,
         predicted_gain_std=prediction.gain_std if prediction else None,
         realised_gain=realised,
-        realised_gain_std=None
-        if realised is None or method == BATCH_TO_BATCH
-        else _noise(application, before, after),
-        remarks=remarks
-        + ["The gains are those of the whole way, of which this move is one piece."]
-        * (was_made and predicting not in (None, number)),
+        realised_gain_std=_gain_std(application, before, after) if has_std else None,
+        remarks=remarks,
     )
 
 
 def _chosen(
-    path: Path, journal: JournalReader, changes: list[int], move: int | None, at: Moment | None
+    path: Path, journal: JournalReader, changes: list[int], move: int | None, at: TimeLike | None
 ) -> int:
     if move is not None and at is not None:
         raise InputError("move: it is given with a time too. Give one of the two.")
@@ -148,9 +144,8 @@ def _chosen(
     time = math.inf if at is None else JournalTimes(path, journal).time(at, "at")
     number = changes[-1] if changes and at is None else journal.cycle_at(time)
     if number is None:
-        raise InputError(
-            f"{path}: it has no decision{'' if at is None else f' by {shown(time)}. Give a later time'}."
-        )
+        when = "" if at is None else f" by {format_time(time)}. Give a later time"
+        raise InputError(f"{path}: it has no decision{when}.")
     return number
 
 
@@ -158,29 +153,22 @@ def _statuses(limits: dict[str, LimitStatus]) -> dict[str, ConstraintStatus]:
     return of_kind("constraint", limits) | of_kind("bound", limits)
 
 
-def _readings(journal: JournalReader, number: int, cycle: Cycle) -> dict[str, Value]:
+def _readings(journal: JournalReader, number: int, cycle: Cycle) -> dict[str, ExplainedValue]:
     """The steady values, or else the sample that the decision was made at."""
     if cycle.measurements:
-        flagged = {
-            n: found.status
-            for n, found in cycle.reconciled.items()
-            if found.status in ("gross-error", "suspect")
-        }
+        flagged = {n: r.status for n, r in cycle.reconciled.items() if r.status in ("gross-error", "suspect")}
         return {
-            name: Value(
-                value=level.value, std=level.std, status=flagged.get(name, f"mean of {level.samples}")
-            )
+            name: ExplainedValue(level.value, level.std, flagged.get(name, f"mean of {level.samples}"))
             for name, level in cycle.measurements.items()
         }
-    readings = journal.readings_of(number).items()
     return {
-        n: Value(value=r.value, std=None, status=r.quality.value)
-        for n, r in readings
-        if n not in cycle.setpoints
+        name: ExplainedValue(each.value, None, each.quality.value)
+        for name, each in journal.readings_of(number).items()
+        if name not in cycle.setpoints
     }
 
 
-def _realised(
+def _realised_gain(
     application: Compiled,
     method: str,
     before: Cycle | None,
@@ -188,23 +176,21 @@ def _realised(
     was_made: bool,
     prediction: Cycle | None,
 ) -> tuple[float | None, list[str]]:
-    """With what else may have had a part in it."""
+    """In the objective's unit, with remarks on what else may have had a part in it."""
     if method == RECEDING_HORIZON:
         return None, ["A receding plan is replaced before it ends, so it has no gain of its own."]
     if not was_made:
         return None, ["Nothing reached the plant, so there is no realised gain."]
     if before is None or after is None or before.objective is None or after.objective is None:
-        when = "has not been judged since" if before else "was not judged before it"
-        return None, [f"The plant {when}, so its gain is not known."]
+        when = "has not been measured since" if before else "was not measured before it"
+        return None, [f"The objective {when}, so the gain is not known."]
     model, remarks = application.model, []
     sense = application.problem.sense if application.problem and method == BATCH_TO_BATCH else model.sense
+    old, new = before.measurements, after.measurements
     if moved := [
         name
         for name in model.disturbances
-        if name in before.measurements
-        and not math.isclose(
-            before.measurements[name].value, after.measurements[name].value, rel_tol=SAME_DISTURBANCES
-        )
+        if name in old and not math.isclose(old[name].value, new[name].value, rel_tol=SAME_DISTURBANCES)
     ]:
         remarks.append(f"The realised gain includes the effect of a change in {listed(moved)}.")
     if before.measurements and (aim := (prediction or before).proposal):
@@ -217,18 +203,15 @@ def _realised(
 _steady = lru_cache(4)(SteadyModel)  # the console asks for many moves of one model
 
 
-def _noise(application: Compiled, *cycles: Cycle | None) -> float | None:
-    """What the readings' noise makes of the difference between those objectives."""
+def _gain_std(application: Compiled, *cycles: Cycle | None) -> float | None:
+    """The standard deviation that measurement noise gives the difference between those cycles' objectives."""
     model, variance = application.model, 0.0
     with suppress(RtoError):
         steady = _steady(model)
         for cycle in filter(None, cycles):
-            outputs, std, _ = (
-                np.array([cycle.measurements[name] for name in model.measurements]).reshape(-1, 3).T
-            )
-            conditions = np.array(
-                [*(cycle.measurements[name].value for name in model.disturbances), cycle.time]
-            )
+            levels = cycle.measurements
+            outputs, std, _ = np.array([levels[name] for name in model.measurements]).reshape(-1, 3).T
+            conditions = np.array([*(levels[name].value for name in model.disturbances), cycle.time])
             point = steady.start.but(setpoints=np.array([*cycle.setpoints.values()]), conditions=conditions)
             variance += steady.economics_std(steady.settle(point), outputs, std)[0] ** 2
         return math.sqrt(variance)

@@ -43,25 +43,20 @@ def optimize(
 
 
 def _best_steady_state(app: Compiled, method: str | None) -> Solution:
-    optimiser = SteadyAssembly(app, method)
-    steady, model = optimiser.steady, app.model
+    assembly = SteadyAssembly(app, method)
+    steady, model = assembly.steady, app.model
     problem, deadline = SetpointProblem(steady), Deadline(app.file.schedule.deadline)
     request = SolveRequest(
         steady.start, steady.space.lower, steady.space.upper, Correction(anchor=steady.start.setpoints)
     )
     parameters = named(model.parameters, steady.start.parameters)
     try:
-        optimum, prices = _solved(optimiser.method_name, problem, request, deadline)
+        optimum, prices = _solve(assembly.method_name, problem, request, deadline)
         conflict = [] if optimum.feasible else problem.conflict(request, optimum, deadline)
         point = steady.settle(optimum.point)
         outputs = steady.outputs(point)
-        limits = limit_statuses(
-            steady,
-            point,
-            outputs,
-            0 * outputs,
-            problem.named_multipliers(request, optimum) if optimum.feasible else None,
-        )
+        multipliers = problem.named_multipliers(request, optimum) if optimum.feasible else None
+        limits = limit_statuses(steady, point, outputs, 0 * outputs, multipliers)
     except SolveError as error:
         return Solution(
             status="unbounded" if isinstance(error, UnboundedError) else "failed",
@@ -91,18 +86,18 @@ def _best_steady_state(app: Compiled, method: str | None) -> Solution:
     )
 
 
-def _solved(
+def _solve(
     method: str, problem: SetpointProblem, request: SolveRequest, deadline: Deadline
 ) -> tuple[Optimum, list[Price]]:
     if not isinstance(recipe := METHODS[method].build, CoordinationScheme):
-        return _off_any_saddle(problem, request, problem.solve(request, deadline), deadline), []
+        return _escape_saddle(problem, request, problem.solve(request, deadline), deadline), []
     from rto.steady.coordination.method import coordinated_optimum  # slow to import
 
     optimum, report = coordinated_optimum(recipe, problem.steady, request, deadline)
     return optimum, [Price(**each._asdict()) for each in (report.prices if report else ())]
 
 
-def _off_any_saddle(
+def _escape_saddle(
     problem: SetpointProblem, request: SolveRequest, found: Optimum, deadline: Deadline
 ) -> Optimum:
     """A solver that starts on a saddle or a maximum stays there, so solve again from a little way off."""

@@ -1,24 +1,23 @@
 """Recompute a recorded run from its readings."""
 
 import math
-from collections.abc import Iterator
-from contextlib import closing
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from rto.errors import InputError, listed
-from rto.jobs.cycle_fields import differing, fields_of, scales_of
-from rto.journal.moments import JournalTimes, Moment
 from rto.journal.reader import JournalReader, Sample
-from rto.journal.schema import open_for_reading, reporting_failures
+from rto.journal.schema import reading
+from rto.journal.times import JournalTimes, TimeLike
 from rto.journal.writer import library_versions
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.records.checkpoint import Checkpoint
 from rto.records.cycle import Cycle
 from rto.records.move import Write
-from rto.records.results import Decision, Difference, Parting, ReplayResult
+from rto.records.results import Decision, DecisionPair, Difference, ReplayResult
 from rto.records.run import Run
 from rto.runtime.assembly import Assembly, assemble
 from rto.runtime.resume import application_of, connected_as_in, supervisor_at
@@ -29,10 +28,15 @@ from rto.version import __version__
 
 TOLERANCE = 1e-6  # on one machine a replay is exact, and this allows for another's rounding
 _SECONDS_ALLOWED = 3600.0
-_UNKNOWN = (
+_WHAT_IF_WARNING = (
     "The readings are those of the recorded moves. What the plant would have done after another move is not "
     "known, so each replayed decision is only what that choice would have made of the plant as it was."
 )
+
+
+Fields = Mapping[str, float | str | None]
+
+_RELATIVE_TOLERANCE = 1e-3  # as a share of `tolerance`. A solver magnifies rounding, an average does not
 
 
 def replay(
@@ -40,8 +44,8 @@ def replay(
     *,
     application: ApplicationLike | None = None,
     method: str | None = None,
-    start: Moment | None = None,
-    end: Moment | None = None,
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
     tolerance: float = TOLERANCE,
 ) -> ReplayResult:
     """Make every decision again from the recorded readings, and compare those from `start` to `end`.
@@ -49,13 +53,15 @@ def replay(
     It stops at the first that differs. With another `application` or `method` it goes on, and lists them all.
     """
     other = None if application is None else compiled(application)
-    return replay_journal(Path(journal), other, method, Scope(start, end, tolerance), Audience())
+    return replay_journal(Path(journal), other, method, ReplayScope(start, end, tolerance), ReplayWatcher())
 
 
 @dataclass(frozen=True)
-class Scope:
-    start: Moment | None
-    end: Moment | None
+class ReplayScope:
+    """The range that is compared, and the share of its scale by which a result may differ."""
+
+    start: TimeLike | None
+    end: TimeLike | None
     tolerance: float
 
     def __post_init__(self) -> None:
@@ -65,21 +71,22 @@ class Scope:
             )
 
 
-class Audience:
+class ReplayWatcher:
     """Is told how a replay is going. This one does nothing with it."""
 
     def sampled(self, time: float, share: float, is_in_range: bool) -> None:
-        pass
+        """Before each sample. `share` is how much of the journal has been replayed, from 0 to 1."""
 
     def decided(self, recorded: Cycle | None, replayed: Cycle | None, differs: bool) -> None:
-        """Within the range."""
+        """After each cycle in the range. A side that decided nothing is None."""
 
 
 def replay_journal(
-    path: Path, application: Compiled | None, method: str | None, scope: Scope, audience: Audience
+    path: Path, application: Compiled | None, method: str | None, scope: ReplayScope, watcher: ReplayWatcher
 ) -> ReplayResult:
-    with closing(open_for_reading(path)) as connection, reporting_failures(path):
-        return _Replayer(path, JournalReader(connection), application, method, scope, audience).run()
+    """As `replay`, with a watcher."""
+    with reading(path) as connection:
+        return _Replayer(path, JournalReader(connection), application, method, scope, watcher).run()
 
 
 class _Replayer:
@@ -91,11 +98,11 @@ class _Replayer:
         journal: JournalReader,
         other: Compiled | None,
         method: str | None,
-        scope: Scope,
-        audience: Audience,
+        scope: ReplayScope,
+        watcher: ReplayWatcher,
     ) -> None:
         self._path, self._journal, self._other, self._method = path, journal, other, method
-        self._scope, self._audience = scope, audience
+        self._scope, self._watcher = scope, watcher
         self._is_what_if = other is not None or method is not None
         self._runs, self._anchor = journal.runs(), journal.anchor()
         self._start = self._anchor.sample if self._anchor else 0
@@ -103,28 +110,29 @@ class _Replayer:
         self._from_time, self._to_time = JournalTimes(path, journal).between(scope.start, scope.end)
         self._decisions, self._warnings = 0, list[str]()
         self._first: Difference | None = None
-        self._partings: list[Parting] = []
+        self._pairs: list[DecisionPair] = []
 
     def run(self) -> ReplayResult:
-        self._follow()
-        first = self._first or self._left_over()
+        self._replay_samples()
+        first = self._first or self._unreplayed_cycle()
         if first and (others := {run.version for run in self._runs.values()} - {__version__}):
             self._warnings.append(
                 f"{self._path}: another version wrote this journal: plant-rto {listed(sorted(others))}. "
                 f"This is {__version__}, whose methods may decide differently. "
                 "To check the record itself, replay it with the version that wrote it."
             )
+        if self._is_what_if and self._pairs:
+            self._warnings.append(_WHAT_IF_WARNING)
         return ReplayResult(
             identical=first is None,
             decisions=self._decisions,
             first_difference=first,
-            differences=self._partings,
+            differences=self._pairs,
             tolerance=self._scope.tolerance,
-            warnings=list(dict.fromkeys(self._warnings))
-            + [_UNKNOWN] * (self._is_what_if and bool(self._partings)),
+            warnings=list(dict.fromkeys(self._warnings)),
         )
 
-    def _left_over(self) -> Difference | None:
+    def _unreplayed_cycle(self) -> Difference | None:
         """A recorded cycle in the range that no sample led to."""
         for number in self._unreplayed.values():
             cycle = self._journal.cycle(number)
@@ -134,25 +142,24 @@ class _Replayer:
                 )
         return None
 
-    def _follow(self) -> None:
+    def _replay_samples(self) -> None:
         runs, current = self._supervisors(), 0
         count = self._journal.last_sample().sample - self._start
         for sample in self._journal.samples(after=self._start):
             if sample.run not in self._runs or sample.time > self._to_time:
                 return
             while current < sample.run:
-                current, supervisor, optimiser = next(runs)
-                tags, scales = optimiser.application.tag_names, scales_of(optimiser)
+                current, supervisor, assembly = next(runs)
+                tags, scales = assembly.application.tag_names, _scales_of(assembly)
             if missing := [name for name in tags if name not in sample.readings]:
                 field = f"readings.{missing[0]}"
                 self._first = self._first or Difference(
                     cycle=None, time=sample.time, field=field, recorded=None, replayed="a reading"
                 )
                 return
-            self._audience.sampled(
-                sample.time, (sample.number - self._start) / count, sample.time >= self._from_time
-            )
-            self._compare(sample, supervisor, scales, optimiser.timing.expiry)
+            share = (sample.number - self._start) / count
+            self._watcher.sampled(sample.time, share, sample.time >= self._from_time)
+            self._compare(sample, supervisor, scales, assembly.timing.expiry)
             if self._first and not self._is_what_if:
                 return
 
@@ -163,20 +170,24 @@ class _Replayer:
         for number, run in self._runs.items():
             if anchor and number < anchor.run:
                 continue
-            self._note_versions(number)
+            self._check_library_versions(number)
             if last is None:
-                optimiser = self._optimiser(run)
-                supervisor = self._from(anchor, optimiser) if anchor else self._fresh(run, optimiser)
+                assembly = self._assembly(run)
+                if anchor:
+                    supervisor = self._resumed(anchor, assembly)
+                else:
+                    supervisor = assembly.supervisor(run.move_limit)
+                    supervisor.learn_from(self._journal.warm_start())
             else:
                 last_run, predecessor, supervisor = last
-                optimiser = predecessor if run.is_like(last_run) else self._optimiser(run)
-                supervisor = optimiser.take_over(
+                assembly = predecessor if run.is_like(last_run) else self._assembly(run)
+                supervisor = assembly.take_over(
                     supervisor, predecessor.application, run.move_limit, run.orders
                 )
-            last, supervisor.is_a_shadow = (run, optimiser, supervisor), True
-            yield number, supervisor, optimiser
+            last, supervisor.is_a_shadow = (run, assembly, supervisor), True
+            yield number, supervisor, assembly
 
-    def _optimiser(self, run: Run) -> Assembly:
+    def _assembly(self, run: Run) -> Assembly:
         recorded, other = application_of(run), self._other
         if other is None:
             return assemble(recorded, self._method or run.method)
@@ -192,16 +203,11 @@ class _Replayer:
         unchanged = other.file.optimizer.method == recorded.file.optimizer.method
         return assemble(other, self._method or (run.method if unchanged else None))
 
-    def _fresh(self, run: Run, optimiser: Assembly) -> Supervisor:
-        supervisor = optimiser.supervisor(run.move_limit)
-        supervisor.learn_from(self._journal.past())
-        return supervisor
-
-    def _from(self, anchor: Checkpoint, optimiser: Assembly) -> Supervisor:
+    def _resumed(self, anchor: Checkpoint, assembly: Assembly) -> Supervisor:
         run = self._runs[anchor.run]
         recorded = assemble(application_of(run), run.method)
-        if optimiser.method_name != run.method or structural_changes(
-            recorded.application, optimiser.application
+        if assembly.method_name != run.method or structural_changes(
+            recorded.application, assembly.application
         ):
             raise InputError(
                 f"{self._path}: journal.keep_samples has removed its first readings, so a replay starts from "
@@ -212,9 +218,9 @@ class _Replayer:
             "so only the decisions since then are replayed."
         )
         supervisor = supervisor_at(anchor, recorded, self._journal)
-        return optimiser.take_over(supervisor, recorded.application, run.move_limit, run.orders)
+        return assembly.take_over(supervisor, recorded.application, run.move_limit, run.orders)
 
-    def _note_versions(self, run: int) -> None:
+    def _check_library_versions(self, run: int) -> None:
         now = library_versions()
         if changed := [
             f"{name} {version} (now {now.get(name)})"
@@ -231,7 +237,7 @@ class _Replayer:
     ) -> None:
         number, tolerance = self._unreplayed.pop(sample.number, None), self._scope.tolerance
         recorded = None if number is None else self._journal.cycle(number)
-        # Lateness, approvals and what became of the writes are facts about the day, so they are given.
+        # Lateness, approvals and what became of the writes are not computed, so they come from the record.
         seconds = 0.0 if recorded is not None and recorded.status == "late" else _SECONDS_ALLOWED
         if recorded is not None and recorded.approves is not None:
             advice = self._journal.cycle(recorded.approves)
@@ -242,10 +248,14 @@ class _Replayer:
             return
         writes = {} if number is None else self._journal.writes(number)
         wanted = {} if replayed is None else supervisor.to_write(replayed)
-        before = dict(fields_of(recorded)) | {f"writes.{name}": write.value for name, write in writes.items()}
-        after = dict(fields_of(replayed)) | {f"writes.{name}": value for name, value in wanted.items()}
-        fields = list(differing(before, after, scales, tolerance))
-        _tell(supervisor, recorded, writes, wanted if any(f.startswith("writes.") for f in fields) else None)
+        before = dict(_fields_of(recorded)) | {
+            f"writes.{name}": write.value for name, write in writes.items()
+        }
+        after = dict(_fields_of(replayed)) | {f"writes.{name}": value for name, value in wanted.items()}
+        fields = list(_differing(before, after, scales, tolerance))
+        _impose_writes(
+            supervisor, recorded, writes, wanted if any(f.startswith("writes.") for f in fields) else None
+        )
         if sample.time < self._from_time:
             return
         self._decisions += 1
@@ -258,25 +268,22 @@ class _Replayer:
                 replayed=after.get(fields[0]),
             )
         acts = any(cycle and cycle.proposal for cycle in (recorded, replayed))
-        if parts := acts and any(field == "action" or field.startswith("proposal.") for field in fields):
-            self._partings.append(
-                Parting(
-                    cycle=number, time=sample.time, recorded=_decision(recorded), replayed=_decision(replayed)
-                )
-            )
-        self._audience.decided(recorded, replayed, parts)
+        if move_differs := acts and any(
+            field == "action" or field.startswith("proposal.") for field in fields
+        ):
+            old, new = _decision(recorded), _decision(replayed)
+            self._pairs.append(DecisionPair(cycle=number, time=sample.time, recorded=old, replayed=new))
+        self._watcher.decided(recorded, replayed, move_differs)
 
 
-def _tell(
+def _impose_writes(
     supervisor: Supervisor, recorded: Cycle | None, writes: dict[str, Write], unsent: dict[str, float] | None
 ) -> None:
     """The plant had the recorded writes. The supervisor's own are `unsent`, if they were others."""
     if recorded is not None and writes:
         present = recorded.setpoints | recorded.proposal
-        if present.keys() >= set(supervisor.space.names):
-            supervisor.expect(
-                recorded.time, np.array([present[name] for name in supervisor.space.names]), writes
-            )
+        if present.keys() >= set(names := supervisor.space.names):
+            supervisor.expect(recorded.time, np.array([present[name] for name in names]), writes)
     time = max((write.time for write in writes.values()), default=-math.inf)
     if unsent:
         supervisor.withdraw()
@@ -296,3 +303,57 @@ def _decision(cycle: Cycle | None) -> Decision | None:
         predicted_gain=cycle.predicted_gain,
         reason=cycle.full_reason,
     )
+
+
+def _differing(before: Fields, after: Fields, scales: Mapping[str, float], tolerance: float) -> Iterator[str]:
+    for field in {**before, **after}:
+        first, second = before.get(field), after.get(field)
+        if isinstance(first, float) and isinstance(second, float):
+            scale = scales.get(field, scales.get(field.rpartition(".")[0], 1e-6))
+            if not math.isclose(
+                first, second, rel_tol=_RELATIVE_TOLERANCE * tolerance, abs_tol=tolerance * scale
+            ):
+                yield field
+        elif first != second:
+            yield field
+
+
+def _fields_of(cycle: Cycle | None) -> Iterator[tuple[str, float | str | None]]:
+    """A cycle's content, decisions first. The reason is left out, since its wording may improve."""
+    yield "action", cycle.action if cycle else None
+    if cycle is None:
+        return
+    yield from (("status", cycle.status), ("mode", cycle.mode), ("held", listed(cycle.held)))
+    for table in ("proposal", "setpoints"):
+        yield from ((f"{table}.{name}", value) for name, value in getattr(cycle, table).items())
+    for table in ("measurements", "reconciled", "constraints", "estimates", "states"):
+        for name, record in getattr(cycle, table).items():
+            yield from ((f"{table}.{name}.{key}", value) for key, value in record._asdict().items())
+    counts = Counter[str]()
+    for piece in cycle.plan:
+        counts[piece.name] += 1
+        yield f"plan.{piece.name}.{counts[piece.name]}", piece.value
+        yield f"plan_times.{piece.name}.{counts[piece.name]}", piece.end - cycle.time
+    yield "batch", cycle.batch and str(cycle.batch.number)
+    for each in cycle.coordination.prices if cycle.coordination else ():
+        yield f"prices.{each.name}.{each.buyer}", each.price
+    yield from (("objective", cycle.objective), ("predicted_gain", cycle.predicted_gain))
+    yield "readings.checksum", str(cycle.checksum)
+
+
+def _scales_of(assembly: Assembly) -> dict[str, float]:
+    """The scale of each field that comes from a solver."""
+    space = assembly.space
+    sizes: dict[str, float] = {}
+    for name, scale in zip(space.names, space.scale, strict=True):
+        sizes |= dict.fromkeys([f"proposal.{name}", f"writes.{name}", f"plan.{name}"], scale)
+    if assembly.steady_layer is not None:
+        model, scales = assembly.application.model, assembly.steady_layer.steady.scales
+        sizes["predicted_gain"] = scales.cost
+        for name, scale in zip(space.names, space.scale, strict=True):
+            sizes |= {f"constraints.{name}.{side}.multiplier": scales.cost / scale for side in ("min", "max")}
+        for limit, scale in zip(model.limits, scales.limits, strict=True):
+            sizes[f"constraints.{limit.name}.multiplier"] = scales.cost / scale
+        for name, scale in zip(model.variable_names, scales.variables, strict=True):
+            sizes[f"prices.{name}"] = scales.cost / scale
+    return sizes

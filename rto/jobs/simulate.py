@@ -15,7 +15,9 @@ from rto.runtime.pace import checked_speed
 from rto.runtime.simulated_plant import build_simulator, checked_seed
 
 
-class Serving:
+class ServedSimulator:
+    """`speed` is plant seconds for each real one, and `watchdog` a duration in real time, such as 15s."""
+
     def __init__(
         self, application: Compiled, address: str, speed: float, seed: int, watchdog: str, auto_return: bool
     ) -> None:

@@ -1,4 +1,4 @@
-"""Write a journal's tables as CSV, XLSX or Parquet, in which a user's text stays text."""
+"""A journal as plain tables: pandas frames, or CSV, XLSX or Parquet files in which text stays text."""
 
 import csv
 import itertools
@@ -7,16 +7,57 @@ import re
 import sqlite3
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rto.errors import InputError, excerpt
-from rto.journal.frames import QUERIES, columns_of
-from rto.journal.schema import open_for_reading, reporting_failures
+from rto.journal.schema import reading
 
+if TYPE_CHECKING:
+    import pandas
+
+_DETAILS = "SELECT cycle, time, name, {1} FROM {0} JOIN cycles USING (cycle) ORDER BY {0}.rowid"
+_QUERIES = {
+    "moves": """
+        SELECT cycle, writes.time, action, name, setpoints.value AS previous, writes.value,
+            readback, outcome, detail, reason
+        FROM writes JOIN cycles USING (cycle) JOIN setpoints USING (cycle, name) ORDER BY writes.rowid""",
+    "cycles": """
+        SELECT cycle, run, time, mode, action, status, objective, predicted_gain, reason
+        FROM cycles ORDER BY cycle""",
+    "objections": """
+        SELECT cycle, time, code, message FROM objections JOIN cycles USING (cycle) ORDER BY cycle""",
+    "events": "SELECT run, recorded, time, level, kind, message FROM events ORDER BY event",
+    "alarms": "SELECT time, cleared, kind, message FROM alarms ORDER BY alarm",
+    "actions": """
+        SELECT recorded, time, action, name, value AS argument, note, origin, accepted, message
+        FROM actions ORDER BY number""",
+    "setpoints": _DETAILS.format("setpoints", "value, proposed, held"),
+    "measurements": _DETAILS.format("measurements", "value, std, samples"),
+    "modelled": _DETAILS.format("modelled", "value"),
+    "reconciled": _DETAILS.format("reconciled", "value, std, score, reconciled.status"),
+    "estimates": _DETAILS.format("estimates", "value, std, estimates.status"),
+    "correlations": _DETAILS.format("correlations", "other, value"),
+    "constraints": _DETAILS.format("constraints", "kind, margin, constraints.status, multiplier"),
+    "prices": _DETAILS.format("prices", "seller, buyer, price"),
+    "states": _DETAILS.format("states", "value, std"),
+    "plans": _DETAILS.format("plans", "start, finish, value"),
+    "batches": """
+        SELECT cycle, time, batch, start, trial, objective
+        FROM batches JOIN cycles USING (cycle) ORDER BY cycle""",
+    "coordination": """
+        SELECT cycle, time, rounds, imbalance FROM coordination JOIN cycles USING (cycle) ORDER BY cycle""",
+    "gains": "SELECT cycle, time, predicted_gain, std FROM gains JOIN cycles USING (cycle) ORDER BY cycle",
+    "earnings": "SELECT cycle, time, gain, total FROM earnings JOIN cycles USING (cycle) ORDER BY cycle",
+    "warm_start": "SELECT * FROM warm_start ORDER BY rowid",
+    "readings": "SELECT time, name, value, quality, source_time FROM readings ORDER BY rowid",
+    "runs": """
+        SELECT run, started, source, method, mode, connector, seed, move_limit, versions
+        FROM runs ORDER BY run""",
+}
 FORMATS = ("csv", "xlsx", "parquet")
-Rows = Iterator[list[tuple[Any, ...]]]
+Chunks = Iterator[list[tuple[Any, ...]]]
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _ROWS_AT_ONCE = 50_000
@@ -27,6 +68,10 @@ _WHOLE_NUMBERS = {
     *("cycle", "run", "samples", "held", "batch", "trial", "rounds", "seed", "move_limit", "state"),
     "accepted",
 }
+_MAY_BE_EMPTY = (
+    *("objective", "predicted_gain", "value", "proposed", "readback", "margin", "multiplier", "source_time"),
+    "cleared",
+)
 _TEXTS = {
     *("action", "name", "outcome", "detail", "reason", "mode", "status", "recorded", "level", "kind"),
     *("message", "other", "seller", "buyer", "quality", "started", "source", "method", "connector"),
@@ -34,10 +79,27 @@ _TEXTS = {
 }
 
 
+def read_journal(path: str | Path) -> "dict[str, pandas.DataFrame]":
+    """Frames by name, such as moves, cycles, events and readings. docs/journal.md lists them all."""
+    import pandas
+
+    with reading(Path(path)) as connection:
+        frames = {}
+        for table, query in _QUERIES.items():
+            rows = connection.execute(query)
+            frame = pandas.DataFrame(rows.fetchall(), columns=_columns(rows))
+            frames[table] = frame.astype({column: float for column in _MAY_BE_EMPTY if column in frame})
+        return frames
+
+
+def _columns(rows: sqlite3.Cursor) -> list[str]:
+    return [column[0] for column in rows.description]
+
+
 def export(
     path: Path, output: Path | None, kind: str | None, on_progress: Callable[[str], None]
 ) -> dict[str, Path]:
-    """The file of each table. Only an earlier export is replaced, and only by a whole file."""
+    """Returns the file of each table. Only an earlier export is replaced, and only by a whole file."""
     suffix = "" if output is None else output.suffix.lower().removeprefix(".")
     kind = (kind or (suffix if suffix in FORMATS else "csv")).lower()
     if kind not in FORMATS:
@@ -45,17 +107,17 @@ def export(
     output = output or path.parent / f"{path.stem}{'.' if kind == 'xlsx' else '-'}{kind}"
     if kind == "xlsx" and output.suffix.lower() != ".xlsx":
         output /= f"{path.stem}.xlsx"
-    files = {table: output if kind == "xlsx" else output / f"{table}.{kind}" for table in QUERIES}
-    with closing(open_for_reading(path)) as connection, reporting_failures(path):
+    files = {table: output if kind == "xlsx" else output / f"{table}.{kind}" for table in _QUERIES}
+    with reading(path) as connection:
 
-        def read(table: str) -> tuple[list[str], Rows]:
-            rows, count = connection.execute(QUERIES[table]), itertools.count(0, _ROWS_AT_ONCE)
+        def read(table: str) -> tuple[list[str], Chunks]:
+            rows, count = connection.execute(_QUERIES[table]), itertools.count(0, _ROWS_AT_ONCE)
 
             def more() -> list[tuple[Any, ...]]:
                 on_progress(f"Exporting {table}, row {next(count):,}")
                 return rows.fetchmany(_ROWS_AT_ONCE)
 
-            return columns_of(rows), iter(more, [])
+            return _columns(rows), iter(more, [])
 
         try:
             for table, target in files.items():
@@ -67,9 +129,10 @@ def export(
             if kind == "xlsx":
                 with _replacing(output) as draft:
                     _write_workbook(draft, read)
-            for table, target in files.items() if kind != "xlsx" else ():
-                with _replacing(target) as draft:
-                    (_write_csv if kind == "csv" else _write_parquet)(draft, *read(table))
+            else:
+                for table, target in files.items():
+                    with _replacing(target) as draft:
+                        (_write_csv if kind == "csv" else _write_parquet)(draft, *read(table))
         except OSError as error:
             raise InputError(
                 f"{output}: cannot be written ({error.strerror or error}). Give another --output."
@@ -77,7 +140,7 @@ def export(
     return files
 
 
-def as_text(cell: object) -> object:
+def escape_formula(cell: object) -> object:
     """Keep a spreadsheet from running a user's text as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
 
@@ -94,7 +157,7 @@ def _replacing(target: Path) -> Iterator[Path]:
 
 def _is_an_export(target: Path, kind: str, connection: sqlite3.Connection, table: str) -> bool:
     """A workbook that a spreadsheet has saved since may hold someone's work."""
-    columns = columns_of(connection.execute(f"{QUERIES[table]} LIMIT 0"))
+    columns = _columns(connection.execute(f"{_QUERIES[table]} LIMIT 0"))
     try:
         if kind == "csv":
             with target.open(encoding="utf-8-sig", errors="replace") as file:
@@ -109,15 +172,15 @@ def _is_an_export(target: Path, kind: str, connection: sqlite3.Connection, table
         return False
 
 
-def _write_csv(target: Path, columns: list[str], parts: Rows) -> None:
+def _write_csv(target: Path, columns: list[str], chunks: Chunks) -> None:
     # The byte-order mark is what tells Excel that a file is UTF-8.
     with target.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(columns)
-        writer.writerows([as_text(cell) for cell in row] for rows in parts for row in rows)
+        writer.writerows([escape_formula(cell) for cell in row] for rows in chunks for row in rows)
 
 
-def _write_parquet(target: Path, columns: list[str], parts: Rows) -> None:
+def _write_parquet(target: Path, columns: list[str], chunks: Chunks) -> None:
     import pyarrow
     from pyarrow import parquet
 
@@ -126,11 +189,11 @@ def _write_parquet(target: Path, columns: list[str], parts: Rows) -> None:
     )
     schema = pyarrow.schema(list(zip(columns, kinds, strict=True)))
     with parquet.ParquetWriter(target, schema) as writer:
-        for rows in parts:
+        for rows in chunks:
             writer.write_table(pyarrow.table([list(each) for each in zip(*rows, strict=True)], schema=schema))
 
 
-def _write_workbook(target: Path, read: Callable[[str], tuple[list[str], Rows]]) -> None:
+def _write_workbook(target: Path, read: Callable[[str], tuple[list[str], Chunks]]) -> None:
     """A table that is too long for a sheet goes on in the next."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
@@ -142,15 +205,15 @@ def _write_workbook(target: Path, read: Callable[[str], tuple[list[str], Rows]])
             return value
         text = WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", value)[:_LONGEST_CELL])
         text.data_type = "s"  # not a formula or an error, whatever it looks like
-        if as_text(value) is not value:  # nor once someone has edited it
+        if escape_formula(value) is not value:  # nor once someone has edited it
             text.quotePrefix = True
         return text
 
     book = Workbook(write_only=True)
     book.properties.creator = book.properties.lastModifiedBy = _MAKER
-    for table in QUERIES:
-        columns, parts = read(table)
-        rows = itertools.chain.from_iterable(parts)
+    for table in _QUERIES:
+        columns, chunks = read(table)
+        rows = itertools.chain.from_iterable(chunks)
         first = list(itertools.islice(rows, 1))
         for page in itertools.count(1):
             sheet = book.create_sheet(table if page == 1 else f"{table} {page}")

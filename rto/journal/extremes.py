@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
-from rto.journal.bisection import first_reading, rows_of
+from rto.journal.reader import first_row, row_range
 
 Series = tuple[str, str]  # its kind and its name
 Points = dict[float, float]  # values by time
@@ -63,16 +63,17 @@ CYCLES = Stream(
 )
 
 
-class Condenser:
-    """Adds each block once it is complete."""
+class ExtremesWriter:
+    """Stores the extremes of each block once it is complete."""
 
     def __init__(self, connection: sqlite3.Connection, stream: Stream) -> None:
         self._connection, self._stream = connection, stream
-        kept = rows_of(connection, stream.table)
+        kept = row_range(connection, stream.table)
         self._next = max(_blocks_stored(connection, stream), (kept.start - 1) // stream.size)
         self._count = kept.stop - 1
 
-    def keep_up(self, count: int) -> None:
+    def catch_up(self, count: int) -> None:
+        """`count` is the number of the last sample, or cycle."""
         size, before, self._count = self._stream.size, self._count, count
         if count == before:
             return
@@ -102,15 +103,15 @@ class Condenser:
 def thinned(
     connection: sqlite3.Connection, stream: Stream, numbers: range, names: Collection[str]
 ) -> dict[Series, Points]:
-    """Every series of those names, over those samples or cycles."""
+    """Every series of those names over those samples or cycles, with about 2 * MOST_BLOCKS points each."""
     found: dict[Series, Points] = defaultdict(dict)
     if numbers:
-        for kind, name, time, value in _Thinning(connection, stream, names).over(numbers):
+        for kind, name, time, value in _TrendQuery(connection, stream, names).over(numbers):
             found[kind, name][time] = value
     return found
 
 
-class _Thinning:
+class _TrendQuery:
     """Its ranges count from zero, and leave out their end."""
 
     def __init__(self, connection: sqlite3.Connection, stream: Stream, names: Collection[str]) -> None:
@@ -124,12 +125,13 @@ class _Thinning:
         low, high = math.ceil(start / size), min(end // size, _blocks_stored(self._connection, self._stream))
         yield from self._raw(start, start + 1, 1)
         yield from self._raw(end - 1, end, 1)
-        is_pruned = numbers.start < rows_of(self._connection, self._stream.table).start
+        is_pruned = numbers.start < row_range(self._connection, self._stream.table).start
         if low >= high or (3 * width <= size and not is_pruned):
             yield from self._raw(start, end, width)
             return
         yield from self._raw(start, low * size, width)
         yield from self._raw(high * size, end, width)
+        # Blocks of the level `top` cover the middle, and ever shorter ones what is left at each end.
         top = max(math.ceil(math.log2(width / size)), 0)
         for level in range(top):
             if low % 2 and low < high:
@@ -158,7 +160,8 @@ class _Thinning:
 
 def _bounds(connection: sqlite3.Connection, stream: Stream, start: int, end: int) -> dict[str, Any]:
     if stream is SAMPLES:
-        return {"first": first_reading(connection, start + 1), "end": first_reading(connection, end + 1)}
+        first, end = (first_row(connection, "readings", "sample", count + 1) for count in (start, end))
+        return {"first": first, "end": end}
     return {"first": start + 1, "end": end + 1}
 
 

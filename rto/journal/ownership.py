@@ -16,14 +16,14 @@ _PATIENCE, _POLL = 1.0, 0.02
 if sys.platform == "win32":
     import msvcrt
 
-    def _lock(descriptor: int, is_a_look: bool) -> None:
+    def _lock(descriptor: int, is_shared: bool) -> None:
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
 else:
     import fcntl
 
-    def _lock(descriptor: int, is_a_look: bool) -> None:
-        # Two that only look must not take each other for a service.
-        fcntl.flock(descriptor, (fcntl.LOCK_SH if is_a_look else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    def _lock(descriptor: int, is_shared: bool) -> None:
+        # Two callers of `is_owned` must not take each other for a service.
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if is_shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
 
 
 def beside(journal: Path, suffix: str) -> Path:
@@ -57,6 +57,7 @@ def owning(journal: Path) -> Iterator[None]:
 
 
 def is_owned(journal: Path) -> bool:
+    """Whether a service is running on it."""
     try:
         descriptor = _take(beside(journal, "lock"), os.O_RDONLY)
     except FileNotFoundError:

@@ -1,15 +1,15 @@
 """Read a journal back as records."""
 
+import bisect
 import itertools
 import json
 import math
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from connectors import Quality, Reading
-from rto.journal.bisection import first_reading
 from rto.records.checkpoint import Checkpoint, migrated
 from rto.records.cycle import (
     NOT_WRITTEN,
@@ -24,6 +24,8 @@ from rto.records.cycle import (
 from rto.records.measurement import Adjustment, Estimate, Level, PastState, Tracked
 from rto.records.move import NEVER_ARRIVED, Objection, ObjectionCode, Write, WrittenMove
 from rto.records.run import OperatorAction, Orders, Run
+
+_Record = TypeVar("_Record")
 
 _QUALITIES = {quality.value: quality for quality in Quality}
 
@@ -52,6 +54,8 @@ class Reset(NamedTuple):
 
 
 class JournalReader:
+    """Runs, samples and cycles are numbered from 1. Times are seconds on the plant's clock."""
+
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.connection, self._query = connection, connection.execute
 
@@ -70,7 +74,7 @@ class JournalReader:
     def versions(self, run: int) -> dict[str, str]:
         return from_json(self._query("SELECT versions FROM runs WHERE run = ?", (run,)).fetchone()[0])
 
-    def past(self) -> list[PastState]:
+    def warm_start(self) -> list[PastState]:
         rows = self._query("SELECT * FROM warm_start ORDER BY rowid")
         return [
             PastState(time, {name: Level(*level) for _, _, name, *level in group})
@@ -90,17 +94,13 @@ class JournalReader:
             "SELECT sample, run, samples.time, name, value, quality, source_time "
             "FROM readings CROSS JOIN samples USING (sample) "
             "WHERE readings.rowid >= ? ORDER BY readings.rowid",
-            (first_reading(self.connection, after + 1),),
+            (first_row(self.connection, "readings", "sample", after + 1),),
         )
         for (number, run, time), group in itertools.groupby(rows, key=lambda row: row[:3]):
-            readings = {
-                name: Reading(
-                    value if isinstance(value, float) else math.nan,
-                    _QUALITIES.get(quality, Quality.BAD),
-                    stamp,
-                )
-                for _, _, _, name, value, quality, stamp in group
-            }
+            readings = {}
+            for _, _, _, name, value, quality, stamp in group:
+                value = value if isinstance(value, float) else math.nan
+                readings[name] = Reading(value, _QUALITIES.get(quality, Quality.BAD), stamp)
             yield Sample(number, run, time, readings)
 
     def last_sample(self) -> Position:
@@ -114,7 +114,7 @@ class JournalReader:
         return float((first or row or (0.0,))[0])
 
     def last_reset(self) -> Reset:
-        """Or else the beginning."""
+        """The journal's beginning counts as one."""
         row = self._query("SELECT * FROM resets ORDER BY samples DESC LIMIT 1").fetchone()
         return Reset(*row) if row else Reset(0, 0, 0, self.beginning())
 
@@ -122,7 +122,7 @@ class JournalReader:
         """The last decision by then."""
         return self._cycle_where("action != 'estimate' AND time <= ? ORDER BY cycle DESC", time)
 
-    def judged_around(self, cycle: int) -> tuple[int | None, int | None]:
+    def objective_cycles_around(self, cycle: int) -> tuple[int | None, int | None]:
         """The last cycle with an objective up to that one, and the first after it."""
         return (
             self._cycle_where("objective IS NOT NULL AND cycle <= ? ORDER BY cycle DESC", cycle),
@@ -143,20 +143,14 @@ class JournalReader:
         sample = next(self.samples(after=number - 1), None)
         return sample.readings if sample and sample.number == number else {}
 
-    def change_numbers(self) -> list[int]:
-        """Of the cycles of `changes`."""
+    def changing_cycles(self) -> list[int]:
+        """The numbers of the cycles whose writes reached the plant, or may have."""
         query = f"SELECT DISTINCT cycle FROM writes WHERE outcome NOT IN {NEVER_ARRIVED} ORDER BY cycle"
         return [number for (number,) in self._query(query)]
 
-    def _cycle_where(self, clauses: str, *values: float | str) -> int | None:
-        row = self._query(f"SELECT cycle FROM cycles WHERE {clauses} LIMIT 1", values).fetchone()
-        return row[0] if row else None
-
     def cycle_numbers(self, after: int) -> dict[int, int]:
         """The number of the cycle at each later sample that has one."""
-        return dict(
-            self._query("SELECT sample, cycle FROM cycles WHERE sample > ? ORDER BY sample", (after,))
-        )
+        return dict(self._query("SELECT sample, cycle FROM cycles WHERE sample > ? ORDER BY 1", (after,)))
 
     def cycle(self, number: int) -> Cycle:
         *head, objective, gain = self._query(
@@ -164,40 +158,35 @@ class JournalReader:
             "FROM cycles WHERE cycle = ?",
             (number,),
         ).fetchone()
-        setpoints = self._details("setpoints", number)
-        pairs = self._query(
-            "SELECT name, other, value FROM correlations WHERE cycle = ? ORDER BY rowid", (number,)
-        )
-        cycle = Cycle(*head)
+
+        def rows(table: str) -> list[list[Any]]:
+            return self._rows(table, number)
+
+        cycle, setpoints = Cycle(*head), rows("setpoints")
         reason, _, objected = cycle.reason.partition(NOT_WRITTEN)
-        code: ObjectionCode = next((code for _, code, _ in self._rows("objections", number)), "unrecorded")
+        code: ObjectionCode = next((code for code, _ in rows("objections")), "unrecorded")
         return replace(
             cycle,
             reason=reason,
             objection=Objection(code, objected.removesuffix(".")) if objected else None,
-            setpoints={name: value for name, (value, _, _) in setpoints.items()},
-            proposal={name: value for name, (_, value, _) in setpoints.items() if value is not None},
-            held=tuple(name for name, (_, _, held) in setpoints.items() if held),
-            measurements={name: Level(*row) for name, row in self._details("measurements", number).items()},
-            reconciled={name: Adjustment(*row) for name, row in self._details("reconciled", number).items()},
-            estimates=self._estimates(number),
-            correlations={(name, other): value for name, other, value in pairs},
-            constraints={
-                name: LimitStatus(*row) for name, row in self._details("constraints", number).items()
-            },
+            setpoints={name: value for name, value, _, _ in setpoints},
+            proposal={name: value for name, _, value, _ in setpoints if value is not None},
+            held=tuple(name for name, _, _, held in setpoints if held),
+            measurements=self._by_name("measurements", number, Level),
+            reconciled=self._by_name("reconciled", number, Adjustment),
+            estimates=self._by_name("estimates", number, Estimate),
+            correlations={(name, other): value for name, other, value in rows("correlations")},
+            constraints=self._by_name("constraints", number, LimitStatus),
             objective=objective,
             predicted_gain=gain,
-            gain_std=next((std for _, std in self._rows("gains", number)), None),
+            gain_std=next((std for (std,) in rows("gains")), None),
             coordination=self._coordination(number),
-            states={name: Tracked(*row) for name, row in self._details("states", number).items()},
-            plan=tuple(Piece(*row) for _, *row in self._rows("plans", number)),
-            batch=next(
-                (BatchMark(n, start, bool(trial)) for _, n, start, trial in self._rows("batches", number)),
-                None,
-            ),
-            modelled={name: value for name, (value,) in self._details("modelled", number).items()},
-            earning=next((gain for _, gain, *_ in self._rows("earnings", number)), None),
-            approves=next((advice for _, advice in self._rows("approvals", number)), None),
+            states=self._by_name("states", number, Tracked),
+            plan=tuple(Piece(*row) for row in rows("plans")),
+            batch=next((BatchMark(n, start, bool(trial)) for n, start, trial in rows("batches")), None),
+            modelled=self._by_name("modelled", number, lambda value: value),
+            earning=next((gain for gain, *_ in rows("earnings")), None),
+            approves=next((advice for (advice,) in rows("approvals")), None),
         )
 
     def last_cycle(self, other_than: Action) -> int | None:
@@ -212,10 +201,7 @@ class JournalReader:
         return WrittenMove(row[0], self.cycle(row[0]).setpoints, self.writes(row[0])) if row else None
 
     def answer_to(self, request: str) -> OperatorAction | None:
-        row = self._query(
-            f"SELECT {', '.join(OperatorAction._fields)} FROM actions WHERE request = ?", (request,)
-        ).fetchone()
-        return None if row is None else OperatorAction(*row)._replace(accepted=bool(row[-2]))
+        return next(iter(self._actions("request = ?", request)), None)
 
     def steady_cycles(self) -> tuple[Cycle, Cycle] | None:
         """The first and the last cycle with an objective: of a steady state, a plan or a batch."""
@@ -225,10 +211,10 @@ class JournalReader:
         return None if first is None or last is None else (self.cycle(first), self.cycle(last))
 
     def latest_estimates(self) -> dict[str, Estimate]:
-        return self._estimates(self.latest("estimates"))
+        return self._by_name("estimates", self.latest("estimates"), Estimate)
 
     def latest_states(self) -> dict[str, Tracked]:
-        return {name: Tracked(*row) for name, row in self._details("states", self.latest("states")).items()}
+        return self._by_name("states", self.latest("states"), Tracked)
 
     def latest(self, table: str) -> int:
         """The last cycle with rows in that table, or zero."""
@@ -246,36 +232,39 @@ class JournalReader:
 
     def changes(self) -> Iterator[tuple[Cycle, dict[str, Write]]]:
         """Each change that reached the plant, or may have, with those of its writes that did."""
-        for number in self.change_numbers():
-            yield (
-                self.cycle(number),
-                {n: w for n, w in self.writes(number).items() if w.outcome not in NEVER_ARRIVED},
-            )
+        for number in self.changing_cycles():
+            arrived = {n: w for n, w in self.writes(number).items() if w.outcome not in NEVER_ARRIVED}
+            yield self.cycle(number), arrived
 
     def writes(self, cycle: int) -> dict[str, Write]:
-        return {name: Write(*row) for name, row in self._details("writes", cycle).items()}
+        return self._by_name("writes", cycle, Write)
 
     def _coordination(self, cycle: int) -> Coordination | None:
-        row = self._query("SELECT rounds, imbalance FROM coordination WHERE cycle = ?", (cycle,)).fetchone()
-        if row is None:
-            return None
-        prices = self._query(
-            "SELECT name, seller, buyer, price FROM prices WHERE cycle = ? ORDER BY rowid", (cycle,)
-        )
-        return Coordination(row[0], row[1], tuple(StreamPrice(*price) for price in prices))
+        for rounds, imbalance in self._rows("coordination", cycle):
+            return Coordination(
+                rounds, imbalance, tuple(StreamPrice(*p) for p in self._rows("prices", cycle))
+            )
+        return None
 
-    def _estimates(self, cycle: int) -> dict[str, Estimate]:
-        return {name: Estimate(*row) for name, row in self._details("estimates", cycle).items()}
+    def _actions(self, clauses: str, *values: object) -> list[OperatorAction]:
+        rows = self._query(f"SELECT {', '.join(OperatorAction._fields)} FROM actions WHERE {clauses}", values)
+        return [OperatorAction(*row)._replace(accepted=bool(row[-2])) for row in rows]
 
     def _checkpoint(self, clauses: str, *values: int) -> Checkpoint | None:
         row = self._query(f"SELECT run, sample, state FROM checkpoints {clauses} LIMIT 1", values).fetchone()
         return Checkpoint(row[0], row[1], migrated(from_json(row[2]))) if row else None
 
-    def _details(self, table: str, cycle: int) -> dict[str, list[Any]]:
-        return {name: rest for _, name, *rest in self._rows(table, cycle)}
+    def _cycle_where(self, clauses: str, *values: float | str) -> int | None:
+        row = self._query(f"SELECT cycle FROM cycles WHERE {clauses} LIMIT 1", values).fetchone()
+        return row[0] if row else None
 
-    def _rows(self, table: str, cycle: int) -> sqlite3.Cursor:
-        return self._query(f"SELECT * FROM {table} WHERE cycle = ? ORDER BY rowid", (cycle,))
+    def _by_name(self, table: str, cycle: int, record: Callable[..., _Record]) -> dict[str, _Record]:
+        return {name: record(*rest) for name, *rest in self._rows(table, cycle)}
+
+    def _rows(self, table: str, cycle: int) -> list[list[Any]]:
+        """Those of one cycle, without its number."""
+        rows = self._query(f"SELECT * FROM {table} WHERE cycle = ? ORDER BY rowid", (cycle,))
+        return [rest for _, *rest in rows]
 
 
 def from_json(text: str) -> dict[str, Any]:
@@ -283,3 +272,26 @@ def from_json(text: str) -> dict[str, Any]:
         return dict(json.loads(text))
     except (TypeError, ValueError) as error:
         raise sqlite3.DatabaseError(f"a stored record is not JSON: {error}") from None
+
+
+def row_range(connection: sqlite3.Connection, table: str) -> range:
+    """From the table's first rowid to its last."""
+    # One query for both would read the whole table.
+    first, last = (
+        connection.execute(f"SELECT {end}(rowid) FROM {table}").fetchone()[0] for end in ("min", "max")
+    )
+    return range(1, 1) if first is None else range(first, last + 1)
+
+
+def first_row(
+    connection: sqlite3.Connection, table: str, column: str, value: float, above: bool = False, after: int = 0
+) -> int:
+    """The first rowid beyond `after` whose `column` reaches `value`, or is `above` it. Else the next to come.
+
+    It bisects on a column that rises with the rowid, because an index would double the size of the readings.
+    """
+    rows = row_range(connection, table)
+    rows = rows[max(after + 1 - rows.start, 0) :]
+    query = f"SELECT {column} FROM {table} WHERE rowid >= ? ORDER BY rowid"
+    search = bisect.bisect_right if above else bisect.bisect_left
+    return rows.start + search(rows, value, key=lambda row: connection.execute(query, (row,)).fetchone()[0])

@@ -3,7 +3,7 @@
 import errno
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from rto.errors import InputError, RtoError
@@ -66,8 +66,8 @@ CREATE TABLE checkpoints (
     elapsed REAL NOT NULL, is_anchor INTEGER NOT NULL, state TEXT NOT NULL
 );
 """
-# A journal that lacks these gets them when it is opened: for good by a writer, and for the while by a reader.
-_FURTHER_TABLES = {
+# A journal that lacks these gets them when it is opened: for good by a writer, temporarily by a reader.
+_ADDED_TABLES = {
     "coordination": "cycle INTEGER PRIMARY KEY, rounds INTEGER NOT NULL, imbalance REAL",
     "prices": "cycle INTEGER NOT NULL, name TEXT NOT NULL, seller TEXT, buyer TEXT, price REAL",
     "states": "cycle INTEGER NOT NULL, name TEXT NOT NULL, value REAL, std REAL",
@@ -108,7 +108,7 @@ def open_for_writing(path: Path | None, *, survives_power_loss: bool) -> sqlite3
                     f"PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
                 )
             _check_format(connection, path)
-            _complete(connection, "main")
+            _add_missing_tables(connection, "main")
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute(f"PRAGMA synchronous = {'FULL' if survives_power_loss else 'NORMAL'}")
         except BaseException:
@@ -127,7 +127,7 @@ def open_for_reading(path: Path, *, may_be_blank: bool = False) -> sqlite3.Conne
         try:
             if not (may_be_blank and is_blank(connection)):
                 _check_format(connection, path)
-                _complete(connection, "temp")
+                _add_missing_tables(connection, "temp")
             connection.execute("PRAGMA query_only = ON")
             connection.execute("BEGIN")
         except BaseException:
@@ -136,8 +136,15 @@ def open_for_reading(path: Path, *, may_be_blank: bool = False) -> sqlite3.Conne
         return connection
 
 
+@contextmanager
+def reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """Open for reading, and close again. Any failure meanwhile raises RtoError."""
+    with closing(open_for_reading(path)) as connection, reporting_failures(path):
+        yield connection
+
+
 def is_blank(connection: sqlite3.Connection) -> bool:
-    """As a journal is whose service was killed while making it."""
+    """Whether it has no tables, as when a service was killed while making it."""
     return not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
 
 
@@ -161,6 +168,7 @@ def _failure(path: Path | None, error: Exception) -> RtoError:
 
 @contextmanager
 def opening(path: Path | None, remedy: str) -> Iterator[None]:
+    """Turn a failure to open the journal, or a file beside it, into a message that ends with `remedy`."""
     try:
         yield
     except (OSError, sqlite3.OperationalError) as error:
@@ -174,10 +182,10 @@ def opening(path: Path | None, remedy: str) -> Iterator[None]:
         ) from None
 
 
-def _complete(connection: sqlite3.Connection, where: str) -> None:
+def _add_missing_tables(connection: sqlite3.Connection, where: str) -> None:
     present = {name for (name,) in connection.execute("SELECT name FROM sqlite_master")}
     script = ""
-    for name, columns in _FURTHER_TABLES.items():
+    for name, columns in _ADDED_TABLES.items():
         if name not in present:
             script += f"CREATE TABLE {where}.{name} ({columns}){' WITHOUT ROWID' * (name == 'extremes')};"
             script += f"CREATE INDEX {where}.{name}_by_cycle ON {name} (cycle);" * ("PRIMARY" not in columns)

@@ -1,17 +1,19 @@
-"""A journal as it stood at one time. No question to it takes much longer for a long record."""
+"""A journal as it was at one time, for the console. A long record hardly slows its queries."""
 
 import sqlite3
 from typing import Any
 
-from rto.journal.bisection import first_row, rows_of
-from rto.journal.reader import JournalReader, Sample, from_json
+from rto.journal.reader import JournalReader, Sample, first_row, from_json, row_range
 from rto.records.run import OperatorAction, Status
 
 Row = dict[str, Any]
 
 
 class JournalView(JournalReader):
-    """Without `at`, or with one past the end, it `is_current`. Its times are those since the last `reset`."""
+    """`at` is in seconds on the plant's clock, and refers to the record since the clock's last `reset`.
+
+    Without `at`, or with one past the end, the view `is_current`.
+    """
 
     def __init__(self, connection: sqlite3.Connection, at: float | None = None) -> None:
         super().__init__(connection)
@@ -41,11 +43,11 @@ class JournalView(JournalReader):
         query = f"SELECT coalesce(max(cycle), 0) FROM {table} WHERE cycle <= ?"
         return int(self._query(query, (self.decisions,)).fetchone()[0])
 
-    def change_numbers(self) -> list[int]:
-        return [number for number in super().change_numbers() if number <= self.decisions]
+    def changing_cycles(self) -> list[int]:
+        return [number for number in super().changing_cycles() if number <= self.decisions]
 
     def posted_status(self) -> tuple[float, Status] | None:
-        """The last that a service gave, after the Unix time at which it did."""
+        """The Unix time at which a service last posted its status, and that status."""
         row = self._query("SELECT posted, state FROM status").fetchone()
         return None if row is None else (row[0], Status(**from_json(row[1])))
 
@@ -55,11 +57,12 @@ class JournalView(JournalReader):
         first, last = (self._query(f"{query} {way}", (self.decisions,)).fetchone() for way in ("", "DESC"))
         return None if last is None else (last[0], last[1] - first[1])
 
-    def alarms(self, *, standing: bool) -> list[Row]:
+    def alarms(self, *, only_active: bool) -> list[Row]:
         now = 9e999 if self.is_current else self.time
+        active = "AND (cleared IS NULL OR cleared > :now)" if only_active else ""
         return self._records(
             "SELECT time, kind, message, CASE WHEN cleared <= :now THEN cleared END AS cleared FROM alarms "
-            f"WHERE time <= :now {'AND (cleared IS NULL OR cleared > :now)' * standing} ORDER BY alarm DESC",
+            f"WHERE time <= :now {active} ORDER BY alarm DESC",
             now=now,
         )
 
@@ -73,14 +76,7 @@ class JournalView(JournalReader):
         )
 
     def actions(self, limit: int) -> list[OperatorAction]:
-        rows = self._records(
-            f"SELECT {', '.join(OperatorAction._fields)} FROM actions WHERE :all OR time <= :now "
-            "ORDER BY number DESC LIMIT :limit",
-            all=self.is_current,
-            now=self.time,
-            limit=limit,
-        )
-        return [OperatorAction(**row)._replace(accepted=bool(row["accepted"])) for row in rows]
+        return self._actions("? OR time <= ? ORDER BY number DESC LIMIT ?", self.is_current, self.time, limit)
 
     def revisions(self) -> list[tuple[float, dict[str, Any]]]:
         """The application's tables at first and after each change, with the time from which they held."""
@@ -91,24 +87,23 @@ class JournalView(JournalReader):
         )
         return [(self._start_of(run), from_json(application)) for run, application in rows.fetchall()]
 
-    def visits(self, limit: int) -> list[int]:
-        """The cycles at which the plant was first judged at new set points."""
-        around = [self.judged_around(number) for number in self.change_numbers()[-limit:]]
+    def path_cycles(self, limit: int) -> list[int]:
+        """The cycles with an objective on each side of the last `limit` changes, and the last one of all."""
+        around = [self.objective_cycles_around(number) for number in self.changing_cycles()[-limit:]]
         last = self._cycle_where("objective IS NOT NULL ORDER BY cycle DESC")
         return sorted({number for pair in (*around, (last,)) for number in pair if number})
 
-    def advice_record(self) -> tuple[int, float | None]:
+    def advice_statistics(self) -> tuple[int, float | None]:
         """How often a move was advised in advisory mode, and the mean gain that was predicted."""
-        query = (
+        count, gain = self._query(
             "SELECT count(*), avg(predicted_gain) FROM cycles WHERE action = 'advise' AND mode = 'advisory'"
-        )
-        count, gain = self._query(query).fetchone()
+        ).fetchone()
         return count, gain
 
-    def limit_record(self) -> dict[str, Row]:
-        """Over the whole run, so this one does take longer."""
+    def limit_statistics(self) -> dict[str, Row]:
+        """By constraint, how it was kept over the whole run. This query does slow down on a long record."""
         rows = self._records(
-            "SELECT name, count(*) AS judged, sum(status = 'violated') AS violated, min(margin) AS least "
+            "SELECT name, count(*) AS evaluated, sum(status = 'violated') AS violated, min(margin) AS least "
             "FROM constraints WHERE kind = 'constraint' AND margin IS NOT NULL GROUP BY name"
         )
         return {row["name"]: row for row in rows}
@@ -117,8 +112,8 @@ class JournalView(JournalReader):
         return super()._cycle_where(f"cycle <= ? AND {clauses}", self.decisions, *values)
 
     def _count_by(self, table: str, time: float | None) -> int:
-        """Of its rows up to that time, or else up to the view's. Those that retention has removed count."""
-        kept = rows_of(self.connection, table)
+        """How many rows it had by that time, or by the view's, with those that retention has removed."""
+        kept = row_range(self.connection, table)
         if time is None and self.is_current:
             return kept.stop - 1
         time, earlier = self.time if time is None else time, getattr(self.reset, table)

@@ -13,7 +13,7 @@ import casadi
 import numpy as np
 
 from connectors import Reading
-from rto.journal.extremes import CYCLES, SAMPLES, Condenser
+from rto.journal.extremes import CYCLES, SAMPLES, ExtremesWriter
 from rto.journal.reader import JournalReader, Reset
 from rto.journal.retention import Retention
 from rto.records.checkpoint import VERSION
@@ -24,7 +24,7 @@ from rto.records.run import Event, OperatorAction, Orders, Run, Status
 from rto.version import __version__
 
 _SIGN_OF_LIFE_EVERY = 5.0  # seconds
-_RESET = 0.1  # a step back by this share of the record. A lesser one hardly blurs a trend
+_RESET = 0.1  # a clock that goes back by this share of the record has restarted. Less hardly blurs a trend
 
 
 @cache
@@ -59,42 +59,31 @@ class JournalWriter:
             "SELECT total, elapsed FROM earnings ORDER BY cycle DESC LIMIT 1"
         ).fetchone()
         self._posted: tuple[Status | None, float] = None, 0.0
-        self._condensers = Condenser(connection, SAMPLES), Condenser(connection, CYCLES)
+        self._sample_extremes = ExtremesWriter(connection, SAMPLES)
+        self._cycle_extremes = ExtremesWriter(connection, CYCLES)
 
     def start_run(self, run: Run, checkpoint: Mapping[str, Any], keep_samples: float | None) -> None:
+        """Samples are kept for `keep_samples` seconds of running time, or with None for good."""
         self._run += 1
         self._retention.keep = keep_samples
-        self._insert(
-            "runs",
-            (
-                self._run,
-                utc_now(),
-                run.source,
-                run.method,
-                run.mode,
-                run.connector,
-                run.seed,
-                run.move_limit,
-                json.dumps(run.application),
-                json.dumps(library_versions()),
-            ),
-        )
+        settings = run.source, run.method, run.mode, run.connector, run.seed, run.move_limit
+        as_json = json.dumps(run.application), json.dumps(library_versions())
+        self._insert("runs", (self._run, utc_now(), *settings, *as_json))
         if run.orders != Orders():
             self._insert("orders", (self._run, run.orders.model_dump_json()))
-        self._store(checkpoint)
+        self._store_checkpoint(checkpoint)
 
     def add_past(self, states: Iterable[PastState]) -> None:
-        rows = [
-            (n, time, name, *level)
-            for n, (time, levels) in enumerate(states, 1)
-            for name, level in levels.items()
-        ]
-        self._insert_all("warm_start", rows)
+        for number, (time, levels) in enumerate(states, 1):
+            self._insert_all("warm_start", [(number, time, name, *level) for name, level in levels.items()])
 
     def add_sample(self, time: float, elapsed: float, readings: Mapping[str, Reading]) -> None:
+        """`time` is on the plant's clock, and `elapsed` is the journal's running time, both in seconds."""
         if self._sample and self._time - time > _RESET * abs(self._time - self._clock_start):
             self._note_reset(time)
-        self._clock_start, self._time = self._clock_start if self._sample else time, time
+        if not self._sample:
+            self._clock_start = time
+        self._time = time
         # Counting here, not in SQLite, makes a writer that evaded the lock collide instead of interleave.
         self._sample, self._elapsed = self._sample + 1, elapsed
         self._insert("samples", (self._sample, self._run, time, elapsed))
@@ -106,22 +95,9 @@ class JournalWriter:
     def add_cycle(self, cycle: Cycle, writes: Mapping[str, Write], checkpoint: Mapping[str, Any]) -> int:
         """The cycle of the last sample. Commits, and returns the cycle's number."""
         self._cycle = number = self._cycle + 1
-        self._insert(
-            "cycles",
-            (
-                number,
-                self._run,
-                self._sample,
-                cycle.time,
-                cycle.action,
-                cycle.status,
-                cycle.full_reason,
-                cycle.mode,
-                cycle.checksum,
-                cycle.objective,
-                cycle.predicted_gain,
-            ),
-        )
+        decision = cycle.action, cycle.status, cycle.full_reason, cycle.mode
+        figures = cycle.checksum, cycle.objective, cycle.predicted_gain
+        self._insert("cycles", (number, self._run, self._sample, cycle.time, *decision, *figures))
         details: dict[str, Mapping[str, Iterable[object]]] = {
             "setpoints": {
                 name: (value, cycle.proposal.get(name), name in cycle.held)
@@ -152,8 +128,8 @@ class JournalWriter:
         if coordination := cycle.coordination:
             self._insert("coordination", (number, coordination.rounds, coordination.imbalance))
             self._insert_all("prices", [(number, *price) for price in coordination.prices])
-        self._store(checkpoint)
-        self._condense()  # before its samples can be pruned
+        self._store_checkpoint(checkpoint)
+        self._store_extremes()  # before its samples can be pruned
         self._retention.prune(self._sample, self._elapsed)
         self._connection.commit()
         return int(number)
@@ -186,7 +162,7 @@ class JournalWriter:
         self._connection.execute("UPDATE alarms SET cleared = ? WHERE cleared IS NULL", (time,))
 
     def post(self, status: Status) -> None:
-        """An unchanged one is stored only now and then, since each commit costs a flush to the disk."""
+        """For the console. An unchanged status is stored only now and then, since each commit is a flush."""
         if status != self._posted[0] or wall.monotonic() >= self._posted[1] + _SIGN_OF_LIFE_EVERY:
             self._posted = status, wall.monotonic()
             self._connection.execute(
@@ -194,12 +170,12 @@ class JournalWriter:
             )
 
     def commit(self) -> None:
-        self._condense()
+        self._store_extremes()
         self._connection.commit()
 
-    def _condense(self) -> None:
-        for condenser, count in zip(self._condensers, (self._sample, self._cycle), strict=True):
-            condenser.keep_up(count)
+    def _store_extremes(self) -> None:
+        self._sample_extremes.catch_up(self._sample)
+        self._cycle_extremes.catch_up(self._cycle)
 
     def _note_reset(self, time: float) -> None:
         """The plant's clock has gone far back, as a served simulator's does when it restarts."""
@@ -213,7 +189,7 @@ class JournalWriter:
         self._earned = total + gain * (self._elapsed - since), self._elapsed
         self._insert("earnings", (self._cycle, gain, *self._earned))
 
-    def _store(self, checkpoint: Mapping[str, Any]) -> None:
+    def _store_checkpoint(self, checkpoint: Mapping[str, Any]) -> None:
         self._connection.execute(
             "DELETE FROM checkpoints "
             "WHERE checkpoint = (SELECT max(checkpoint) FROM checkpoints) AND NOT is_anchor"

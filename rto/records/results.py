@@ -165,7 +165,7 @@ class Decision:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Parting:
+class DecisionPair:
     """Two decisions from the same readings. One is None if its side decided nothing then."""
 
     cycle: int | None
@@ -181,7 +181,7 @@ class ReplayResult:
     identical: bool
     decisions: int
     first_difference: Difference | None
-    differences: list[Parting]
+    differences: list[DecisionPair]
     tolerance: float
     warnings: list[str]
 

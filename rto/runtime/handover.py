@@ -12,7 +12,7 @@ from rto.runtime.assembly import Assembly, assemble
 from rto.runtime.connecting import build_connector
 from rto.runtime.job import Job
 from rto.runtime.loop import Loop
-from rto.runtime.operator.orders import still_standing
+from rto.runtime.operator.orders import orders_in_force
 from rto.runtime.revision import describe_changes
 from rto.runtime.warnings import warnings_about
 
@@ -42,7 +42,7 @@ class Handover:
     def reload(self) -> str:
         """Says what has changed, with any new warning."""
         filed, known = self._loop.wait_for(_SECONDS_TO_COMPILE).run(self._job.reread), self.warnings
-        changes = self._rebuild(filed, still_standing(self.orders, filed))
+        changes = self._rebuild(filed, orders_in_force(self.orders, filed))
         answer = f"Changed: {changes}." if changes else "The file has not changed."
         return "\n".join([answer, *(warning for warning in self.warnings if warning not in known)])
 

@@ -21,7 +21,7 @@ from rto.runtime.assembly import Assembly, assemble
 from rto.runtime.catalogue import METHODS
 from rto.runtime.connecting import build_connector
 from rto.runtime.history.warm_start import WarmStartData, read_warm_start
-from rto.runtime.operator.orders import in_words, still_standing, under
+from rto.runtime.operator.orders import apply_orders, describe_orders, orders_in_force
 from rto.runtime.pace import Pace
 from rto.runtime.resume import application_of, obstacles
 from rto.runtime.simulated_plant import build_simulator, checked_seed
@@ -68,8 +68,8 @@ class Job:
         self.moves, self._method = moves, method
         self.earlier_runs = runs = _runs_in(self.path)
         last = runs[-1] if runs else None
-        self.orders = still_standing(last.orders, application) if last else Orders()
-        self.application = application = under(self.orders, application)
+        self.orders = orders_in_force(last.orders, application) if last else Orders()
+        self.application = application = apply_orders(self.orders, application)
         if speed is not None and not application.simulated:
             raise InputError("speed: only the built-in simulator can be paced. Leave it out.")
         has_console &= application.simulated
@@ -97,7 +97,7 @@ class Job:
         self.simulator = build_simulator(self.first_application, self.seed) if application.simulated else None
         self.connector = connector or self.simulator or build_connector(application)
         self.warnings = warnings_about(application, self.optimiser)
-        if standing := in_words(self.orders):
+        if standing := describe_orders(self.orders):
             self.warnings.append(
                 f"{self.path}: by the operator's orders, {standing}. The console can lift them."
             )
@@ -134,7 +134,7 @@ class Job:
 
     def successor(self, filed: Compiled, orders: Orders) -> Assembly:
         """Raises InputError if this job cannot go on with that application."""
-        was, application = self.application, under(orders, filed)
+        was, application = self.application, apply_orders(orders, filed)
         optimiser = self._optimiser(application, self.optimiser.method_name)
         before, after = self.record(self.optimiser, self.orders), self.record(optimiser, orders)
         if changed := obstacles(before, was, after, application):

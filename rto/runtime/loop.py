@@ -156,7 +156,7 @@ class Loop:
             return Objection("link-down", "the link is down")
         if self.watcher.should_stop():
             return Objection("stopped", "the run was stopped")
-        if self.inbox.holds_a_restraint:
+        if self.inbox.has_restricting_request:
             return Objection("order-waiting", "an operator's order is waiting")
         return self.supervisor.pre_write_check(cycle, self.time.clock.now(), readings)
 

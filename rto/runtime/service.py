@@ -19,7 +19,7 @@ from rto.runtime.handover import Handover, connect
 from rto.runtime.job import Job
 from rto.runtime.link import Link
 from rto.runtime.loop import Loop
-from rto.runtime.operator.desk import Desk
+from rto.runtime.operator.handler import RequestHandler
 from rto.runtime.operator.requests import Inbox, inbox_of
 from rto.runtime.reporter import Reporter
 from rto.runtime.resume import catch_up, last_supervisor
@@ -86,7 +86,7 @@ class _Service:
             predecessor, supervisor, link, dispatcher, writer, reporter, time, rule, watcher, inbox, job.pace
         )
         self._handover = Handover(job, self._loop)
-        self._desk = Desk(self._loop, self._handover)
+        self._requests = RequestHandler(self._loop, self._handover)
         self._pick_up_the_thread()
         changes = self._handover.start_run(optimiser)
         opening = "The run resumes its journal" if job.earlier_runs else "The run starts"
@@ -147,7 +147,7 @@ class _Service:
 
     def _between_samples(self) -> None:
         self._pass_on_news()
-        self._desk.attend()
+        self._requests.handle_pending()
         if wall.monotonic() >= self._certificates_seen + _SECONDS_BETWEEN_CERTIFICATE_CHECKS:
             self._check_certificates()
 

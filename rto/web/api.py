@@ -1,4 +1,4 @@
-"""The console's routes. docs/console.md describes them."""
+"""The console's routes. docs/http-api.md describes them."""
 
 import threading
 from collections.abc import Awaitable, Callable
@@ -17,14 +17,13 @@ from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 
 from rto.errors import RtoError, excerpt
-from rto.jobs.wording import strict_json
+from rto.jobs.formatting import strict_json
 from rto.runtime.operator import requests
 from rto.web.access import ConsoleAccess
-from rto.web.contours import Mapmaker
+from rto.web.contours import ContourCache
 from rto.web.metrics import metrics_of
-from rto.web.moves import moves_of
-from rto.web.record import JournalSource, opened
-from rto.web.status import Json, status_of
+from rto.web.snapshot import Json, Snapshot, open_snapshot
+from rto.web.status import moves_of, status_of
 from rto.web.trends import GROUPS, Group, Selection, plan_of, trends_of
 
 _LONGEST_BODY = 8192
@@ -45,14 +44,14 @@ Limit = Annotated[int, Query(ge=1, le=500)]
 
 @dataclass
 class Site:
-    """During a replay, `replay` says where it has got to and what it has found."""
+    """What the console serves. During a replay, `replay` says where it has got to and what it has found."""
 
     journal: Path
     access: ConsoleAccess
     replay: Json | None = None
 
-    def record(self, at: float | None) -> AbstractContextManager[JournalSource]:
-        return opened(self.journal, self.replay["time"] if at is None and self.replay else at)
+    def snapshot(self, at: float | None) -> AbstractContextManager[Snapshot]:
+        return open_snapshot(self.journal, self.replay["time"] if at is None and self.replay else at)
 
 
 def build_api(site: Site) -> FastAPI:
@@ -60,7 +59,7 @@ def build_api(site: Site) -> FastAPI:
     api = FastAPI(openapi_url=None, redirect_slashes=False)
 
     @api.middleware("http")
-    async def admit(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
+    async def check_access(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
         path = request.scope["path"]
         is_data = path != "/" and not path.startswith("/static/")
         refusal = site.access.refusal(request.method, is_data, request.headers)
@@ -71,7 +70,7 @@ def build_api(site: Site) -> FastAPI:
 
     _add_errors(api)
     _add_pages(api)
-    _add_readings(api, site)
+    _add_queries(api, site)
     _add_monitoring(api, site)
     _add_actions(api, site)
     return api
@@ -114,13 +113,14 @@ def _selection(
     return Selection(group or GROUPS, search, limit)
 
 
-def _add_readings(api: FastAPI, site: Site) -> None:
-    mapmaker, mapping, explaining = Mapmaker(), threading.Lock(), threading.Lock()
+def _add_queries(api: FastAPI, site: Site) -> None:
+    # CasADi's functions are not for two threads at once.
+    contour_cache, map_lock, moves_lock = ContourCache(), threading.Lock(), threading.Lock()
 
     @api.get("/api/status")
     def status(request: Request, at: Time = None) -> Response:
-        with site.record(at) as record:
-            found = status_of(record)
+        with site.snapshot(at) as snapshot:
+            found = status_of(snapshot)
         may_act = found["service"] == "running" and not site.replay and site.access.has_token(request.headers)
         return _json(found | {"may_act": may_act, "replay": site.replay})
 
@@ -133,45 +133,45 @@ def _add_readings(api: FastAPI, site: Site) -> None:
     ) -> Response:
         if start is not None and end is not None and start > end:
             return _error(400, "from: it is after to. Swap them.")
-        with site.record(at) as record:
-            return _json(trends_of(record, selection, start, end))
+        with site.snapshot(at) as snapshot:
+            return _json(trends_of(snapshot, selection, start, end))
 
     @api.get("/api/plan")
     def plan(selection: Annotated[Selection, Depends(_selection)], at: Time = None) -> Response:
-        with site.record(at) as record:
-            return _json(plan_of(record, selection))
+        with site.snapshot(at) as snapshot:
+            return _json(plan_of(snapshot, selection))
 
     @api.get("/api/moves")
     def moves(before: Before = None, limit: Limit = 25, at: Time = None) -> Response:
-        with explaining, site.record(at) as record:
-            return _json(moves_of(record, before, limit))
+        with moves_lock, site.snapshot(at) as snapshot:
+            return _json(moves_of(snapshot, before, limit))
 
     @api.get("/api/map")
     def contours(at: Time = None) -> Response:
-        with mapping, site.record(at) as record:
-            return _json({"map": mapmaker.map_of(record)})
+        with map_lock, site.snapshot(at) as snapshot:
+            return _json({"map": contour_cache.map_of(snapshot)})
 
     @api.get("/api/events")
     def events(before: Before = None, limit: Limit = 50, at: Time = None) -> Response:
-        with site.record(at) as record:
-            return _json({"events": record.journal.events(before, limit)})
+        with site.snapshot(at) as snapshot:
+            return _json({"events": snapshot.journal.events(before, limit)})
 
     @api.get("/api/actions")
     def actions(limit: Limit = 50, at: Time = None) -> Response:
-        with site.record(at) as record:
-            return _json({"actions": [each._asdict() for each in record.journal.actions(limit)]})
+        with site.snapshot(at) as snapshot:
+            return _json({"actions": [each._asdict() for each in snapshot.journal.actions(limit)]})
 
 
 def _add_monitoring(api: FastAPI, site: Site) -> None:
     def status() -> Json:
-        with opened(site.journal) as record:
-            return status_of(record)
+        with open_snapshot(site.journal) as snapshot:
+            return status_of(snapshot)
 
     @api.get("/health")
     def health() -> Response:
         now = status()
-        verdict = {"running": "ok" if now["link"]["status"] == "up" else "link-down"}
-        found = verdict.get(now["service"], now["service"])
+        if (found := now["service"]) == "running":
+            found = "ok" if now["link"]["status"] == "up" else "link-down"
         return _json({"status": found}, 200 if found == "ok" else 503)
 
     @api.get("/metrics")
@@ -194,11 +194,9 @@ def _add_actions(api: FastAPI, site: Site) -> None:
             return _error(409, "A replay takes no actions.")
         origin = request.client.host if request.client else ""
         answer = await run_in_threadpool(requests.ask, site.journal, wanted, origin)
-        return (
-            _json({"status": "ok", "message": answer.message})
-            if answer.accepted
-            else _error(409, answer.message)
-        )
+        if not answer.accepted:
+            return _error(409, answer.message)
+        return _json({"status": "ok", "message": answer.message})
 
 
 def _json(content: Json, code: int = 200) -> Response:

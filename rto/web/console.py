@@ -22,7 +22,10 @@ _SECONDS_TO_END, _SECONDS_TO_RESTART = 1.0, 2.0
 
 
 class Console:
-    """Raises InputError for a bad argument. In a `with` block it serves, and starts again if it dies."""
+    """In a `with` block it serves at `address`, and restarts if it dies. Raises InputError.
+
+    `names` are further host names by which it is reached. `replay` is the first state of a replay to follow.
+    """
 
     def __init__(
         self, journal: Path, address: str, names: Sequence[str] = (), replay: dict[str, Any] | None = None
@@ -76,7 +79,7 @@ class Console:
             stdout=subprocess.PIPE,
             env={**os.environ, "OMP_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
             text=True,
-            start_new_session=True,  # Ctrl-C is for the parent to hear
+            start_new_session=True,  # Ctrl-C is for the parent alone
         )
         assert self._process.stdout
         where = {"host": self._host, "port": self._port, "names": self._names}

@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from rto.errors import RtoError, SolveError
+from rto.model.application import Compiled
 from rto.model.scaling import SetpointSpace
 from rto.records.checkpoint import Checkpoint
 from rto.records.run import BATCH_TO_BATCH, RECEDING_HORIZON
@@ -18,55 +19,52 @@ from rto.steady.method import HasSurrogate
 from rto.supervisor.decider import SteadyMemory
 from rto.supervisor.steady_supervisor import SteadyLayerState
 from rto.vectors import Matrix, Vector
-from rto.web.record import Described, JournalSource, described
-from rto.web.status import Json
+from rto.web.snapshot import Json, Snapshot, cached_application
 
 _POINTS = 25  # along each set point
 _MOST_MOVES = 200
 _SECONDS_ALLOWED = 20.0
 
 
-class Mapmaker:
-    """It keeps its last map until the plant has been judged again. Not for two threads at once."""
+class ContourCache:
+    """It keeps its last map until the next checkpoint. Not for two threads at once."""
 
     def __init__(self) -> None:
         self._last: tuple[object, Json] = None, {}
 
-    def map_of(self, record: JournalSource) -> Json | None:
+    def map_of(self, snapshot: Snapshot) -> Json | None:
         """None unless a steady state is sought with two set points."""
-        journal, model = record.journal, record.application.model
-        if len(model.setpoints) != 2 or record.run.method in (RECEDING_HORIZON, BATCH_TO_BATCH):
+        journal, model = snapshot.journal, snapshot.application.model
+        if len(model.setpoints) != 2 or snapshot.run.method in (RECEDING_HORIZON, BATCH_TO_BATCH):
             return None
-        visits, checkpoint = (
-            [journal.cycle(n) for n in journal.visits(_MOST_MOVES)],
-            journal.latest_checkpoint(),
-        )
-        if not visits or checkpoint is None:
+        cycles = [journal.cycle(number) for number in journal.path_cycles(_MOST_MOVES)]
+        checkpoint = journal.latest_checkpoint()
+        if not cycles or checkpoint is None:
             return None
-        path = np.array([[*cycle.setpoints.values()] for cycle in visits])
+        path = np.array([[*cycle.setpoints.values()] for cycle in cycles])
         try:
-            optimiser = _steady_layer(described(journal.run(checkpoint.run)), record.run.method)
+            assembly = _steady_layer(cached_application(journal.run(checkpoint.run)), snapshot.run.method)
         except RtoError:
             return None
-        axes = _axes(optimiser.space, path)
+        axes = _axes(assembly.space, path)
         if self._last[0] != (key := (checkpoint.run, checkpoint.sample, axes.tolist())):
-            self._last = key, _surfaces(optimiser, checkpoint, axes)
+            self._last = key, _surfaces(assembly, checkpoint, axes)
         return self._last[1] | {
             "axes": [
                 {"name": name, "unit": model.units[name], "values": values}
                 for name, values in zip(model.setpoints, axes.tolist(), strict=True)
             ],
-            "unit": record.application.objective_unit,
+            "unit": snapshot.application.objective_unit,
             "path": [
                 {"time": cycle.time, "setpoints": point, "objective": cycle.objective}
-                for cycle, point in zip(visits, path.tolist(), strict=True)
+                for cycle, point in zip(cycles, path.tolist(), strict=True)
             ],
         }
 
 
 @lru_cache(2)
-def _steady_layer(described: Described, method: str) -> SteadyAssembly:
-    layer = assemble(described.application, method).steady_layer
+def _steady_layer(application: Compiled, method: str) -> SteadyAssembly:
+    layer = assemble(application, method).steady_layer
     assert layer is not None
     return layer
 
@@ -81,16 +79,16 @@ def _axes(space: SetpointSpace, path: Matrix) -> Matrix:
     return np.linspace(np.minimum(lower, low), np.maximum(upper, high), _POINTS).T
 
 
-def _surfaces(optimiser: SteadyAssembly, checkpoint: Checkpoint, axes: Matrix) -> Json:
+def _surfaces(assembly: SteadyAssembly, checkpoint: Checkpoint, axes: Matrix) -> Json:
     """Each is a list of rows, with one for each value of the second set point."""
-    model, deadline = optimiser.steady.model, Deadline(_SECONDS_ALLOWED)
+    model, deadline = assembly.steady.model, Deadline(_SECONDS_ALLOWED)
     memory = SteadyLayerState.model_validate(checkpoint.state["steady"]).memory
     values = np.full((_POINTS, _POINTS, 1 + len(model.limits)), np.nan)
     with one_thread(), np.errstate(all="ignore"):
-        source, economics = "model", _as_modelled(optimiser, memory)
-        if isinstance(optimiser.method, HasSurrogate):
+        source, economics = "model", _as_modelled(assembly, memory)
+        if isinstance(assembly.method, HasSurrogate):
             with suppress(SolveError):
-                source, economics = "learned", optimiser.method.surrogate(memory.method, deadline)
+                source, economics = "learned", assembly.method.surrogate(memory.method, deadline)
         for row, step in itertools.product(range(_POINTS), repeat=2):
             column = -step - 1 if row % 2 else step  # to and fro, so that each solve starts from a neighbour
             with suppress(SolveError):
@@ -107,8 +105,8 @@ def _surfaces(optimiser: SteadyAssembly, checkpoint: Checkpoint, axes: Matrix) -
     }
 
 
-def _as_modelled(optimiser: SteadyAssembly, memory: SteadyMemory) -> Callable[[Vector], Vector]:
-    steady, nearest = optimiser.steady, memory.point
+def _as_modelled(assembly: SteadyAssembly, memory: SteadyMemory) -> Callable[[Vector], Vector]:
+    steady, nearest = assembly.steady, memory.point
 
     def economics(setpoints: Vector) -> Vector:
         nonlocal nearest

@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from rto.records.cycle import Mode
-from rto.web.status import Json
+from rto.web.snapshot import Json
 
 
 def metrics_of(status: Json) -> bytes:
@@ -29,9 +29,9 @@ class _Collector(Collector):
             ("link_up", "1 while the plant can be read", status["link"]["status"] == "up"),
             ("paused", "1 while the operator has paused it", status["paused"]),
             ("advice_open", "1 while advice awaits the operator", status["advice"] is not None),
-            ("alarms", "Alarms that stand", len(status["alarms"])),
+            ("alarms", "Active alarms", len(status["alarms"])),
             ("plant_time_seconds", "The time of the last sample, on the plant's clock", status["time"]),
-            ("objective", "As last judged", objective["value"]),
+            ("objective", "As last measured", objective["value"]),
             ("gain", "By how much the objective is better than at the starting point", objective["gain"]),
         ):
             if _is_known(value):

@@ -9,19 +9,19 @@ from pathlib import Path
 from rto.config.durations import format_duration
 from rto.errors import InputError, listed
 from rto.jobs.explain import Explanation
+from rto.jobs.formatting import count_of, number, strict_json, with_std
 from rto.jobs.pages import check_plot_path, write_page
-from rto.jobs.wording import count_of, number, strict_json, with_doubt
-from rto.journal.moments import shown
+from rto.journal.times import format_time
 from rto.version import __version__
-from rto.web.contours import Mapmaker
-from rto.web.moves import moves_of
-from rto.web.record import JournalSource, opened
-from rto.web.status import Json, status_of
+from rto.web.contours import ContourCache
+from rto.web.snapshot import Json, Snapshot, open_snapshot
+from rto.web.status import moves_of, status_of
 from rto.web.trends import Selection, trends_of
 
 _MOST_ROWS = 50
 _ROUNDING = 1e-6
 _MARK = b'<meta name="generator" content="plant-rto report">'
+_ASSETS = ("style.css", "parts.js", "charts.js")
 _PLANTS = {"simulator": "a simulated plant", "history": "the plant's recorded history"}
 _STATUSES = {
     "violated": "\N{BLACK UP-POINTING TRIANGLE} violated",
@@ -31,74 +31,69 @@ _STATUSES = {
 
 
 def write_report(journal: Path, output: Path | None) -> Path:
-    """Only an earlier report is replaced."""
-    with opened(journal) as record:
+    """To `output`, or else beside the journal. Only an earlier report is replaced."""
+    with open_snapshot(journal) as snapshot:
         path = check_plot_path(output or journal.with_suffix(".html"), "output")
         if path.is_file() and path.stat().st_size:
             with path.open("rb") as file:
                 if _MARK not in file.read(1000):
                     raise InputError(f"{path}: exists, and is not a report. Give --output another name.")
-        status, moves = status_of(record), moves_of(record, None, _MOST_ROWS)
+        status, moves = status_of(snapshot), moves_of(snapshot, None, _MOST_ROWS)
         selection = Selection(("objective", "gain", "setpoint", "margin"))
         figures = {
             "clock": status["clock"],
-            "trends": trends_of(record, selection, None, None),
-            "map": Mapmaker().map_of(record),
+            "trends": trends_of(snapshot, selection, None, None),
+            "map": ContourCache().map_of(snapshot),
         }
         texts = {
             "name": html.escape(status["name"]),
-            "period": html.escape(_period(record, status)),
-            "summary": "".join(f"<p>{html.escape(each)}</p>" for each in _summary(record, status)),
+            "period": html.escape(_period(snapshot, status)),
+            "summary": "".join(f"<p>{html.escape(each)}</p>" for each in _summary(snapshot, status)),
             "setpoints": _setpoints(status),
-            "limits": _limits(record, status),
+            "limits": _limits(snapshot, status),
             "moves": _moves(status, moves["moves"]),
-            "happenings": _happenings(record),
+            "happenings": _alarms_and_actions(snapshot),
         }
     here = files(__package__)
-    assets = {
-        "style": here.joinpath("static", "style.css").read_text("utf-8"),
-        "scripts": "".join(
-            here.joinpath("static", f"{n}.js").read_text("utf-8") for n in ("parts", "charts")
-        ),
-    }
-    write_page(
-        path, here.joinpath("report.html"), strict_json(figures), version=__version__, **texts, **assets
-    )
+    style, *scripts = (here.joinpath("static", name).read_text("utf-8") for name in _ASSETS)
+    texts |= {"style": style, "scripts": "".join(scripts), "version": __version__}
+    write_page(path, here.joinpath("report.html"), strict_json(figures), **texts)
     return path
 
 
-def _period(record: JournalSource, status: Json) -> str:
-    plant, length = _PLANTS.get(record.run.connector, "the plant"), record.journal.last_sample().elapsed
-    dates = f", from {shown(status['start'])} to {shown(status['time'])}" * (status["clock"] == "date")
+def _period(snapshot: Snapshot, status: Json) -> str:
+    plant, length = _PLANTS.get(snapshot.run.connector, "the plant"), snapshot.journal.last_sample().elapsed
+    dates = f", from {format_time(status['start'])} to {format_time(status['time'])}" * (
+        status["clock"] == "date"
+    )
     how = f"Method: {status['method']}. Last mode: {status['mode']}."
     return f"{format_duration(length)} of running on {plant}{dates}. {how}"
 
 
-def _summary(record: JournalSource, status: Json) -> Iterator[str]:
+def _summary(snapshot: Snapshot, status: Json) -> Iterator[str]:
     objective, changes = status["objective"], status["setpoint_changes"]
-    yield from _earnings(objective)
+    yield from _about_the_gain(objective)
     yield (
         f"The optimiser changed the set points {count_of(changes, 'time')}, probes included."
         if changes
         else "The optimiser wrote nothing to the plant, so no change above is its doing."
     )
-    count, gain = record.journal.advice_record()
+    count, gain = snapshot.journal.advice_statistics()
     if count:
-        mean = (
-            "" if gain is None else f", and predicted a gain of {_amount(gain, objective['unit'])} on average"
-        )
+        unit = objective["unit"]
+        mean = "" if gain is None else f", and predicted a gain of {_amount(gain, unit)} on average"
         yield f"In advisory mode it advised a move {count_of(count, 'time')}{mean}."
     if any(limit["status"] != "unknown" for limit in status["limits"].values()):
-        yield " ".join(_about_the_limits(status["limits"], record.journal.limit_record()))
-    if number := record.journal.last_cycle(other_than="estimate"):
-        decision = record.journal.cycle(number)
+        yield " ".join(_about_the_limits(status["limits"], snapshot.journal.limit_statistics()))
+    if number := snapshot.journal.last_cycle(other_than="estimate"):
+        decision = snapshot.journal.cycle(number)
         yield f"Its last {'advice' if decision.objection else 'decision'}: {decision.reason}"
 
 
 def _about_the_limits(limits: Json, past: Json) -> Iterator[str]:
     broken = [name for name, limit in limits.items() if limit["status"] == "violated"]
     yield f"At the end the plant violated {listed(broken)}." if broken else "At the end it violated no limit."
-    for verb, is_violated in (("violated", True), ("went, within the readings' doubt, beyond", False)):
+    for verb, is_violated in (("violated", True), ("went, within the measurement noise, beyond", False)):
         if crossed := [
             f"{name} by up to {_amount(-row['least'], limits[name]['unit'], 3)}"
             for name, row in past.items()
@@ -112,12 +107,12 @@ def _amount(value: float, unit: str, digits: int = 4) -> str:
     return _with_unit(f"{round(value):,}".replace(",", "\u202f") if is_large else number(value, digits), unit)
 
 
-def _earnings(objective: Json) -> Iterator[str]:
+def _about_the_gain(objective: Json) -> Iterator[str]:
     def amount(value: float, unit: str = objective["unit"]) -> str:
         return _amount(value, unit)
 
     if objective["value"] is None:
-        yield "The plant was never judged, so there is no objective to report."
+        yield "The plant's objective was never measured, so there is none to report."
         return
     which = f"The objective, which is to be {objective['sense']}d,".replace("ized", "ised")
     if objective["gain"] is None:
@@ -147,8 +142,8 @@ def _setpoints(status: Json) -> str:
     return _table(["Set point", "Start", "End", "Min", "Max", "Unit"], rows, numeric=range(1, 5))
 
 
-def _limits(record: JournalSource, status: Json) -> str:
-    past, rows = record.journal.limit_record(), []
+def _limits(snapshot: Snapshot, status: Json) -> str:
+    past, rows = snapshot.journal.limit_statistics(), []
     for name, limit in sorted(status["limits"].items(), key=lambda item: item[1]["status"] == "inactive"):
         seen, by = past.get(name), limit["tightened_by"]
         rows.append(
@@ -158,70 +153,44 @@ def _limits(record: JournalSource, status: Json) -> str:
                 _STATUSES.get(limit["status"], limit["status"]),
                 _with_unit(number(limit["margin"], 3), limit["unit"]),
                 _with_unit(number(limit["multiplier"] or None, 4), limit["multiplier_unit"]),
-                f"{seen['violated']:,} of {seen['judged']:,}" if seen else "",
+                f"{seen['violated']:,} of {seen['evaluated']:,}" if seen else "",
                 _with_unit(number(seen["least"], 3), limit["unit"]) if seen else "",
             ]
         )
     headings = ["Limit", "Rule", "At the end", "Margin", "Shadow price", "Times violated", "Least margin"]
-    return (
-        _table(headings, rows, numeric=range(3, 7))
-        or "<p>There are no limits but the set points' bounds.</p>"
-    )
+    return _table(headings, rows, range(3, 7)) or "<p>There are no limits but the set points' bounds.</p>"
 
 
 def _moves(status: Json, moves: list[Explanation]) -> str:
-    unit, count = status["objective"]["unit"], int(status["setpoint_changes"])
-    rows = [
-        [
-            str(move.move),
-            shown(move.time),
-            listed(
-                (
-                    _with_unit(f"{name} to {number(step.proposed)}", status["setpoints"][name]["unit"])
-                    for name, step in move.setpoints.items()
-                    if step.outcome
-                ),
-                most=6,
-            ),
-            " ".join([move.reason, *move.remarks]),
-            _with_unit(with_doubt(move.predicted_gain, move.predicted_gain_std), unit),
-            _with_unit(with_doubt(move.realised_gain, move.realised_gain_std), unit),
-        ]
-        for move in reversed(moves)
-    ]
-    table = _table(["No.", "Time", "Change", "Why", "Predicted gain", "Realised gain"], rows, (0, 1, 4, 5))
-    return f"<p>These are the last {len(rows)} of {count:,}.</p>" * (count > len(rows)) + (
-        table or "<p>None.</p>"
-    )
-
-
-def _happenings(record: JournalSource) -> str:
-    journal = record.journal
-    alarms = journal.alarms(standing=False)
-    counts, newest = (
-        Counter(each["kind"] for each in alarms),
-        {each["kind"]: each for each in reversed(alarms)},
-    )
-    raised = [
-        [
-            kind,
-            f"{counts[kind]:,}",
-            shown(each["time"]),
-            each["message"],
-            "yes" if each["cleared"] is None else "",
-        ]
-        for kind, each in newest.items()
-    ]
-    actions = [
-        [shown(each.time), each.message if each.accepted else f"Refused: {each.message}", each.note]
-        for each in reversed(journal.actions(_MOST_ROWS))
-    ]
-    return (
-        _table(["Alarm", "Times", "Last at", "Last message", "Still stands"], raised, numeric=(1, 2))
-        + _table(
-            ["Time", f"Action{' (the last ones)' * (len(actions) == _MOST_ROWS)}", "Note"], actions, (0,)
+    unit, count, rows = status["objective"]["unit"], int(status["setpoint_changes"]), []
+    for move in reversed(moves):
+        changes = (
+            _with_unit(f"{name} to {number(step.proposed)}", status["setpoints"][name]["unit"])
+            for name, step in move.setpoints.items()
+            if step.outcome
         )
-    ) or "<p>None.</p>"
+        why = " ".join([move.reason, *move.remarks])
+        predicted = _with_unit(with_std(move.predicted_gain, move.predicted_gain_std), unit)
+        realised = _with_unit(with_std(move.realised_gain, move.realised_gain_std), unit)
+        rows.append([str(move.move), format_time(move.time), listed(changes, 6), why, predicted, realised])
+    note = f"<p>These are the last {len(rows)} of {count:,}.</p>" if count > len(rows) else ""
+    table = _table(["No.", "Time", "Change", "Why", "Predicted gain", "Realised gain"], rows, (0, 1, 4, 5))
+    return note + (table or "<p>None.</p>")
+
+
+def _alarms_and_actions(snapshot: Snapshot) -> str:
+    alarms, raised = snapshot.journal.alarms(only_active=False), []
+    counts = Counter(each["kind"] for each in alarms)
+    for kind, last in {each["kind"]: each for each in reversed(alarms)}.items():
+        active = "yes" if last["cleared"] is None else ""
+        raised.append([kind, f"{counts[kind]:,}", format_time(last["time"]), last["message"], active])
+    actions = [
+        [format_time(each.time), each.message if each.accepted else f"Refused: {each.message}", each.note]
+        for each in reversed(snapshot.journal.actions(_MOST_ROWS))
+    ]
+    heading = "Action (the last ones)" if len(actions) == _MOST_ROWS else "Action"
+    tables = _table(["Alarm", "Times", "Last at", "Last message", "Still active"], raised, numeric=(1, 2))
+    return tables + _table(["Time", heading, "Note"], actions, numeric=(0,)) or "<p>None.</p>"
 
 
 def _with_unit(text: str, unit: str) -> str:

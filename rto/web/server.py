@@ -1,4 +1,4 @@
-"""The console's own process. It hears its parent on standard input, and ends when that closes."""
+"""The console's own process. It reads its parent's messages on standard input, and ends when that closes."""
 
 import json
 import os
@@ -7,10 +7,6 @@ import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    import uvicorn
 
 _NICENESS = 10
 _SECONDS_TO_FINISH = 2
@@ -37,27 +33,26 @@ def serve() -> None:
 
     access = ConsoleAccess(settings["token"], settings["host"], settings["names"])
     site = Site(Path(settings["journal"]), access, settings["replay"])
-    server = uvicorn.Server(
-        uvicorn.Config(
-            build_api(site),
-            log_level="error",
-            lifespan="off",
-            ws="none",
-            proxy_headers=False,
-            server_header=False,
-            timeout_graceful_shutdown=_SECONDS_TO_FINISH,
-        )
+    config = uvicorn.Config(
+        build_api(site),
+        log_level="error",
+        lifespan="off",
+        ws="none",
+        proxy_headers=False,
+        server_header=False,
+        timeout_graceful_shutdown=_SECONDS_TO_FINISH,
     )
-    threading.Thread(target=_follow_the_parent, args=(site, server), daemon=True).start()
+    server = uvicorn.Server(config)
+
+    def follow_the_parent() -> None:
+        try:
+            for line in sys.stdin:
+                site.replay = json.loads(line)
+        finally:
+            server.should_exit = True
+
+    threading.Thread(target=follow_the_parent, daemon=True).start()
     try:
         server.run([listener])
     finally:
         os._exit(0)  # a request may still be waiting for a service that has gone
-
-
-def _follow_the_parent(site: Any, server: "uvicorn.Server") -> None:
-    try:
-        for line in sys.stdin:
-            site.replay = json.loads(line)
-    finally:
-        server.should_exit = True

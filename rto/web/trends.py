@@ -10,8 +10,7 @@ import numpy as np
 
 from rto.journal.extremes import CYCLES, SAMPLES, Points, Series, thinned
 from rto.model.units import per
-from rto.web.record import JournalSource
-from rto.web.status import Json
+from rto.web.snapshot import Json, Snapshot
 
 Group = Literal[
     "objective", "gain", "setpoint", "measurement", "disturbance", "margin", "parameter", "state", "price"
@@ -40,13 +39,14 @@ class Selection(NamedTuple):
     limit: int = 12
 
     def of(self, names: Collection[str]) -> tuple[list[str], int]:
-        """And how many more there are."""
+        """Those that are selected, and how many more match."""
         found = [name for name in names if self.search.casefold() in name.casefold()]
         return found[: self.limit], max(len(found) - self.limit, 0)
 
 
-def trends_of(record: JournalSource, selection: Selection, start: float | None, end: float | None) -> Json:
-    journal, units = record.journal, _units(record)
+def trends_of(snapshot: Snapshot, selection: Selection, start: float | None, end: float | None) -> Json:
+    """From `start` to `end`, in seconds on the plant's clock. None is that end of the record."""
+    journal, units = snapshot.journal, _units(snapshot)
     chosen = {group: selection.of(units[group]) for group in GROUPS if group in selection.groups}
     names = {name for shown, _ in chosen.values() for name in shown}
     found: dict[Series, Points] = {}
@@ -61,19 +61,19 @@ def trends_of(record: JournalSource, selection: Selection, start: float | None, 
                 kind: _line(found[kind, name], kind) for kind in _SERIES[group] if (kind, name) in found
             }
             if series:
-                series |= _bounds(record, name, revisions, start, end) if group == "setpoint" else {}
+                series |= _bounds(snapshot, name, revisions, start, end) if group == "setpoint" else {}
                 charts.append({"group": group, "name": name, "unit": units[group][name], "series": series})
     omitted = {group: more for group, (_, more) in chosen.items() if more}
     return {"from": start, "to": end, "charts": charts, "omitted": omitted}
 
 
-def plan_of(record: JournalSource, selection: Selection) -> Json:
+def plan_of(snapshot: Snapshot, selection: Selection) -> Json:
     """The last one that was made. A set point holds each value until the next."""
-    number, model = record.journal.latest("plans"), record.application.model
+    number, model = snapshot.journal.latest("plans"), snapshot.application.model
     if not number:
         return {"time": None, "charts": []}
-    cycle, charts = record.journal.cycle(number), []
-    start, end, revisions = cycle.plan[0].start, cycle.plan[-1].end, record.journal.revisions()[-1:]
+    cycle, charts = snapshot.journal.cycle(number), []
+    start, end, revisions = cycle.plan[0].start, cycle.plan[-1].end, snapshot.journal.revisions()[-1:]
     for group, names in (("setpoint", model.setpoints), ("measurement", model.measurements)):
         for name in selection.of(names)[0]:
             pieces = [piece for piece in cycle.plan if piece.name == name]
@@ -83,14 +83,14 @@ def plan_of(record: JournalSource, selection: Selection) -> Json:
                 points = {start: cycle.states[name].value} if name in cycle.states else {}
                 points |= {piece.end: piece.value for piece in pieces}
             series = {"plan": _line(points, "plan")}
-            series |= _bounds(record, name, revisions, start, end) if group == "setpoint" else {}
+            series |= _bounds(snapshot, name, revisions, start, end) if group == "setpoint" else {}
             charts.append({"group": group, "name": name, "unit": model.units[name], "series": series})
     return {"time": cycle.time, "from": start, "to": end, "charts": charts}
 
 
-def _units(record: JournalSource) -> dict[Group, dict[str, str]]:
+def _units(snapshot: Snapshot) -> dict[Group, dict[str, str]]:
     """Of each chart that there could be, by group and name."""
-    application, journal = record.application, record.journal
+    application, journal = snapshot.application, snapshot.journal
     model, money = application.model, application.objective_unit
     tables: dict[Group, Collection[str]] = {
         "setpoint": model.setpoints,
@@ -103,7 +103,7 @@ def _units(record: JournalSource) -> dict[Group, dict[str, str]]:
     return {group: {name: model.units[name] for name in names} for group, names in tables.items()} | {
         "objective": {"": money},
         "gain": {"": money},
-        "margin": {name: record.described.limit_units[name] for name in limits},
+        "margin": {name: snapshot.limit_units[name] for name in limits},
         "price": {
             each.name + f" to {each.buyer}" * bool(each.buyer): per(money, model.units[each.name])
             for each in journal.latest_prices()
@@ -124,9 +124,9 @@ def _line(points: Points, kind: str) -> Json:
 
 
 def _bounds(
-    record: JournalSource, name: str, revisions: list[tuple[float, dict[str, Any]]], start: float, end: float
+    snapshot: Snapshot, name: str, revisions: list[tuple[float, dict[str, Any]]], start: float, end: float
 ) -> dict[str, Json]:
-    key = next(d.key for d in record.application.declarations if d.table == "setpoints" and d.name == name)
+    key = next(d.key for d in snapshot.application.declarations if d.table == "setpoints" and d.name == name)
 
     def values(side: str) -> Iterator[tuple[float, float]]:
         for index, (time, tables) in enumerate(revisions):

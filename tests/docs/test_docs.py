@@ -17,8 +17,7 @@ from rto.cli.main import app
 from rto.config import connection, history, horizon, operation, schema
 from rto.config.tables import Table
 from rto.dynamic import options
-from rto.jobs.opcua_browse import BrowseResult
-from rto.jobs.opcua_certificates import CertificateResult
+from rto.jobs.opcua_setup import BrowseResult, CertificateResult
 from rto.model import plant
 from rto.steady import options as steady_options
 

@@ -23,7 +23,7 @@ from rto.runtime.job import Job
 from rto.runtime.operator.requests import OperatorRequest, ask
 from rto.runtime.service import serve
 from rto.runtime.watcher import Watcher
-from rto.web.record import opened
+from rto.web.snapshot import open_snapshot
 from rto.web.status import status_of
 
 JOURNAL = Path("run.sqlite")
@@ -65,7 +65,7 @@ class InProcess(Seat, Watcher):
         if self.run.done():
             raise AssertionError(self.run.result())
         try:
-            with opened(JOURNAL) as record:
+            with open_snapshot(JOURNAL) as record:
                 return status_of(record)
         except rto.RtoError:  # it is still being made
             return None

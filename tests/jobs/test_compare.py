@@ -24,9 +24,9 @@ import rto
 from rto.cli.compare_display import summary
 from rto.jobs.comparison.compare import Comparison
 from rto.jobs.comparison.plot import write_plot
-from rto.jobs.comparison.scores import Yardstick
+from rto.jobs.comparison.scores import Scorer
 from rto.jobs.comparison.trial import OperatingPoint, Trial, run_trial
-from rto.jobs.comparison.truth import SteadyTruth, Truth
+from rto.jobs.comparison.true_plant import PlantEvaluation, TruePlant
 from rto.jobs.comparison.variants import choose_variants, on_the_simulator
 from rto.model.application import compiled
 from rto.runtime.catalogue import STEADY
@@ -77,13 +77,14 @@ def test_scores_follow_from_the_plants_own_equations(in_this_process):
 def trial_of(*points, status="converged"):
     """Each point is an objective and an excess."""
     path = [
-        OperatingPoint(0.0, False, SteadyTruth({}, *point, feasible=not point[1]), None) for point in points
+        OperatingPoint(0.0, False, PlantEvaluation({}, *point, feasible=not point[1]), None)
+        for point in points
     ]
     return Trial(status, "", path, path[-1])
 
 
 def test_a_broken_limit_earns_nothing_and_a_run_that_never_arrives_is_slowest():
-    profit = Yardstick(sense=-1, optimum=100, least_scale=1, tolerance=0.01, horizon=5)
+    profit = Scorer(sense=-1, optimum=100, least_scale=1, tolerance=0.01, horizon=5)
     trials = [
         trial_of((0, 0), (120, 0.5), (96, 0.005), (99.5, 0)),
         trial_of((99.2, 0), (101, 0.02), status="failed"),
@@ -106,7 +107,7 @@ def test_a_broken_limit_earns_nothing_and_a_run_that_never_arrives_is_slowest():
 
 
 def test_the_williams_otto_optimum_is_where_both_limits_meet():
-    truth = Truth(compiled("williams-otto"))
+    truth = TruePlant(compiled("williams-otto"))
     corner = fsolve(lambda c: np.subtract(williams_otto(*c)[1:], [0.12, 0.08]), [4.4, 80])
     assert truth.optimum({}).objective == pytest.approx(williams_otto(*corner)[0], rel=1e-6)
     profit, _, waste = williams_otto(5, 95)
@@ -121,7 +122,7 @@ def test_the_optimum_is_not_merely_the_one_nearest_the_start():
         plant={"equations": {"y": "(c^2 - 1)^2 + 0.3*c"}},
     )
     deeper = minimize_scalar(lambda c: (c**2 - 1) ** 2 + 0.3 * c, bounds=(-2, 0))
-    assert Truth(compiled(valleys)).optimum({}).objective == pytest.approx(deeper.fun)
+    assert TruePlant(compiled(valleys)).optimum({}).objective == pytest.approx(deeper.fun)
 
 
 def test_a_valley_that_only_a_run_finds_counts(in_this_process):
@@ -133,7 +134,7 @@ def test_a_valley_that_only_a_run_finds_counts(in_this_process):
         optimizer={"method": "two-step", "gain": 1, "convexification": 0},
         plant={"equations": {"y": f"0.01*c^2 {well}"}},
     )
-    assert Truth(compiled(application)).optimum({}).objective == pytest.approx(0, abs=1e-9)
+    assert TruePlant(compiled(application)).optimum({}).objective == pytest.approx(0, abs=1e-9)
     assert rto.compare(application, methods="two-step", moves=2).optimum == pytest.approx(-4.91, abs=1e-4)
 
 

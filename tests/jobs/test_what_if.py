@@ -12,7 +12,7 @@ from support import command, command_json, one_knob, own_plant, recorded, sql
 import rto
 from rto.cli.replay_display import ReplayDisplay
 from rto.journal import export
-from rto.journal.moments import shown
+from rto.journal.times import format_time
 
 
 def cost(c, target=3):
@@ -28,7 +28,7 @@ def test_a_range_is_compared_with_what_was_learned_before_it(run):
     times = run[1]["cycles"].time
     sql("run.sqlite", "UPDATE cycles SET objective = 99 WHERE cycle = 1")
     assert not rto.replay("run.sqlite", end=times[1]).identical
-    later = rto.replay("run.sqlite", start=times[1], end=shown(times[2]))
+    later = rto.replay("run.sqlite", start=times[1], end=format_time(times[2]))
     assert later.identical and later.decisions == 2
     for options, message in (
         ({"start": "9d"}, "it runs from 0:00:00"),

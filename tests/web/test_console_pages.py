@@ -145,4 +145,4 @@ def test_a_report_replaces_only_a_report():
     for output in ("mine.html", "run.sqlite", "nowhere/report.html"):
         assert output in command_json("report", JOURNAL, "--output", output, code=2)["message"]
     assert Path("mine.html").read_text() == "mine"
-    assert "never judged" in Path(command_json("report", JOURNAL)["file"]).read_text("utf-8")
+    assert "never measured" in Path(command_json("report", JOURNAL)["file"]).read_text("utf-8")

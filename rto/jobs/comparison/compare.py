@@ -9,9 +9,9 @@ from rto.config.durations import duration_argument
 from rto.errors import InputError, RtoError, checked_count
 from rto.jobs.comparison.plot import write_plot
 from rto.jobs.comparison.results import CompareResult
-from rto.jobs.comparison.scores import Yardstick, has_failed, least_gap_scale
+from rto.jobs.comparison.scores import Scorer, has_failed, least_gap_scale
 from rto.jobs.comparison.trial import ERROR, Trial, describe, run_trial
-from rto.jobs.comparison.truth import SteadyTruth, Truth
+from rto.jobs.comparison.true_plant import PlantEvaluation, TruePlant
 from rto.jobs.comparison.variants import choose_variants, on_the_simulator
 from rto.jobs.pages import check_plot_path
 from rto.model.application import ApplicationLike, Compiled, compiled
@@ -52,7 +52,7 @@ def compare(
 
 
 class Comparison:
-    """One that has passed every check that needs no run."""
+    """Takes the arguments of `compare`, and makes every check that needs no run."""
 
     def __init__(
         self,
@@ -73,18 +73,18 @@ class Comparison:
         source = on_the_simulator(application)
         self._application = simulated = Compiled(source)
         self.unit = simulated.model.objective_unit
-        self._variants, advice = choose_variants(source, [methods] if isinstance(methods, str) else methods)
+        self._variants, warnings = choose_variants(source, [methods] if isinstance(methods, str) else methods)
         build_simulator(simulated, 0)  # what would fail every run is a mistake in the file
-        self._truth = truth = Truth(simulated)
-        self._optimum = truth.optimum({})
+        self._plant = plant = TruePlant(simulated)
+        self._optimum = plant.optimum({})
         if not self._optimum.feasible:
             raise RtoError(
                 f"{source.main}: the plant cannot meet all its limits, so it has no optimum to score by. "
                 "`rto run` on the simulator names those that conflict."
             )
-        self._seeds = seeds or (_USUAL_SEEDS if truth.is_random else 1)
+        self._seeds = seeds or (_USUAL_SEEDS if plant.is_random else 1)
         self.run_count = self._seeds * len(self._variants)
-        self.warnings = [*advice, *self._caveats()]
+        self.warnings = [*warnings, *self._warnings()]
 
     def run(
         self,
@@ -115,14 +115,14 @@ class Comparison:
         return LocalProcesses(workers or usable_cores()) if scheduler is None else Cluster(scheduler)
 
     def _score(self, trials: dict[tuple[str, int], Trial]) -> CompareResult:
-        truth, labels = self._truth, [variant.label for variant in self._variants]
+        plant, labels = self._plant, [variant.label for variant in self._variants]
         order = [(label, seed) for label in labels for seed in range(self._seeds) if (label, seed) in trials]
         optimum = self._best_known([trials[key] for key in order])
-        start = truth.at(truth.start_setpoints, {}).objective
-        least_scale = least_gap_scale(start, optimum.objective, truth.objective_scale)
+        start = plant.at(plant.start_setpoints, {}).objective
+        least_scale = least_gap_scale(start, optimum.objective, plant.objective_scale)
         horizon = self._moves or max([1, *(len(trial.path) - 1 for trial in trials.values())])
-        yardstick = Yardstick(truth.sense, optimum.objective, least_scale, self._limit_tolerance, horizon)
-        runs = [yardstick.score_run(*key, trials[key]) for key in order]
+        scorer = Scorer(plant.sense, optimum.objective, least_scale, self._limit_tolerance, horizon)
+        runs = [scorer.score_run(*key, trials[key]) for key in order]
         by_method = {label: [run for run in runs if run.method == label] for label in labels}
         status = "failed" if all(map(has_failed, runs)) else "ok"
         return CompareResult(
@@ -130,36 +130,36 @@ class Comparison:
             name=self._application.name,
             optimum=optimum.objective,
             optimal_setpoints=optimum.setpoints,
-            gap_scale=yardstick.gap_scale(optimum.objective),
+            gap_scale=scorer.gap_scale(optimum.objective),
             limit_tolerance=self._limit_tolerance,
             horizon=horizon,
-            methods=[yardstick.score_method(label, own) for label, own in by_method.items() if own],
+            methods=[scorer.score_method(label, own) for label, own in by_method.items() if own],
             runs=runs,
             warnings=self.warnings,
         )
 
-    def _best_known(self, trials: Iterable[Trial]) -> SteadyTruth:
-        """A run may have found a valley that all the starts missed."""
-        truth = self._truth
+    def _best_known(self, trials: Iterable[Trial]) -> PlantEvaluation:
+        """A run may have found a better local optimum that all the starts missed."""
+        plant = self._plant
         visited = [each.truth for trial in trials for each in trial.path if each.truth.feasible]
-        if truth.varying or not visited:
+        if plant.varying or not visited:
             return self._optimum
-        best = min(visited, key=lambda each: truth.sense * each.objective)
-        is_beaten = truth.sense * (self._optimum.objective - best.objective) > 1e-5 * truth.objective_scale
-        return truth.optimum({}, [best.setpoints]) if is_beaten else self._optimum
+        best = min(visited, key=lambda each: plant.sense * each.objective)
+        is_beaten = plant.sense * (self._optimum.objective - best.objective) > 1e-5 * plant.objective_scale
+        return plant.optimum({}, [best.setpoints]) if is_beaten else self._optimum
 
-    def _caveats(self) -> Iterator[str]:
-        file, truth = self._application.origins.main, self._truth
+    def _warnings(self) -> Iterator[str]:
+        file, plant = self._application.origins.main, self._plant
         if not self._application.file.plant:
             yield (
                 f"{file}: there is no [plant], so the model is the plant and no method has an error to "
                 "correct. Add a [plant] that differs from the model as the real one may."
             )
-        if self._seeds > 1 and not truth.is_random:
+        if self._seeds > 1 and not plant.is_random:
             yield f"{file}: nothing in the plant is random, so every seed gives the same run."
-        if truth.varying:
+        if plant.varying:
             yield (
-                f"{file}: the plant changes with time. Each change is judged by the plant as it is then, "
+                f"{file}: the plant changes with time. Each change is evaluated on the plant as it is then, "
                 "and the time between changes is not charged."
                 + ("" if self._until or self._moves else " Give --until to run past the first convergence.")
             )

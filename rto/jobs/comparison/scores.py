@@ -23,8 +23,8 @@ def has_failed(run: RunScore) -> bool:
 
 
 @dataclass(frozen=True)
-class Yardstick:
-    """What all runs are measured by. `sense` times the objective is to be minimised."""
+class Scorer:
+    """`sense` times the objective is to be minimised. `horizon` is the count of changes that a loss sums."""
 
     sense: float
     optimum: float
@@ -36,7 +36,7 @@ class Yardstick:
         return max(abs(optimum), self.least_scale)
 
     def score_run(self, method: str, seed: int, trial: Trial) -> RunScore:
-        path, status, message = [self._step(visit) for visit in trial.path], trial.status, trial.message
+        path, status, message = [self._step(point) for point in trial.path], trial.status, trial.message
         arrivals = {name: self._arrival(path, level) for name, level in LEVELS.items()}
         if trial.end is None:
             return RunScore(
@@ -76,12 +76,12 @@ class Yardstick:
             ended_over_limit=sum((run.final_excess or 0.0) > self.tolerance for run in runs),
         )
 
-    def _step(self, visit: OperatingPoint) -> TrueState:
-        truth, optimum = visit.truth, self.optimum if visit.optimum is None else visit.optimum
+    def _step(self, point: OperatingPoint) -> TrueState:
+        truth, optimum = point.truth, self.optimum if point.optimum is None else point.optimum
         return TrueState(
-            time=visit.time,
+            time=point.time,
             setpoints=truth.setpoints,
-            probe=visit.probe,
+            probe=point.probe,
             objective=truth.objective,
             optimum=optimum,
             gap=self._shortfall(truth.objective, optimum) / self.gap_scale(optimum),

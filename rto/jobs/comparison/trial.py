@@ -8,7 +8,7 @@ from typing import NamedTuple
 from plant_sim import Simulator
 from rto.config.files import Source
 from rto.errors import RtoError, SolveError
-from rto.jobs.comparison.truth import SteadyTruth, Truth
+from rto.jobs.comparison.true_plant import PlantEvaluation, TruePlant
 from rto.model.application import Compiled
 from rto.model.expressions import TIME
 from rto.records.cycle import Cycle
@@ -23,7 +23,7 @@ ERROR = "error"
 class OperatingPoint(NamedTuple):
     time: float
     probe: bool
-    truth: SteadyTruth
+    truth: PlantEvaluation
     optimum: float | None  # None on a constant plant, whose one optimum serves every run
 
 
@@ -43,8 +43,8 @@ def run_trial(source: Source, seed: int, moves: int | None, until: float | None)
     assert application.simulated
     job = Job(application, None, seed, moves, until, None)
     assert job.simulator is not None
-    recorder = _Recorder(job.simulator, Truth(application))
-    recorder.path.append(recorder.visit())
+    recorder = _Recorder(job.simulator, TruePlant(application))
+    recorder.path.append(recorder.evaluate())
     try:
         result = serve(job, recorder)
         status, message = result.status, result.message
@@ -52,7 +52,7 @@ def run_trial(source: Source, seed: int, moves: int | None, until: float | None)
         status, message = ERROR, describe(error)
     end = recorder.path[-1]
     with suppress(SolveError):
-        end = recorder.visit()
+        end = recorder.evaluate()
     return Trial(status, message, recorder.path, end)
 
 
@@ -61,25 +61,25 @@ def describe(error: BaseException) -> str:
 
 
 class _Recorder(Watcher):
-    def __init__(self, simulator: Simulator, truth: Truth) -> None:
+    def __init__(self, simulator: Simulator, plant: TruePlant) -> None:
         self.path: list[OperatingPoint] = []
         self._simulator = simulator
-        self._truth = truth
+        self._plant = plant
         self._optima: dict[tuple[float, ...], float] = {}
 
     def decided(self, elapsed: float, cycle: Cycle, writes: Mapping[str, Write]) -> None:
         if any(write.outcome not in NEVER_ARRIVED for write in writes.values()):
-            self.path.append(self.visit(probe=cycle.action == "probe"))
+            self.path.append(self.evaluate(probe=cycle.action == "probe"))
 
-    def visit(self, probe: bool = False) -> OperatingPoint:
+    def evaluate(self, probe: bool = False) -> OperatingPoint:
         """By the set points that the plant holds, which after a clamp are not those that were written."""
-        simulator, truth = self._simulator, self._truth
+        simulator, plant = self._simulator, self._plant
         time = simulator.clock.now()
-        setpoints = {name: each.value for name, each in simulator.read(list(truth.start_setpoints)).items()}
-        if not truth.varying:
-            return OperatingPoint(time, probe, truth.at(setpoints, {}), None)
+        setpoints = {name: each.value for name, each in simulator.read(list(plant.start_setpoints)).items()}
+        if not plant.varying:
+            return OperatingPoint(time, probe, plant.at(setpoints, {}), None)
         now = simulator.truth() | {TIME: time}
-        circumstances = {name: now[name] for name in truth.varying}
-        if (key := tuple(circumstances.values())) not in self._optima:
-            self._optima[key] = truth.optimum(circumstances, [setpoints]).objective
-        return OperatingPoint(time, probe, truth.at(setpoints, circumstances), self._optima[key])
+        inputs = {name: now[name] for name in plant.varying}
+        if (key := tuple(inputs.values())) not in self._optima:
+            self._optima[key] = plant.optimum(inputs, [setpoints]).objective
+        return OperatingPoint(time, probe, plant.at(setpoints, inputs), self._optima[key])

@@ -1,4 +1,4 @@
-"""The contenders: methods with their options, each as a whole application on the simulator."""
+"""The methods to compare, with their options, each as a whole application on the simulator."""
 
 import tomllib
 from collections.abc import Iterable
@@ -46,14 +46,14 @@ def choose_variants(source: Source, wanted: Iterable[str] | None) -> tuple[list[
     for label in usual if wanted is None else _labels(wanted):
         try:
             variant = _variant(label, source, as_filed)
-            optimiser = SteadyAssembly(Compiled(variant.source), None)
+            assembly = SteadyAssembly(Compiled(variant.source), None)
         except InputError as error:
             if wanted is not None:
                 raise
             warnings.append(f"{label} is left out. {error}")
         else:
             variants.append(variant)
-            warnings += warnings_about(optimiser.application, optimiser)
+            warnings += warnings_about(assembly.application, assembly)
     if not variants:
         raise InputError(f"method: none is named. {_FORM}")
     return variants, list(dict.fromkeys(warnings))

@@ -15,7 +15,7 @@ from rto.errors import InputError
 from rto.estimation.offline.trends import usual_step
 from rto.estimation.signals import FEWEST_TO_TEST
 from rto.jobs.history.results import Advice, BacktestResult
-from rto.journal.moments import shown
+from rto.journal.times import format_time
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.records.cycle import Cycle
 from rto.records.move import Write
@@ -109,15 +109,15 @@ class Backtest(Watcher):
             raise InputError(
                 f"{self._histories.name}: nothing tells when a batch runs. Add a column named batch."
             )
-        optimiser, given = assemble(application, method), application.file.schedule
-        timing, measured = optimiser.timing, [history.series[name] for name in application.model.measurements]
+        assembly, given = assemble(application, method), application.file.schedule
+        timing, measured = assembly.timing, [history.series[name] for name in application.model.measurements]
         sample = max(timing.sample, min((usual_step(each.times) for each in measured), default=0.0))
         schedule = {"sample": sample}
         if sample > timing.sample:
             self._histories.remarks.assumed.append(
                 f"The plant is read every {format_duration(sample)}, as the file was."
             )
-        if optimiser.steady_layer is not None:
+        if assembly.steady_layer is not None:
             window = timing.window if given.window == 0 else max(timing.window, FEWEST_TO_TEST * sample)
             schedule |= {
                 "settle": timing.settle,
@@ -147,16 +147,15 @@ class Backtest(Watcher):
         advised = [cycle for cycle in cycles if cycle.action == "advise"]
         steady = [c for c in cycles if c.measurements and c.objective is not None and c.status != "failed"]
         moves = [cycle for cycle in steady if cycle.action == "advise"]
-        gains, doubts = ([getattr(cycle, key) for cycle in moves] for key in ("predicted_gain", "gain_std"))
+        gains, stds = ([getattr(cycle, key) for cycle in moves] for key in ("predicted_gain", "gain_std"))
         status, message, warnings = run.status, run.message, [*run.warnings]
-        for told, trouble, kinds in (
+        for messages, trouble, kinds in (
             (warnings, "failed", ("failed", "late")),
             (remarks.dropped, "waited in vain", ("unsteady", "bad-data")),
         ):
             if lost := [cycle for cycle in cycles if cycle.status in kinds]:
-                told.append(
-                    f"{len(lost):,} cycle(s) {trouble}, first at {shown(lost[0].time)}. {lost[0].reason}"
-                )
+                time, reason = format_time(lost[0].time), lost[0].reason
+                messages.append(f"{len(lost):,} cycle(s) {trouble}, first at {time}. {reason}")
         if past := self.job.past.states:
             remarks.assumed.append(
                 f"It knew {len(past)} steady state(s) of the warm start from the beginning."
@@ -179,7 +178,7 @@ class Backtest(Watcher):
             steady_states=len(steady),
             predicted_gain=sum(gains) / len(steady) if steady and None not in gains else None,
             # One model makes them all, so their errors do not average out.
-            predicted_gain_std=sum(doubts) / len(steady) if steady and None not in doubts else None,
+            predicted_gain_std=sum(stds) / len(steady) if steady and None not in stds else None,
             assumed=remarks.assumed,
             dropped=remarks.dropped,
         )

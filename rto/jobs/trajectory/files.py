@@ -6,7 +6,7 @@ from pathlib import Path
 from rto.errors import InputError, RtoError, excerpt
 from rto.jobs.pages import check_plot_path, check_writable
 from rto.jobs.trajectory.plot import write_plot
-from rto.journal.export import as_text
+from rto.journal.export import escape_formula
 from rto.model.application import Compiled
 from rto.records.results import Trajectory
 
@@ -54,7 +54,7 @@ def _write_table(trajectory: Trajectory, path: Path) -> None:
     try:
         with path.open("w", encoding="utf-8-sig", newline="") as file:
             writer = csv.writer(file)
-            writer.writerow(["t", *map(as_text, named)])
+            writer.writerow(["t", *map(escape_formula, named)])
             writer.writerows(zip(trajectory.time, *columns, strict=True))
     except OSError as error:
         message = f"{path}: cannot be written ({error.strerror}). Give the table another name."

@@ -12,7 +12,7 @@ from connectors.history.options import zone_named
 from rto.config.durations import format_duration, parse_duration
 from rto.errors import InputError, excerpt
 from rto.estimation.offline.trends import usual_step
-from rto.journal.moments import shown
+from rto.journal.times import format_time
 from rto.model.application import Compiled
 from rto.model.model import Model
 from rto.vectors import Vector
@@ -66,14 +66,16 @@ def screened(
             if is_stopped.any():
                 remarks.warnings.append(
                     f"{file}: {name} falls to about zero in {is_stopped.sum():,} sample(s) from "
-                    f"{shown(own.times[is_stopped][0])} on. That is taken for a shutdown, and left out. "
+                    f"{format_time(own.times[is_stopped][0])} on. "
+                    "That is taken for a shutdown, and left out. "
                     "To decide for yourself, give it a min."
                 )
         series[name] = (
             replace(own, values=np.where(is_left_out, np.nan, own.values)) if is_left_out.any() else own
         )
     remarks.dropped += [
-        f"{file}: from {shown(first)} to {shown(last)}, as history.exclude says." for first, last in excluded
+        f"{file}: from {format_time(first)} to {format_time(last)}, as history.exclude says."
+        for first, last in excluded
     ]
     return replace(history, series=series)
 

@@ -11,9 +11,9 @@ _SAME_WITHIN = 0.2  # of the move's own size
 
 
 class OpenAdvice:
-    """Advice is repeated at each decision. An earlier one stands while the later ones say much the same.
+    """Advice is repeated at each decision. An earlier one stays open while the later ones are much the same.
 
-    Otherwise a slow hand could never catch one.
+    Otherwise it could be replaced before the operator has had time to approve it.
     """
 
     def __init__(self) -> None:
@@ -24,9 +24,9 @@ class OpenAdvice:
         return self._open[-1] if self._open else None
 
     def follow(self, number: int, cycle: Cycle, space: SetpointSpace, expiry: float) -> None:
-        """After each cycle in advisory mode."""
+        """After each cycle in advisory mode. Its advice is open for `expiry` seconds."""
         if cycle.action == "advise":
-            self._open = [each for each in self._open if _is_like(each.advice, cycle, space)]
+            self._open = [each for each in self._open if _is_similar(each.advice, cycle, space)]
             self._open.append(Approval(number, cycle, cycle.time + expiry))
         elif cycle.action != "estimate":
             self.close()
@@ -49,7 +49,7 @@ class OpenAdvice:
         self._open = []
 
 
-def _is_like(earlier: Cycle, later: Cycle, space: SetpointSpace) -> bool:
+def _is_similar(earlier: Cycle, later: Cycle, space: SetpointSpace) -> bool:
     start, end, later_start, later_end = (
         np.array([*values.values()])
         for each in (earlier, later)

@@ -1,7 +1,10 @@
-"""The operator's standing orders: what a request makes of them, and what they make of the application."""
+"""The operator's lasting orders: how a request changes them, and how they change the application.
+
+`filed` is the application as its file gives it, before any order.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import reduce
 from operator import getitem
 from typing import Any
@@ -17,7 +20,7 @@ from rto.runtime.operator.requests import OperatorRequest
 _ORIGIN = "the operator's orders"
 
 
-def tightenable(application: Compiled) -> dict[str, Declaration]:
+def tightenable_limits(application: Compiled) -> dict[str, Declaration]:
     """Each inequality by its name, and each set point's bound as NAME.min or NAME.max."""
     found: dict[str, Declaration] = {}
     for each in application.declarations:
@@ -29,21 +32,21 @@ def tightenable(application: Compiled) -> dict[str, Declaration]:
     return found
 
 
-def still_standing(orders: Orders, filed: Compiled) -> Orders:
+def orders_in_force(orders: Orders, filed: Compiled) -> Orders:
     """A change of the file's mode overrules the operator's, and a limit that is gone needs no tightening."""
     changes: dict[str, Any] = {}
     if orders.mode and orders.instead_of != filed.mode:
         changes |= {"mode": None, "instead_of": None}
     if orders.tightened:
-        limits = tightenable(filed)
+        limits = tightenable_limits(filed)
         changes["tightened"] = {name: by for name, by in orders.tightened.items() if name in limits}
     return orders.model_copy(update=changes)
 
 
-def under(orders: Orders, filed: Compiled) -> Compiled:
+def apply_orders(orders: Orders, filed: Compiled) -> Compiled:
     """The application as it is to be run."""
     changes: dict[Any, Any] = {"optimizer": {"mode": orders.mode}} if orders.mode else {}
-    limits = tightenable(filed) if orders.tightened else {}
+    limits = tightenable_limits(filed) if orders.tightened else {}
     for declaration in (limits[name] for name in orders.tightened):
         table = reduce(lambda outer, key: outer.setdefault(key, {}), declaration.key[:-1], changes)
         given = reduce(getitem, declaration.key, dict[Any, Any](filed.tables))
@@ -52,7 +55,7 @@ def under(orders: Orders, filed: Compiled) -> Compiled:
     return filed.with_keys(_ORIGIN, **changes) if changes else filed
 
 
-def amended(
+def amend_orders(
     orders: Orders, request: OperatorRequest, filed: Compiled, present: Mapping[str, float]
 ) -> Orders:
     """Raises InputError for an order that cannot be obeyed. `present` holds the plant's set points."""
@@ -76,18 +79,13 @@ def amended(
     return orders.model_copy(update=changes)
 
 
-def in_words(orders: Orders) -> str:
-    """Empty if there are none."""
-    return listed(_phrases(orders))
-
-
-def _phrases(orders: Orders) -> Iterator[str]:
-    if orders.is_paused:
-        yield "the optimiser is paused"
+def describe_orders(orders: Orders) -> str:
+    """As a clause, which is empty if there are none."""
+    phrases = ["the optimiser is paused"] if orders.is_paused else []
     if orders.mode:
-        yield f"the mode is {orders.mode} where the file says {orders.instead_of}"
-    yield from (f"{name} is held" for name in orders.held)
-    yield from (f"{name} is tightened by {by:g}" for name, by in orders.tightened.items())
+        phrases.append(f"the mode is {orders.mode} where the file says {orders.instead_of}")
+    phrases += [f"{name} is held" for name in orders.held]
+    return listed(phrases + [f"{name} is tightened by {by:g}" for name, by in orders.tightened.items()])
 
 
 def _tightened(declaration: Declaration, amounts: Mapping[str, float]) -> dict[str, float]:
@@ -105,7 +103,7 @@ def _tightened(declaration: Declaration, amounts: Mapping[str, float]) -> dict[s
 def _check_tightening(
     name: str, amounts: Mapping[str, float], filed: Compiled, present: Mapping[str, float]
 ) -> None:
-    limits = tightenable(filed)
+    limits = tightenable_limits(filed)
     if name not in limits:
         remedy = suggestion(name, limits, f"Name one of {listed(limits)}." if limits else "There is none.")
         raise InputError(f"'{excerpt(name)}' is neither an inequality nor a set point's bound. {remedy}")

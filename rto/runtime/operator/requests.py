@@ -7,7 +7,7 @@ import secrets
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -16,7 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from rto.errors import InputError, RtoError, listed
 from rto.journal.ownership import beside, is_owned
 from rto.journal.reader import JournalReader
-from rto.journal.schema import open_for_reading, opening, reporting_failures
+from rto.journal.schema import opening, reading
 from rto.records.cycle import Mode
 from rto.records.run import OperatorAction
 
@@ -32,7 +32,7 @@ _ARGUMENTS = {
     "release": ["name"],
     "tighten": ["name", "by"],
 }
-_RESTRAINTS = (".pause", ".mode", ".hold", ".tighten")
+_RESTRICTING = (".pause", ".mode", ".hold", ".tighten")
 
 
 class OperatorRequest(BaseModel):
@@ -52,7 +52,9 @@ class OperatorRequest(BaseModel):
         return self
 
 
-class Ticket(BaseModel):
+class Envelope(BaseModel):
+    """The content of a request's file. The answer is journalled under its `key`."""
+
     model_config = ConfigDict(defer_build=True)
     key: str
     origin: str
@@ -65,7 +67,7 @@ class Inbox:
     def __init__(self, folder: Path | None) -> None:
         self._folder, self._due = folder, 0.0
 
-    def take(self) -> Iterator[Ticket]:
+    def take(self) -> Iterator[Envelope]:
         """In the order of asking."""
         if time.monotonic() < self._due:
             return
@@ -76,15 +78,15 @@ class Inbox:
                     content = path.read_bytes()
                 finally:
                     path.unlink()  # this fails for one that has been withdrawn
-                ticket = Ticket.model_validate_json(content)
+                envelope = Envelope.model_validate_json(content)
             except (OSError, ValidationError):
                 continue
-            yield ticket
+            yield envelope
 
     @property
-    def holds_a_restraint(self) -> bool:
+    def has_restricting_request(self) -> bool:
         """Whether someone is waiting to pause the optimiser, or to leave it less room."""
-        return any(path.suffix in _RESTRAINTS for path in self._waiting())
+        return any(path.suffix in _RESTRICTING for path in self._waiting())
 
     def _waiting(self) -> list[Path]:
         with suppress(OSError):
@@ -111,8 +113,9 @@ def inbox_of(journal: Path | None) -> Iterator[Inbox]:
 def ask(journal: Path, request: OperatorRequest | None, origin: str) -> OperatorAction:
     """Waits for the answer. Raises RtoError if there is none, and the request is then withdrawn."""
     folder, key = beside(journal, _FOLDER), f"{time.time_ns()}-{secrets.token_hex(4)}"
+    envelope = Envelope(key=key, origin=origin, request=request)
     draft, path = folder / f"draft-{key}", folder / f"{key}.{request.action if request else RELOAD}"
-    with closing(open_for_reading(journal)) as connection, reporting_failures(journal):
+    with reading(journal) as connection:
         reader, give_up = JournalReader(connection), time.monotonic() + _PATIENCE
         connection.rollback()  # from here on, each query sees what the service has added
         with opening(journal, "Give the command as the user who runs the service."):
@@ -121,9 +124,7 @@ def ask(journal: Path, request: OperatorRequest | None, origin: str) -> Operator
                 while is_running and time.monotonic() < give_up:
                     is_running = is_owned(journal)
                     if is_running and not is_sent and folder.is_dir():
-                        draft.write_text(
-                            Ticket(key=key, origin=origin, request=request).model_dump_json(), "utf-8"
-                        )
+                        draft.write_text(envelope.model_dump_json(), "utf-8")
                         draft.chmod(0o644)  # the service may be another user
                         draft.replace(path)
                         is_sent = True

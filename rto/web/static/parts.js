@@ -58,7 +58,7 @@ const amount = (value, unit, digits) => (isKnown(value) ? `${number(value, digit
 const bracketed = unit => unit && ` (${unit})`;
 const signed = (value, unit) => (value > 0 ? "+" : "") + amount(value, unit, 4);
 
-/** With no more digits than its doubt leaves. */
+/** With no more digits than its standard deviation warrants. */
 function withDoubt(value, std, unit) {
   if (!isKnown(value) || !std) return amount(value, unit, 4);
   const digits = Math.floor(Math.log10(Math.abs(value) || std)) - Math.floor(Math.log10(std)) + 2;

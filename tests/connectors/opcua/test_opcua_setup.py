@@ -13,8 +13,7 @@ from support import ONE_KNOB, background, command, command_json, one_knob, own_p
 
 import connectors
 import rto
-from rto.jobs.opcua_browse import browse_server
-from rto.jobs.opcua_certificates import fetch_certificate, make_certificate
+from rto.jobs.opcua_setup import browse_server, fetch_certificate, make_certificate
 from rto.model.application import compiled
 from rto.runtime import service as lifecycle
 from rto.runtime.job import Job

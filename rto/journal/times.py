@@ -9,63 +9,61 @@ from rto.config.durations import parse_duration
 from rto.errors import InputError, excerpt
 from rto.journal.reader import JournalReader
 
-Moment = float | str | datetime
+TimeLike = float | str | datetime
 
 _FIRST_DATE, _LAST_DATE = 1e8, 2e11  # in Unix time. A simulator's clock counts from zero
 
 
-def is_a_date(time: float) -> bool:
+def is_date(time: float) -> bool:
     return _FIRST_DATE < time < _LAST_DATE
 
 
-def shown(time: float) -> str:
+def format_time(time: float) -> str:
     """A date in UTC, or else hours, minutes and seconds, so that no two decisions look alike."""
-    if is_a_date(time):
+    if is_date(time):
         return f"{datetime.fromtimestamp(round(time), UTC):%Y-%m-%d %H:%M:%S}Z"
     minutes, seconds = divmod(int(time), 60)
     return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
 
 
 class JournalTimes:
-    """A moment is a date with its zone, or a time since the journal's first sample."""
+    """Turns a date with its zone, or a time since the first sample, into seconds on the plant's clock."""
 
     def __init__(self, path: Path, journal: JournalReader) -> None:
         self._path, self._first, self._last = path, journal.beginning(), journal.last_sample().time
 
-    def between(self, start: Moment | None, end: Moment | None) -> tuple[float, float]:
+    def between(self, start: TimeLike | None, end: TimeLike | None) -> tuple[float, float]:
         """Raises InputError."""
         first = -math.inf if start is None else self.time(start, "from")
         last = math.inf if end is None else self.time(end, "to")
         if first > last:
-            raise InputError(f"from: {shown(first)} is after {shown(last)}, where it is to end. Swap them.")
+            raise InputError(
+                f"from: {format_time(first)} is after {format_time(last)}, where it is to end. Swap them."
+            )
         if (start is not None and first > self._last) or (end is not None and last < self._first):
             raise InputError(
-                f"{self._path}: it runs from {shown(self._first)} to {shown(self._last)}. "
+                f"{self._path}: it runs from {format_time(self._first)} to {format_time(self._last)}. "
                 "Give a range in there."
             )
         return first, last
 
-    def time(self, moment: Moment, argument: str) -> float:
-        """Raises InputError."""
-        where = f'{argument}: "{excerpt(str(moment))}"'
+    def time(self, given: TimeLike, argument: str) -> float:
+        """Raises InputError, which names the `argument`."""
+        where = f'{argument}: "{excerpt(str(given))}"'
         try:
-            if isinstance(moment, str) and re.match(r"\s*\d{4}-\d\d-\d\d", moment):
-                moment = datetime.fromisoformat(moment.strip())
-            elif isinstance(moment, str) and (
-                clock := re.fullmatch(r"(\d{1,9}):(\d\d)(?::(\d\d))?", moment.strip())
+            if isinstance(given, str) and re.match(r"\s*\d{4}-\d\d-\d\d", given):
+                given = datetime.fromisoformat(given.strip())
+            elif isinstance(given, str) and (
+                clock := re.fullmatch(r"(\d{1,9}):(\d\d)(?::(\d\d))?", given.strip())
             ):
                 if self._first > _FIRST_DATE:
                     raise ValueError("may be a time of day")
-                # As shown, which is on the plant's own clock and cuts off the fraction of a second.
-                return (
-                    3600 * int(clock[1])
-                    + 60 * int(clock[2])
-                    + int(clock[3] or 0)
-                    + 0.999 * (argument != "from")
-                )
-            if not isinstance(moment, datetime):
-                seconds = parse_duration(moment)
-                return seconds if seconds > _FIRST_DATE else self._first + seconds
+                # `format_time` cuts off the fraction of a second, so an end must reach past it.
+                hours, minutes, seconds = (int(part or 0) for part in clock.groups())
+                return 3600 * hours + 60 * minutes + seconds + (0.0 if argument == "from" else 0.999)
+            if not isinstance(given, datetime):
+                duration = parse_duration(given)
+                return duration if duration > _FIRST_DATE else self._first + duration
         except ValueError:
             raise InputError(
                 f'{where} is not a time. Give one since the start, such as "6h", or a date with its zone, '
@@ -75,6 +73,6 @@ class JournalTimes:
             raise InputError(
                 f'{where} is a date, and this plant\'s clock counts from zero. Give a time such as "6h".'
             )
-        if moment.tzinfo is None:
+        if given.tzinfo is None:
             raise InputError(f"{where} has no zone. Add Z for UTC, or an offset such as +01:00.")
-        return moment.timestamp() + 0.5 * (-1 if argument == "from" else 1)
+        return given.timestamp() + 0.5 * (-1 if argument == "from" else 1)

@@ -7,12 +7,17 @@ from typing import Any
 
 
 def number(value: float | None, digits: int = 5) -> str:
+    """To that many significant digits, or to all that it has before the point. None is empty."""
     if value is None:
         return ""
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
 
 
-def with_doubt(value: float | None, std: float | None) -> str:
+def quantity(value: float | None, unit: str, digits: int = 5) -> str:
+    return f"{number(value, digits)} {unit}".strip()
+
+
+def with_std(value: float | None, std: float | None) -> str:
     return number(value, 4) + (f" +/- {number(std, 2)}" if std and value is not None else "")
 
 

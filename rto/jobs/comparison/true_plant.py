@@ -21,15 +21,15 @@ _SPREAD_STARTS = 12
 _ROUNDING = 1e-6  # of a limit's scale
 
 
-class SteadyTruth(NamedTuple):
+class PlantEvaluation(NamedTuple):
     setpoints: dict[str, float]
     objective: float
     excess: float  # over the limit that is broken most, in its own units; zero inside them all
     feasible: bool
 
 
-class Truth:
-    """`circumstances` are values of the plant's varying inputs and of its clock. The rest keep their start.
+class TruePlant:
+    """`inputs` has values for the `varying` parameters, disturbances and time. The rest keep their start.
 
     Raises InputError if the plant has no steady state at its start.
     """
@@ -55,27 +55,26 @@ class Truth:
     def is_random(self) -> bool:
         model = self._model
         inputs = [*model.parameters.values(), *model.disturbances.values()]
-        return any(entry.noise for entry in model.measurements.values()) or any(
-            isinstance(entry, Varying) and entry.std for entry in inputs
-        )
+        drifts = any(isinstance(entry, Varying) and entry.std for entry in inputs)
+        return drifts or any(entry.noise for entry in model.measurements.values())
 
-    def at(self, setpoints: Mapping[str, float], circumstances: Mapping[str, float]) -> SteadyTruth:
+    def at(self, setpoints: Mapping[str, float], inputs: Mapping[str, float]) -> PlantEvaluation:
         """Raises SolveError if the plant has no steady state there."""
-        return self._judge(self._start_under(circumstances).but(setpoints=self._vector(setpoints)))
+        return self._evaluate(self._start_with(inputs).but(setpoints=self._vector(setpoints)))
 
     def optimum(
-        self, circumstances: Mapping[str, float], hints: Sequence[Mapping[str, float]] = ()
-    ) -> SteadyTruth:
+        self, inputs: Mapping[str, float], hints: Sequence[Mapping[str, float]] = ()
+    ) -> PlantEvaluation:
         """The best that is found from the `hints` and from starts all over the ranges.
 
         It is the least violation if the limits cannot be met. Raises SolveError if no start leads anywhere.
         """
-        base, errors = self._start_under(circumstances), []
-        found = [self.at(hint, circumstances) for hint in hints]
+        base, errors = self._start_with(inputs), []
+        found = [self.at(hint, inputs) for hint in hints]
         for start in (*self._starts(), *map(self._vector, hints)):
             try:
                 # Settled afresh, because the solver may have found a root that the plant never would.
-                found.append(self._judge(base.but(setpoints=self._solve_from(base.but(setpoints=start)))))
+                found.append(self._evaluate(base.but(setpoints=self._solve_from(base.but(setpoints=start)))))
             except SolveError as error:
                 errors.append(error)
         if len(found) == len(hints):
@@ -87,12 +86,12 @@ class Truth:
         request = SolveRequest(start, space.lower, space.upper, Correction(anchor=start.setpoints))
         return self._problem.solve(request, Deadline(self._seconds)).point.setpoints
 
-    def _judge(self, guess: Point) -> SteadyTruth:
+    def _evaluate(self, guess: Point) -> PlantEvaluation:
         steady = self._steady
         point = steady.settle(guess)
         economics = steady.economics(point, steady.outputs(point))
         excesses = steady.violations(economics[1:])
-        return SteadyTruth(
+        return PlantEvaluation(
             named(self._space.names, point.setpoints),
             self.sense * float(economics[0]),
             float(excesses.max(initial=0.0)) + 0.0,
@@ -108,9 +107,9 @@ class Truth:
         for strata in np.transpose([random.permutation(_SPREAD_STARTS) for _ in start]):
             yield lower + (strata + random.uniform(size=len(start))) / _SPREAD_STARTS * (upper - lower)
 
-    def _start_under(self, circumstances: Mapping[str, float]) -> Point:
+    def _start_with(self, inputs: Mapping[str, float]) -> Point:
         def revised(names: Iterable[str], values: Vector) -> Vector:
-            return np.array([circumstances.get(name, value) for name, value in named(names, values).items()])
+            return np.array([inputs.get(name, value) for name, value in named(names, values).items()])
 
         model, start = self._model, self._steady.start
         return start.but(
