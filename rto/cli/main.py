@@ -1,20 +1,16 @@
-"""The `rto` command."""
+"""The list of commands, and what becomes of their errors."""
 
+import functools
+import io
+import json
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
 
-from rto.cli import (
-    compare_command,
-    file_commands,
-    history_commands,
-    journal_commands,
-    opcua_commands,
-    run_commands,
-    terminal,
-    web_commands,
-)
+from rto.cli.commands import application, history, journal, opcua, run
+from rto.errors import InputError, RtoError
 from rto.version import __version__
 
 app = typer.Typer(
@@ -29,13 +25,39 @@ app = typer.Typer(
 
 
 def main() -> None:
-    terminal.tolerate_any_encoding()
+    for stream in (sys.stdout, sys.stderr):  # a degree sign must not crash a terminal that cannot show it
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
     try:
         app(prog_name="rto")
     except SystemExit as leaving:
-        if leaving.code == 2 and "--json" in sys.argv and not isinstance(leaving, terminal.ReportedExit):
-            terminal.print_error_as_json("The command line is wrong. Standard error says how.")
+        if leaving.code == 2 and "--json" in sys.argv and not isinstance(leaving, _ReportedExit):
+            _print_error_as_json("The command line is wrong. Standard error says how.")
         raise
+
+
+class _ReportedExit(SystemExit):
+    """An exit whose cause has been printed, as JSON too if that was asked for."""
+
+
+def _reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
+    """An expected failure becomes its message, with exit code 2 for bad input and 1 for a failed job."""
+
+    @functools.wraps(command)
+    def reporting(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except RtoError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            if arguments["json"]:
+                _print_error_as_json(str(error))
+            raise _ReportedExit(2 if isinstance(error, InputError) else 1) from None
+
+    return reporting
+
+
+def _print_error_as_json(message: str) -> None:
+    print(json.dumps({"status": "error", "message": message}))
 
 
 def _print_version(wanted: bool) -> None:
@@ -53,25 +75,14 @@ def _options(
     pass
 
 
+# In the order of the help.
 for _command in (
-    file_commands.init,
-    file_commands.check,
-    file_commands.solve,
-    run_commands.run,
-    run_commands.reload,
-    web_commands.show_console,
-    web_commands.report,
-    journal_commands.explain,
-    journal_commands.replay,
-    journal_commands.export,
-    history_commands.estimate,
-    history_commands.backtest,
-    compare_command.compare,
-    run_commands.simulate,
-    opcua_commands.browse,
-    opcua_commands.certificate,
-    file_commands.examples,
-    file_commands.methods,
-    file_commands.schema,
+    *(application.init, application.check, application.solve),
+    *(run.run, run.reload),
+    *(journal.console, journal.report, journal.explain, journal.replay, journal.export),
+    *(history.estimate, history.backtest),
+    *(run.compare, run.simulate),
+    *(opcua.browse, opcua.certificate),
+    *(application.examples, application.methods, application.schema),
 ):
-    app.command(_command.__name__.removeprefix("show_"))(_command)
+    app.command()(_reporting_errors(_command))

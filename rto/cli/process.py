@@ -1,4 +1,4 @@
-"""What only the owner of the process may do about a run: hear signals, and exit past a hung solver."""
+"""What only the owner of the process may do about a run: stop on a signal, and exit despite a hung solver."""
 
 import faulthandler
 import os
@@ -22,8 +22,7 @@ class ProcessWatcher(Watcher):
     """Passes everything on to other watchers."""
 
     def __init__(self, others: Sequence[Watcher], should_stop: Callable[[], bool]) -> None:
-        self._others = others
-        self._should_stop = should_stop
+        self._others, self._should_stop = others, should_stop
 
     def should_stop(self) -> bool:
         return self._should_stop()
@@ -36,9 +35,9 @@ class ProcessWatcher(Watcher):
             seconds = min(longest + _GRACE, _LONGEST_TIMER)
             faulthandler.dump_traceback_later(seconds, exit=True, file=_STANDARD_ERROR)
 
-    def sampled(self, elapsed: float, standing: ModeStatus, activity: str) -> None:
+    def sampled(self, elapsed: float, mode_status: ModeStatus, activity: str) -> None:
         for other in self._others:
-            other.sampled(elapsed, standing, activity)
+            other.sampled(elapsed, mode_status, activity)
 
     def decided(self, elapsed: float, cycle: Cycle, writes: Mapping[str, Write]) -> None:
         for other in self._others:
@@ -50,11 +49,11 @@ class ProcessWatcher(Watcher):
 
 
 @contextmanager
-def leaving_a_solver_behind(exit_code: int) -> Iterator[None]:
+def exit_despite_solver(failed: bool) -> Iterator[None]:
     """Python's own exit would unload libraries from under a solver that is still busy."""
     try:
         yield
     finally:
         if solver_is_running():
             sys.stdout.flush()
-            os._exit(exit_code)
+            os._exit(int(failed))

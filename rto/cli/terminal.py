@@ -1,6 +1,5 @@
-"""What every command shares: output as text or JSON, errors and exit codes, signals."""
+"""What every command shares: output as text or JSON, progress, and signals."""
 
-import io
 import json
 import logging
 import signal
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from rto.errors import InputError, RtoError, excerpt
+from rto.errors import excerpt
 from rto.jobs.formatting import strict_json
 
 if TYPE_CHECKING:
@@ -23,38 +22,11 @@ if TYPE_CHECKING:
 _PAUSE_ON_A_TERMINAL, _PAUSE_IN_A_LOG = 0.2, 5.0
 
 
-class ReportedExit(SystemExit):
-    """An exit whose cause has been printed, as JSON too if that was asked for."""
-
-
-def print_error_as_json(message: str) -> None:
-    print(json.dumps({"status": "error", "message": message}))
-
-
-def tolerate_any_encoding() -> None:
-    """A unit such as a degree sign must not crash a terminal that cannot show it."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
-
-
 def printer() -> "Console":
     from rich.console import Console
 
     # Markup is off, so that a user's names and units stay text. A log file is not wrapped.
     return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200)
-
-
-@contextmanager
-def reporting(as_json: bool) -> Iterator[None]:
-    """Turn an expected failure into its message, with exit code 2 for bad input and 1 for a failed job."""
-    try:
-        yield
-    except RtoError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        if as_json:
-            print_error_as_json(str(error))
-        raise ReportedExit(2 if isinstance(error, InputError) else 1) from None
 
 
 @contextmanager
@@ -104,12 +76,13 @@ def warn(warnings: Iterable[str]) -> None:
         print(f"Warning: {warning}", file=sys.stderr)
 
 
-def show(result: Any, as_json: bool, summary: Callable[[], Iterable[object]], failed: bool = False) -> None:
+def show(result: Any, as_json: bool, summary: Iterable[object], failed: bool = False) -> None:
+    """The result as JSON, or else the lines and tables of its `summary`. If it `failed`, exit with 1."""
     if as_json:
         print(json.dumps(strict_json(result), indent=2), flush=True)
     else:
         out = printer()
-        for part in summary():
+        for part in summary:
             out.print(part, soft_wrap=isinstance(part, str))
     if failed:
         raise typer.Exit(1)

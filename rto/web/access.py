@@ -34,7 +34,7 @@ class ConsoleAccess:
         return scheme.lower() == "bearer" and hmac.compare_digest(token.strip().encode(), self._token)
 
     def refusal(self, method: str, is_data: bool, headers: Mapping[str, str]) -> Refusal | None:
-        """Header names are in lower case. All `is_data` but the page and its scripts, which hold no secret."""
+        """Header names are in lower case. The page and its scripts are the same for all, so are not data."""
         host, origin = headers.get("host", ""), headers.get("origin")
         if not self._is_ours(name := _name_in(host)):
             return Refusal(403, "This is not one of the console's host names. Add it with --allow-host.")

@@ -4,8 +4,8 @@ import gc
 
 import connectors.history.reading
 import connectors.opcua.connector  # noqa: F401
+import rto.cli.display.run
 import rto.cli.main
-import rto.cli.progress
 import rto.jobs.history.estimate
 import rto.jobs.replay
 import rto.jobs.trajectory.planner

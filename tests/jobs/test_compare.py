@@ -21,7 +21,7 @@ from scipy.optimize import fsolve, minimize_scalar
 from support import ONE_KNOB, RTO, command, merged, one_knob, save, williams_otto
 
 import rto
-from rto.cli.compare_display import summary
+from rto.cli.display.compare import of_comparison
 from rto.jobs.comparison.compare import Comparison
 from rto.jobs.comparison.plot import write_plot
 from rto.jobs.comparison.scores import Scorer
@@ -180,7 +180,7 @@ def test_a_run_that_breaks_down_does_not_sink_the_others(in_this_process):
     result = rto.compare(application, methods=methods, moves=3)
     assert [run.status == "error" for run in result.runs] == [True, False]
     assert (result.status, [method.failed for method in result.methods]) == ("ok", [1, 0])
-    assert any("seed 0: error" in part for part in summary(result, "", None) if isinstance(part, str))
+    assert any("seed 0: error" in part for part in of_comparison(result, "", None) if isinstance(part, str))
 
 
 def test_a_worker_has_one_thread_and_its_death_costs_one_task(monkeypatch):
@@ -234,7 +234,7 @@ def test_the_command_leaves_a_real_plant_alone():
 def test_the_tables_fit_100_columns(noisy_result):
     method = dataclasses.replace(noisy_result.methods[0], method="isope:" + "gradient=central," * 9)
     screen = Console(width=200, record=True)
-    for part in summary(dataclasses.replace(noisy_result, methods=[method]), "", None):
+    for part in of_comparison(dataclasses.replace(noisy_result, methods=[method]), "", None):
         screen.print(part)
     text = screen.export_text()
     assert max(map(len, text.splitlines())) <= 100

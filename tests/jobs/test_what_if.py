@@ -10,7 +10,7 @@ from moving_plants import BATCHES, RECEDING, TRANSITIONS, application
 from support import command, command_json, one_knob, own_plant, recorded, sql
 
 import rto
-from rto.cli.replay_display import ReplayDisplay
+from rto.cli.display.journal import ReplayDisplay
 from rto.journal import export
 from rto.journal.times import format_time
 

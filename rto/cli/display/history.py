@@ -1,11 +1,11 @@
-"""Fits and back-tests as an engineer reads them."""
+"""Fits and back-tests on a plant's history."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from rto.cli.summaries import MOST_ROWS
+from rto.cli.display.common import MOST_ROWS, section
 from rto.cli.terminal import table
 from rto.config.durations import format_duration
 from rto.errors import listed
@@ -27,43 +27,26 @@ def of_estimate(
         f"{application.name}: a {result.fit} fit to {count_of(len(result.periods), noun)}. "
         f"{result.rows_used:,} rows were used, and {result.rows_dropped:,} dropped."
     )
+    fitted = [(name, name, each) for name, each in result.parameters.items()]
     starts = [
         (f"{name} at the start" + f" of span {index}" * (len(result.periods) > 1), name, each)
         for index, period in enumerate(result.periods, 1)
         for name, each in period.states.items()
     ]
-    rows = [
-        [
-            label,
-            number(each.value, 6),
-            number(each.std, 2),
-            f"{number(each.low)} to {number(each.high)}",
-            units[name],
-            "" if each.status == "determined" else each.status,
-        ]
-        for label, name, each in [
-            *((n, n, each) for n, each in result.parameters.items()),
-            *starts[:MOST_ROWS],
-        ]
-    ]
-    if rows:
-        yield ""
-        yield table(["Fitted", "Value", "Std", "95% interval", "Unit", "Status"], rows, numeric=(1, 2))
+    rows = []
+    for label, name, each in fitted + starts[:MOST_ROWS]:
+        interval = f"{number(each.low)} to {number(each.high)}"
+        status = "" if each.status == "determined" else each.status
+        rows.append([label, number(each.value, 6), number(each.std, 2), interval, units[name], status])
+    yield from section(["Fitted", "Value", "Std", "95% interval", "Unit", "Status"], rows, numeric=(1, 2))
     if strong := [
         f"{c.name} with {c.other} ({c.value:+.3f})" for c in result.correlations if abs(c.value) >= _STRONG
     ]:
         yield f"Strongly correlated: {listed(strong, most=6)}."
-    rows = [
-        [
-            name,
-            f"{each.readings:,}",
-            f"{each.outliers:,}",
-            number(each.error, 3),
-            number(each.held_out_error, 3),
-            units[name],
-        ]
-        for name, each in list(result.measurements.items())[:MOST_ROWS]
-    ]
+    rows = []
+    for name, fit in list(result.measurements.items())[:MOST_ROWS]:
+        errors = number(fit.error, 3), number(fit.held_out_error, 3)
+        rows.append([name, f"{fit.readings:,}", f"{fit.outliers:,}", *errors, units[name]])
     yield ""
     yield table(["Measured", "Values", "Outliers", "Error", "Held out", "Unit"], rows, numeric=(1, 2, 3, 4))
     if any(each.held_out_error is not None for each in result.measurements.values()):
@@ -84,37 +67,27 @@ def of_backtest(result: BacktestResult, application: Compiled) -> Iterator[objec
     yield f"{application.name}: a back-test over {format_duration(result.elapsed)}. {result.message}"
     steady = f", at {count_of(result.steady_states, 'steady state')}" if result.steady_states else ""
     yield f"It advised a move {count_of(len(result.advised), 'time')}{steady}."
-    groups = _alike(result.advised, application)
-    rows = [
-        [
-            format_time(each.time),
-            str(len(group)),
-            ", ".join(
-                f"{n} {number(each.present[n], 4)} to {number(v, 4)}"
-                for n, v in list(each.setpoints.items())[:4]
-            ),
-            with_std(each.predicted_gain, each.predicted_gain_std),
-        ]
-        for group in groups[:MOST_ROWS]
-        for each in group[:1]
-    ]
-    if rows:
-        yield ""
-        yield table(["From", "Times", "Advice", "Predicted gain"], rows, numeric=(1, 3))
+    groups, rows = _group_similar(result.advised, application), []
+    for group in groups[:MOST_ROWS]:
+        first = group[0]
+        moves = [f"{n} {number(first.present[n], 4)} to {number(v, 4)}" for n, v in first.setpoints.items()]
+        gain = with_std(first.predicted_gain, first.predicted_gain_std)
+        rows.append([format_time(first.time), str(len(group)), ", ".join(moves[:4]), gain])
+    yield from section(["From", "Times", "Advice", "Predicted gain"], rows, numeric=(1, 3))
     if len(groups) > MOST_ROWS:
         yield f"{len(groups) - MOST_ROWS:,} more follow. --json lists them all."
     if result.predicted_gain is not None and result.advised:
-        doubt = "" if result.predicted_gain_std is not None else " This method does not say how sure it is."
+        caveat = "" if result.predicted_gain_std is not None else " This method does not say how sure it is."
         gain = f"{with_std(result.predicted_gain, result.predicted_gain_std)} {unit}".rstrip()
         yield ""
-        yield f"Predicted gain, not measured: {gain}.{doubt}"
+        yield f"Predicted gain, not measured: {gain}.{caveat}"
         yield "That is the mean for one move from each steady state. The plant's answer to them is not known."
     yield from _remarks(result.assumed, result.dropped)
     yield ""
     yield f"Journal: {result.journal}"
 
 
-def _alike(advised: list[Advice], application: Compiled) -> list[list[Advice]]:
+def _group_similar(advised: list[Advice], application: Compiled) -> list[list[Advice]]:
     """Runs of advice that lead from about the same place to about the same place."""
     space, groups = SetpointSpace.of(application.model.setpoints), list[list[Advice]]()
 
@@ -135,4 +108,5 @@ def _remarks(assumed: list[str], dropped: list[str]) -> Iterator[str]:
         if remarks:
             yield f"\n{title}:"
             yield from (f"  {remark}" for remark in remarks[:MOST_ROWS])
-            yield from [f"  --json lists {len(remarks) - MOST_ROWS} more."] * (len(remarks) > MOST_ROWS)
+        if len(remarks) > MOST_ROWS:
+            yield f"  --json lists {len(remarks) - MOST_ROWS} more."

@@ -11,9 +11,9 @@ from rich.table import Table
 
 from rto.cli.terminal import table
 from rto.errors import listed
-from rto.jobs.comparison.results import LEVELS, Arrival, CompareResult, MethodScore, Spread
+from rto.jobs.comparison.results import LEVELS, Arrival, CompareResult, MethodScore, RunScore, Spread
 from rto.jobs.comparison.scores import has_failed
-from rto.jobs.formatting import number
+from rto.jobs.formatting import number, quantity
 
 _WIDTH = 100
 _MOST_FAILURES = 5
@@ -30,9 +30,9 @@ def counting_runs(total: int) -> Iterator[Callable[[int], None]]:
         yield lambda finished: progress.update(task, completed=finished)
 
 
-def summary(result: CompareResult, unit: str, plot: Path | None) -> Iterator[object]:
+def of_comparison(result: CompareResult, unit: str, plot: Path | None) -> Iterator[object]:
     stopped = f"Stopped after {len(result.runs)} run(s). " if result.status == "stopped" else ""
-    yield f"{stopped}{result.name}: the plant's true optimum is {f'{number(result.optimum)} {unit}'.strip()}."
+    yield f"{stopped}{result.name}: the plant's true optimum is {quantity(result.optimum, unit)}."
     if not result.methods:
         return
     if result.gap_scale > abs(result.optimum):
@@ -45,9 +45,7 @@ def summary(result: CompareResult, unit: str, plot: Path | None) -> Iterator[obj
         [_arrival_row(method, several) for method in result.methods],
     )
     yield ""
-    yield f"Gap at the end, and loss over {result.horizon} change(s)" + (
-        ": median (worst)" if several else ""
-    )
+    yield f"Gap at the end, and loss over {result.horizon} change(s){': median (worst)' if several else ''}"
     yield _table(
         ["Method", "Final gap", "Loss", "Over a limit", "Worst excess"],
         [_cost_row(method, several) for method in result.methods],
@@ -105,10 +103,9 @@ def _percent(share: float) -> str:
 
 def _failures(result: CompareResult) -> Iterator[str]:
     """One line for each method and way of failing, with the first such run's message."""
-    groups: dict[tuple[str, str], list[str]] = {}
-    messages: dict[tuple[str, str], str] = {}
+    groups: dict[tuple[str, str], list[RunScore]] = {}
     for run in filter(has_failed, result.runs):
-        groups.setdefault((run.method, run.status), []).append(str(run.seed))
-        messages.setdefault((run.method, run.status), run.message)
-    for (method, status), seeds in groups.items():
-        yield f"{method}, seed {listed(seeds, _MOST_FAILURES)}: {status}. {messages[method, status]}"
+        groups.setdefault((run.method, run.status), []).append(run)
+    for (method, status), runs in groups.items():
+        seeds = listed((str(run.seed) for run in runs), _MOST_FAILURES)
+        yield f"{method}, seed {seeds}: {status}. {runs[0].message}"
