@@ -1,13 +1,16 @@
 """Replay over a range and under another choice, the account of a move, and the exports."""
 
+import shutil
+import subprocess
 import time as wall
 from pathlib import Path
+from subprocess import PIPE, STDOUT
 
 import openpyxl
 import pandas
 import pytest
 from moving_plants import BATCHES, RECEDING, TRANSITIONS, application
-from support import command, command_json, one_knob, own_plant, recorded, sql
+from support import RTO, command, command_json, one_knob, own_plant, recorded, sql
 
 import rto
 from rto.cli.display.journal import ReplayDisplay
@@ -19,13 +22,20 @@ def cost(c, target=3):
     return (2 * c - target) ** 2 + c**2
 
 
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    path = tmp_path_factory.mktemp("what-if") / "original.sqlite"
+    rto.run(one_knob(setpoints={"c": {"max_move": 0.4}}), journal=path)
+    return path
+
+
 @pytest.fixture
-def run():
-    return recorded(one_knob(setpoints={"c": {"max_move": 0.4}}))
+def frames(original):
+    return rto.read_journal(shutil.copy(original, "run.sqlite"))
 
 
-def test_a_range_is_compared_with_what_was_learned_before_it(run):
-    times = run[1]["cycles"].time
+def test_a_range_is_compared_with_what_was_learned_before_it(frames):
+    times = frames["cycles"].time
     sql("run.sqlite", "UPDATE cycles SET objective = 99 WHERE cycle = 1")
     assert not rto.replay("run.sqlite", end=times[1]).identical
     later = rto.replay("run.sqlite", start=times[1], end=format_time(times[2]))
@@ -39,29 +49,39 @@ def test_a_range_is_compared_with_what_was_learned_before_it(run):
             rto.replay("run.sqlite", **options)
 
 
-def test_an_edited_application_decides_at_each_recorded_steady_state(run):
+def test_an_edited_application_decides_at_each_recorded_steady_state(frames):
     capped = one_knob(setpoints={"c": {"max_move": 0.4}}, constraints={"cap": "c <= 0.5"})
-    result, cycles = rto.replay("run.sqlite", application=capped), run[1]["cycles"]
+    result, cycles = rto.replay("run.sqlite", application=capped), frames["cycles"]
     assert not result.identical and result.decisions == len(cycles) and "is not known" in result.warnings[-1]
     assert [each.cycle for each in result.differences] == cycles.cycle.tolist()[1:]
     assert result.differences[0].recorded.setpoints == pytest.approx({"c": 0.8})
     # From wherever the plant really was, it heads back as fast as it may.
-    present = run[1]["setpoints"].value.tolist()[1:]
+    present = frames["setpoints"].value.tolist()[1:]
     replayed = [each.replayed.setpoints["c"] for each in result.differences]
     assert replayed == pytest.approx([max(0.5, c - 0.4) for c in present], abs=1e-3)
 
 
-def test_another_method_is_shown_side_by_side(run):
+def test_another_method_is_shown_side_by_side(frames):
     done = command("replay", "run.sqlite", "--method", "isope", "--speed", 1e9)
     assert done.returncode == 1 and "replayed: Probe c" in done.stdout and "Recorded" in done.stdout
 
 
-def test_other_versions_are_named_and_the_tolerance_is_as_stated(run):
+def test_other_versions_are_named_and_the_tolerance_is_as_stated(frames):
     sql("run.sqlite", "UPDATE runs SET versions = json_set(versions, '$.casadi', '0.1')")
     sql("run.sqlite", "UPDATE cycles SET predicted_gain = predicted_gain*1.0001 WHERE cycle = 1")
     strict = command_json("replay", "run.sqlite", code=1)
     assert strict["tolerance"] == 1e-6 and "casadi 0.1 (now" in strict["warnings"][0]
     assert command_json("replay", "run.sqlite", "--tolerance", 1e-3)["identical"]
+
+
+def test_a_person_is_told_last_that_another_version_wrote_a_journal_that_differs(frames):
+    sql("run.sqlite", """UPDATE runs SET versions = json_set(versions, '$."plant-rto"', '0.0.1')""")
+    assert command("replay", "run.sqlite").stderr == ""
+    sql("run.sqlite", "UPDATE cycles SET objective = 99 WHERE cycle = 1")
+    done = subprocess.run([*RTO, "replay", "run.sqlite"], stdout=PIPE, stderr=STDOUT, text=True)
+    first, *_, last = done.stdout.splitlines()
+    assert done.returncode == 1 and first.startswith("Different, first at cycle 1")
+    assert last.startswith("Warning: run.sqlite: another version wrote this journal: plant-rto 0.0.1.")
 
 
 def test_playback_keeps_its_pace_and_skips_an_outage(monkeypatch):
@@ -119,12 +139,11 @@ def test_a_real_plants_times_are_dates():
 
 
 @pytest.mark.parametrize("kind", ["xlsx", "parquet"])
-def test_an_export_holds_the_tables_and_text_stays_text(run, kind, monkeypatch):
+def test_an_export_holds_the_tables_and_text_stays_text(frames, kind, monkeypatch):
     texts = ['=HYPERLINK("x")', "#N/A", "bell\x07"]
     for cycle, text in enumerate(texts, 1):
         sql("run.sqlite", "UPDATE cycles SET reason = ? WHERE cycle = ?", text, cycle)
     monkeypatch.setattr(export, "_ROWS_IN_A_SHEET", 100)
-    frames = rto.read_journal("run.sqlite")
     for _ in range(2):  # the second replaces the first
         files = export.export(Path("run.sqlite"), None, kind, lambda activity: None)
     if kind == "parquet":

@@ -10,6 +10,8 @@ from support import background, command_json, one_knob, sql, williams_otto
 
 import rto
 
+pytestmark = pytest.mark.xdist_group("journal")  # so that only one worker makes the shared run
+
 
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):
@@ -47,7 +49,7 @@ def test_replay_is_identical_and_leaves_no_trace(original, journal):
     assert journal.read_bytes() == before and list(Path().iterdir()) == [journal]
 
 
-LAST_READING = "name = 'xG' AND sample = (SELECT sample - {} FROM cycles WHERE cycle = 6)"
+LAST_READING = "name = 'xG' AND sample = (SELECT sample - {} FROM cycles WHERE cycle = 3)"
 
 
 @pytest.mark.parametrize(
@@ -58,10 +60,10 @@ LAST_READING = "name = 'xG' AND sample = (SELECT sample - {} FROM cycles WHERE c
         (f"UPDATE readings SET quality = 'bad' WHERE {LAST_READING.format(0)}", "action"),
         (f"UPDATE readings SET value = 'text' WHERE {LAST_READING.format(0)}", "action"),
         (f"UPDATE readings SET value = value + 1e-3 WHERE {LAST_READING.format(80)}", "readings.checksum"),
-        ("UPDATE setpoints SET proposed = proposed + 0.01 WHERE cycle = 6", "proposal.F_B"),
-        ("UPDATE writes SET value = value + 0.01 WHERE cycle = 6", "writes.F_B"),
-        ("DELETE FROM writes WHERE cycle = 6", "writes.F_B"),
-        ("DELETE FROM readings WHERE sample >= (SELECT sample FROM cycles WHERE cycle = 6)", "action"),
+        ("UPDATE setpoints SET proposed = proposed + 0.01 WHERE cycle = 3", "proposal.F_B"),
+        ("UPDATE writes SET value = value + 0.01 WHERE cycle = 3", "writes.F_B"),
+        ("DELETE FROM writes WHERE cycle = 3", "writes.F_B"),
+        ("DELETE FROM readings WHERE sample >= (SELECT sample FROM cycles WHERE cycle = 3)", "action"),
     ],
     ids=[
         "nudged",
@@ -79,14 +81,15 @@ def test_replay_notices_an_alteration(journal, statement, field):
     sql(journal, statement)
     replayed = rto.replay(journal)
     assert not replayed.identical
-    assert replayed.first_difference.cycle == 6 and replayed.first_difference.field.startswith(field)
+    assert replayed.first_difference.cycle == 3 and replayed.first_difference.field.startswith(field)
 
 
-def test_replay_shows_where_another_method_or_application_would_part(journal):
+def test_replay_shows_where_another_method_or_application_would_differ(journal):
     assert rto.replay(journal, application="williams-otto").identical
     assert rto.replay(journal, method="two-step").first_difference.cycle == 1
     tighter = rto.Application(include=["williams-otto"], constraints={"waste_G": "xG <= 0.07"})
-    assert rto.replay(journal, application=tighter).first_difference.cycle == 1
+    ((second,),) = sql(journal, "SELECT time FROM cycles WHERE cycle = 2")
+    assert rto.replay(journal, application=tighter, end=second).first_difference.cycle == 1
     with pytest.raises(rto.InputError, match="no readings of c"):
         rto.replay(journal, application=one_knob())
 
