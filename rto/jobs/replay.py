@@ -33,7 +33,6 @@ _WHAT_IF_WARNING = (
     "known, so each replayed decision is only what that choice would have made of the plant as it was."
 )
 
-
 Fields = Mapping[str, float | str | None]
 
 _RELATIVE_TOLERANCE = 1e-3  # as a share of `tolerance`. A solver magnifies rounding, an average does not
@@ -206,9 +205,8 @@ class _Replayer:
     def _resumed(self, anchor: Checkpoint, assembly: Assembly) -> Supervisor:
         run = self._runs[anchor.run]
         recorded = assemble(application_of(run), run.method)
-        if assembly.method_name != run.method or structural_changes(
-            recorded.application, assembly.application
-        ):
+        is_same_method = assembly.method_name == run.method
+        if not is_same_method or structural_changes(recorded.application, assembly.application):
             raise InputError(
                 f"{self._path}: journal.keep_samples has removed its first readings, so a replay starts from "
                 "what the run had learned. Replay it with the same method, variables and equations."
@@ -248,14 +246,11 @@ class _Replayer:
             return
         writes = {} if number is None else self._journal.writes(number)
         wanted = {} if replayed is None else supervisor.to_write(replayed)
-        before = dict(_fields_of(recorded)) | {
-            f"writes.{name}": write.value for name, write in writes.items()
-        }
+        before = dict(_fields_of(recorded)) | {f"writes.{name}": w.value for name, w in writes.items()}
         after = dict(_fields_of(replayed)) | {f"writes.{name}": value for name, value in wanted.items()}
         fields = list(_differing(before, after, scales, tolerance))
-        _impose_writes(
-            supervisor, recorded, writes, wanted if any(f.startswith("writes.") for f in fields) else None
-        )
+        writes_differ = any(field.startswith("writes.") for field in fields)
+        _impose_writes(supervisor, recorded, writes, wanted if writes_differ else None)
         if sample.time < self._from_time:
             return
         self._decisions += 1
@@ -267,10 +262,9 @@ class _Replayer:
                 recorded=before.get(fields[0]),
                 replayed=after.get(fields[0]),
             )
-        acts = any(cycle and cycle.proposal for cycle in (recorded, replayed))
-        if move_differs := acts and any(
-            field == "action" or field.startswith("proposal.") for field in fields
-        ):
+        has_move = any(cycle and cycle.proposal for cycle in (recorded, replayed))
+        move_differs = has_move and any(f == "action" or f.startswith("proposal.") for f in fields)
+        if move_differs:
             old, new = _decision(recorded), _decision(replayed)
             self._pairs.append(DecisionPair(cycle=number, time=sample.time, recorded=old, replayed=new))
         self._watcher.decided(recorded, replayed, move_differs)
@@ -306,13 +300,12 @@ def _decision(cycle: Cycle | None) -> Decision | None:
 
 
 def _differing(before: Fields, after: Fields, scales: Mapping[str, float], tolerance: float) -> Iterator[str]:
+    relative = _RELATIVE_TOLERANCE * tolerance
     for field in {**before, **after}:
         first, second = before.get(field), after.get(field)
         if isinstance(first, float) and isinstance(second, float):
             scale = scales.get(field, scales.get(field.rpartition(".")[0], 1e-6))
-            if not math.isclose(
-                first, second, rel_tol=_RELATIVE_TOLERANCE * tolerance, abs_tol=tolerance * scale
-            ):
+            if not math.isclose(first, second, rel_tol=relative, abs_tol=tolerance * scale):
                 yield field
         elif first != second:
             yield field

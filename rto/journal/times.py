@@ -12,6 +12,7 @@ from rto.journal.reader import JournalReader
 TimeLike = float | str | datetime
 
 _FIRST_DATE, _LAST_DATE = 1e8, 2e11  # in Unix time. A simulator's clock counts from zero
+_CLOCK = re.compile(r"(\d{1,9}):(\d\d)(?::(\d\d))?")
 
 
 def is_date(time: float) -> bool:
@@ -53,9 +54,7 @@ class JournalTimes:
         try:
             if isinstance(given, str) and re.match(r"\s*\d{4}-\d\d-\d\d", given):
                 given = datetime.fromisoformat(given.strip())
-            elif isinstance(given, str) and (
-                clock := re.fullmatch(r"(\d{1,9}):(\d\d)(?::(\d\d))?", given.strip())
-            ):
+            elif isinstance(given, str) and (clock := _CLOCK.fullmatch(given.strip())):
                 if self._first > _FIRST_DATE:
                     raise ValueError("may be a time of day")
                 # `format_time` cuts off the fraction of a second, so an end must reach past it.

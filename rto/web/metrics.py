@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import get_args
 
-from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -13,9 +13,7 @@ from rto.web.snapshot import Json
 
 
 def metrics_of(status: Json) -> bytes:
-    registry = CollectorRegistry()
-    registry.register(_Collector(status))
-    return generate_latest(registry)
+    return generate_latest(_Collector(status))
 
 
 class _Collector(Collector):

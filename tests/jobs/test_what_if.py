@@ -1,4 +1,4 @@
-"""Replay over a range and under another choice, the account of a move, and the exports."""
+"""Replay over a range and under another choice, the explanation of a move, and the exports."""
 
 import shutil
 import subprocess
@@ -95,7 +95,7 @@ def test_playback_keeps_its_pace_and_skips_an_outage(monkeypatch):
     assert seen == [0, 0, 2, 4, 24]
 
 
-def test_the_account_of_a_move():
+def test_the_explanation_of_a_move():
     limited = one_knob(constraints={"cap": "y <= 2"}, setpoints={"c": {"max_move": 0.4}})
     result, _ = recorded(limited)
     second = rto.explain("run.sqlite", 2)
@@ -119,8 +119,8 @@ def test_a_gain_that_a_disturbance_shares_in_is_marked():
 @pytest.mark.parametrize(("tables", "until", "move"), [(TRANSITIONS, 2500, 2), (BATCHES, "4h", 5)])
 def test_a_piece_of_a_plan_has_the_gain_of_the_whole(tables, until, move):
     recorded(application(tables), until=until)
-    account = rto.explain("run.sqlite", move)
-    assert account.realised_gain > 0 and account.predicted_gain > 0 and account.readings
+    explained = rto.explain("run.sqlite", move)
+    assert explained.realised_gain > 0 and explained.predicted_gain > 0 and explained.readings
     assert command("explain", "run.sqlite", move).returncode == 0
 
 
