@@ -146,3 +146,9 @@ def test_a_report_replaces_only_a_report():
         assert output in command_json("report", JOURNAL, "--output", output, code=2)["message"]
     assert Path("mine.html").read_text() == "mine"
     assert "never measured" in Path(command_json("report", JOURNAL)["file"]).read_text("utf-8")
+
+
+def test_a_report_refuses_a_checkpoint_with_an_unknown_key():
+    rto.run(save(TWO_KNOBS), moves=1, journal=JOURNAL)
+    sql(JOURNAL, "UPDATE checkpoints SET state = replace(state, ?, ?)", '"baseline":', '"surprise":')
+    assert "damaged (steady.memory.surprise" in command_json("report", JOURNAL, code=2)["message"]
