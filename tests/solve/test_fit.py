@@ -17,7 +17,7 @@ from rto.solve.steady_model import SteadyModel
 each_solver = pytest.mark.parametrize(
     "solver",
     [
-        GaussNewton(200, 0.5 ** np.arange(30), lambda step, _: np.abs(step).max() < 1e-7, Deadline()),
+        GaussNewton(200, 0.5 ** np.arange(30), lambda step, _: np.abs(step).max() < 1e-7, Deadline(1e6)),
         TrustRegionReflective(1e-14),
     ],
     ids=["gauss-newton", "trust-region"],
