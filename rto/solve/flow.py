@@ -4,20 +4,55 @@ import contextlib
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import casadi
 import numpy as np
 
 from rto.errors import SolveError
 from rto.model.control_problem import ControlProblem
-from rto.solve.elements import Element, element_of
 from rto.solve.muting import muted_stderr
 from rto.solve.native import Native
-from rto.vectors import Matrix, Vector, symbols
+from rto.vectors import Matrix, Vector, column, symbols
 
 PROGRESS = np.linspace(0, 1, 9)  # where each element is sampled
 _ONE_STEP = ("rosenbrock", "erk")  # which lose nothing by a restart
-MOST_EXPLICIT = 20  # states. A larger model is nearly always stiff
+_MAX_EXPLICIT = 20  # states. A larger model is nearly always stiff
+
+
+class Element:
+    """The symbols of a part of an interval, over which no mode changes.
+
+    `progress` runs from 0 to 1 across it. `inputs` are its own, and all elements have one `shared`.
+    """
+
+    def __init__(self, problem: ControlProblem) -> None:
+        instant = problem.instant
+        self.coefficients = symbols(problem.coefficient_count)
+        self.knots = symbols(2)  # the times at which its interval begins and ends
+        self.fractions = symbols(2)  # and the part of that interval which it covers
+        self.progress = symbols(1)
+        span, share = self.knots[1] - self.knots[0], self.fractions[1] - self.fractions[0]
+        fraction = self.fractions[0] + share * self.progress
+        self.length = span * share
+        self._replaced = casadi.vertcat(instant.controls, instant.time)
+        controls = problem.controls_at(self.coefficients, fraction)
+        self._by = casadi.vertcat(controls, self.knots[0] + span * fraction)
+        self.inputs = casadi.vertcat(self.coefficients, self.knots, self.fractions, instant.modes)
+        self.shared = casadi.vertcat(instant.invariants, instant.parameters)
+
+    def rewritten(self, expressions: Sequence[casadi.SX]) -> casadi.SX:
+        """With the controls and the time as functions of the progress."""
+        return casadi.densify(casadi.substitute(column(expressions), self._replaced, self._by))
+
+
+_ELEMENTS: WeakKeyDictionary[ControlProblem, Element] = WeakKeyDictionary()
+
+
+def element_of(problem: ControlProblem) -> Element:
+    if problem not in _ELEMENTS:
+        _ELEMENTS[problem] = Element(problem)
+    return _ELEMENTS[problem]
 
 
 def _equations(problem: ControlProblem, element: Element, scale: casadi.SX) -> dict[str, casadi.SX]:
@@ -60,10 +95,7 @@ class Flow:
             self._dae[key] = casadi.substitute(self._dae[key], element.progress, clock - first)
         inputs, shared = casadi.vertcat(element.inputs, first), casadi.vertcat(element.shared, scale)
         self._dae |= {"t": clock, "u": inputs, "p": shared}
-        # The next one takes over where the model is stiff, or where its Jacobian is infinite.
-        kinds = ["rosenbrock", "idas"] if problem.algebraics else ["erk", "rosenbrock", "cvodes"]
-        if len(problem.states) > MOST_EXPLICIT and not problem.algebraics:
-            kinds = ["rosenbrock", "cvodes"]
+        kinds = integrator_kinds(len(problem.states), bool(problem.algebraics))
         self._kinds = [kind for kind in kinds if kind != "rosenbrock" or not avoid_rosenbrock]
         self._integrator = lru_cache(8)(self._build)
 
@@ -117,6 +149,13 @@ class Sampler:
     def _build(self, samples: int, count: int) -> Native:
         one_element = self._function.map(samples, [False, False, False, True, True], [False])
         return Native(one_element.map(count, [False, False, True, False, True], [False]))
+
+
+def integrator_kinds(states: int, has_algebraics: bool) -> list[str]:
+    """The next one takes over where the model is stiff, or where its Jacobian is infinite."""
+    if has_algebraics:
+        return ["rosenbrock", "idas"]
+    return ["erk", "rosenbrock", "cvodes"] if states <= _MAX_EXPLICIT else ["rosenbrock", "cvodes"]
 
 
 def integrator_options(kind: str, accuracy: float) -> dict[str, Any]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from rto.errors import SolveError
 from rto.model.augmented_model import AugmentedModel
-from rto.solve.flow import MOST_EXPLICIT, integrator_options
+from rto.solve.flow import integrator_kinds, integrator_options
 from rto.solve.muting import muted_stderr
 from rto.solve.native import Native
 from rto.solve.tangents import POINTS, DenseTangent, SparseTangent, Tangent
-from rto.vectors import Indices, Matrix, Vector, symbols
+from rto.vectors import Indices, Matrix, Vector, finite_part, symbols
 
 _MOST_DENSE = 30
 
@@ -35,19 +35,15 @@ class Motion:
         self.augmented, self.varied, self._scale, self._accuracy = augmented, varied, scale, accuracy
         self._progress = symbols(1)
         time, count = augmented.inputs[augmented.time_index], augmented.state_count
-        changes = casadi.vertcat(
-            augmented.length * augmented.residuals[:count], augmented.residuals[count:, 0]
-        )
-        self._changes, self._watched = (
-            casadi.densify(casadi.substitute(each, time, time + self._progress * augmented.length))
-            for each in (changes, watched)
-        )
+        residuals, now = augmented.residuals, time + self._progress * augmented.length
+        changes = casadi.vertcat(augmented.length * residuals[:count], residuals[count:, 0])
+        self._changes = casadi.densify(casadi.substitute(changes, time, now))
+        self._watched = casadi.densify(casadi.substitute(watched, time, now))
         self._arguments = [augmented.unknowns, self._progress, augmented.inputs]
         self._by = casadi.vertcat(augmented.unknowns, *(augmented.inputs[int(index)] for index in varied))
-        is_explicit = count == len(scale) <= MOST_EXPLICIT
-        self._kinds = [*["erk"] * is_explicit, "rosenbrock", "cvodes" if count == len(scale) else "idas"]
+        self._kinds = integrator_kinds(count, has_algebraics=count < len(scale))
         self._step = lru_cache(4)(self._build_step)
-        self._chain = lru_cache(128)(self._build_chain)
+        self._chain = lru_cache(128)(lambda kind, count: Native(self._step(kind).mapaccum(count)))
         self._at_points = lru_cache(256)(self._build_at_points)
 
     def run(self, starts: Matrix, inputs: Matrix, is_given: Vector | None = None) -> Matrix:
@@ -79,16 +75,13 @@ class Motion:
 
     def tangent(self, points: Matrix, inputs: Matrix) -> Tangent:
         """Raises SolveError."""
-        (entries,) = self._at_points(self._jacobian, len(inputs))(points, POINTS, inputs)
-        jacobian = self._spread(self._jacobian, entries, len(inputs))
         kind = DenseTangent if len(self._scale) <= _MOST_DENSE else SparseTangent
-        return kind(jacobian, len(self._scale), self.augmented.state_count)
+        return kind(self._dense(self._jacobian, points, inputs), len(self._scale), self.augmented.state_count)
 
     def jacobian_at(self, unknowns: Vector, inputs: Vector) -> Matrix:
         """Of the watched rows at an element's end, by the states there and the varied inputs."""
         count, width = self.augmented.state_count, len(unknowns)
-        (entries,) = self._at_points(self._jacobian, 1)(np.tile(unknowns, len(POINTS)), POINTS, inputs)
-        jacobian = self._spread(self._jacobian, entries, 1)[0, -1, count:]
+        jacobian = self._dense(self._jacobian, np.tile(unknowns, len(POINTS)), inputs[None])[0, -1, count:]
         if count == width:
             return jacobian
         others, by_algebraics = np.delete(jacobian, slice(count, width), axis=1), jacobian[:, count:width]
@@ -97,18 +90,14 @@ class Motion:
 
     def curvature(self, points: Matrix, inputs: Matrix, of_changes: Matrix, of_watched: Matrix) -> Matrix:
         """At each point, the Hessian of the changes and the watched expressions under those weights."""
-        weights = np.concatenate([of_changes, of_watched], axis=2)
-        (entries,) = self._at_points(self._hessian, len(inputs))(points, POINTS, inputs, weights)
-        return self._spread(self._hessian, entries, len(inputs))
+        return self._dense(self._hessian, points, inputs, np.concatenate([of_changes, of_watched], axis=2))
 
-    @staticmethod
-    def _spread(function: casadi.Function, entries: Vector, count: int) -> Matrix:
-        """The non-zeros as dense matrices. A slope that is infinite, as a root's at zero, counts as none."""
+    def _dense(self, function: casadi.Function, points: Matrix, inputs: Matrix, *more: Matrix) -> Matrix:
+        """A derivative by element and point. One that is infinite, as a root's at zero, counts as none."""
+        (entries,) = self._at_points(function, len(inputs))(points, POINTS, inputs, *more)
         rows, columns = _pattern(function)
-        dense = np.zeros((count, len(POINTS), *function.size_out(0)))
-        dense[:, :, rows, columns] = np.where(np.isfinite(entries), entries, 0.0).reshape(
-            count, len(POINTS), -1
-        )
+        dense = np.zeros((len(inputs), len(POINTS), *function.size_out(0)))
+        dense[:, :, rows, columns] = finite_part(entries).reshape(len(inputs), len(POINTS), -1)
         return dense
 
     @cached_property
@@ -146,16 +135,12 @@ class Motion:
         }
         options = integrator_options(kind, self._accuracy) | ({"max_num_steps": 200} if kind == "erk" else {})
         integrator = casadi.integrator("element", kind, equations, 0, POINTS.tolist(), options)
-        last, given, is_given, inputs = (
-            casadi.MX.sym("s", n) for n in (width, width, 1, augmented.inputs.numel())
-        )
+        sizes = width, width, 1, augmented.inputs.numel()
+        last, given, is_given, inputs = (casadi.MX.sym("s", size) for size in sizes)
         states, algebraics = casadi.vertsplit(last + is_given * (given - last), [0, count, width])
         found = integrator(x0=states, z0=algebraics, p=inputs)
         points = casadi.vertcat(found["xf"], found["zf"]) if count < width else found["xf"]
         return casadi.Function("step", [last, given, is_given, inputs], [points[:, -1], points])
-
-    def _build_chain(self, kind: str, count: int) -> Native:
-        return Native(self._step(kind).mapaccum(count))
 
 
 @lru_cache(64)

@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.dynamic.sizes import TrajectorySizes
+from rto.dynamic.scaling import OcpScaling
 from rto.model.control_problem import (
     ControlProblem,
     TrajectoryLimit,
@@ -18,7 +18,7 @@ from rto.model.control_problem import (
     stacked,
     starts,
 )
-from rto.solve.elements import element_of
+from rto.solve.flow import element_of
 from rto.solve.native import Native
 from rto.solve.separable import ElementFunction
 from rto.vectors import Matrix, Vector, column, symbols
@@ -71,7 +71,7 @@ class NlpFunctions:
         ]
         self.lifted = [i for i, term in enumerate(problem.terms) if term not in self._direct]
 
-    def natural_bounds(self, sizes: TrajectorySizes) -> NDArray[np.bool_]:
+    def natural_bounds(self, sizes: OcpScaling) -> NDArray[np.bool_]:
         if self._natural is None:
             self._natural = _natural_bounds(self.problem, sizes)
         return self._natural
@@ -84,7 +84,7 @@ class NlpFunctions:
             needs_algebraics = depends(rows, instant.algebraics)
             varied = column([instant.states, *[instant.algebraics] * needs_algebraics, self.chosen])
             fixed = casadi.vertcat(element.progress, self.weight, self.fixed)
-            function = ElementFunction(varied, fixed, instant.parameters, element.rewritten(rows))
+            function = ElementFunction(varied, fixed, instant.parameters, element.rewritten([rows]))
             self._cache[key] = Pointwise(rows, function, needs_algebraics)
         return self._cache[key]
 
@@ -120,7 +120,7 @@ class NlpFunctions:
         return not depends(excess, instant.algebraics, instant.controls, instant.modes)
 
 
-def _natural_bounds(problem: ControlProblem, sizes: TrajectorySizes) -> NDArray[np.bool_]:
+def _natural_bounds(problem: ControlProblem, sizes: OcpScaling) -> NDArray[np.bool_]:
     """For the min and then the max of each state: whether the rate there never points outward.
 
     The model keeps such a bound by itself, as a concentration stays above zero. A polynomial dips just below

@@ -8,7 +8,8 @@ import casadi
 import numpy as np
 
 from rto.dynamic.direct.multistart import ROUGH, Multistart
-from rto.dynamic.sizes import TrajectorySizes, watched_limits
+from rto.dynamic.limits import watched_limits
+from rto.dynamic.scaling import OcpScaling
 from rto.dynamic.solution import Excess, OcpSolution, Verification
 from rto.errors import SolveError
 from rto.model.control_problem import ControlProblem, Term, TrajectoryLimit, Variable, bound_limits
@@ -51,7 +52,7 @@ def diagnose(multistart: Multistart, deadline: Deadline) -> OcpSolution:
     )
 
 
-def _elastic(problem: ControlProblem, sizes: TrajectorySizes, first: Verification) -> ControlProblem:
+def _elastic(problem: ControlProblem, sizes: OcpScaling, first: Verification) -> ControlProblem:
     """Each limit on the states gets a slack, and their sum is the cost. The other limits stay."""
     size_of = dict(zip((limit.name for limit in watched_limits(problem)), sizes.paths, strict=True))
     size_of |= dict(zip((limit.name for limit in problem.totals), sizes.overall[1:], strict=True))

@@ -9,9 +9,9 @@ from rto.dynamic.direct.infeasibility import diagnose
 from rto.dynamic.direct.multistart import ROUGH, Multistart
 from rto.dynamic.direct.refinement import Transcriber
 from rto.dynamic.direct.transcription import Transcription
-from rto.dynamic.linear_limits import held_values
+from rto.dynamic.limits import held_values
 from rto.dynamic.plan import Plan
-from rto.dynamic.sizes import TrajectorySizes
+from rto.dynamic.scaling import OcpScaling
 from rto.dynamic.solution import OcpSolution
 from rto.model.control_problem import ControlProblem
 from rto.solve.deadline import Deadline
@@ -104,7 +104,7 @@ def _restart_if_stuck(multistart: Multistart, solution: OcpSolution, deadline: D
     return solution
 
 
-def _has_unmoved_setpoint(problem: ControlProblem, plan: Plan, sizes: TrajectorySizes) -> bool:
+def _has_unmoved_setpoint(problem: ControlProblem, plan: Plan, sizes: OcpScaling) -> bool:
     """Whether a set point that is free to move has kept its start value throughout."""
     setpoints = [*problem.controls, *problem.invariants]
     chosen = [

@@ -8,7 +8,7 @@ import numpy as np
 from rto.dynamic.direct.accuracy import AccuracyCheck
 from rto.dynamic.direct.layout import InitialGuess
 from rto.dynamic.direct.transcription import Transcription
-from rto.dynamic.linear_limits import held_values
+from rto.dynamic.limits import held_values
 from rto.dynamic.mesh import Crossing, Mesh, marks_of
 from rto.dynamic.options import DirectOptions
 from rto.dynamic.plan import Plan, is_refinable
@@ -51,7 +51,7 @@ class Transcriber:
         self, plan: Plan, base: Mesh, trace: Trace, crossings: Sequence[Crossing], is_near: bool = True
     ) -> Transcription:
         mesh = base.cut_at(self.problem, trace.mesh.first_switches, crossings)
-        terms = finite_part(self.verifier.evaluator.terms(trace))
+        terms = finite_part(self.verifier.estimator.terms(trace))
         guess = InitialGuess(plan, base, mesh, self.verifier.sizes, trace, terms, is_near, self.keeps_modes)
         return self.kind(self._functions, self.options, guess)
 

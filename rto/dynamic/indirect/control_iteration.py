@@ -13,7 +13,7 @@ from rto.dynamic.indirect.adjoint import AdjointSystem, BackwardSweep, ForwardSw
 from rto.dynamic.indirect.hamiltonian import Hamiltonian
 from rto.dynamic.options import ControlIterationOptions
 from rto.dynamic.plan import Plan
-from rto.dynamic.sizes import TrajectorySizes
+from rto.dynamic.scaling import OcpScaling
 from rto.dynamic.solution import OcpSolution, unbounded
 from rto.errors import SolveError
 from rto.model.control_problem import ControlProblem, bounds
@@ -69,7 +69,7 @@ class _ControlSpace:
     `weights` is the part of the horizon over which each acts. It turns a gradient into a mean of dH/du.
     """
 
-    def __init__(self, problem: ControlProblem, plan: Plan, sizes: TrajectorySizes) -> None:
+    def __init__(self, problem: ControlProblem, plan: Plan, sizes: OcpScaling) -> None:
         self._plan, repeats = plan, [control.profile.size for control in problem.controls]
         count, setpoints = len(problem.controls), [*problem.controls, *problem.invariants]
         of_controls = np.tile(np.repeat(np.arange(count), repeats), len(plan.visits))

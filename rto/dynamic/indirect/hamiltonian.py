@@ -8,25 +8,13 @@ from dataclasses import replace
 import casadi
 
 from rto.dynamic.plan import Plan
-from rto.dynamic.requirements import refuse
+from rto.dynamic.requirements import refuse_all_but
 from rto.dynamic.solution import Costates, OcpSolution
 from rto.dynamic.verify.verifier import PlanVerifier
 from rto.model.control_problem import Algebraic, ControlProblem, State, TimeSpan, Variable, stacked
 from rto.solve.deadline import Deadline
 from rto.vectors import Vector, column, named, symbols
 
-_REFUSED = (
-    "stages",
-    "switches",
-    "an endless horizon",
-    "free intervals",
-    "a free start",
-    "rate limits",
-    "at()",
-    "final() of more than states",
-    "no objective",
-    "no set point that changes over time",
-)
 _UNSEEN_LIMITS = "This method does not see limits on the states along the way. Use collocation."
 
 
@@ -34,7 +22,7 @@ class Hamiltonian:
     """Its `problem` has a fixed length. A free one has become the last invariant, by which time is scaled."""
 
     def __init__(self, given: ControlProblem, method: str, tolerance: float) -> None:
-        refuse(given, method, *_REFUSED)
+        refuse_all_but(given, method, "a free length", "invariant set points")
         self.verifier = PlanVerifier(given, tolerance)
         self._has_free_length = not given.has_fixed_times
         self.problem = problem = _in_scaled_time(given) if self._has_free_length else given

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from rto.dynamic.linear.linearisation import Linearisation
 from rto.dynamic.options import LqOptions
 from rto.dynamic.plan import Plan
-from rto.dynamic.requirements import refuse
+from rto.dynamic.requirements import refuse_all_but
 from rto.dynamic.solution import Costates, OcpSolution
 from rto.dynamic.steady_state import steady_state
 from rto.dynamic.trace import NODES, input_coefficients, known_inputs
@@ -31,18 +31,6 @@ from rto.vectors import Matrix, Vector, column, named, symbols
 
 _TIME_CONSTANTS = 12  # of the slowest pole, for which an endless horizon is simulated
 _MAX_INTERVALS = 400
-_REFUSED = (
-    "stages",
-    "switches with jumps",
-    "a free length",
-    "a free start",
-    "invariant set points",
-    "rate limits",
-    "at()",
-    "final() of more than states",
-    "no objective",
-    "no set point that changes over time",
-)
 
 
 class _LqDesign(NamedTuple):
@@ -57,7 +45,7 @@ class Lq:
     """Its `problem` is the closed loop: the gains are its controls, and the set points follow from them."""
 
     def __init__(self, problem: ControlProblem, options: LqOptions, *_: object) -> None:
-        refuse(problem, "lq", *_REFUSED)
+        refuse_all_but(problem, "lq", "switches", "an endless horizon", "free intervals")
         self._given = problem
         self._open = problem = _with_integral_action(problem, options)  # the open loop
         self._is_endless = problem.length.lower == math.inf

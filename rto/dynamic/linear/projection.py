@@ -7,7 +7,7 @@ import numpy as np
 from rto.dynamic.linear.sets import AffineSet, Box, ConvexSets
 from rto.dynamic.options import ProjectionOptions
 from rto.dynamic.plan import Plan
-from rto.dynamic.requirements import refuse
+from rto.dynamic.requirements import refuse_all_but
 from rto.dynamic.solution import OcpSolution
 from rto.dynamic.verify.verifier import PlanVerifier
 from rto.errors import InputError, excerpt, listed, suggestion
@@ -21,21 +21,12 @@ _STALLED = 1e-5  # a step, relative to the distance
 _BETWEEN_KNOTS = (
     "projection keeps a limit only at the knots. Add intervals or sampled = true, or use collocation."
 )
-_REFUSED = (
-    "stages",
-    "switches",
-    "a free length",
-    "an endless horizon",
-    "a free start",
-    "invariant set points",
-    "rate limits",
-    "no set point that changes over time",
-)
+_SUPPORTED = "free intervals", "at()", "final() of more than states", "no objective"
 
 
 class Projection:
     def __init__(self, problem: ControlProblem, options: ProjectionOptions, *_: object) -> None:
-        refuse(problem, "projection", *_REFUSED)
+        refuse_all_but(problem, "projection", *_SUPPORTED)
         self.problem = problem = problem.with_profile("constant")
         self._options, self._verifier = options, PlanVerifier(problem, options.tolerance)
         self._sets = ConvexSets(problem)

@@ -13,7 +13,7 @@ from scipy.linalg import expm
 
 from rto.dynamic.linear.linearisation import Linearisation, MatrixFunction
 from rto.dynamic.plan import Plan
-from rto.dynamic.sizes import TrajectorySizes
+from rto.dynamic.scaling import OcpScaling
 from rto.errors import InputError, listed
 from rto.model.control_problem import ControlProblem, bounds, depends, stacked
 from rto.vectors import Matrix, Vector, column, flat
@@ -111,7 +111,7 @@ class ConvexSets:
         self._totals = casadi.Function("totals", [terms, problem.instant.parameters], outputs)
 
     def on_knots(
-        self, knots: Vector, plan: Plan, sizes: TrajectorySizes, weights: Mapping[str, float]
+        self, knots: Vector, plan: Plan, sizes: OcpScaling, weights: Mapping[str, float]
     ) -> tuple[AffineSet, Box]:
         """For the plan's start and parameters. A variable without a weight gets one from its size."""
         problem, box, model = self.problem, self._box(sizes, weights), self._discrete(knots, plan)
@@ -143,7 +143,7 @@ class ConvexSets:
                 f"way, and {listed(limit.name for limit in self._equalities)} lack one. Use collocation."
             ) from None
 
-    def _box(self, sizes: TrajectorySizes, weights: Mapping[str, float]) -> Box:
+    def _box(self, sizes: OcpScaling, weights: Mapping[str, float]) -> Box:
         limits, (lower, upper) = self._inequalities, bounds(self.variables)
         of_paths = sizes.paths[[self.problem.paths.index(limit) for limit in limits]]
         own = np.concatenate([sizes.states, sizes.controls, sizes.algebraics])

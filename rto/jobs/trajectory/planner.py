@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from rto.dynamic.dae_index import require_index_one
+from rto.dynamic.requirements import require_index_one
 from rto.dynamic.solution import DynamicMethod, OcpSolution
 from rto.dynamic.steady_state import steady_state
 from rto.dynamic.verify.simulator import ChatterError

@@ -1,4 +1,4 @@
-"""The limits that are linear in a plan: on the lengths of time, and on how fast a set point changes."""
+"""The limits that a simulation watches, and those that are linear in a plan: on times, rates and moves."""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from rto.dynamic.plan import Plan
-from rto.model.control_problem import Control, ControlProblem, TimeSpan
+from rto.model.control_problem import Control, ControlProblem, TimeSpan, TrajectoryLimit, bound_limits
 from rto.vectors import Indices, Vector
 
 
@@ -87,7 +87,6 @@ def _on_changes(problem: ControlProblem, plan: Plan, index: int) -> Iterator[Lin
     control = problem.controls[index]
     if control.max_rate == control.max_move == math.inf:
         return
-    count = len(plan.visits)
     columns = len(plan.knots) + np.arange(plan.coefficients.size).reshape(plan.coefficients.shape)
     columns = columns[:, problem.coefficient_slices[index]]
     is_held = np.isfinite(held_values(control, plan))
@@ -101,9 +100,15 @@ def _on_changes(problem: ControlProblem, plan: Plan, index: int) -> Iterator[Lin
     for sign in (1, -1) if math.isfinite(control.max_move) else ():
         yield LinearLimit(f"{control.name}.max_move", sign * changes, sign * offset - control.max_move, index)
     if control.profile.size > 1:
-        intervals = np.repeat(np.arange(count)[~is_held], control.profile.size - 1)
+        intervals = np.repeat(np.flatnonzero(~is_held), control.profile.size - 1)
         changes = _differences(plan, columns[~is_held, 1:].ravel(), columns[~is_held, :-1].ravel())
         changes, offset = control.profile.steepness * changes, np.zeros(len(intervals))
     for sign in (1, -1) if math.isfinite(control.max_rate) else ():
         matrix = sign * changes - control.max_rate * _differences(plan, intervals + 1, intervals)
         yield LinearLimit(f"{control.name}.max_rate", matrix, sign * offset, index, intervals)
+
+
+def watched_limits(problem: ControlProblem) -> list[TrajectoryLimit]:
+    """The path limits, and then every bound."""
+    variables = *problem.states, *problem.algebraics, *problem.controls, *problem.invariants
+    return [*problem.paths, *bound_limits(variables)]
