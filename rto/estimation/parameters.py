@@ -14,7 +14,7 @@ from rto.model.undefined import explain_undefined
 from rto.records.measurement import Estimate
 from rto.solve.deadline import Deadline
 from rto.solve.fit import FitProblem, Prior
-from rto.solve.nlp import Bounds, Nlp, SolveStatus
+from rto.solve.nlp import Bounds, Nlp, NlpRequest, SolveStatus
 from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Matrix, Vector, symbols
 
@@ -94,27 +94,12 @@ class ParameterEstimator:
         last = guess.parameters[self.positions]
         centre = (self.problem(guess, measured, std).prior.mean - last) / self.prior.scale
         free, zeros = np.full(len(guess.unknowns), np.inf), np.zeros(len(guess.unknowns))
-        outcome = self._nlp.solve(
-            np.concatenate([np.zeros(count), steady.settle(guess).unknowns / steady.scales.unknowns]),
-            np.concatenate(
-                [
-                    guess.setpoints,
-                    guess.parameters,
-                    guess.conditions,
-                    measured,
-                    weights,
-                    sharpest * pull,
-                    centre,
-                ]
-            ),
-            Bounds(
-                np.concatenate([(self.prior.lower - last) / self.prior.scale, -free]),
-                np.concatenate([(self.prior.upper - last) / self.prior.scale, free]),
-                zeros,
-                zeros,
-            ),
-            deadline,
-        )
+        start = np.concatenate([np.zeros(count), steady.settle(guess).unknowns / steady.scales.unknowns])
+        inputs = guess.setpoints, guess.parameters, guess.conditions
+        givens = np.concatenate([*inputs, measured, weights, sharpest * pull, centre])
+        lower = np.concatenate([(self.prior.lower - last) / self.prior.scale, -free])
+        upper = np.concatenate([(self.prior.upper - last) / self.prior.scale, free])
+        outcome = self._nlp.solve(NlpRequest(start, givens, Bounds(lower, upper, zeros, zeros)), deadline)
         change, unknowns = np.split(outcome.iterate.variables, [count])
         parameters = guess.parameters.copy()
         parameters[self.positions] = np.clip(

@@ -14,7 +14,7 @@ import numpy as np
 from rto.errors import SolveError
 from rto.solve.deadline import Deadline
 from rto.solve.native import Native
-from rto.solve.nlp import Bounds, Iterate, NlpResult, NlpSolver, SolveStatus
+from rto.solve.nlp import Bounds, Iterate, NlpRequest, NlpResult, NlpSolver, SolveStatus
 from rto.vectors import Vector
 
 _PENALTY = 1e8  # on the active constraints, in an augmented Lagrangian
@@ -47,19 +47,11 @@ class ActiveSetNewton:
     def prepare(self, start: str, seconds: float) -> None:
         self._nlp.prepare(start, seconds)
 
-    def solve(
-        self,
-        guess: Vector,
-        givens: Vector,
-        bounds: Bounds,
-        deadline: Deadline,
-        warm: Iterate | None,
-        is_near: bool,
-    ) -> NlpResult:
-        if warm is not None and self._functions:
+    def solve(self, request: NlpRequest, deadline: Deadline) -> NlpResult:
+        if request.warm and self._functions:
             with suppress(SolveError), np.errstate(all="ignore"):
-                return self._newton(warm, givens, bounds, deadline)
-        return self._nlp.solve(guess, givens, bounds, deadline, warm, is_near)
+                return self._newton(request.warm, request.givens, request.bounds, deadline)
+        return self._nlp.solve(request, deadline)
 
     def _newton(self, warm: Iterate, givens: Vector, bounds: Bounds, deadline: Deadline) -> NlpResult:
         """Bounds count as further rows. A row is active while its multiplier pushes, or once violated."""

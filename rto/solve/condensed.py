@@ -19,7 +19,7 @@ from rto.solve.block_lu import BlockLu, triangular_order
 from rto.solve.deadline import Deadline
 from rto.solve.large_nlp import Settings, large_nlp
 from rto.solve.native import pattern_of
-from rto.solve.nlp import Bounds, Iterate, NlpResult, SolveStatus
+from rto.solve.nlp import Bounds, Iterate, NlpRequest, NlpResult, SolveStatus
 from rto.solve.separable import Separable
 from rto.vectors import Indices, Matrix, Vector
 
@@ -34,6 +34,7 @@ class VariablePartition:
     """
 
     def __init__(self, separable: Separable, dependent: Indices, defining: Indices, bounds: Bounds) -> None:
+        self.separable = separable
         whole = separable.first_order.sparsity_out(1)
         entries = sparse.csc_array((np.ones(whole.nnz()), whole.row(), whole.colind()), shape=whole.shape)
         rows, columns, self.edges = triangular_order(pattern_of(entries[:, dependent][defining]))
@@ -47,11 +48,9 @@ class VariablePartition:
 class _Linearisation:
     """The model's equations, linearised at one point."""
 
-    def __init__(
-        self, separable: Separable, partition: VariablePartition, point: Vector, givens: Vector
-    ) -> None:
+    def __init__(self, partition: VariablePartition, point: Vector, givens: Vector) -> None:
         self.point, self._partition = point, partition
-        self.jacobian = sparse.csr_array(separable.jacobian_at(point, givens)[1])
+        self.jacobian = sparse.csr_array(partition.separable.jacobian_at(point, givens))
         self._defining = self.jacobian[partition.defining]
         self.factors = BlockLu(self._defining[:, partition.dependent], partition.edges)
 
@@ -83,18 +82,17 @@ class Condensed:
 
     def __init__(
         self,
-        separable: Separable,
         partition: VariablePartition,
         settings: Settings,
         simulated: Callable[[Vector, Vector], Vector] | None = None,
         approximate: casadi.Function | None = None,
     ) -> None:
-        self._separable, self._partition, self._simulated = separable, partition, simulated
+        self._separable, self._partition, self._simulated = partition.separable, partition, simulated
         self._point, self._givens, self._is_solved = np.zeros(0), np.zeros(0), False
         self._linear: _Linearisation | None = None
         self._deadline = Deadline()
         count, rows = len(partition.kept), len(partition.others) + len(partition.bounded)
-        inputs = [count, separable.givens.numel()]
+        inputs = [count, self._separable.givens.numel()]
         # CasADi keeps no reference to a callback.
         self._callbacks = values, first_order, second_order = (
             _Callback(self._values, inputs, [(rows, 1)]),
@@ -109,18 +107,10 @@ class Condensed:
     def prepare(self, start: str, seconds: float) -> None:
         self._nlp.prepare(start, seconds)
 
-    def solve(
-        self,
-        guess: Vector,
-        givens: Vector,
-        bounds: Bounds,
-        deadline: Deadline,
-        warm: Iterate | None = None,
-        is_near: bool = False,
-    ) -> NlpResult:
-        partition = self._partition
+    def solve(self, request: NlpRequest, deadline: Deadline) -> NlpResult:
+        partition, guess, bounds, warm = self._partition, request.guess, request.bounds, request.warm
         kept, bounded, rows = partition.kept, partition.bounded, partition.others[1:] - 1
-        self._point, self._givens, self._deadline = guess, givens, deadline
+        self._point, self._givens, self._deadline = guess, request.givens, deadline
         self._is_solved, self._linear = False, None
         reduced = Bounds(
             bounds.lower[kept],
@@ -134,18 +124,14 @@ class Condensed:
                 bound_multipliers=warm.bound_multipliers[kept],
                 row_multipliers=np.append(warm.row_multipliers[rows], warm.bound_multipliers[bounded]),
             )
-        outcome = self._nlp.solve(guess[kept], givens, reduced, deadline, warm, is_near)
+        outcome = self._nlp.solve(replace(request, guess=guess[kept], bounds=reduced, warm=warm), deadline)
         deadline.check()
-        found = outcome.iterate
+        found, zeros = outcome.iterate, np.zeros(len(bounds.row_lower))
         # No optimum stands unless the states can be found at it.
-        status: SolveStatus = outcome.status
-        if status is SolveStatus.OPTIMAL:
-            status = SolveStatus.UNDEFINED
-        iterate = Iterate(
-            variables=self._point.copy(),
-            bound_multipliers=0 * guess,
-            row_multipliers=np.zeros(len(bounds.row_lower)),
+        status: SolveStatus = (
+            SolveStatus.UNDEFINED if outcome.status is SolveStatus.OPTIMAL else outcome.status
         )
+        iterate = Iterate(variables=self._point.copy(), bound_multipliers=0 * guess, row_multipliers=zeros)
         iterate.variables[kept] = found.variables
         with suppress(SolveError):
             linear = self._linearised(found.variables)
@@ -163,9 +149,8 @@ class Condensed:
     def _first_order(self, kept: Vector, givens: Vector) -> list[Matrix]:
         linear, partition = self._linearised(kept), self._partition
         jacobian = np.zeros((len(partition.others) + len(partition.bounded), len(kept)))
-        jacobian[:, partition.is_free] = np.vstack(
-            [linear.jacobian[partition.others] @ linear.basis, linear.basis[partition.bounded]]
-        )
+        of_rows = linear.jacobian[partition.others] @ linear.basis
+        jacobian[:, partition.is_free] = np.vstack([of_rows, linear.basis[partition.bounded]])
         return [*self._values(kept, givens), jacobian]
 
     def _second_order(self, kept: Vector, _: Vector, multipliers: Vector) -> list[Matrix]:
@@ -178,7 +163,7 @@ class Condensed:
     def _linearised(self, kept: Vector) -> _Linearisation:
         point = self._all_variables(kept)
         if self._linear is None or self._linear.point is not point:
-            self._linear = _Linearisation(self._separable, self._partition, point, self._givens)
+            self._linear = _Linearisation(self._partition, point, self._givens)
         return self._linear
 
     def _all_variables(self, kept: Vector) -> Vector:
@@ -206,7 +191,7 @@ class Condensed:
             if norm <= _TOLERANCE:
                 return point
             is_fresh = linear is None
-            linear = linear or _Linearisation(separable, partition, point, self._givens)
+            linear = linear or _Linearisation(partition, point, self._givens)
             step = linear.factors.solve(residuals)
             for damping in (1, 0.4, 0.1, 0.02) if is_fresh else (1,):
                 trial = point.copy()

@@ -8,7 +8,7 @@ import numpy as np
 
 from rto.model.model import Model
 from rto.solve.deadline import Deadline
-from rto.solve.nlp import Bounds, Iterate, Nlp, NlpResult
+from rto.solve.nlp import Bounds, Iterate, Nlp, NlpRequest, NlpResult
 from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Data, Matrix, Vector, flat, symbols
 
@@ -111,7 +111,7 @@ class Formulation:
         unknowns = point.unknowns / self.steady.scales.unknowns
         guess = np.concatenate([self.scaled(point.setpoints), unknowns, np.zeros(self._slacks)])
         nlp, _ = self._build(terms)
-        return nlp.solve(guess, np.concatenate(givens), bounds, deadline, warm)
+        return nlp.solve(NlpRequest(guess, np.concatenate(givens), bounds, warm), deadline)
 
     def predict(self, point: Point, correction: Correction) -> Vector:
         """The corrected cost and limits at a steady state of the model."""

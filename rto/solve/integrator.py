@@ -25,9 +25,8 @@ class Integrator:
         level, slope, decay, lag = (symbols(offsets[-1]) for _ in range(4))
         duration, progress, scaled = symbols(1), symbols(1), symbols(len(scale))
         elapsed = duration * progress
-        setpoints, parameters, conditions = casadi.vertsplit(
-            level + slope * elapsed + decay * casadi.exp(-elapsed / lag), offsets
-        )
+        inputs = level + slope * elapsed + decay * casadi.exp(-elapsed / lag)
+        setpoints, parameters, conditions = casadi.vertsplit(inputs, offsets)
         residuals = model.residuals(setpoints, scaled * scale, parameters, conditions) / scale
         problem = {
             "t": progress,
@@ -35,19 +34,14 @@ class Integrator:
             "p": casadi.vertcat(duration, level, slope, decay, lag),
             "ode": duration * residuals[: self._states],
         }
-        options = {
-            "abstol": 1e-11,
-            "reltol": 1e-10,
-            "disable_internal_warnings": True,
-            "show_eval_warnings": False,
-        }
+        quiet = {"disable_internal_warnings": True, "show_eval_warnings": False}
+        options = {"abstol": 1e-11, "reltol": 1e-10, **quiet}
         if len(scale) > self._states:
             problem |= {"z": scaled[self._states :], "alg": residuals[self._states :]}
             # IDAS is not told how fast the algebraics move at the start, and fails its error test on them.
             options["suppress_algebraic"] = True
-        self._integrator = casadi.integrator(
-            "plant", "idas" if "z" in problem else "cvodes", problem, 0, 1, options
-        )
+        kind = "idas" if "z" in problem else "cvodes"
+        self._integrator = casadi.integrator("plant", kind, problem, 0, 1, options)
 
     def advance(
         self, unknowns: Vector, duration: float, level: Vector, slope: Vector, decay: Vector, lag: Vector

@@ -65,11 +65,7 @@ def _interior_point(settings: Settings, has_hessian: bool) -> SolverSettings:
         "mumps_permuting_scaling": 0,  # with it, a warm start stalls on a long mesh
     }
     if settings.has_flat_valleys:
-        cold |= {
-            "acceptable_tol": 1e4 * tolerance,
-            "acceptable_obj_change_tol": tolerance,
-            "acceptable_iter": 5,
-        }
+        cold.update(acceptable_tol=1e4 * tolerance, acceptable_obj_change_tol=tolerance, acceptable_iter=5)
     if not has_hessian:
         cold |= {"hessian_approximation": "limited-memory", "limited_memory_max_history": 50}
     pushes = dict.fromkeys(["bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"], 1e-5)

@@ -17,7 +17,7 @@ from rto.model.subsystems import Subsystem, SubsystemModel
 from rto.solve.active_set import ActiveSetNewton
 from rto.solve.deadline import Deadline
 from rto.solve.native import Native
-from rto.solve.nlp import ACTIVE_MULTIPLIER, Bounds, Iterate, Nlp, SolveStatus
+from rto.solve.nlp import ACTIVE_MULTIPLIER, Bounds, Iterate, Nlp, NlpRequest, SolveStatus
 from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Matrix, Vector, column, finite_part, symbols
 
@@ -119,9 +119,8 @@ class LocalProblem:
         anchor, inputs = fixed.anchor, fixed.anchor.setpoints / self._input_scales
         switches = [fixed.model_share, fixed.cost_sees_shift]
         correction = [inputs, fixed.shift, fixed.jacobian.ravel(), switches]
-        givens = np.concatenate(
-            [anchor.parameters, anchor.conditions, *correction, signal.prices, signal.weights, signal.centres]
-        )
+        pricing = [signal.prices, signal.weights, signal.centres]
+        givens = np.concatenate([anchor.parameters, anchor.conditions, *correction, *pricing])
         free, zeros = np.full(self._unknowns, np.inf), np.zeros(self._unknowns)
         bounds = Bounds(
             np.append(fixed.lower[:count], -free),
@@ -133,7 +132,7 @@ class LocalProblem:
         warm = signal.warm or Iterate(
             variables=guess, bound_multipliers=0 * guess, row_multipliers=np.zeros(len(bounds.row_lower))
         )
-        result = solver.solve(guess, givens, bounds, deadline, warm, False)
+        result = solver.solve(NlpRequest(guess, givens, bounds, warm), deadline)
         if result.status is not SolveStatus.OPTIMAL:
             title = self._spec.subsystem.title
             raise SolveError(f"{title} finds no optimum of its own (IPOPT: {result.solver_status})")
@@ -146,12 +145,8 @@ class LocalProblem:
         self, optimum: Iterate, givens: Vector, bounds: Bounds, weights: Vector
     ) -> tuple[Vector, Matrix, float]:
         """The ports, their sensitivity to the prices, and the concavity without the `weights`."""
-        point, multipliers, free, fixed = (
-            optimum.variables,
-            optimum.row_multipliers,
-            self._inputs,
-            self._unknowns,
-        )
+        point, multipliers = optimum.variables, optimum.row_multipliers
+        free, fixed = self._inputs, self._unknowns
         ports, *entries = self._solver[1](point, givens, np.append(1.0, multipliers))
         hessian, jacobian, of_ports = (finite_part(each).reshape(-1, len(point)) for each in entries)
         equations, limits = jacobian[1 : 1 + fixed], jacobian[1 + fixed :]
@@ -162,9 +157,8 @@ class LocalProblem:
             raise SolveError("a unit's equations do not fix its variables at its optimum") from None
         hessian, of_ports = tangents.T @ hessian @ tangents, of_ports @ tangents  # both reduced to the inputs
         movable = (bounds.lower < bounds.upper)[:free]
-        least = np.linalg.eigvalsh((hessian - of_ports.T * weights @ of_ports)[movable][:, movable]).min(
-            initial=0.0
-        )
+        unweighted = hessian - of_ports.T * weights @ of_ports
+        least = np.linalg.eigvalsh(unweighted[movable][:, movable]).min(initial=0.0)
 
         active = (np.abs(multipliers) > ACTIVE_MULTIPLIER) | (bounds.row_lower == bounds.row_upper)
         at_bound = (np.abs(optimum.bound_multipliers[:free]) > ACTIVE_MULTIPLIER) | ~movable
@@ -223,5 +217,4 @@ def _null_space(rows: Matrix) -> Matrix:
     if not len(rows):
         return np.eye(rows.shape[1])
     _, sizes, axes = np.linalg.svd(rows)
-    basis: Matrix = axes[np.count_nonzero(sizes > 1e-9 * sizes[0]) :].T
-    return basis
+    return axes[np.count_nonzero(sizes > 1e-9 * sizes[0]) :].T

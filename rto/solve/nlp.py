@@ -4,7 +4,7 @@ Its `givens` are what CasADi calls its parameters: all that may change between s
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cache
 from typing import Any, Protocol
@@ -89,6 +89,17 @@ class Bounds:
 
 
 @dataclass(frozen=True)
+class NlpRequest:
+    """A solver tries from `warm`, and from `guess` if there is none or it fails."""
+
+    guess: Vector
+    givens: Vector
+    bounds: Bounds
+    warm: Iterate | None = None
+    is_near: bool = False  # whether the guess is almost the answer
+
+
+@dataclass(frozen=True)
 class NlpResult:
     status: SolveStatus
     iterate: Iterate
@@ -103,15 +114,7 @@ class NlpSolver(Protocol):
 
     def prepare(self, start: str, seconds: float) -> Any: ...
 
-    def solve(
-        self,
-        guess: Vector,
-        givens: Vector,
-        bounds: Bounds,
-        deadline: Deadline,
-        warm: Iterate | None,
-        is_near: bool,
-    ) -> NlpResult: ...
+    def solve(self, request: NlpRequest, deadline: Deadline) -> NlpResult: ...
 
 
 class FallbackSolver:
@@ -123,18 +126,10 @@ class FallbackSolver:
     def prepare(self, start: str, seconds: float) -> None:
         self._first.prepare(start, seconds)
 
-    def solve(
-        self,
-        guess: Vector,
-        givens: Vector,
-        bounds: Bounds,
-        deadline: Deadline,
-        warm: Iterate | None,
-        is_near: bool,
-    ) -> NlpResult:
-        outcome = self._first.solve(guess, givens, bounds, deadline, warm, is_near)
+    def solve(self, request: NlpRequest, deadline: Deadline) -> NlpResult:
+        outcome = self._first.solve(request, deadline)
         if outcome.status in (SolveStatus.FAILED, SolveStatus.UNDEFINED):
-            return self._second().solve(guess, givens, bounds, deadline, None, False)
+            return self._second().solve(replace(request, warm=None, is_near=False), deadline)
         return outcome
 
 
@@ -162,35 +157,21 @@ class Nlp:
             self._solvers[start, seconds] = self._build(start, seconds)
         return self._solvers[start, seconds]
 
-    def solve(
-        self,
-        guess: Vector,
-        givens: Vector,
-        bounds: Bounds,
-        deadline: Deadline,
-        warm: Iterate | None = None,
-        is_near: bool = False,
-    ) -> NlpResult:
-        """Try from `warm`, and from `guess` if there is none or it fails. Raises DeadlineError."""
-        arguments = {
-            "p": givens,
-            "lbx": bounds.lower,
-            "ubx": bounds.upper,
-            "lbg": bounds.row_lower,
-            "ubg": bounds.row_upper,
-        }
-        if warm is not None:
-            start = {"x0": warm.variables, "lam_x0": warm.bound_multipliers, "lam_g0": warm.row_multipliers}
-            outcome = self._attempt("warm", arguments | start, deadline)
-            if outcome.status is SolveStatus.OPTIMAL:
-                return outcome
-        if is_near and self._settings.near:
-            outcome = self._attempt("near", arguments | {"x0": guess}, deadline)
-            if outcome.status is SolveStatus.OPTIMAL:
-                return outcome
-        return self._attempt("cold", arguments | {"x0": guess}, deadline)
+    def solve(self, request: NlpRequest, deadline: Deadline) -> NlpResult:
+        """Raises DeadlineError."""
+        starts = ["warm"] if request.warm else []
+        starts += ["near"] if request.is_near and self._settings.near else []
+        for start in [*starts, "cold"]:
+            if (outcome := self._attempt(start, request, deadline)).status is SolveStatus.OPTIMAL:
+                break
+        return outcome
 
-    def _attempt(self, start: str, arguments: dict[str, Vector], deadline: Deadline) -> NlpResult:
+    def _attempt(self, start: str, request: NlpRequest, deadline: Deadline) -> NlpResult:
+        bounds, warm = request.bounds, request.warm
+        arguments = {"x0": request.guess, "p": request.givens, "lbx": bounds.lower, "ubx": bounds.upper}
+        arguments |= {"lbg": bounds.row_lower, "ubg": bounds.row_upper}
+        if warm and start == "warm":
+            arguments.update(x0=warm.variables, lam_x0=warm.bound_multipliers, lam_g0=warm.row_multipliers)
         deadline.check()
         solver = self.prepare(start, deadline.seconds)
         try:
@@ -205,18 +186,13 @@ class Nlp:
         solver_status = statistics["return_status"]
         if solver_status == "Maximum_WallTime_Exceeded":
             raise deadline.missed()
-        iterate = Iterate(
-            variables=flat(result["x"]),
-            bound_multipliers=flat(result["lam_x"]),
-            row_multipliers=flat(result["lam_g"]),
-        )
+        variables, of_bounds, of_rows, rows = (flat(result[key]) for key in ("x", "lam_x", "lam_g", "g"))
+        iterate = Iterate(variables=variables, bound_multipliers=of_bounds, row_multipliers=of_rows)
         status, cost = _STATUSES.get(solver_status, SolveStatus.FAILED), float(result["f"])
-        is_finite = np.isfinite([cost, *iterate.variables, *flat(result["g"])]).all()
-        if status is SolveStatus.OPTIMAL and not is_finite:
+        if status is SolveStatus.OPTIMAL and not np.isfinite([cost, *variables, *rows]).all():
             status = SolveStatus.UNDEFINED
-        return NlpResult(
-            status, iterate, cost, statistics.get("iter_count", 0), start == "warm", solver_status
-        )
+        iterations = statistics.get("iter_count", 0)
+        return NlpResult(status, iterate, cost, iterations, start == "warm", solver_status)
 
     def _build(self, start: str, seconds: float) -> Any:
         options = dict(getattr(self._settings, start))

@@ -16,6 +16,7 @@ from rto.errors import SolveError
 from rto.vectors import Matrix, Vector
 
 TimeVarying = Callable[[float], tuple[Matrix, Matrix]]  # the system and the weights at a time
+_Rate = Callable[[float, Vector], Vector]
 _MAX_IMPLICIT = 16  # states; above it the Jacobian of all of P is too large to factor
 
 
@@ -37,15 +38,14 @@ def finite_horizon(
     matrices: TimeVarying, last: Matrix, length: float, accuracy: float, scale: Matrix
 ) -> tuple[Vector, Callable[[float], Matrix]]:
     """The integrator's steps, and P at any time. `last` is P at the end, and `scale` its entries' sizes."""
-    shape = last.shape
 
     def rate(time: float, flat: Vector) -> Vector:
-        riccati = flat.reshape(shape)
+        riccati = flat.reshape(last.shape)
         return -residual(*matrices(time), (riccati + riccati.T) / 2).ravel()
 
     method = "LSODA" if len(last) <= _MAX_IMPLICIT else "DOP853"
     solution = _integrated(rate, (length, 0.0), last.ravel(), method, accuracy, scale.ravel())
-    return solution.t[::-1], lambda time: solution.sol(time).reshape(shape)
+    return solution.t[::-1], lambda time: solution.sol(time).reshape(last.shape)
 
 
 def infinite_horizon(system: Matrix, weights: Matrix, is_driven: NDArray[np.bool_]) -> Matrix:
@@ -81,12 +81,7 @@ def quadratic_integral(
 
 
 def _integrated(
-    rate: Callable[[float, Vector], Vector],
-    span: tuple[float, float],
-    first: Vector,
-    method: str,
-    accuracy: float,
-    scale: Vector,
+    rate: _Rate, span: tuple[float, float], first: Vector, method: str, accuracy: float, scale: Vector
 ) -> Any:
     def guarded(time: float, values: Vector) -> Vector:
         if not (np.abs(values) < 1e30 * scale).all():

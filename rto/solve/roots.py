@@ -9,7 +9,7 @@ from rto.errors import raise_mistakes
 from rto.model.model import Model
 from rto.model.scaling import magnitudes
 from rto.solve.deadline import Deadline
-from rto.solve.nlp import Bounds, Nlp
+from rto.solve.nlp import Bounds, Nlp, NlpRequest
 from rto.vectors import Vector, flat, symbols
 
 # Tried in turn for equations in a loop that give no start value.
@@ -49,9 +49,8 @@ class RootFinder:
         size = casadi.if_else(casadi.logic_and(size > 0, size < np.inf), size, self.residual_scale)
         self._errors = casadi.Function("errors", inputs, [residuals / size])
         options = {"error_on_fail": False, "abstol": 0, "abstolStep": 1e-12, "max_iter": 30}
-        self._newton = casadi.rootfinder(
-            "newton", "fast_newton", casadi.Function("residuals", inputs, [self._residuals]), options
-        )
+        function = casadi.Function("residuals", inputs, [self._residuals])
+        self._newton = casadi.rootfinder("newton", "fast_newton", function, options)
 
     def newton(self, *arguments: Vector) -> Vector | None:
         """All the unknowns, or None. The unknowns among the arguments are the guess."""
@@ -64,8 +63,8 @@ class RootFinder:
         """Like `newton`, but damped and kept inside the bounds, and so slower."""
         guess, givens = self._split(*arguments)
         zeros = np.zeros(len(guess))
-        result = self._nlp.solve(guess, givens, Bounds(self._lower, self._upper, zeros, zeros), deadline)
-        found = result.iterate.variables
+        request = NlpRequest(guess, givens, Bounds(self._lower, self._upper, zeros, zeros))
+        found = self._nlp.solve(request, deadline).iterate.variables
         polished = self._accepted(flat(self._newton(found, givens)), givens, arguments[1])
         return self._accepted(found, givens, arguments[1]) if polished is None else polished
 

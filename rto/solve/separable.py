@@ -54,11 +54,8 @@ class Copies:
         scatter: sparse.sparray,
     ) -> None:
         self.function, self.count = function, len(fixed)
-        self.gather, self.scatter, self._offset = (
-            constant(gather),
-            constant(scatter),
-            casadi.DM(offset.tolist()),
-        )
+        self.gather, self.scatter = constant(gather), constant(scatter)
+        self._offset = casadi.DM(offset.tolist())
         self.fixed = casadi.reshape(casadi.DM(fixed.ravel().tolist()), fixed.shape[::-1])
 
     def inputs(self, variables: casadi.MX) -> casadi.MX:
@@ -69,9 +66,8 @@ class Copies:
 
     def mapped(self, function: casadi.Function, variables: casadi.MX, givens: casadi.MX, *more: Any) -> Any:
         """The results of the element function or a derivative, with the copies side by side."""
-        mapped = function.map(
-            self.count, [False, False, True, *[False] * len(more)], [False] * function.n_out()
-        )
+        is_shared = [False, False, True, *[False] * len(more)]
+        mapped = function.map(self.count, is_shared, [False] * function.n_out())
         return mapped.call([self.inputs(variables), self.fixed, givens, *more])
 
     def block_diagonal(self, side_by_side: casadi.MX, one: casadi.Sparsity) -> casadi.MX:
@@ -126,11 +122,9 @@ class Separable:
     def values_at(self, variables: Vector, givens: Vector) -> Vector:
         return self._native(self.values)(variables, givens)[0]
 
-    def jacobian_at(self, variables: Vector, givens: Vector) -> tuple[Vector, sparse.csc_array]:
-        """The values, and their Jacobian."""
+    def jacobian_at(self, variables: Vector, givens: Vector) -> sparse.csc_array:
         function = self._native(self.first_order)
-        values, entries = function(variables, givens)
-        return values, function.matrix(1, entries)
+        return function.matrix(1, function(variables, givens)[1])
 
     def hessian_at(self, variables: Vector, givens: Vector, multipliers: Vector) -> sparse.csc_array:
         function = self._native(self.second_order)

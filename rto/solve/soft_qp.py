@@ -17,6 +17,7 @@ _SLACK_CURVATURE = 1e-2  # the solver needs some
 _BLOCK = 16  # sizes are rounded up, so that few solvers are built
 _MOST_ROUNDS = 30
 _PRECISION = 1e-9
+_SoftRows = tuple[Matrix, Vector, Vector, NDArray[np.bool_]]
 
 
 class LinearConstraints(NamedTuple):
@@ -67,12 +68,12 @@ def soft_qp(
     is_included, is_soft = excesses > -_NEAR, np.zeros(len(excesses), dtype=bool)
     for _ in range(_MOST_ROUNDS):
         rows = jacobian[is_included], excesses[is_included], penalties[is_included], is_soft[is_included]
-        solution = _solve("daqp", hessian, gradient, *rows, hard)
+        solution = _solve("daqp", hessian, gradient, rows, hard)
         if solution is None and (excesses[~is_soft] > 0).any():
             is_soft |= excesses > 0
             continue
         # The active-set solver is far quicker, but can stall where many rows are nearly alike.
-        if (solution := solution or _solve("piqp", hessian, gradient, *rows, hard)) is None:
+        if (solution := solution or _solve("piqp", hessian, gradient, rows, hard)) is None:
             raise SolveError("No plan keeps the set points within their bounds and move limits. Widen those.")
         step, multipliers = solution.step, np.zeros(len(excesses))
         multipliers[is_included] = solution.multipliers
@@ -86,23 +87,16 @@ def soft_qp(
 
 
 def _solve(
-    plugin: str,
-    hessian: Matrix,
-    gradient: Vector,
-    jacobian: Matrix,
-    excesses: Vector,
-    penalties: Vector,
-    is_soft: NDArray[np.bool_],
-    hard: LinearConstraints,
+    plugin: str, hessian: Matrix, gradient: Vector, included: _SoftRows, hard: LinearConstraints
 ) -> QpSolution | None:
+    jacobian, excesses, penalties, is_soft = included
     free, soft, count = len(gradient), np.flatnonzero(is_soft), len(excesses)
     used = count + len(hard.matrix)
     size, rows = (-(-each // _BLOCK) * _BLOCK for each in (free + len(soft), max(used, 1)))
     slacks = free + np.arange(len(soft))
     quadratic = _SLACK_CURVATURE * np.eye(size)
     linear = np.zeros(size)
-    lower = np.zeros(size)
-    upper = np.full(size, np.inf)
+    lower, upper = np.zeros(size), np.full(size, np.inf)
     quadratic[:free, :free], linear[:free], linear[slacks] = hessian, gradient, penalties[soft]
     quadratic[slacks, slacks] *= np.maximum(penalties[soft], 1e-3)
     lower[:free], upper[:free] = hard.lower, hard.upper

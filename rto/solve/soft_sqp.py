@@ -158,5 +158,4 @@ class _TrustRegionSqp(Generic[PointT]):
         active = active / np.maximum(np.linalg.norm(active, axis=1, keepdims=True), 1e-12)
         kept = np.outer(~at_bound, ~at_bound) | np.eye(len(decisions), dtype=bool)
         values, vectors = np.linalg.eigh(hessian * kept + np.abs(hessian).max() * active.T @ active)
-        convex: Matrix = vectors * np.maximum(np.abs(values), _LEAST_CURVATURE) @ vectors.T
-        return convex
+        return np.asarray(vectors * np.maximum(np.abs(values), _LEAST_CURVATURE) @ vectors.T)

@@ -14,7 +14,7 @@ from rto.model.undefined import explain_undefined
 from rto.solve.deadline import Deadline
 from rto.solve.integrator import Integrator
 from rto.solve.roots import LOOP_GUESSES, RootFinder
-from rto.vectors import Data, Matrix, Vector, finite_part, flat, symbols
+from rto.vectors import Data, Matrix, Vector, finite_part, flat, named, symbols
 
 
 class Point(Data):
@@ -55,10 +55,8 @@ class SteadyModel:
         other = SteadyModel.__new__(SteadyModel)
         other.model, other.start, other.space = model, start, self.space
         other.is_equality, other.priorities = self.is_equality, self.priorities
-        other.priority_order, other.scales = (
-            self.priority_order,
-            replace(self.scales, unknowns=unknown_scales),
-        )
+        other.priority_order = self.priority_order
+        other.scales = replace(self.scales, unknowns=unknown_scales)
         other._rescale(unknown_scales, start)
         return other
 
@@ -68,14 +66,10 @@ class SteadyModel:
 
     def settle(self, guess: Point) -> Point:
         """The steady state at `guess`'s inputs, near its unknowns. Raises SolveError if there is none."""
-        found = self._roots.newton(*guess.arguments)
-        states = slice(len(self.model.states))
+        roots, states = self._roots, slice(len(self.model.states))
+        found = roots.newton(*guess.arguments)
         # Newton can jump to a root that the plant would never reach, such as a negative concentration.
-        if (
-            found is None
-            or not self._roots.within_bounds(found)
-            or (found[states] * guess.unknowns[states] < 0).any()
-        ):
+        if found is None or not roots.within_bounds(found) or ((found * guess.unknowns)[states] < 0).any():
             found = self._search(guess, found)
         if found is None:
             raise SolveError(explain_undefined(self.model, *guess.arguments) or self._no_steady_state(guess))
@@ -106,16 +100,13 @@ class SteadyModel:
 
     def economics_std(self, point: Point, outputs: Vector, std: Vector) -> Vector:
         """What the measurements' standard deviations mean for the cost and the limits."""
-        deviations: Vector = np.sqrt(self.economics_by_outputs(point, outputs) ** 2 @ std**2)
-        return deviations
+        return np.asarray(np.sqrt(self.economics_by_outputs(point, outputs) ** 2 @ std**2))
 
     def economics_slopes(self, point: Point, outputs: Vector, output_slopes: Matrix) -> Matrix:
         """The slopes of the cost and the limits by the set points, if the measured variables had these."""
-        by_setpoints, by_unknowns, by_outputs = (
-            m.full() for m in self._economics_jacobians(*point.arguments, outputs)
-        )
-        slopes = finite_part(by_setpoints) + finite_part(by_outputs) @ output_slopes
-        return slopes + finite_part(by_unknowns) @ self.unknown_slopes(point)
+        jacobians = self._economics_jacobians(*point.arguments, outputs)
+        by_setpoints, by_unknowns, by_outputs = (finite_part(each.full()) for each in jacobians)
+        return by_setpoints + by_outputs @ output_slopes + by_unknowns @ self.unknown_slopes(point)
 
     def lagrangian_curvature(
         self, point: Point, outputs: Vector, output_slopes: Matrix, multipliers: Vector
@@ -123,8 +114,7 @@ class SteadyModel:
         """The second derivatives by the set points, if all variables moved along their slopes."""
         hessian = self._lagrangian_hessian(*point.arguments, outputs, np.append(1.0, multipliers)).full()
         tangents = np.vstack([np.eye(len(point.setpoints)), self.unknown_slopes(point), output_slopes])
-        curvature: Matrix = tangents.T @ finite_part(hessian) @ tangents
-        return curvature
+        return np.asarray(tangents.T @ finite_part(hessian) @ tangents)
 
     def output_slopes(self, point: Point) -> Matrix:
         """The steady-state gains of the measured variables by the set points."""
@@ -136,22 +126,14 @@ class SteadyModel:
         return finite_part(slopes)
 
     def unknown_slopes(self, point: Point) -> Matrix:
-        return (
-            finite_part(self._slopes(point, by=0)[0])
-            if len(point.unknowns)
-            else np.zeros((0, len(point.setpoints)))
-        )
+        if not len(point.unknowns):
+            return np.zeros((0, len(point.setpoints)))
+        return finite_part(self._slopes(point, by=0)[0])
 
     def rounded(self, width: float) -> Model:
         """The model with its corners rounded off, over that share of its variables' scales."""
         start, scales = self.start, self.scales
-        spans = [
-            self.space.scale,
-            scales.unknowns,
-            0 * start.parameters,
-            0 * start.conditions,
-            scales.outputs,
-        ]
+        spans = self.space.scale, scales.unknowns, 0 * start.parameters, 0 * start.conditions, scales.outputs
         return self.model.rounded([*start.arguments, self.outputs(start)], [width * span for span in spans])
 
     def parameter_slopes(self, point: Point) -> Matrix:
@@ -165,9 +147,8 @@ class SteadyModel:
             return 0.0
         jacobian = self._jacobians[0](*self.start.arguments)[0].full()
         try:
-            rates = jacobian[:count, :count] - jacobian[:count, count:] @ np.linalg.solve(
-                jacobian[count:, count:], jacobian[count:, :count]
-            )
+            algebraics = np.linalg.solve(jacobian[count:, count:], jacobian[count:, :count])
+            rates = jacobian[:count, :count] - jacobian[:count, count:] @ algebraics
             slowest = float(np.max(np.linalg.eigvals(rates).real))
         except np.linalg.LinAlgError:
             return 0.0
@@ -215,21 +196,16 @@ class SteadyModel:
     def _search(self, guess: Point, fallback: Vector | None) -> Vector | None:
         """Follow the dynamics if there are any, then try a damped search inside the bounds."""
         rested = self._integrator.relax(*guess.arguments) if self._integrator else None
-        if (
-            rested is not None
-            and (found := self._roots.newton(*guess.but(unknowns=rested).arguments)) is not None
-        ):
-            return found
-        found = self._roots.search(*guess.arguments, deadline=Deadline())
+        found = None if rested is None else self._roots.newton(*guess.but(unknowns=rested).arguments)
+        if found is None:
+            found = self._roots.search(*guess.arguments, deadline=Deadline())
         return fallback if found is None else found
 
     def _no_steady_state(self, guess: Point) -> str:
         model = self.model
         residuals = np.abs(flat(model.residuals(*guess.arguments))) / self.residual_scale
         worst = model.definitions[model.unknowns[int(np.argmax(np.nan_to_num(residuals)))]]
-        at = listed(
-            f"{name} = {value:.6g}" for name, value in zip(model.setpoints, guess.setpoints, strict=True)
-        )
+        at = listed(f"{name} = {v:.6g}" for name, v in named(model.setpoints, guess.setpoints).items())
         return (
             f"{model.origins.locate(worst.key)}: no steady solution for {listed(model.unknowns)} was found "
             f"at {at}. Check that these equations agree and are independent, "
@@ -243,9 +219,8 @@ class SteadyModel:
 
     def _slopes(self, point: Point, by: int) -> tuple[Matrix, Matrix]:
         """Total derivatives of the unknowns and of the outputs, by the implicit function theorem."""
-        residuals_by_unknowns, residuals_by_inputs, by_unknowns, by_inputs = self._jacobians[by](
-            *point.arguments
-        )
+        jacobians = self._jacobians[by](*point.arguments)
+        residuals_by_unknowns, residuals_by_inputs, by_unknowns, by_inputs = jacobians
         unknowns = casadi.densify(residuals_by_inputs)
         if unknowns.numel():
             try:
@@ -259,20 +234,15 @@ class SteadyModel:
     def _jacobians(self) -> dict[int, casadi.Function]:
         inputs = self.model.new_symbols()
         functions = [self.model.residuals(*inputs), self.model.outputs(*inputs)]
-        return {
-            by: casadi.Function(
-                "jacobians", inputs, [casadi.jacobian(f, inputs[i]) for f in functions for i in (1, by)]
-            )
-            for by in (0, 2)
-        }
+        outputs = {by: [casadi.jacobian(f, inputs[i]) for f in functions for i in (1, by)] for by in (0, 2)}
+        return {by: casadi.Function("jacobians", inputs, each) for by, each in outputs.items()}
 
     @cached_property
     def _economics_jacobians(self) -> casadi.Function:
         inputs = self.model.economics_symbols()
         economics = self.model.economics(*inputs)
-        return casadi.Function(
-            "jacobians", inputs, [casadi.jacobian(economics, inputs[i]) for i in (0, 1, 4)]
-        )
+        jacobians = [casadi.jacobian(economics, inputs[i]) for i in (0, 1, 4)]
+        return casadi.Function("jacobians", inputs, jacobians)
 
     @cached_property
     def _lagrangian_hessian(self) -> casadi.Function:
@@ -290,9 +260,8 @@ class SteadyModel:
             setpoints = self.space.clip(self.start.setpoints + step)
             if self.space.differ(setpoints, self.start.setpoints):
                 with suppress(SolveError):
-                    changes.append(
-                        self._responses(self.settle(self.start.but(setpoints=setpoints))) - at_start
-                    )
+                    moved = self.settle(self.start.but(setpoints=setpoints))
+                    changes.append(self._responses(moved) - at_start)
         return Scaling.of_steady_state(self.model, at_start, np.array(changes or [0 * at_start]))
 
     def _responses(self, point: Point) -> Vector:

@@ -27,9 +27,8 @@ class SteadyRows:
         by = casadi.vertcat(inputs[1], *(inputs[2][position] for position in positions))
         table = casadi.densify(casadi.horzcat(rows, casadi.jacobian(rows, by)).T)
         function = casadi.Function("rows", inputs, [table], {"cse": True})
-        self._mapped = lru_cache(8)(
-            lambda count: Native(function.map(count, [False, False, True, False], [False]))
-        )
+        is_shared = [False, False, True, False]
+        self._mapped = lru_cache(8)(lambda count: Native(function.map(count, is_shared, [False])))
         self._shape, self._width = (table.size2(), table.size1()), len(model.unknowns)
 
     def solve(
@@ -75,13 +74,10 @@ class SteadyRows:
             unknowns[strays] = np.nan
             failures = 0
             for row in to_check:
-                inputs = {
-                    "setpoints": setpoints[row],
-                    "conditions": conditions[row],
-                    "parameters": parameters,
-                }
+                inputs = {"setpoints": setpoints[row], "conditions": conditions[row]}
+                guess = Point(unknowns=guesses[row], parameters=parameters, **inputs)
                 try:
-                    unknowns[row] = steady.settle(Point(unknowns=guesses[row], **inputs)).unknowns
+                    unknowns[row] = steady.settle(guess).unknowns
                 except SolveError:
                     failures += 1
                 if failures > _MAX_FAILURES:

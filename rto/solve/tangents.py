@@ -27,8 +27,7 @@ _SINGULAR = "The model does not fix its states along the trajectory. Check its a
 
 def interpolation(fractions: Vector) -> Matrix:
     """The weights (fractions, POINTS) that interpolate the values at an element's points."""
-    weights: Matrix = fractions[:, None] ** _POWERS @ _FROM_VALUES
-    return weights
+    return np.asarray(fractions[:, None] ** _POWERS @ _FROM_VALUES)
 
 
 @lru_cache(8)
@@ -48,15 +47,16 @@ class Tangent(ABC):
     def __init__(self, jacobians: Matrix, width: int, states: int) -> None:
         self._count, self._width, self._states = len(jacobians), width, states
         model, self.watched = jacobians[:, :, :width], jacobians[:, :, width:]
-        self.by_unknowns, self._by_inputs = model[..., :width], model[..., width:]
+        self.by_unknowns = model[..., :width]
+        self._by_inputs = model[..., width:].reshape(self._count, len(POINTS) * width, -1)
+        self._last_states = slice((len(POINTS) - 1) * width, (len(POINTS) - 1) * width + states)
         self._fixed, self._from_start = _constant_parts(width, states)
 
     @cached_property
     def local(self) -> Matrix:
         """For each element, the Jacobian of its points' unknowns by its first states and varied inputs."""
-        by_inputs = self._by_inputs.reshape(self._count, len(self._from_start), -1)
         from_start = np.broadcast_to(self._from_start, (self._count, *self._from_start.shape))
-        return self._solve_all(np.concatenate([from_start, by_inputs], axis=2))
+        return self._solve_all(np.concatenate([from_start, self._by_inputs], axis=2))
 
     def steps(self) -> tuple[Matrix, Matrix]:
         """Each element's Jacobians by its first states and then its varied inputs.
@@ -100,11 +100,6 @@ class Tangent(ABC):
             later = solution[element] @ self._from_start
         return solution.reshape(self._count, len(POINTS), -1)
 
-    @property
-    def _last_states(self) -> slice:
-        first = (len(POINTS) - 1) * self._width
-        return slice(first, first + self._states)
-
     @abstractmethod
     def _solve_all(self, right_side: Matrix) -> Matrix: ...
 
@@ -133,8 +128,7 @@ class DenseTangent(Tangent):
         return self._inverses @ right_side
 
     def _solve_transposed(self, element: int, right_side: Vector) -> Vector:
-        solution: Vector = right_side @ self._inverses[element]
-        return solution
+        return np.asarray(right_side @ self._inverses[element])
 
     def _propagate(self, start: Matrix, inputs: Matrix) -> Matrix:
         by_start, forced = self.local[..., : self._states], self.local[..., self._states :] @ inputs
@@ -164,16 +158,13 @@ class SparseTangent(Tangent):
             raise SolveError(_SINGULAR) from None
 
     def _solve_all(self, right_side: Matrix) -> Matrix:
-        return np.array(
-            [factors.solve(each) for factors, each in zip(self._factors, right_side, strict=True)]
-        )
+        return np.array([lu.solve(each) for lu, each in zip(self._factors, right_side, strict=True)])
 
     def _solve_transposed(self, element: int, right_side: Vector) -> Vector:
-        solution: Vector = self._factors[element].solve(right_side, "T")
-        return solution
+        return np.asarray(self._factors[element].solve(right_side, "T"))
 
     def _propagate(self, start: Matrix, inputs: Matrix) -> Matrix:
-        solution = self._by_inputs.reshape(self._count, len(self._from_start), -1) @ inputs
+        solution = self._by_inputs @ inputs
         for element, factors in enumerate(self._factors):
             solution[element] = factors.solve(self._from_start @ start + solution[element])
             start = solution[element, self._last_states]

@@ -13,7 +13,7 @@ import rto
 from rto.config.examples import example_files
 from rto.errors import DeadlineError
 from rto.solve.deadline import Deadline
-from rto.solve.nlp import Bounds, Iterate, Nlp, SolveStatus
+from rto.solve.nlp import Bounds, Iterate, Nlp, NlpRequest, SolveStatus
 
 
 def solved(setpoints, minimize, **tables):
@@ -190,8 +190,8 @@ def rosenbrock():
 def test_a_warm_start_saves_iterations():
     nlp, bounds = rosenbrock()
     guess = np.array([-1.2, 1])
-    cold = nlp.solve(guess, np.array([1.0]), bounds, Deadline())
-    warm = nlp.solve(guess, np.array([1.01]), bounds, Deadline(), cold.iterate)
+    cold = nlp.solve(NlpRequest(guess, np.array([1.0]), bounds), Deadline())
+    warm = nlp.solve(NlpRequest(guess, np.array([1.01]), bounds, cold.iterate), Deadline())
     assert warm.iterate.variables == pytest.approx([1.01, 1.01**2])
     assert warm.warm and warm.iterations < cold.iterations / 3
 
@@ -199,7 +199,7 @@ def test_a_warm_start_saves_iterations():
 def test_a_failed_warm_start_is_retried_cold():
     nlp, bounds = rosenbrock()
     poisoned = Iterate(variables=[-9, 0], bound_multipliers=[0, 0], row_multipliers=[0])
-    outcome = nlp.solve(np.zeros(2), np.array([1.0]), bounds, Deadline(), poisoned)
+    outcome = nlp.solve(NlpRequest(np.zeros(2), np.array([1.0]), bounds, poisoned), Deadline())
     assert (outcome.status, outcome.warm) == (SolveStatus.OPTIMAL, False)
     assert outcome.iterate.variables == pytest.approx([1, 1])
 
@@ -220,7 +220,7 @@ def test_the_deadline_cuts_a_real_solve_short():
     free, none = np.full(size, math.inf), np.zeros(0)
     for _ in range(2):  # the first time, building the solver uses up the allowance
         with pytest.raises(DeadlineError):
-            nlp.solve(np.full(size, -1.2), none, Bounds(-free, free, none, none), Deadline(0.02))
+            nlp.solve(NlpRequest(np.full(size, -1.2), none, Bounds(-free, free, none, none)), Deadline(0.02))
 
 
 def test_a_missed_deadline_is_a_failed_job():

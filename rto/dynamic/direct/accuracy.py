@@ -5,14 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from rto.dynamic.direct.transcription import Transcription
+from rto.dynamic.direct.transcription import NlpTrajectory, Transcription
 from rto.dynamic.mesh import Mesh
 from rto.dynamic.solution import OcpSolution
 from rto.dynamic.trace import Trace
 from rto.dynamic.verify.verifier import PlanVerifier, subdivisions
 from rto.solve.deadline import Deadline
 from rto.solve.flow import PROGRESS
-from rto.solve.nlp import NlpResult
 from rto.vectors import Indices, Vector
 
 _UNSTABLE_GROWTH = 1e3  # of an error over the horizon
@@ -27,29 +26,19 @@ class AccuracyCheck:
     """
 
     def __init__(
-        self,
-        verifier: PlanVerifier,
-        nlp: Transcription,
-        result: NlpResult,
-        parameters: Vector,
-        deadline: Deadline,
-        is_warm: bool,
+        self, verifier: PlanVerifier, nlp: Transcription, found: NlpTrajectory, deadline: Deadline, warm: bool
     ) -> None:
-        self._verifier, self._nlp, self._result = verifier, nlp, result
-        self.predicted = nlp.trajectory(result, parameters)
-        self._multipliers = nlp.scaled.named_multipliers(result.iterate)
-        self.simulated = verifier.try_simulate(self.predicted.plan, nlp.guess.base, deadline)
+        self._verifier, self._nlp, self.predicted = verifier, nlp, found
+        self._multipliers = nlp.scaled.named_multipliers(found.iterate)
+        self.simulated = verifier.try_simulate(found.plan, nlp.guess.base, deadline)
         self.guess = self.simulated if self.simulated and self._global_error < 0.1 else self._piecewise
         growth = np.abs(self.guess.states[:, -1]).max(axis=0) / verifier.sizes.states
-        if not is_warm or growth.max() > 3 or np.median(growth) < 0.3:
+        if not warm or growth.max() > 3 or np.median(growth) < 0.3:
             verifier.update_sizes(self.guess)
         self._is_unstable = False
         self._evaluate(self.simulated or self._piecewise)
-        if (
-            not (self.is_accurate or verifier.problem.switches)
-            and self._global_error > verifier.tolerance
-            and self._global_error > _UNSTABLE_GROWTH * self._local_errors.sum()
-        ):
+        strays = self._global_error > verifier.tolerance and not (self.is_accurate or nlp.problem.switches)
+        if strays and self._global_error > _UNSTABLE_GROWTH * self._local_errors.sum():
             self._is_unstable, self.guess = True, self._piecewise
             self._evaluate(self._piecewise)
 
@@ -89,7 +78,7 @@ class AccuracyCheck:
     def solution(self, remedy: str) -> OcpSolution:
         solution = replace(
             self._verifier.solution(self._verification, self.predicted.cost, remedy),
-            costates=self._nlp.costates(self._result, self.predicted),
+            costates=self._nlp.costates(self.predicted),
             multipliers=self._multipliers,
             elements=len(self._nlp.mesh),
         )
@@ -144,13 +133,13 @@ class AccuracyCheck:
 
     @cached_property
     def _restarted(self) -> Trace:
-        plan, mesh, _, initial, _ = self.predicted
+        plan, mesh, _, initial, *_ = self.predicted
         return self._verifier.simulator.run_piecewise(plan, mesh, initial, subdivisions(mesh))
 
     @cached_property
     def _piecewise(self) -> Trace:
         """`_restarted`, with a straight line for each element that could not be integrated."""
-        trace, (_, mesh, _, initial, final) = self._restarted, self.predicted
+        trace, (_, mesh, _, initial, final, _) = self._restarted, self.predicted
         pieces = len(trace.mesh) // len(mesh)
         progress = ((np.arange(pieces)[:, None] + PROGRESS) / pieces)[None, :, :, None]
         final = np.where(np.isnan(final), initial, final)

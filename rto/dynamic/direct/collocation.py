@@ -24,7 +24,7 @@ from rto.model.control_problem import ControlProblem
 from rto.model.profiles import Profile
 from rto.solve.condensed import Condensed
 from rto.solve.flow import Sampler
-from rto.solve.nlp import FallbackSolver, NlpResult, NlpSolver
+from rto.solve.nlp import FallbackSolver, NlpSolver
 from rto.vectors import Matrix, Vector, column
 
 _MAX_VARIABLES = 40_000
@@ -83,12 +83,8 @@ class Collocation(Transcription):
     functions: CollocationFunctions
 
     def _add_dynamics(self) -> None:
-        layout, scheme, builder, count = (
-            self.layout,
-            self.functions.scheme,
-            self.layout.builder,
-            len(self.mesh),
-        )
+        layout, builder = self.layout, self.layout.builder
+        scheme, count = self.functions.scheme, len(self.mesh)
         ends_on_a_point = scheme.points[-1] == 1
         inside = scheme.points[:-1] if ends_on_a_point else scheme.points
         states = layout.variables("states", np.repeat(layout.elements, len(inside)), np.tile(inside, count))
@@ -130,12 +126,11 @@ class Collocation(Transcription):
         return self._tracking(FallbackSolver(self._full_space(), self._condensed))
 
     def _condensed(self) -> Condensed:
-        partition = self._partition(self.layout.model_slots, self.layout.model_rows)
-        return Condensed(self.separable, partition, self._settings)
+        return Condensed(self._partition(self.layout.model_slots, self.layout.model_rows), self._settings)
 
-    def costates(self, result: NlpResult, trajectory: NlpTrajectory) -> Costates:
+    def costates(self, trajectory: NlpTrajectory) -> Costates:
         """The multipliers of the collocation equations are the costates times the quadrature weights."""
-        scheme, multipliers = self.functions.scheme, self.scaled.multipliers(result.iterate)
+        scheme, multipliers = self.functions.scheme, self.scaled.multipliers(trajectory.iterate)
         at_points = multipliers[self._rows]
         first = -np.einsum("ejs,j->es", at_points, scheme.differentiation[:, 0])[:, None]
         values, progress = [first, at_points / scheme.weights[:, None]], [0.0, *scheme.points]
@@ -149,9 +144,7 @@ class Collocation(Transcription):
         scheme, algebraics = self.functions.scheme, slots[self._points.algebraics]
         integrals = np.zeros((len(mesh), 0))
         if self.problem.integrals:
-            states = slots[self._points.states]
-            values = self.functions.integrands(
-                states, algebraics, mesh.inputs(plan), plan.shared, scheme.points
-            )
+            states, inputs = slots[self._points.states], mesh.inputs(plan)
+            values = self.functions.integrands(states, algebraics, inputs, plan.shared, scheme.points)
             integrals = np.diff(mesh.times(plan, EDGES)) * np.einsum("ejq,j->eq", values, scheme.weights)
         return integrals, algebraics[:: len(scheme.points)]

@@ -9,15 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rto.dynamic.scaling import OcpScaling
-from rto.model.control_problem import (
-    ControlProblem,
-    TrajectoryLimit,
-    Variable,
-    bounds,
-    depends,
-    stacked,
-    starts,
-)
+from rto.model.control_problem import ControlProblem, Variable, bounds, depends, stacked, starts
 from rto.solve.flow import element_of
 from rto.solve.native import Native
 from rto.solve.separable import ElementFunction
@@ -107,17 +99,15 @@ class NlpFunctions:
     @cached_property
     def path_groups(self) -> Sequence[PathGroup]:
         groups: dict[tuple[int | None, bool, bool], list[int]] = {}
-        for index, limit in enumerate(self.problem.paths):
+        problem, instant = self.problem, self.problem.instant
+        for index, limit in enumerate(problem.paths):
+            excess, stage = limit.excess, limit.stage
+            if stage is not None:
+                excess = casadi.substitute(excess, problem.stages[stage].symbol, 1)
+            is_continuous = not depends(excess, instant.algebraics, instant.controls, instant.modes)
             if limit.imposed != "never":
-                key = limit.stage, limit.imposed == "knots", self._is_continuous(limit)
-                groups.setdefault(key, []).append(index)
+                groups.setdefault((stage, limit.imposed == "knots", is_continuous), []).append(index)
         return [PathGroup(indices, *key) for key, indices in groups.items()]
-
-    def _is_continuous(self, limit: TrajectoryLimit) -> bool:
-        instant, excess = self.problem.instant, limit.excess
-        if limit.stage is not None:
-            excess = casadi.substitute(excess, self.problem.stages[limit.stage].symbol, 1)
-        return not depends(excess, instant.algebraics, instant.controls, instant.modes)
 
 
 def _natural_bounds(problem: ControlProblem, sizes: OcpScaling) -> NDArray[np.bool_]:

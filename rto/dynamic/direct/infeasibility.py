@@ -13,7 +13,6 @@ from rto.dynamic.scaling import OcpScaling
 from rto.dynamic.solution import Excess, OcpSolution, Verification
 from rto.errors import SolveError
 from rto.model.control_problem import ControlProblem, Term, TrajectoryLimit, Variable, bound_limits
-from rto.solve.deadline import Deadline
 from rto.solve.diagnosis import describe_conflict
 from rto.solve.nlp import SolveStatus
 from rto.vectors import symbols
@@ -23,24 +22,24 @@ _REGULARISATION = 1e-6  # towards the start values, of set points that the slack
 _NONE_MEETS = "No plan was found that meets"
 
 
-def diagnose(multistart: Multistart, deadline: Deadline) -> OcpSolution:
+def diagnose(multistart: Multistart) -> OcpSolution:
     """Once every guess has failed: the conflict, or a plan after all. Otherwise it raises SolveError."""
     problem, verifier, first = multistart.problem, multistart.verifier, multistart.first
     verifier.set_sizes(first.sizes)
     elastic = _elastic(problem, first.sizes, verifier.evaluate(multistart.trace))
     count, tolerance, least = len(problem.invariants), verifier.tolerance, None
     if len(elastic.invariants) > count:
-        least = multistart.for_variant(elastic, ROUGH, deadline).run(deadline)
+        least = multistart.for_variant(elastic, ROUGH).run()
     if least and least.verification and least.multipliers is not None:
         plan = least.verification.trace.plan
         invariants, slacks = np.split(plan.invariants, [count])
-        verified = verifier.verify(replace(plan, invariants=invariants), deadline)
+        verified = verifier.verify(replace(plan, invariants=invariants), multistart.deadline)
         if slacks.sum() > tolerance and (names := _conflict(verified.excesses, least.multipliers, tolerance)):
             message = describe_conflict(names, _NONE_MEETS)
             return OcpSolution("infeasible", message, verified, conflict=names, elements=least.elements)
-        if solution := multistart.refine(multistart.nlp_from(verified.trace, is_near=True), deadline):
+        if solution := multistart.refine(multistart.nlp_from(verified.trace, is_near=True)):
             return solution
-    verifier.simulate(multistart.given, first.guess.base, deadline)  # which says so if the states diverge
+    verifier.simulate(multistart.given, first.guess.base, multistart.deadline)  # raises on divergence
     _, result = multistart.failures[0]
     limits = [limit.name for limit in first.decisions.linear_limits if limit.control is not None]
     if limits and not least and result.status is SolveStatus.INFEASIBLE:

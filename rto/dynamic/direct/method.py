@@ -33,37 +33,37 @@ class DirectMethod:
     def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
         multistart, before = self._multistart, self._multistart.given
         given = replace(before, parameters=parameters, start=self.problem.whole_start(start))
+        multistart.deadline = deadline
         if multistart.solved:
             nlp, warm = multistart.solved
-            if _scaling_fits(nlp, given) and (solution := multistart.refine(nlp, deadline, warm, given)):
+            if _scaling_fits(nlp, given) and (solution := multistart.refine(nlp, warm, given)):
                 return solution
         is_same = np.array_equal(given.start, before.start) and np.array_equal(parameters, before.parameters)
         if multistart.solved or multistart.failures or not is_same:
             self._multistart = Multistart(multistart.transcriber, parameters, start, deadline)
-        return _solve_cold(self._multistart, deadline)
+        return _solve_cold(self._multistart)
 
 
-def _solve_cold(multistart: Multistart, deadline: Deadline) -> OcpSolution:
+def _solve_cold(multistart: Multistart) -> OcpSolution:
     rounded = multistart.problem.rounded
     if infeasible := multistart.verifier.infeasible_start(multistart.trace):
         return infeasible
-    if solution := multistart.run(deadline, max_guesses=1 if rounded else None):
-        return _restart_if_stuck(multistart, solution, deadline)
-    return _by_smoothing(multistart, rounded, deadline) if rounded else diagnose(multistart, deadline)
+    if solution := multistart.run(max_guesses=1 if rounded else None):
+        return _restart_if_stuck(multistart, solution)
+    return _by_smoothing(multistart, rounded) if rounded else diagnose(multistart)
 
 
-def _by_smoothing(
-    multistart: Multistart, rounded: Callable[[float], ControlProblem], deadline: Deadline
-) -> OcpSolution:
+def _by_smoothing(multistart: Multistart, rounded: Callable[[float], ControlProblem]) -> OcpSolution:
     """Newton's method cannot converge to a corner. So round the corners, and sharpen them by continuation."""
-    verifier, tolerance, width = multistart.verifier, multistart.verifier.tolerance, _FIRST_SMOOTHING
-    solution = _solve_cold(multistart.for_variant(rounded(width), ROUGH, deadline), deadline)
+    verifier, deadline = multistart.verifier, multistart.deadline
+    tolerance, width = verifier.tolerance, _FIRST_SMOOTHING
+    solution = _solve_cold(multistart.for_variant(rounded(width), ROUGH))
     if solution.verification is None or solution.status == "infeasible":
         return solution
     verified, predicted = verifier.verify(solution.verification.trace.plan, deadline), solution.predicted_cost
     while (width := width / 10) > tolerance / 100:
-        variant = multistart.for_variant(rounded(width), max(width, tolerance), deadline)
-        sharper = variant.refine(variant.nlp_from(verified.trace, is_near=True), deadline)
+        variant = multistart.for_variant(rounded(width), max(width, tolerance))
+        sharper = variant.refine(variant.nlp_from(verified.trace, is_near=True))
         if sharper is None or sharper.verification is None:
             break
         solution, earlier = sharper, verified.cost
@@ -79,7 +79,7 @@ def _by_smoothing(
     )
 
 
-def _restart_if_stuck(multistart: Multistart, solution: OcpSolution, deadline: Deadline) -> OcpSolution:
+def _restart_if_stuck(multistart: Multistart, solution: OcpSolution) -> OcpSolution:
     """Solve again where a solver is known to stop short, and keep the better plan."""
     problem, verifier, verified = multistart.problem, multistart.verifier, solution.verification
     if verified is None:
@@ -94,7 +94,7 @@ def _restart_if_stuck(multistart: Multistart, solution: OcpSolution, deadline: D
         return solution
     solved, sizes = multistart.solved, verifier.sizes
     multistart.transcriber.keeps_modes = keeps_modes
-    again = multistart.refine(multistart.nlp_from(guess), deadline)
+    again = multistart.refine(multistart.nlp_from(guess))
     if again and again.status == "optimal" and again.verification:
         is_better = again.verification.cost < verified.cost - verifier.tolerance * verified.cost_size
         if is_better or solution.status != "optimal":

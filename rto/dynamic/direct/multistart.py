@@ -31,6 +31,7 @@ class Multistart:
         self, transcriber: Transcriber, parameters: Vector, start: Vector, deadline: Deadline
     ) -> None:
         self.transcriber, self.problem, self.verifier = transcriber, transcriber.problem, transcriber.verifier
+        self.deadline = deadline  # of the present solve
         transcriber.keeps_modes = False
         self.given = Plan.first(self.problem, parameters, start)
         self.trace, *self.perturbed = self.verifier.estimate_sizes(self.given, deadline)
@@ -40,10 +41,10 @@ class Multistart:
         self.lowest_predicted = np.inf  # the cost of any NLP
 
     def refine(
-        self, nlp: Transcription, deadline: Deadline, warm: Iterate | None = None, given: Plan | None = None
+        self, nlp: Transcription, warm: Iterate | None = None, given: Plan | None = None
     ) -> OcpSolution | None:
         """One run of the refinement. From a `warm` start it follows the optimum to another `given`."""
-        refinement = MeshRefinement(self.transcriber, given or self.given, deadline)
+        refinement = MeshRefinement(self.transcriber, given or self.given, self.deadline)
         solution = refinement.run(nlp, warm)
         if solution is None and refinement.failure:
             self.failures.append(refinement.failure)
@@ -51,10 +52,10 @@ class Multistart:
         self.solved = refinement.solved or self.solved
         return solution
 
-    def run(self, deadline: Deadline, max_guesses: int | None = None) -> OcpSolution | None:
+    def run(self, max_guesses: int | None = None) -> OcpSolution | None:
         """The first plan that any guess leads to. Raises UnboundedError."""
-        for nlp in itertools.islice(self._guesses(deadline), max_guesses):
-            if solution := self.refine(nlp, deadline):
+        for nlp in itertools.islice(self._guesses(), max_guesses):
+            if solution := self.refine(nlp):
                 return solution
             if names := _diverged(*self.failures[-1], self.given.parameters):
                 raise unbounded(names)
@@ -64,31 +65,29 @@ class Multistart:
         self.verifier.update_sizes(trace)
         return self.transcriber.first(trace, is_near, finer)
 
-    def for_variant(self, problem: ControlProblem, tolerance: float, deadline: Deadline) -> "Multistart":
+    def for_variant(self, problem: ControlProblem, tolerance: float) -> "Multistart":
         """For another form of the problem, with the same initial state and parameters."""
         own = self.transcriber
         options = own.options.model_copy(update={"tolerance": tolerance})
         transcriber = Transcriber(own.kind, own.max_elements, problem, options)
-        return Multistart(transcriber, self.given.parameters, self.given.start, deadline)
+        return Multistart(transcriber, self.given.parameters, self.given.start, self.deadline)
 
-    def _guesses(self, deadline: Deadline) -> Iterator[Transcription]:
+    def _guesses(self) -> Iterator[Transcription]:
         """Each is built only when the one before has failed."""
         transcriber = self.transcriber
-        yield from self._from_optimum_of(_easier(self.problem), deadline)
+        yield from self._from_optimum_of(_easier(self.problem))
         yield self.first
         for stretch in (1, 4):
-            yield from self._from_optimum_of(_with_fixed_lengths(self.problem, stretch), deadline)
+            yield from self._from_optimum_of(_with_fixed_lengths(self.problem, stretch))
         constant = self.verifier.constant_trace(self.given)
         self.verifier.update_sizes(constant, afresh=True)
         yield transcriber.first(constant)
-        if (
-            transcriber.options.elements is None
-            and 3 * len(self.first.guess.base) <= transcriber.max_elements
-        ):
+        has_room = 3 * len(self.first.guess.base) <= transcriber.max_elements
+        if has_room and transcriber.options.elements is None:
             yield self.nlp_from(self.perturbed[-1] if self.perturbed else self.trace, finer=3)
 
-    def _from_optimum_of(self, variant: ControlProblem | None, deadline: Deadline) -> Iterator[Transcription]:
-        rough = self.for_variant(variant, ROUGH, deadline).run(deadline) if variant else None
+    def _from_optimum_of(self, variant: ControlProblem | None) -> Iterator[Transcription]:
+        rough = self.for_variant(variant, ROUGH).run() if variant else None
         if rough and rough.verification:
             yield self.nlp_from(rough.verification.trace, is_near=True)
 

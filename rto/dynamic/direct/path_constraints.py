@@ -33,7 +33,7 @@ def with_path_form(problem: ControlProblem, options: DirectOptions) -> ControlPr
             paths.append(limit)
             continue
         if form.startswith("integral"):
-            problem = _as_an_integral(problem, limit, options)
+            problem = _as_integral(problem, limit, options)
         elif form == "slack" or (form == "points" and limit.is_equality):
             problem = _solved_for_a_control(problem, limit)
         if form != "points" or limit.is_equality:
@@ -56,9 +56,7 @@ def with_points_for_integrals(problem: ControlProblem) -> ControlProblem | None:
     )
 
 
-def _as_an_integral(
-    problem: ControlProblem, limit: TrajectoryLimit, options: DirectOptions
-) -> ControlProblem:
+def _as_integral(problem: ControlProblem, limit: TrajectoryLimit, options: DirectOptions) -> ControlProblem:
     """Equations 5.2.5, 6.2.2 and 6.2.3."""
     excess, width, allowance = limit.excess, options.smoothing, options.allowance
     if limit.is_equality:

@@ -111,8 +111,7 @@ class MeshRefinement:
 
     def _step(self, nlp: Transcription, warm: Iterate | None) -> Transcription | None:
         """Solve and check one NLP, and return the next."""
-        parameters = self._given.parameters
-        result = nlp.solve(parameters, self._given.start, self._deadline, warm)
+        result = nlp.solve(self._given.parameters, self._given.start, self._deadline, warm)
         self._iterations += result.iterations
         self._tried.add(self._sequence(nlp.mesh, [crossing for _, crossing in nlp.mesh.crossings]))
         if result.status is not SolveStatus.OPTIMAL:
@@ -122,8 +121,9 @@ class MeshRefinement:
             if self._best and self._refines_intervals:
                 self._warnings.append("The solver failed on a finer mesh, so more intervals might gain more.")
             return None if self._best else self._after_failure(nlp, result)
-        check = AccuracyCheck(self._verifier, nlp, result, parameters, self._deadline, warm is not None)
-        self.lowest_predicted = min(self.lowest_predicted, check.predicted.cost)
+        predicted = nlp.trajectory(result, self._given.parameters)
+        check = AccuracyCheck(self._verifier, nlp, predicted, self._deadline, warm is not None)
+        self.lowest_predicted = min(self.lowest_predicted, predicted.cost)
         if self._best is None or check.is_accurate or not self._best.is_accurate:
             self._best, self.solved = check, (nlp, result.iterate)
         return None if check.infeasible_start else self._after_success(nlp, check)

@@ -24,7 +24,7 @@ from rto.model.control_problem import ControlProblem
 from rto.solve.condensed import Condensed, VariablePartition
 from rto.solve.flow import stepper
 from rto.solve.native import Native
-from rto.solve.nlp import NlpResult, NlpSolver
+from rto.solve.nlp import NlpSolver
 from rto.solve.separable import ElementFunction
 from rto.vectors import Matrix, Vector, column
 
@@ -87,15 +87,12 @@ class MultipleShooting(Transcription):
         slots = np.column_stack([layout.starts, chosen])
         self._steps_call = layout.builder.call(self.functions.step, slots, fixed, rows)
 
-    def costates(self, result: NlpResult, trajectory: NlpTrajectory) -> Costates:
+    def costates(self, trajectory: NlpTrajectory) -> Costates:
         """At an element's end they are its multipliers, and at its start those carried back across it."""
-        call, count, plan = (
-            self.layout.builder.calls[self._steps_call],
-            len(self.problem.states),
-            trajectory.plan,
-        )
-        weights = self.scaled.multipliers(result.iterate)[call.rows]
-        inputs = self.scaled.slots(result.iterate.variables)[call.slots]
+        call = self.layout.builder.calls[self._steps_call]
+        count, plan = len(self.problem.states), trajectory.plan
+        weights = self.scaled.multipliers(trajectory.iterate)[call.rows]
+        inputs = self.scaled.slots(trajectory.iterate.variables)[call.slots]
         _, jacobians = call.function.jacobian.map(len(inputs))(inputs.T, call.fixed.T, plan.parameters)
         jacobians = jacobians.full().reshape(weights.shape[1], len(inputs), -1)[:, :, :count]
         values = np.stack([np.einsum("eo,oes->es", weights, jacobians), weights[:, :count]], axis=1)
@@ -111,10 +108,8 @@ class SingleShooting(MultipleShooting):
     options: SingleShootingOptions
 
     def _build_solver(self) -> NlpSolver:
-        steps = [
-            StateMap(e, self._steps_call, e, self.layout.ends[e], self._rows[e])
-            for e in range(len(self.mesh))
-        ]
+        ends = enumerate(self.layout.ends)
+        steps = [StateMap(e, self._steps_call, e, slots, self._rows[e]) for e, slots in ends]
         # The sort is stable, so an element's jumps stay before its step.
         chain = sorted([*self.layout.jumps, *steps], key=lambda link: link.element)
         partition = self._partition([link.slots for link in chain], [link.rows for link in chain])
@@ -123,7 +118,7 @@ class SingleShooting(MultipleShooting):
         simulated = Native(casadi.Function("simulated", inputs, [variables]))
         reduced = casadi.vertcat(values[partition.others.tolist()], variables[partition.bounded.tolist(), 0])
         first_order = _first_order(casadi.Function("reduced", inputs, [reduced]), self.options.gradient)
-        return Condensed(self.separable, partition, self._settings, lambda *x: simulated(*x)[0], first_order)
+        return Condensed(partition, self._settings, lambda *x: simulated(*x)[0], first_order)
 
     def _simulated(
         self, kept: casadi.MX, partition: VariablePartition, chain: list[StateMap]

@@ -20,7 +20,7 @@ from rto.solve.active_set import ActiveSetNewton
 from rto.solve.condensed import VariablePartition
 from rto.solve.deadline import Deadline
 from rto.solve.large_nlp import Settings, large_nlp
-from rto.solve.nlp import Iterate, NlpResult, NlpSolver
+from rto.solve.nlp import Iterate, NlpRequest, NlpResult, NlpSolver
 from rto.vectors import Indices, Matrix, Vector
 
 
@@ -32,6 +32,7 @@ class NlpTrajectory(NamedTuple):
     cost: float
     initial: Matrix
     final: Matrix
+    iterate: Iterate
 
 
 class Transcription(ABC):
@@ -59,7 +60,7 @@ class Transcription(ABC):
         """Tie each element's end to its start, and add its integrals to the layout's `integral_rows`."""
 
     @abstractmethod
-    def costates(self, result: NlpResult, trajectory: NlpTrajectory) -> Costates: ...
+    def costates(self, trajectory: NlpTrajectory) -> Costates: ...
 
     @abstractmethod
     def _element_values(self, slots: Vector, plan: Plan, mesh: Mesh) -> tuple[Matrix, Matrix]:
@@ -70,7 +71,7 @@ class Transcription(ABC):
         lower[self._given] = upper[self._given] = (start / self.sizes.states)[self.decisions.is_given]
         limits = replace(self.scaled.bounds, lower=lower, upper=upper)
         point = self._initial_point() if warm is None else warm.variables
-        return self.solver.solve(point, parameters, limits, deadline, warm, self.guess.is_near)
+        return self.solver.solve(NlpRequest(point, parameters, limits, warm, self.guess.is_near), deadline)
 
     def trajectory(self, result: NlpResult, parameters: Vector) -> NlpTrajectory:
         slots = self.scaled.slots(result.iterate.variables)
@@ -78,7 +79,7 @@ class Transcription(ABC):
         integrals, algebraics = self._element_values(slots, plan, mesh)
         initial = np.column_stack([slots[self.layout.starts], np.zeros_like(integrals), algebraics])
         final = np.column_stack([slots[self.layout.ends], integrals, np.nan * algebraics])
-        return NlpTrajectory(plan, mesh, result.cost * self.scaled.cost_size, initial, final)
+        return NlpTrajectory(plan, mesh, result.cost * self.scaled.cost_size, initial, final, result.iterate)
 
     def _build_solver(self) -> NlpSolver:
         return self._tracking(self._full_space())

@@ -126,11 +126,8 @@ class ProjectedGradient:
             self.multipliers, violation = shifted, change / sizes[0] / self._penalty
             if not len(shifted):
                 verifier.update_sizes(self.forward.trace)
-            if (
-                violation <= self._tolerance / 2
-                and wanted <= final_norm
-                and verifier.sizes.cost > 0.1 * sizes[0]
-            ):
+            is_well_scaled = verifier.sizes.cost > 0.1 * sizes[0]
+            if violation <= self._tolerance / 2 and wanted <= final_norm and is_well_scaled:
                 return bool(norm <= (final_norm if self.iterations >= max_iterations else 50 * final_norm))
             self._penalty *= 3 if violation > earlier / 3 > 0 else 1
             self.iterations += 1

@@ -178,13 +178,11 @@ class Lq:
     def _feedback(self, design: _LqDesign, gains: Matrix) -> dict[str, Any]:
         states, controls = [x.name for x in self._open.states], [u.name for u in self._open.controls]
         kept, first = slice(1 if self._is_endless else None), design.riccati(0.0)
+        laws = dict(zip(controls, np.moveaxis(gains[kept], 0, 2), strict=True))  # each (states + 1, times)
         return {
             "time": design.knots[kept].tolist(),
-            "gains": {
-                u: {x: gains[kept, i, j].tolist() for j, x in enumerate(states)}
-                for i, u in enumerate(controls)
-            },
-            "offsets": {u: (0.0 - gains[kept, i, -1]).tolist() for i, u in enumerate(controls)},
+            "gains": {u: dict(zip(states, law[:-1].tolist(), strict=True)) for u, law in laws.items()},
+            "offsets": {u: (0.0 - law[-1]).tolist() for u, law in laws.items()},
             "riccati": {x: named(states, first[i, :-1]) for i, x in enumerate(states)},
             "poles": [[p.real, p.imag] for p in np.sort_complex(design.poles).tolist()],
         }
@@ -195,11 +193,9 @@ def _with_integral_action(problem: ControlProblem, options: LqOptions) -> Contro
     known = {state.name: state.symbol for state in problem.states} | dict(problem.outputs)
     for name, weight in options.integral_action.items():
         if name not in known:
-            remedy = suggestion(
-                name, known, "Add an equation for the error that is to vanish, and name that."
-            )
+            hint = suggestion(name, known, "Add an equation for the error that is to vanish, and name that.")
             where = problem.where("optimizer", "integral_action", name)
-            raise InputError(f"{where}: '{excerpt(name)}' does not change over time. {remedy}")
+            raise InputError(f"{where}: '{excerpt(name)}' does not change over time. {hint}")
         state = State(name=f"{name}.integral", symbol=symbols(1), start=0.0, rate=known[name])
         term = Term(kind="integral", symbol=symbols(1), value=weight * state.symbol**2)
         states, terms = [*problem.states, state], [*problem.terms, term]

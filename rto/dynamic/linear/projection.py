@@ -55,8 +55,8 @@ class Projection:
         problem, options, verifier = self.problem, self._options, self._verifier
         knots = np.union1d(first.knots, problem.marks)
         affine, box = self._sets.on_knots(knots, first, verifier.sizes, options.weights)
-        projections = _AlternatingProjections(affine, box, options.tolerance)
-        point, outcome = projections.run(options, deadline)
+        projections = _AlternatingProjections(affine, box, options)
+        point, outcome = projections.run(deadline)
         # The last knot has controls of its own, as in the paper. They make an interval of no length.
         count = len(problem.states)
         controls = np.clip(point[:, count : count + len(problem.controls)], *bounds(problem.controls))
@@ -80,10 +80,8 @@ class Projection:
         for name, weight in self._options.weights.items():
             where = problem.where("optimizer", "weights", name)
             if name not in names:
-                raise InputError(
-                    f"{where}: '{excerpt(name)}' is not a state, set point or algebraic. "
-                    f"{suggestion(name, names, 'Name one that is.')}"
-                )
+                hint = suggestion(name, names, "Name one that is.")
+                raise InputError(f"{where}: '{excerpt(name)}' is not a state, set point or algebraic. {hint}")
             variable = self._sets.variables[names.index(name)]
             is_bounded = np.isfinite([variable.lower, variable.upper]).any()
             if not weight and (is_bounded or variable not in problem.states):
@@ -93,14 +91,16 @@ class Projection:
 class _AlternatingProjections:
     """With extrapolation (Owens and Jones, 11 to 14). `progress` has each iteration's distance and factor."""
 
-    def __init__(self, affine: AffineSet, box: Box, tolerance: float) -> None:
+    def __init__(self, affine: AffineSet, box: Box, options: ProjectionOptions) -> None:
         self._nearest, self._weights, self._box = affine.nearest, affine.weights, box
-        self._allowed = tolerance * box.sizes / 10  # outside the box
+        self._options = options
+        self._allowed = options.tolerance * box.sizes / 10  # outside the box
         self.progress: list[dict[str, float]] = []
         self.distance = np.inf  # between the sets, at the latest iteration
 
-    def run(self, options: ProjectionOptions, deadline: Deadline) -> tuple[Matrix, str]:
+    def run(self, deadline: Deadline) -> tuple[Matrix, str]:
         """A point of the affine set, and whether it is "inside" the box, "apart" from it, or "unfinished"."""
+        options = self._options
         point = best = self._nearest(np.zeros(self._weights.shape))
         product, least, waited = 1.0, np.inf, 0
         while len(self.progress) < options.max_iterations and waited < _PATIENCE:
@@ -121,14 +121,12 @@ class _AlternatingProjections:
             point = point + factor * (nearest - point)
             if options.extrapolate and len(self.progress) > options.max_iterations / 2:
                 break
-        return self._least_distance(best, options, deadline)
+        return self._least_distance(best, deadline)
 
-    def _least_distance(
-        self, point: Matrix, options: ProjectionOptions, deadline: Deadline
-    ) -> tuple[Matrix, str]:
+    def _least_distance(self, point: Matrix, deadline: Deadline) -> tuple[Matrix, str]:
         """Extrapolation swings wildly between disjoint sets. Plain steps with momentum do not."""
         ahead, count = point, 0
-        while len(self.progress) < options.max_iterations:
+        while len(self.progress) < self._options.max_iterations:
             deadline.check()
             _, nearest = self._step(ahead)
             if self._is_inside(nearest):

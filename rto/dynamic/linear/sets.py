@@ -101,11 +101,9 @@ class ConvexSets:
         terms, totals = stacked(problem.terms), column(limit.excess for limit in problem.totals)
         self._terms = [term for term in problem.terms if depends(totals, term.symbol)]
         self._require_linear()
-        equalities = [
-            problem.residuals,
-            *(limit.excess for limit in (*self._equalities, *self._inequalities)),
-        ]
-        self._rates, self._rows = linear.affine([problem.rates]), linear.affine(equalities)
+        excesses = [limit.excess for limit in (*self._equalities, *self._inequalities)]
+        self._rates = linear.affine([problem.rates])
+        self._rows = linear.affine([problem.residuals, *excesses])
         self._values = linear.affine([term.value for term in self._terms])
         outputs = [totals, casadi.jacobian(totals, stacked(self._terms))]
         self._totals = casadi.Function("totals", [terms, problem.instant.parameters], outputs)
@@ -114,7 +112,8 @@ class ConvexSets:
         self, knots: Vector, plan: Plan, sizes: OcpScaling, weights: Mapping[str, float]
     ) -> tuple[AffineSet, Box]:
         """For the plan's start and parameters. A variable without a weight gets one from its size."""
-        problem, box, model = self.problem, self._box(sizes, weights), self._discrete(knots, plan)
+        problem, box = self.problem, self._box(sizes, weights)
+        discrete = self._discrete(knots, plan.parameters)
         conditions, constants = self._conditions(knots, plan.parameters, (len(knots), len(box.names)))
         # An equality at a point belongs to the model. Any other total gets a slack at the last knot.
         integrals = stacked(problem.integrals)
@@ -130,13 +129,11 @@ class ConvexSets:
             np.append(box.sizes, of_totals),
             np.append(box.weights, 1 / np.where(reach > 0, reach, of_totals**2)),
         )
-        widened = (
-            np.insert(each, [-1] * len(boxed), 0.0, axis=2) for each in (model.steps, model.equalities)
-        )
+        widened = (np.insert(each, [-1] * len(boxed), 0.0, axis=2) for each in discrete)
         conditions = np.concatenate([conditions, slacks], axis=2)
         norm = np.tile(box.weights, (len(knots), 1))
         try:
-            return AffineSet(DiscreteModel(model.start, *widened), norm, conditions, -constants), box
+            return AffineSet(DiscreteModel(plan.start, *widened), norm, conditions, -constants), box
         except np.linalg.LinAlgError:
             raise InputError(
                 f"{problem.origins.main}: projection needs a set point for each equality along the "
@@ -173,18 +170,14 @@ class ConvexSets:
         generator[: linear.one] = self._at(self._rates, parameters, time) @ elimination
         return expm(generator * length), elimination
 
-    def _discrete(self, knots: Vector, plan: Plan) -> DiscreteModel:
-        lengths, count = np.append(np.diff(knots), 0.0), len(self._inequalities)
-        steps = [
-            self._zero_order_hold(plan.parameters, t + h / 2, h)[0][: self._linear.one]
-            for t, h in zip(knots, lengths, strict=True)
-        ]
-        equalities = np.array(
-            [self._for_a_row(self._at(self._rows, plan.parameters, time)) for time in knots]
-        )
+    def _discrete(self, knots: Vector, parameters: Vector) -> tuple[Matrix, Matrix]:
+        """The steps and the equalities of a DiscreteModel."""
+        intervals, count = zip(knots, np.append(np.diff(knots), 0.0), strict=True), len(self._inequalities)
+        steps = [self._zero_order_hold(parameters, t + h / 2, h)[0][: self._linear.one] for t, h in intervals]
+        equalities = np.array([self._for_a_row(self._at(self._rows, parameters, time)) for time in knots])
         if count:
             equalities[:, -count:, -count - 1 : -1] = -np.eye(count)
-        return DiscreteModel(plan.start, np.array([self._for_a_row(step) for step in steps]), equalities)
+        return np.array([self._for_a_row(step) for step in steps]), equalities
 
     def _conditions(self, knots: Vector, parameters: Vector, shape: tuple[int, ...]) -> tuple[Matrix, Vector]:
         """Each total's excess is its inner product with a point, plus a constant."""

@@ -74,12 +74,8 @@ class ResultBuilder:
         problem, trace = self._problem, verification.trace
         plan, knots, count = trace.plan, trace.plan.knots.tolist(), len(problem.states)
         stride = next((s for s in (1, 2, 4) if len(trace.mesh) * 8 // s <= _ENOUGH_SAMPLES), 8)
-        states, algebraics, progress = (
-            trace.states[:, ::stride],
-            trace.algebraics[:, ::stride],
-            PROGRESS[::stride],
-        )
-        outputs = self._outputs(states, algebraics, trace.inputs, plan.shared, progress)
+        states, progress = trace.states[:, ::stride], PROGRESS[::stride]
+        outputs = self._outputs(states, trace.algebraics[:, ::stride], trace.inputs, plan.shared, progress)
         times = np.maximum.accumulate(trace.times[:, ::stride].ravel())
         values = np.concatenate([states, outputs], axis=2).reshape(len(times), -1)
         with np.errstate(invalid="ignore"):
@@ -127,15 +123,12 @@ class ResultBuilder:
         for excess in verification.excesses:
             if excess.name not in nearest or excess.value > nearest[excess.name].value:
                 nearest[excess.name] = excess
+        reached_bounds = [e for e in nearest.values() if e.is_bound and e.relative > -_ACTIVE]
         worst = verification.worst if verification.worst and verification.worst.value > 0 else None
         return {
             "objective": None if self._problem.cost is None else self._problem.sense * verification.cost,
             "constraints": {n: self._status(e, solution) for n, e in nearest.items() if not e.is_bound},
-            "bounds": {
-                n: self._status(e, solution)
-                for n, e in nearest.items()
-                if e.is_bound and e.relative > -_ACTIVE
-            },
+            "bounds": {e.name: self._status(e, solution) for e in reached_bounds},
             "worst_violation": float(worst.value) if worst else 0.0,
             "worst_limit": worst.name if worst else None,
             "worst_time": float(worst.time) if worst and worst.time is not None else None,
@@ -158,7 +151,5 @@ def _ignored_keys(application: Compiled) -> Iterator[str]:
         yield f"{main}: a plan does not keep the min_move or resolution of {listed(stepped)}. A run does."
     controls = application.problem.controls
     if loose := [c.name for c in controls if setpoints[c.name].max_move and c.max_move == np.inf]:
-        yield (
-            f"{main}: the max_move of {listed(loose)} applies only with horizon.intervals. Give those, or a "
-            "max_rate."
-        )
+        remedy = "Give those, or a max_rate."
+        yield f"{main}: the max_move of {listed(loose)} applies only with horizon.intervals. {remedy}"
