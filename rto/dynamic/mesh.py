@@ -61,14 +61,9 @@ class Mesh:
     crossings: Sequence[tuple[int, Crossing]] = ()
 
     @classmethod
-    def even(cls, pieces: Indices) -> "Mesh":
+    def even(cls, plan: Plan, pieces: Indices | int = 1) -> "Mesh":
         """With that many elements in each interval."""
-        return cls(*equal_parts(pieces)[:2])
-
-    @classmethod
-    def whole(cls, plan: Plan) -> "Mesh":
-        """With one element for each interval."""
-        return cls(np.arange(len(plan.visits)), np.zeros(len(plan.visits)))
+        return cls(*equal_parts(np.broadcast_to(pieces, len(plan.visits)))[:2])
 
     def __len__(self) -> int:
         return len(self.intervals)
@@ -116,7 +111,8 @@ class Mesh:
         middles = other.intervals + np.minimum(other.fractions.mean(axis=1), 1 - _SAME_PLACE)
         return np.asarray(np.searchsorted(self.intervals + self.begins, middles, side="right") - 1)
 
-    def split(self, pieces: Indices) -> "Mesh":
+    def split(self, pieces: Indices | int) -> "Mesh":
+        pieces = np.broadcast_to(pieces, len(self))
         parents, begins, _ = equal_parts(pieces)
         first, last = self.fractions[parents].T
         renumbered = np.concatenate([[0], np.cumsum(pieces)])

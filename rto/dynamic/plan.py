@@ -57,9 +57,9 @@ class Plan:
         begins, ends = self.knots[interval : interval + 2]
         return interval, float(np.clip((time - begins) / (ends - begins), 0, 1)) if ends > begins else 0.0
 
-    def split(self, problem: ControlProblem, pieces: Indices) -> "Plan":
+    def split(self, problem: ControlProblem, pieces: Indices | int) -> "Plan":
         """The same set points, with each interval cut into that many equal ones."""
-        parents, begins, shares = equal_parts(pieces)
+        parents, begins, shares = equal_parts(np.broadcast_to(pieces, len(self.visits)))
         coefficients = self.coefficients[parents]
         for control, place in zip(problem.controls, problem.coefficient_slices, strict=True):
             profile, old = control.profile, coefficients[:, place]

@@ -11,7 +11,7 @@ from support import DIRECT_METHODS, INDIRECT_METHODS, variant
 
 import rto
 from rto.dynamic.direct.collocation import scheme_of
-from rto.dynamic.linear.sets import AffineSet, DiscreteModel
+from rto.dynamic.linear.projection import AffineSet, DiscreteModel
 
 ALL = [*DIRECT_METHODS, *INDIRECT_METHODS]
 SMOOTH = {"setpoints": {"u": {"profile": "cubic"}}, "horizon": {"intervals": 4}}

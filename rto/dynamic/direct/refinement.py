@@ -58,13 +58,13 @@ class Transcriber:
     def _first_mesh(self, trace: Trace, finer: int) -> Mesh:
         problem, plan = self.problem, trace.plan
         if self.options.elements is not None:
-            return Mesh.even(np.full(len(plan.visits), self.options.elements))
+            return Mesh.even(plan, self.options.elements)
         least = np.array([_HELD_STAGE_ELEMENTS if problem.is_held(s) else 1 for s in range(plan.stage_count)])
         shares = np.ceil(_FIRST_ELEMENTS * np.diff(plan.knots) / plan.knots[-1] - 0.1)
         pieces = finer * np.maximum(shares, least[plan.stages]).astype(np.intp)
         if any(control.profile.kind == "blended" for control in problem.controls):
             pieces += pieces % 2  # a blend ends in the middle
-        mesh = Mesh.even(pieces)
+        mesh = Mesh.even(plan, pieces)
         # A cubic must be able to follow the guess on each element. On a coarser mesh the optimum is false.
         for _ in range(2):
             states = trace.interpolate(trace.states, mesh.times(plan, np.linspace(1e-7, 1 - 1e-7, 5)))
@@ -155,7 +155,7 @@ class MeshRefinement:
         base = self._split_elements(nlp.guess.base, check)
         if (pieces := self._split_intervals(check)) is not None:
             plan, elements = plan.split(problem, pieces), self._options.elements
-            base = base.across(pieces) if elements is None else Mesh.even(np.full(len(plan.visits), elements))
+            base = base.across(pieces) if elements is None else Mesh.even(plan, elements)
             crossings = [c.across(pieces) for c in crossings if c.mark is None] + marks_of(problem, plan)
             self._tried.clear()
             self._least_error, self._stalls = np.inf, 0

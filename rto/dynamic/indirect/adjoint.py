@@ -67,10 +67,8 @@ class AdjointSystem:
 
     def forward(self, plan: Plan) -> ForwardSweep:
         """Raises SolveError."""
-        count = len(plan.visits)
-        pieces = math.ceil(_MIN_ELEMENTS / count)
-        mesh = Mesh.even(np.full(count, pieces + pieces % 2 * (pieces > 1)))
-        trace = self.verifier.simulator.run(plan, mesh)
+        pieces = math.ceil(_MIN_ELEMENTS / len(plan.visits))
+        trace = self.verifier.simulator.run(plan, Mesh.even(plan, pieces + pieces % 2 * (pieces > 1)))
         ends = np.concatenate([trace.states[-1, -1], trace.integrals.sum(axis=0), plan.invariants])
         overall, jacobian = self._hamiltonian.terminal(ends, plan.parameters)
         return ForwardSweep(trace, flat(overall), jacobian.full())

@@ -132,7 +132,7 @@ class BoundaryIteration:
         start = np.append(shot.plan.start, costates)
         visits, coefficients = np.zeros(count, np.intp), np.zeros((count, 0))
         plan = Plan(visits, 1, knots, coefficients, start, settings, shot.plan.parameters)
-        return self._simulator.run(plan, Mesh.whole(plan), shot.algebraics)
+        return self._simulator.run(plan, Mesh.even(plan), shot.algebraics)
 
     def _terminal(self, trace: Trace) -> tuple[Vector, Vector, Vector, Vector]:
         """The cost and totals, their Jacobian, the final costates, and the integral of dH/d(invariants)."""

@@ -47,7 +47,7 @@ class ControlIteration:
             can_refine = has_converged and self._refines and 2 * len(plan.visits) <= _MAX_INTERVALS
             if not can_refine or abs(cost - coarser) <= options.tolerance * abs(cost):
                 break
-            plan = plan.split(self._adjoint.problem, np.full(len(plan.visits), 2))
+            plan = plan.split(self._adjoint.problem, 2)
         costates = descent.backward.costates
         solution = self._hamiltonian.verified(plan, cost, costates, descent.multipliers, deadline)
         if self._is_reshaped:

@@ -1,4 +1,4 @@
 """Methods for linear models: `lq` designs a feedback law, and `projection` finds a feasible trajectory.
 
-Both get their matrices from `linearisation`. `sets` has the two sets between which projection alternates.
+Both get their matrices from `linearisation`.
 """

@@ -66,7 +66,7 @@ class Lq:
         self._verifier = PlanVerifier(self.problem, options.tolerance)
 
     def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
-        start = self._open.whole_start(start)
+        start, length = self._open.whole_start(start), self._open.length.start
         point = self._operating_point(parameters, start)
 
         def matrices(time: float) -> tuple[Matrix, Matrix]:
@@ -77,7 +77,7 @@ class Lq:
             if self._is_endless:
                 design = self._endless(*matrices(0.0), start)
             else:
-                design = self._finite(matrices, point, parameters, start)
+                design = self._finite(matrices, self._terminal(point, parameters, length), start)
         except SolveError as error:
             deadline.check()
             raise SolveError(
@@ -112,12 +112,10 @@ class Lq:
             )
         return system, weights
 
-    def _finite(
-        self, matrices: riccati.TimeVarying, point: Vector, parameters: Vector, start: Vector
-    ) -> _LqDesign:
+    def _finite(self, matrices: riccati.TimeVarying, terminal: Matrix, start: Vector) -> _LqDesign:
         length, augmented = self._open.length.start, np.append(start, 1.0)
         own = slice(len(augmented))
-        last = self._terminal(point, parameters, length)[own, own]
+        last = terminal[own, own]
         sizes = magnitudes(augmented)
         cost_size = sizes @ (np.abs(last) + length * np.abs(matrices(0.0)[1][own, own])) @ sizes or 1.0
         scale = 1e-3 * cost_size / np.outer(sizes, sizes)

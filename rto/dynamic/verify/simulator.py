@@ -62,7 +62,7 @@ class PlanSimulator:
 
     def run_piecewise(self, plan: Plan, mesh: Mesh, initial: Matrix, pieces: int) -> Trace:
         """Each element from its own row of `initial`, cut into that many pieces. One that fails is NaN."""
-        mesh = mesh.split(np.full(len(mesh), pieces))
+        mesh = mesh.split(pieces)
         inputs = mesh.inputs(plan).reshape(len(initial), pieces, -1)
         values = np.full((len(initial), pieces, len(PROGRESS), len(self.scale)), np.nan)
         for element, first in enumerate(initial):

@@ -54,10 +54,10 @@ class PlanVerifier:
         self.simulator.scale = max(_ROUGH_ACCURACY / self.accuracy, 1.0) * scale
         traces = []
         for each in (plan, *_perturbed(self.problem, plan)):
-            trace, mesh = None, Mesh.whole(each)
+            trace, mesh = None, Mesh.even(each)
             # Each element restarts the integrator, which for a large model is most of the work.
             if self.problem.switches or self.problem.width < _LARGE_MODEL:
-                mesh = _subdivided(mesh)
+                mesh = mesh.split(subdivisions(mesh))
             with suppress(SolveError, ChatterError):
                 trace = self.simulator.run_with_events(each, mesh, deadline)
             deadline.check()
@@ -73,7 +73,7 @@ class PlanVerifier:
 
     def simulate(self, plan: Plan, mesh: Mesh, deadline: Deadline) -> Trace:
         """On a mesh without crossings."""
-        return self.simulator.run_with_events(plan, _subdivided(mesh), deadline)
+        return self.simulator.run_with_events(plan, mesh.split(subdivisions(mesh)), deadline)
 
     def try_simulate(self, plan: Plan, mesh: Mesh, deadline: Deadline) -> Trace | None:
         """None if the integration fails."""
@@ -84,7 +84,7 @@ class PlanVerifier:
 
     def constant_trace(self, plan: Plan) -> Trace:
         """The states held at their initial values: a guess for when the plan makes them diverge."""
-        mesh, values = Mesh.whole(plan).cut_at_marks(self.problem, plan), self.simulator.initial_values(plan)
+        mesh, values = Mesh.even(plan).cut_at_marks(self.problem, plan), self.simulator.initial_values(plan)
         with suppress(SolveError):
             values = self.simulator.consistent(values, mesh.inputs(plan)[0], 0, plan)[0]
         return self.simulator.trace(plan, mesh, np.tile(values, (len(mesh), len(PROGRESS), 1)))
@@ -111,14 +111,14 @@ class PlanVerifier:
 
     def verify(self, plan: Plan, deadline: Deadline) -> Verification:
         """Simulate a plan, update the sizes, and evaluate it."""
-        trace = self.simulate(plan, Mesh.whole(plan), deadline)
+        trace = self.simulate(plan, Mesh.even(plan), deadline)
         self.update_sizes(trace)
         return self.evaluate(trace)
 
     def verify_unscaled(self, plan: Plan, deadline: Deadline) -> Verification:
         """The same, when no sizes have been estimated."""
         self.simulator.scale = scale = magnitudes(self.simulator.initial_values(plan))
-        trace = self.simulate(plan, Mesh.whole(plan), deadline)
+        trace = self.simulate(plan, Mesh.even(plan), deadline)
         self._set_first_sizes([trace])
         # The first scale is too coarse a measure of error for what stays far smaller.
         is_too_coarse = (self.simulator.scale < 1e-2 * scale).any()
@@ -204,10 +204,6 @@ class PlanVerifier:
 def subdivisions(mesh: Mesh) -> int:
     """The number of pieces in which each element is simulated."""
     return math.ceil(_MIN_ELEMENTS / len(mesh))
-
-
-def _subdivided(mesh: Mesh) -> Mesh:
-    return mesh if len(mesh) >= _MIN_ELEMENTS else mesh.split(np.full(len(mesh), subdivisions(mesh)))
 
 
 def _perturbed(problem: ControlProblem, plan: Plan) -> list[Plan]:
