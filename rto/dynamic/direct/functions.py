@@ -8,17 +8,9 @@ import casadi
 import numpy as np
 from numpy.typing import NDArray
 
-from rto.dynamic.sizes import TrajectorySizes
-from rto.model.control_problem import (
-    ControlProblem,
-    TrajectoryLimit,
-    Variable,
-    bounds,
-    depends,
-    stacked,
-    starts,
-)
-from rto.solve.elements import element_of
+from rto.dynamic.scaling import OcpScaling
+from rto.model.control_problem import ControlProblem, Variable, bounds, depends, stacked, starts
+from rto.solve.flow import element_of
 from rto.solve.native import Native
 from rto.solve.separable import ElementFunction
 from rto.vectors import Matrix, Vector, column, symbols
@@ -71,7 +63,7 @@ class NlpFunctions:
         ]
         self.lifted = [i for i, term in enumerate(problem.terms) if term not in self._direct]
 
-    def natural_bounds(self, sizes: TrajectorySizes) -> NDArray[np.bool_]:
+    def natural_bounds(self, sizes: OcpScaling) -> NDArray[np.bool_]:
         if self._natural is None:
             self._natural = _natural_bounds(self.problem, sizes)
         return self._natural
@@ -84,7 +76,7 @@ class NlpFunctions:
             needs_algebraics = depends(rows, instant.algebraics)
             varied = column([instant.states, *[instant.algebraics] * needs_algebraics, self.chosen])
             fixed = casadi.vertcat(element.progress, self.weight, self.fixed)
-            function = ElementFunction(varied, fixed, instant.parameters, element.rewritten(rows))
+            function = ElementFunction(varied, fixed, instant.parameters, element.rewritten([rows]))
             self._cache[key] = Pointwise(rows, function, needs_algebraics)
         return self._cache[key]
 
@@ -107,20 +99,18 @@ class NlpFunctions:
     @cached_property
     def path_groups(self) -> Sequence[PathGroup]:
         groups: dict[tuple[int | None, bool, bool], list[int]] = {}
-        for index, limit in enumerate(self.problem.paths):
+        problem, instant = self.problem, self.problem.instant
+        for index, limit in enumerate(problem.paths):
+            excess, stage = limit.excess, limit.stage
+            if stage is not None:
+                excess = casadi.substitute(excess, problem.stages[stage].symbol, 1)
+            is_continuous = not depends(excess, instant.algebraics, instant.controls, instant.modes)
             if limit.imposed != "never":
-                key = limit.stage, limit.imposed == "knots", self._is_continuous(limit)
-                groups.setdefault(key, []).append(index)
+                groups.setdefault((stage, limit.imposed == "knots", is_continuous), []).append(index)
         return [PathGroup(indices, *key) for key, indices in groups.items()]
 
-    def _is_continuous(self, limit: TrajectoryLimit) -> bool:
-        instant, excess = self.problem.instant, limit.excess
-        if limit.stage is not None:
-            excess = casadi.substitute(excess, self.problem.stages[limit.stage].symbol, 1)
-        return not depends(excess, instant.algebraics, instant.controls, instant.modes)
 
-
-def _natural_bounds(problem: ControlProblem, sizes: TrajectorySizes) -> NDArray[np.bool_]:
+def _natural_bounds(problem: ControlProblem, sizes: OcpScaling) -> NDArray[np.bool_]:
     """For the min and then the max of each state: whether the rate there never points outward.
 
     The model keeps such a bound by itself, as a concentration stays above zero. A polynomial dips just below

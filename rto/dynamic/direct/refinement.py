@@ -8,7 +8,7 @@ import numpy as np
 from rto.dynamic.direct.accuracy import AccuracyCheck
 from rto.dynamic.direct.layout import InitialGuess
 from rto.dynamic.direct.transcription import Transcription
-from rto.dynamic.linear_limits import held_values
+from rto.dynamic.limits import held_values
 from rto.dynamic.mesh import Crossing, Mesh, marks_of
 from rto.dynamic.options import DirectOptions
 from rto.dynamic.plan import Plan, is_refinable
@@ -51,20 +51,20 @@ class Transcriber:
         self, plan: Plan, base: Mesh, trace: Trace, crossings: Sequence[Crossing], is_near: bool = True
     ) -> Transcription:
         mesh = base.cut_at(self.problem, trace.mesh.first_switches, crossings)
-        terms = finite_part(self.verifier.evaluator.terms(trace))
+        terms = finite_part(self.verifier.estimator.terms(trace))
         guess = InitialGuess(plan, base, mesh, self.verifier.sizes, trace, terms, is_near, self.keeps_modes)
         return self.kind(self._functions, self.options, guess)
 
     def _first_mesh(self, trace: Trace, finer: int) -> Mesh:
         problem, plan = self.problem, trace.plan
         if self.options.elements is not None:
-            return Mesh.even(np.full(len(plan.visits), self.options.elements))
+            return Mesh.even(plan, self.options.elements)
         least = np.array([_HELD_STAGE_ELEMENTS if problem.is_held(s) else 1 for s in range(plan.stage_count)])
         shares = np.ceil(_FIRST_ELEMENTS * np.diff(plan.knots) / plan.knots[-1] - 0.1)
         pieces = finer * np.maximum(shares, least[plan.stages]).astype(np.intp)
         if any(control.profile.kind == "blended" for control in problem.controls):
             pieces += pieces % 2  # a blend ends in the middle
-        mesh = Mesh.even(pieces)
+        mesh = Mesh.even(plan, pieces)
         # A cubic must be able to follow the guess on each element. On a coarser mesh the optimum is false.
         for _ in range(2):
             states = trace.interpolate(trace.states, mesh.times(plan, np.linspace(1e-7, 1 - 1e-7, 5)))
@@ -111,8 +111,7 @@ class MeshRefinement:
 
     def _step(self, nlp: Transcription, warm: Iterate | None) -> Transcription | None:
         """Solve and check one NLP, and return the next."""
-        parameters = self._given.parameters
-        result = nlp.solve(parameters, self._given.start, self._deadline, warm)
+        result = nlp.solve(self._given.parameters, self._given.start, self._deadline, warm)
         self._iterations += result.iterations
         self._tried.add(self._sequence(nlp.mesh, [crossing for _, crossing in nlp.mesh.crossings]))
         if result.status is not SolveStatus.OPTIMAL:
@@ -122,8 +121,9 @@ class MeshRefinement:
             if self._best and self._refines_intervals:
                 self._warnings.append("The solver failed on a finer mesh, so more intervals might gain more.")
             return None if self._best else self._after_failure(nlp, result)
-        check = AccuracyCheck(self._verifier, nlp, result, parameters, self._deadline, warm is not None)
-        self.lowest_predicted = min(self.lowest_predicted, check.predicted.cost)
+        predicted = nlp.trajectory(result, self._given.parameters)
+        check = AccuracyCheck(self._verifier, nlp, predicted, self._deadline, warm is not None)
+        self.lowest_predicted = min(self.lowest_predicted, predicted.cost)
         if self._best is None or check.is_accurate or not self._best.is_accurate:
             self._best, self.solved = check, (nlp, result.iterate)
         return None if check.infeasible_start else self._after_success(nlp, check)
@@ -155,7 +155,7 @@ class MeshRefinement:
         base = self._split_elements(nlp.guess.base, check)
         if (pieces := self._split_intervals(check)) is not None:
             plan, elements = plan.split(problem, pieces), self._options.elements
-            base = base.across(pieces) if elements is None else Mesh.even(np.full(len(plan.visits), elements))
+            base = base.across(pieces) if elements is None else Mesh.even(plan, elements)
             crossings = [c.across(pieces) for c in crossings if c.mark is None] + marks_of(problem, plan)
             self._tried.clear()
             self._least_error, self._stalls = np.inf, 0

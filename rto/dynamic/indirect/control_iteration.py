@@ -13,7 +13,7 @@ from rto.dynamic.indirect.adjoint import AdjointSystem, BackwardSweep, ForwardSw
 from rto.dynamic.indirect.hamiltonian import Hamiltonian
 from rto.dynamic.options import ControlIterationOptions
 from rto.dynamic.plan import Plan
-from rto.dynamic.sizes import TrajectorySizes
+from rto.dynamic.scaling import OcpScaling
 from rto.dynamic.solution import OcpSolution, unbounded
 from rto.errors import SolveError
 from rto.model.control_problem import ControlProblem, bounds
@@ -47,7 +47,7 @@ class ControlIteration:
             can_refine = has_converged and self._refines and 2 * len(plan.visits) <= _MAX_INTERVALS
             if not can_refine or abs(cost - coarser) <= options.tolerance * abs(cost):
                 break
-            plan = plan.split(self._adjoint.problem, np.full(len(plan.visits), 2))
+            plan = plan.split(self._adjoint.problem, 2)
         costates = descent.backward.costates
         solution = self._hamiltonian.verified(plan, cost, costates, descent.multipliers, deadline)
         if self._is_reshaped:
@@ -69,7 +69,7 @@ class _ControlSpace:
     `weights` is the part of the horizon over which each acts. It turns a gradient into a mean of dH/du.
     """
 
-    def __init__(self, problem: ControlProblem, plan: Plan, sizes: TrajectorySizes) -> None:
+    def __init__(self, problem: ControlProblem, plan: Plan, sizes: OcpScaling) -> None:
         self._plan, repeats = plan, [control.profile.size for control in problem.controls]
         count, setpoints = len(problem.controls), [*problem.controls, *problem.invariants]
         of_controls = np.tile(np.repeat(np.arange(count), repeats), len(plan.visits))
@@ -126,11 +126,8 @@ class ProjectedGradient:
             self.multipliers, violation = shifted, change / sizes[0] / self._penalty
             if not len(shifted):
                 verifier.update_sizes(self.forward.trace)
-            if (
-                violation <= self._tolerance / 2
-                and wanted <= final_norm
-                and verifier.sizes.cost > 0.1 * sizes[0]
-            ):
+            is_well_scaled = verifier.sizes.cost > 0.1 * sizes[0]
+            if violation <= self._tolerance / 2 and wanted <= final_norm and is_well_scaled:
                 return bool(norm <= (final_norm if self.iterations >= max_iterations else 50 * final_norm))
             self._penalty *= 3 if violation > earlier / 3 > 0 else 1
             self.iterations += 1

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from rto.dynamic.linear.linearisation import Linearisation
 from rto.dynamic.options import LqOptions
 from rto.dynamic.plan import Plan
-from rto.dynamic.requirements import refuse
+from rto.dynamic.requirements import refuse_all_but
 from rto.dynamic.solution import Costates, OcpSolution
 from rto.dynamic.steady_state import steady_state
 from rto.dynamic.trace import NODES, input_coefficients, known_inputs
@@ -31,18 +31,6 @@ from rto.vectors import Matrix, Vector, column, named, symbols
 
 _TIME_CONSTANTS = 12  # of the slowest pole, for which an endless horizon is simulated
 _MAX_INTERVALS = 400
-_REFUSED = (
-    "stages",
-    "switches with jumps",
-    "a free length",
-    "a free start",
-    "invariant set points",
-    "rate limits",
-    "at()",
-    "final() of more than states",
-    "no objective",
-    "no set point that changes over time",
-)
 
 
 class _LqDesign(NamedTuple):
@@ -57,7 +45,7 @@ class Lq:
     """Its `problem` is the closed loop: the gains are its controls, and the set points follow from them."""
 
     def __init__(self, problem: ControlProblem, options: LqOptions, *_: object) -> None:
-        refuse(problem, "lq", *_REFUSED)
+        refuse_all_but(problem, "lq", "switches", "an endless horizon", "free intervals")
         self._given = problem
         self._open = problem = _with_integral_action(problem, options)  # the open loop
         self._is_endless = problem.length.lower == math.inf
@@ -78,7 +66,7 @@ class Lq:
         self._verifier = PlanVerifier(self.problem, options.tolerance)
 
     def solve(self, parameters: Vector, start: Vector, deadline: Deadline) -> OcpSolution:
-        start = self._open.whole_start(start)
+        start, length = self._open.whole_start(start), self._open.length.start
         point = self._operating_point(parameters, start)
 
         def matrices(time: float) -> tuple[Matrix, Matrix]:
@@ -89,7 +77,7 @@ class Lq:
             if self._is_endless:
                 design = self._endless(*matrices(0.0), start)
             else:
-                design = self._finite(matrices, point, parameters, start)
+                design = self._finite(matrices, self._terminal(point, parameters, length), start)
         except SolveError as error:
             deadline.check()
             raise SolveError(
@@ -124,12 +112,10 @@ class Lq:
             )
         return system, weights
 
-    def _finite(
-        self, matrices: riccati.TimeVarying, point: Vector, parameters: Vector, start: Vector
-    ) -> _LqDesign:
+    def _finite(self, matrices: riccati.TimeVarying, terminal: Matrix, start: Vector) -> _LqDesign:
         length, augmented = self._open.length.start, np.append(start, 1.0)
         own = slice(len(augmented))
-        last = self._terminal(point, parameters, length)[own, own]
+        last = terminal[own, own]
         sizes = magnitudes(augmented)
         cost_size = sizes @ (np.abs(last) + length * np.abs(matrices(0.0)[1][own, own])) @ sizes or 1.0
         scale = 1e-3 * cost_size / np.outer(sizes, sizes)
@@ -190,13 +176,11 @@ class Lq:
     def _feedback(self, design: _LqDesign, gains: Matrix) -> dict[str, Any]:
         states, controls = [x.name for x in self._open.states], [u.name for u in self._open.controls]
         kept, first = slice(1 if self._is_endless else None), design.riccati(0.0)
+        laws = dict(zip(controls, np.moveaxis(gains[kept], 0, 2), strict=True))  # each (states + 1, times)
         return {
             "time": design.knots[kept].tolist(),
-            "gains": {
-                u: {x: gains[kept, i, j].tolist() for j, x in enumerate(states)}
-                for i, u in enumerate(controls)
-            },
-            "offsets": {u: (0.0 - gains[kept, i, -1]).tolist() for i, u in enumerate(controls)},
+            "gains": {u: dict(zip(states, law[:-1].tolist(), strict=True)) for u, law in laws.items()},
+            "offsets": {u: (0.0 - law[-1]).tolist() for u, law in laws.items()},
             "riccati": {x: named(states, first[i, :-1]) for i, x in enumerate(states)},
             "poles": [[p.real, p.imag] for p in np.sort_complex(design.poles).tolist()],
         }
@@ -207,11 +191,9 @@ def _with_integral_action(problem: ControlProblem, options: LqOptions) -> Contro
     known = {state.name: state.symbol for state in problem.states} | dict(problem.outputs)
     for name, weight in options.integral_action.items():
         if name not in known:
-            remedy = suggestion(
-                name, known, "Add an equation for the error that is to vanish, and name that."
-            )
+            hint = suggestion(name, known, "Add an equation for the error that is to vanish, and name that.")
             where = problem.where("optimizer", "integral_action", name)
-            raise InputError(f"{where}: '{excerpt(name)}' does not change over time. {remedy}")
+            raise InputError(f"{where}: '{excerpt(name)}' does not change over time. {hint}")
         state = State(name=f"{name}.integral", symbol=symbols(1), start=0.0, rate=known[name])
         term = Term(kind="integral", symbol=symbols(1), value=weight * state.symbol**2)
         states, terms = [*problem.states, state], [*problem.terms, term]
