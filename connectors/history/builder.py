@@ -10,19 +10,8 @@ from connectors.history.checks import check_values, is_interpolated
 from connectors.history.dates import Timestamps
 from connectors.history.header import DataTable
 from connectors.history.layouts import FileLayout, TagColumn, TagGroup
-from connectors.history.messages import (
-    MOST_LISTED,
-    HistoryError,
-    NoTableError,
-    Notes,
-    Progress,
-    counted,
-    listed,
-    quoted,
-)
-from connectors.history.names import VariableNames
+from connectors.history.messages import HistoryError, NoTableError, Progress, counted, listed, quoted
 from connectors.history.numbers import NumberReader, Numbers
-from connectors.history.options import FileOptions
 from connectors.history.rows import CUT_SHORT_WARNING, PI_CUT_SHORT, data_rows, is_unlabelled_total
 from connectors.history.series import (
     Flags,
@@ -30,9 +19,9 @@ from connectors.history.series import (
     History,
     Indices,
     Series,
-    TimeKind,
     is_irregular,
     sorted_samples,
+    unique,
 )
 from connectors.history.time_columns import TimeSource
 from connectors.history.times import TimeReader
@@ -40,31 +29,26 @@ from connectors.history.words import UNCALCULATED
 from connectors.history.zones import to_utc
 
 _FEW_ANALYSES = 30  # whose uneven times are no sign of compression
+_MOST_WORDS = 12  # that are quoted from one column
 
 
 def _uncalculated(place: str) -> HistoryError:
-    return HistoryError(
-        "The workbook holds formulas without their values.",
-        "Open it in a spreadsheet program and save it again, or paste the values.",
-        place=place,
-    )
+    remedy = "Open it in a spreadsheet program and save it again, or paste the values."
+    return HistoryError("The workbook holds formulas without their values.", remedy, place=place)
 
 
 class SeriesBuilder:
     """Call `history` once. `broken` marks the rows whose cells cannot be assigned to columns."""
 
-    def __init__(self, table: DataTable, layout: FileLayout, options: FileOptions, notes: Notes) -> None:
-        self._table = table
-        self._layout = layout
-        self._options = options
-        self._notes = notes
-        self._number_reader = NumberReader(table.body, options, notes)
-        self._time_reader = TimeReader(table, self._number_reader, options, notes)
+    def __init__(self, table: DataTable, layout: FileLayout) -> None:
+        self._table, self._layout, self._notes = table, layout, table.notes
+        self._number_reader = NumberReader(table)
+        self._time_reader = TimeReader(table, self._number_reader)
         self._numbers: dict[TagColumn, Numbers] = {}
         self._is_used = np.zeros(len(table.body), np.bool_)
         self._is_repeat = np.zeros(len(table.body), np.bool_)
 
-    def history(self, names: VariableNames, broken: Flags, progress: Progress) -> History:
+    def history(self, broken: Flags, progress: Progress) -> History:
         groups = self._layout.groups
         sources = dict.fromkeys(group.source for group in groups if group.source)
         stamps = self._time_reader.read(sources)
@@ -73,8 +57,8 @@ class SeriesBuilder:
         for tag, numbers in zip(tags, read, strict=True):
             progress(0.1 + 0.6 * len(self._numbers) / len(tags))
             self._numbers[tag] = numbers
-        is_data = self._data_rows(stamps, names, broken)
-        kind = self._time_kind(stamps)
+        is_data = self._data_rows(stamps, broken)
+        kind = self._time_reader.kind(stamps)
         is_whole = is_data & ~broken
         series: dict[str, Series] = {}
         for group in groups:
@@ -92,65 +76,39 @@ class SeriesBuilder:
                 "Check the export, and states, quality and decimal in [history].",
             )
         self._note_rows(series, is_data)
-        rows_read = int(is_data.sum())
-        return History(series, kind, rows_read, rows_read - int(self._is_used.sum()))
+        rows_read, notes = int(is_data.sum()), self._notes
+        texts = map(unique, (notes.assumed, notes.dropped, notes.warnings, self._layout.unmatched))
+        return History(series, kind, rows_read, rows_read - int(self._is_used.sum()), *texts)
 
-    def _data_rows(self, stamps: dict[TimeSource, Timestamps], names: VariableNames, broken: Flags) -> Flags:
+    def _data_rows(self, stamps: dict[TimeSource, Timestamps], broken: Flags) -> Flags:
         has_number = np.zeros(len(broken), np.bool_)
         for group in self._layout.groups:
             for tag in group.tags:
                 has_number[group.rows] |= ~np.isnan(self._numbers[tag].values)
-        has_time = (
-            np.logical_or.reduce([~np.isnan(each.seconds) for each in stamps.values()]) if stamps else None
-        )
-        is_data = data_rows(self._table, has_time, has_number, names, self._notes) | broken
+        timed = [~np.isnan(each.seconds) for each in stamps.values()]
+        is_data = data_rows(self._table, np.logical_or.reduce(timed) if timed else None, has_number) | broken
         if self._layout.bookkeeping is not None:
             is_data &= ~self._layout.bookkeeping
-            self._notes.dropped.append("WinCC's own rows, such as $RT_OFF$, were skipped.")
+            self._notes.drop("WinCC's own rows, such as $RT_OFF$, were skipped.")
         last = len(is_data) - 1 - int(is_data[::-1].argmax())
-        may_be_total = self._layout.kind == "wide" and not any(
-            each.first.column.filled[last] for each in stamps
-        )
+        may_be_total = self._layout.kind == "wide" and not any(s.first.column.filled[last] for s in stamps)
         if may_be_total and is_unlabelled_total([each.values[is_data] for each in self._numbers.values()]):
             is_data[last] = False
-            self._notes.dropped.append(
-                f"The last row ({self._table.body.place(last)}) is the total of those above it."
-            )
+            self._notes.drop(f"The last row ({self._table.body.place(last)}) is the total of those above it.")
         return is_data
-
-    def _time_kind(self, stamps: dict[TimeSource, Timestamps]) -> TimeKind:
-        if not stamps:
-            self._notes.assumed.append("No column holds the time, so each row is taken as one steady state.")
-            return "none"
-        kinds = {each.is_dated for each in stamps.values()}
-        if len(kinds) > 1:
-            raise HistoryError(
-                "Some tags have dates and others elapsed times.",
-                "Set time_column in [history].",
-                "time_column",
-            )
-        for source in stamps:
-            if source.unused and not self._options.time_column:
-                self._notes.assumed.append(
-                    f"The time is read from {quoted(source.first.label)}, "
-                    f"not from {listed(each.label for each in source.unused)}."
-                )
-        return "dates" if kinds.pop() else "elapsed"
 
     def _times(self, group: TagGroup, source: TimeSource, stamps: Timestamps, is_whole: Flags) -> Floats:
         """For each of the group's rows, with NaN for those that give no sample."""
-        offsets = None if stamps.offsets is None else stamps.offsets[group.rows]
-        own = replace(stamps, seconds=np.where(is_whole, stamps.seconds[group.rows], np.nan), offsets=offsets)
+        own = stamps[group.rows]
+        own = replace(own, seconds=np.where(is_whole, own.seconds, np.nan))
         values = [self._numbers[tag].values for tag in group.tags]
         timeless = np.flatnonzero(is_whole & np.isnan(own.seconds))
         untimed = timeless[np.logical_or.reduce([~np.isnan(each[timeless]) for each in values])]
         if len(untimed):
             self._note_untimed(group, source, group.row_numbers[untimed], int(np.isfinite(own.seconds).sum()))
-        if (
-            self._layout.kind == "paired"
-            and matching(source.first.column[timeless].text, "(?i)^resize to").any()
-        ):
-            self._notes.warnings.append(CUT_SHORT_WARNING)
+        is_paired = self._layout.kind == "paired"
+        if is_paired and matching(source.first.column[timeless].text, "(?i)^resize to").any():
+            self._notes.warn(CUT_SHORT_WARNING)
         zone = self._time_reader.zone(source) if stamps.is_dated else None
         return to_utc(own, zone, values, self._notes)
 
@@ -161,16 +119,12 @@ class SeriesBuilder:
         if UNCALCULATED in cell:
             raise _uncalculated(place)
         if len(untimed) > timed:
-            raise HistoryError(
-                f"Most rows have no time that can be read, such as {quoted(cell)}.",
-                "Write times like 2024-01-31 13:00:00, or set time_column or time_unit in [history].",
-                "time_column",
-                place,
-            )
+            cause = f"Most rows have no time that can be read, such as {quoted(cell)}."
+            remedy = "Write times like 2024-01-31 13:00:00, or set time_column or time_unit in [history]."
+            raise HistoryError(cause, remedy, "time_column", place)
         of_tag = "" if self._layout.kind == "wide" else f" of {quoted(group.tags[0].label)}"
-        self._notes.dropped.append(
-            f"{counted(len(untimed), 'row')}{of_tag} had no readable time, as {quoted(cell)} in {place}."
-        )
+        rows = counted(len(untimed), "row")
+        self._notes.drop(f"{rows}{of_tag} had no readable time, as {quoted(cell)} in {place}.")
 
     def _series(self, group: TagGroup, times: Floats) -> Iterator[tuple[str, Series]]:
         has_time, is_used = ~np.isnan(times), np.zeros(len(times), np.bool_)
@@ -180,7 +134,7 @@ class SeriesBuilder:
         for tag in group.tags:
             values, is_sample = self._screened(tag, has_time, group.source is not None)
             if not is_sample.any() or not tag.column.filled.any():
-                self._notes.warnings.append(f"{quoted(tag.label)} is empty.")
+                self._notes.warn(f"{quoted(tag.label)} is empty.")
                 continue
             picked: slice | Indices = slice(None) if is_sample.all() else np.flatnonzero(is_sample)
             if not is_ordered:
@@ -197,22 +151,18 @@ class SeriesBuilder:
 
     def _screened(self, tag: TagColumn, has_time: Flags, is_timed: bool) -> tuple[Floats, Flags]:
         """The values, with NaN for bad ones, and which of them are samples."""
-        numbers, label = self._numbers[tag], quoted(tag.label)
-        values = numbers.values
-        is_sample = has_time
+        values, filled, is_sample = self._numbers[tag].values, tag.column.filled, has_time
         if self._layout.kind == "wide" and is_timed:
-            is_sample = has_time & (
-                tag.column.filled if tag.is_bad_quality is None else tag.column.filled | tag.is_bad_quality
-            )
-        self._note_words(tag, is_sample & np.isnan(values) & tag.column.filled)
+            is_sample = has_time & (filled if tag.is_bad_quality is None else filled | tag.is_bad_quality)
+        self._note_words(tag, is_sample & np.isnan(values) & filled)
         reasons = {} if tag.is_bad_quality is None else {"a bad or doubtful quality": tag.is_bad_quality}
-        for fault in self._options.missing:
+        for fault in self._table.options.missing:
             is_rounded = fault % 1 != 0 or abs(fault) > 2**24  # if the historian stores 32-bit floats
             slack = 1e-7 * abs(fault) if is_rounded else 0.0
             reasons[f"the fault number {fault:g}"] = np.abs(values - fault) <= slack
         for reason, is_bad in reasons.items():
             if count := int((is_bad & is_sample & ~np.isnan(values)).sum()):
-                self._notes.dropped.append(f"{label}: {counted(count, 'value')} had {reason}.")
+                self._notes.drop(f"{quoted(tag.label)}: {counted(count, 'value')} had {reason}.")
                 values[is_bad] = np.nan
         return values, is_sample
 
@@ -221,19 +171,17 @@ class SeriesBuilder:
             return
         words, which = distinct(tag.column[np.flatnonzero(is_word)].as_text())
         counts = np.bincount(which)
-        commonest = {
-            words[int(index)].as_py(): int(counts[index])
-            for index in np.argsort(-counts, kind="stable")[:100]
-        }
+        ranked = np.argsort(-counts, kind="stable")[:100].tolist()
+        commonest = {words[index].as_py(): int(counts[index]) for index in ranked}
         if commonest.get(UNCALCULATED, 0) > tag.column.filled.sum() / 2:
             raise _uncalculated(quoted(tag.label))
         if any(PI_CUT_SHORT.lower() in word.lower() for word in commonest):
-            self._notes.warnings.append(CUT_SHORT_WARNING)
-        shown = list(commonest.items())[: 2 * MOST_LISTED]
+            self._notes.warn(CUT_SHORT_WARNING)
+        shown = list(commonest.items())[:_MOST_WORDS]
         for word, count in shown:
-            self._notes.dropped.append(f"{quoted(tag.label)}: {counted(count, 'cell')} said {quoted(word)}.")
+            self._notes.drop(f"{quoted(tag.label)}: {counted(count, 'cell')} said {quoted(word)}.")
         if rest := int(is_word.sum()) - sum(count for _, count in shown):
-            self._notes.dropped.append(f"{quoted(tag.label)}: {counted(rest, 'more cell')} held other text.")
+            self._notes.drop(f"{quoted(tag.label)}: {counted(rest, 'more cell')} held other text.")
 
     def _ordered(
         self, tag: TagColumn, times: Floats, values: Floats, samples: Indices, rows: Indices
@@ -241,13 +189,13 @@ class SeriesBuilder:
         steps = np.diff(times[samples])
         if (steps < 0).any():
             order = "out of order and were sorted" if (steps > 0).any() else "newest first"
-            self._notes.assumed.append(f"The rows are {order}.")
+            self._notes.assume(f"The rows are {order}.")
         if (steps < 0).all():
             return samples[::-1]
         kept, conflicts = sorted_samples(times[samples], values[samples])
         self._is_repeat[rows[np.delete(samples, kept)]] = True
         if conflicts:
-            self._notes.warnings.append(
+            self._notes.warn(
                 f"{quoted(tag.label)} is given different values at {counted(conflicts, 'time')}. "
                 "The last in the file was kept. If they are separate experiments, save each by itself."
             )
@@ -256,17 +204,16 @@ class SeriesBuilder:
     def _note_rows(self, series: dict[str, Series], is_data: Flags) -> None:
         unused = is_data & ~self._is_used
         if repeats := int((unused & self._is_repeat).sum()):
-            self._notes.dropped.append(f"{counted(repeats, 'row')} repeated the time of another.")
+            self._notes.drop(f"{counted(repeats, 'row')} repeated the time of another.")
         if self._layout.kind == "long" and self._layout.unmatched:
-            self._notes.dropped.append(f"The rows of {listed(self._layout.unmatched)} belong to no variable.")
+            self._notes.drop(f"The rows of {listed(self._layout.unmatched)} belong to no variable.")
         if unused.sum() > repeats:
-            self._notes.dropped.append(f"In all, {counted(int(unused.sum()), 'row')} gave no usable value.")
-        if compressed := [
-            s.column for s in series.values() if s.is_compressed and len(s.times) > _FEW_ANALYSES
-        ]:
-            self._notes.warnings.append(
+            self._notes.drop(f"In all, {counted(int(unused.sum()), 'row')} gave no usable value.")
+        compressed = [s.column for s in series.values() if s.is_compressed and len(s.times) > _FEW_ANALYSES]
+        if compressed:
+            self._notes.warn(
                 f"The data of {listed(compressed)} look compressed or interpolated, which understates noise."
             )
         for variable, each in series.items():
-            if each.column != variable and variable not in self._options.columns:
-                self._notes.assumed.append(f"{quoted(variable)} is read from {quoted(each.column)}.")
+            if each.column != variable and variable not in self._table.options.columns:
+                self._notes.assume(f"{quoted(variable)} is read from {quoted(each.column)}.")

@@ -16,18 +16,18 @@ def check_values(label: str, values: Floats, notes: Notes) -> None:
     """Warns of numbers that look like fault codes, and of jumps that look like a lost decimal mark."""
     good = values[~np.isnan(values)]
     if not len(good):
-        notes.warnings.append(f"{quoted(label)} has no usable value.")
+        notes.warn(f"{quoted(label)} has no usable value.")
         return
     least, greatest = good.min(), good.max()
     for fault in {least, greatest, *(number for number in FAULT_NUMBERS if least <= number <= greatest)}:
         if (fault in FAULT_NUMBERS or abs(fault) >= _HUGE) and _stands_apart(good, fault):
-            notes.warnings.append(
+            notes.warn(
                 f"{quoted(label)} is exactly {fault:g} in {counted(int((good == fault).sum()), 'sample')}, "
                 "far from its other values. "
                 f"If that means a fault, set missing = [{fault:.17g}] in [history]."
             )
     if (least <= 0 or greatest / 500 > least) and (jump := _thousandfold_jump(good)):
-        notes.warnings.append(
+        notes.warn(
             f"{quoted(label)} jumps about 1,000 times, as from {jump[0]:g} to {jump[1]:g}. "
             "A spreadsheet may have dropped decimal marks, or the unit changed."
         )
@@ -62,10 +62,9 @@ def _thousandfold_jump(good: Floats) -> tuple[float, float] | None:
 def is_interpolated(times: Floats, values: Floats) -> bool:
     """Straight lines between corners, as when a historian resamples what it compressed."""
     start = max(0, (len(times) - _MOST_INSPECTED) // 2)
+    middle = slice(start, start + _MOST_INSPECTED)
     with np.errstate(all="ignore"):
-        slopes = np.diff(values[start : start + _MOST_INSPECTED]) / np.diff(
-            times[start : start + _MOST_INSPECTED]
-        )
+        slopes = np.diff(values[middle]) / np.diff(times[middle])
         bends = np.abs(np.diff(slopes) / slopes[1:])
     bends = bends[np.isfinite(bends)]
     straight = bends < 0.02

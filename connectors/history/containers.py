@@ -18,11 +18,9 @@ MOST_BYTES = 4 * 2**30
 MOST_EXPANSION = 200
 FREE_EXPANSION = 2**26
 _DAMAGED = (OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_PACKERS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip,
-    b"\xfd7zXZ\0": lzma,
-    **{b"BZh%d" % level: bz2 for level in range(1, 10)},
-}
+_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ\0": lzma}
+_PACKERS |= {b"BZh%d" % level: bz2 for level in range(1, 10)}
+_NOT_TABLES = (b"<?xml", b"<html", b"<!doctype", b"<table", b"%pdf", b'{"', b"[{", b"sqlite format")
 _SAVE_AS = "Save the table as CSV or XLSX."
 
 
@@ -35,9 +33,8 @@ def load(path: Path) -> tuple[Kind, bytes]:
         with path.open("rb") as stream:
             data = stream.read() if path.is_file() else _read_within(stream, MOST_BYTES)
     except OSError as error:
-        raise HistoryError(
-            f"The file cannot be read: {error.strerror}.", "Check its name and rights."
-        ) from None
+        cause = f"The file cannot be read: {error.strerror}."
+        raise HistoryError(cause, "Check its name and rights.") from None
     try:
         data = _unpacked(data)
         return _kind(data), data
@@ -73,9 +70,8 @@ def _unpacked(data: bytes) -> bytes:
         if "[Content_Types].xml" in names or "mimetype" in names:
             return data
         if len(names) != 1:
-            raise HistoryError(
-                f"The archive holds {listed(names) or 'no file'}.", "Unpack it and name one file."
-            )
+            cause = f"The archive holds {listed(names) or 'no file'}."
+            raise HistoryError(cause, "Unpack it and name one file.")
         with archive.open(names[0]) as stream:
             return _read_within(stream, _most_unpacked(data))
 
@@ -92,9 +88,6 @@ def _kind(data: bytes) -> Kind:
             if "xl/workbook.xml" not in archive.namelist():
                 raise HistoryError("This document is not an XLSX workbook.", _SAVE_AS)
         return "xlsx"
-    start = data[:200].lstrip(b"\xef\xbb\xbf \r\n\t").lower()
-    if start.startswith(
-        (b"<?xml", b"<html", b"<!doctype", b"<table", b"%pdf", b'{"', b"[{", b"sqlite format")
-    ):
+    if data[:200].lstrip(b"\xef\xbb\xbf \r\n\t").lower().startswith(_NOT_TABLES):
         raise HistoryError("This is a web page, XML, JSON, PDF or a database, and not a table.", _SAVE_AS)
     return "text"

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +18,7 @@ import pyarrow.compute as pc
 from connectors.history.arrays import Array, booleans, distinct, floats, in_threads, matching
 from connectors.history.messages import HistoryError, Notes, quoted
 from connectors.history.series import Flags, Floats, Indices
-from connectors.history.words import MONTHS, unaccented
+from connectors.history.words import MONTHS, by_word, unaccented
 
 DAY = 86_400.0
 HOUR = 3_600.0
@@ -41,24 +42,9 @@ _AFTERNOON = re.compile(r"(?<![a-z])(?:p\.? ?m|nachm|μ\.?μ)(?![a-z])\.?|下午
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([-+\u2212])(\d\d?)(?::?(\d\d))?(?!\d)(?: ?[(\[].*| [a-z]+)?")
 _DAYS_ELAPSED = re.compile(r"(\d{1,5})(?: ?(?:days?|d),?|\.)")
 # CST and IST each name several zones, so they are left out.
-ZONE_HOURS = {
-    name: hours
-    for hours, names in {
-        0: "z utc gmt wet",
-        1: "cet mez bst west",
-        2: "cest mesz eet",
-        3: "eest msk",
-        9: "jst kst",
-        10: "aest",
-        11: "aedt",
-        -4: "edt",
-        -5: "est cdt",
-        -6: "mdt",
-        -7: "mst pdt",
-        -8: "pst",
-    }.items()
-    for name in names.split()
-}
+ZONE_HOURS = by_word({0: "z utc gmt wet", 1: "cet mez bst west", 2: "cest mesz eet", 3: "eest msk"})
+ZONE_HOURS |= by_word({9: "jst kst", 10: "aest", 11: "aedt"})
+ZONE_HOURS |= by_word({-4: "edt", -5: "est cdt", -6: "mdt", -7: "mst pdt", -8: "pst"})
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -74,6 +60,10 @@ class Timestamps:
     is_dated: bool
     offsets: Floats | None = None
     order: str | None = None
+
+    def __getitem__(self, rows: Indices | slice) -> Self:
+        offsets = None if self.offsets is None else self.offsets[rows]
+        return replace(self, seconds=self.seconds[rows], offsets=offsets)
 
 
 @dataclass(frozen=True)
@@ -120,9 +110,7 @@ def read_dates(text: Array, style: DateStyle, notes: Notes) -> Timestamps:
         return _read_any(text, style, notes)
     cells, which = distinct(text)
     style_of_cells = replace(style, place_of=lambda cell: style.place_of(int(np.argmax(which == cell))))
-    stamps = _read_any(cells, style_of_cells, notes)
-    offsets = None if stamps.offsets is None else stamps.offsets[which]
-    return replace(stamps, seconds=stamps.seconds[which], offsets=offsets)
+    return _read_any(cells, style_of_cells, notes)[which]
 
 
 def _read_iso(text: Array) -> Timestamps | None:
@@ -157,12 +145,11 @@ def _split_clocks(cells: Array) -> _Clocks:
     clockless, clockless_of = cells[:0], np.zeros(len(cells), np.intp)
     if not has_clock.all():
         clockless, clockless_of[~has_clock] = distinct(cells.filter(~has_clock))
-    pairs = before_of[head_of].astype(np.int64) * len(afters) + after_of[tail_of]
+    width = len(afters)
+    pairs = before_of[head_of].astype(np.int64) * width + after_of[tail_of]
     keys, which = distinct(pa.array(np.where(has_clock, pairs, -1 - clockless_of)))
     rests = [
-        f"{befores[key // len(afters)]}\0{afters[key % len(afters)]}"
-        if key >= 0
-        else str(clockless[-1 - key])
+        str(clockless[-1 - key]) if key < 0 else f"{befores[key // width]}\0{afters[key % width]}"
         for key in keys[: MOST_DAYS + 1].to_pylist()
     ]
     fractions = floats(pc.binary_join_element_wise("0.", fraction.fill_null(""), "0", ""))
@@ -220,15 +207,10 @@ def _leading_unit(leading: Floats, fractions: Floats, style: DateStyle, notes: N
     if style.leading_unit:
         return style.leading_unit
     if leading.max() > 24 and not fractions.any():
-        raise HistoryError(
-            "Times like 25:30 may be hours and minutes, or minutes and seconds.",
-            'Set time_unit = "h" or "min" in [history].',
-            "time_unit",
-            style.place_of(int(leading.argmax())),
-        )
-    notes.assumed.append(
-        f"Times like 12:30 are {'minutes and seconds' if fractions.any() else 'hours and minutes'}."
-    )
+        cause = "Times like 25:30 may be hours and minutes, or minutes and seconds."
+        remedy = 'Set time_unit = "h" or "min" in [history].'
+        raise HistoryError(cause, remedy, "time_unit", style.place_of(int(leading.argmax())))
+    notes.assume(f"Times like 12:30 are {'minutes and seconds' if fractions.any() else 'hours and minutes'}.")
     return 60.0 if fractions.any() else HOUR
 
 
@@ -256,9 +238,7 @@ def _read_day(rest: str) -> _Day:
     if not before or (elapsed := _DAYS_ELAPSED.fullmatch(before)):
         return replace(day, days_elapsed=float(elapsed[1]) if before and elapsed else 0.0)
     candidates, has_fixed_order = _date_parts(before)
-    days = {
-        order: number for order, parts in candidates.items() if (number := _day_number(*parts)) is not None
-    }
+    days = {order: n for order, parts in candidates.items() if (n := _day_number(*parts)) is not None}
     return replace(day, days=days, has_fixed_order=has_fixed_order)
 
 
@@ -303,12 +283,9 @@ def _day_number(year: str, month: str, day: str) -> int | None:
 def _check_zones(days: list[_Day], style: DateStyle) -> None:
     for index, day in enumerate(days):
         if day.unknown_zone and day.days and not style.has_zone:
-            raise HistoryError(
-                f"{quoted(day.unknown_zone.upper())} after the time does not name one time zone.",
-                'Set timezone in [history], such as "America/Chicago".',
-                "timezone",
-                style.place_of(index),
-            )
+            cause = f"{quoted(day.unknown_zone.upper())} after the time does not name one time zone."
+            remedy = 'Set timezone in [history], such as "America/Chicago".'
+            raise HistoryError(cause, remedy, "timezone", style.place_of(index))
 
 
 def _choose_order(days: list[_Day], style: DateStyle, notes: Notes) -> str:
@@ -331,17 +308,13 @@ def _choose_order(days: list[_Day], style: DateStyle, notes: Notes) -> str:
         fitting = _customary(fitting, list(decisive.values()))
         for index, day in decisive.items():
             if len({day.days[order] for order in fitting}) > 1:
+                meanings = " or ".join(_ORDER_NAMES[order] for order in fitting)
                 choices = " or ".join(f'"{order}"' for order in fitting)
-                raise HistoryError(
-                    f"{quoted(day.text)} may be {' or '.join(_ORDER_NAMES[order] for order in fitting)}, "
-                    "and no date in the file settles it.",
-                    f"Set date_order = {choices} in [history].",
-                    "date_order",
-                    style.place_of(index),
-                )
-        notes.assumed.append(
-            f"Dates such as {quoted(next(iter(decisive.values())).text)} are {_ORDER_NAMES[fitting[0]]}."
-        )
+                cause = f"{quoted(day.text)} may be {meanings}, and no date in the file settles it."
+                remedy = f"Set date_order = {choices} in [history]."
+                raise HistoryError(cause, remedy, "date_order", style.place_of(index))
+        example = next(iter(decisive.values()))
+        notes.assume(f"Dates such as {quoted(example.text)} are {_ORDER_NAMES[fitting[0]]}.")
     _check_half_converted(days, fitting[0], notes)
     return fitting[0]
 
@@ -361,7 +334,7 @@ def _check_half_converted(days: list[_Day], order: str, notes: Notes) -> None:
     """A spreadsheet of the other order converts the dates up to the 12th, wrongly, and leaves the rest."""
     fixed = [day.days[order] for day in days if order in day.days and day.has_fixed_order]
     if len(fixed) > 1 and all(date.fromordinal(number + _EPOCH).day <= 12 for number in fixed):
-        notes.warnings.append(
+        notes.warn(
             "Dates up to the 12th of a month are stored in another form than the rest. "
             "A spreadsheet may have swapped their day and month."
         )

@@ -22,6 +22,7 @@ from connectors.history.grid import CellGrid, Column, check_size
 from connectors.history.messages import HistoryError, NoTableError, Notes, Progress, too_large
 from connectors.history.series import Indices
 from connectors.history.words import is_number, is_time
+from connectors.text import marked_encoding
 
 LONGEST_CELL = 32_767
 LONGEST_LINE = 2**24
@@ -34,10 +35,6 @@ _DECLARATION = re.compile(rb'"?sep=([^\n])"?[,;\t]*\r?\n', re.IGNORECASE)
 _UNIT_SEPARATOR = "\x1f"
 
 _HEAD = 2**16
-_BYTE_ORDER_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 # Nothing in the bytes tells these apart, so the first one that spells the most known words is taken.
 _LEGACY = ("cp1252", "utf-8", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp850", "mac-roman")
 _KNOWN_WORDS = ("°c", "°f", "m³", "время", "дата", "时间", "時刻", "日時")
@@ -52,18 +49,15 @@ def as_utf8(data: bytes, encoding: str | None, names: Iterable[str], notes: Note
     if encoding:
         data = _decoded_as_given(data, encoding)
     elif wide := _wide_encoding(data):
-        notes.assumed.append(f"The text is in {wide}.")
+        notes.assume(f"The text is in {wide}.")
         data = data.decode(wide, "replace").rstrip("\ufffd").encode()
     elif not data.isascii():
         data = _from_eight_bits(data.removeprefix(codecs.BOM_UTF8), names, notes)
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
     head = data[:_HEAD]
     if len(head) - len(head.translate(None, _CONTROLS)) > 2 + len(head) / 50:
-        raise HistoryError(
-            "The file is not text, a workbook or Parquet.",
-            "Export it as CSV. If it is text, set encoding in [history].",
-            "encoding",
-        )
+        remedy = "Export it as CSV. If it is text, set encoding in [history]."
+        raise HistoryError("The file is not text, a workbook or Parquet.", remedy, "encoding")
     if b"\0" in data:
         data = data.replace(b"\0", b"")
     if not data or data.isspace():
@@ -76,18 +70,13 @@ def _decoded_as_given(data: bytes, encoding: str) -> bytes:
         return data.decode(encoding).encode()
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise HistoryError(
-            f"The text is not in {encoding}.",
-            "Correct encoding in [history], or leave it out.",
-            "encoding",
-            f"line {line}",
-        ) from None
+        remedy = "Correct encoding in [history], or leave it out."
+        raise HistoryError(f"The text is not in {encoding}.", remedy, "encoding", f"line {line}") from None
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    for encoding, marks in _BYTE_ORDER_MARKS.items():
-        if data.startswith(marks):
-            return encoding
+    if (marked := marked_encoding(data)) in ("utf-16", "utf-32"):
+        return marked
     head = data[:_HEAD].strip(b"\0") and data[: len(data[:_HEAD].rstrip(b"\0"))]
     zeros = [head[start::4].count(0) > len(head) / 8 for start in range(4)]
     return {
@@ -110,16 +99,14 @@ def _from_eight_bits(data: bytes, names: Iterable[str], notes: Notes) -> bytes:
     else:
         unfinished = len(decoder.getstate()[0])
         return data[:-unfinished] if unfinished else data
-    words = [
-        unicodedata.normalize("NFC", name).lower() for name in (*names, *_KNOWN_WORDS) if not name.isascii()
-    ]
+    words = [unicodedata.normalize("NFC", w).lower() for w in (*names, *_KNOWN_WORDS) if not w.isascii()]
 
     def words_spelled(encoding: str) -> int:
         head = data[:_HEAD].decode(encoding, "replace").lower()
         return sum(word in head for word in words)
 
     encoding = max(_LEGACY, key=words_spelled)
-    notes.assumed.append(f"The text is in {encoding}.")
+    notes.assume(f"The text is in {encoding}.")
     return data.decode(encoding, "replace").encode()
 
 
@@ -135,17 +122,14 @@ def split(
     if not separator:
         separator = _detect(data, is_name)
         if separator != ",":
-            notes.assumed.append(
-                f"Cells are separated by {_SEPARATOR_NAMES.get(separator, repr(separator))}."
-            )
+            notes.assume(f"Cells are separated by {_SEPARATOR_NAMES.get(separator, repr(separator))}.")
     mark = separator if separator.isascii() else _UNIT_SEPARATOR
     if mark != separator:
         data = data.replace(separator.encode(), mark.encode())
     columns: list[_GrowingColumn] = []
     lines, widths, rows, line, done = [], [], 0, 1, 0
-    for size, (cells, block_widths, block_lines) in in_threads(
-        lambda block: (len(block), _cut(block, mark)), _blocks(data)
-    ):
+    blocks = in_threads(lambda block: (len(block), _cut(block, mark)), _blocks(data))
+    for size, (cells, block_widths, block_lines) in blocks:
         done += size
         check_size(rows + len(block_widths), max(len(columns), len(cells)))
         columns += [_GrowingColumn(rows) for _ in range(len(cells) - len(columns))]
@@ -157,16 +141,13 @@ def split(
         widths.append(block_widths.astype(np.int32))
         rows, line = rows + len(block_widths), line + int(block_lines[-1])
         progress(share)
-    ends_abruptly = not data.endswith((b"\n", b"\r"))
-    grid = CellGrid(
-        [Column(each.whole()) for each in columns],
-        np.concatenate(lines),
-        np.concatenate(widths),
-        separator,
-        ends_abruptly,
-    )
-    for each in grid.columns:
-        _check_cell_lengths(each.text, grid.lines)
+    whole, ends_abruptly = [each.whole() for each in columns], not data.endswith((b"\n", b"\r"))
+    grid = CellGrid(whole, np.concatenate(lines), np.concatenate(widths), separator, ends_abruptly)
+    for each in whole:
+        if (lengths := np.diff(offsets_of(each.text))).max() > LONGEST_CELL:
+            cause = f"A cell is longer than {LONGEST_CELL:,} bytes."
+            remedy = "Check that the file is a table, or set separator in [history]."
+            raise HistoryError(cause, remedy, "separator", grid.place(int(lengths.argmax())))
     return grid
 
 
@@ -179,25 +160,21 @@ def _detect(data: bytes, is_name: Callable[[str], bool]) -> str:
     def rows(separator: str) -> list[list[str]]:
         return [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in lines]
 
+    def means_something(cell: str) -> bool:
+        # A whole line may end in a name, and is none.
+        return is_number(cell) or is_time(cell) or (not re.search(r"\t|\d[;,|]-?\d", cell) and is_name(cell))
+
     def score(separator: str) -> int:
-        cells = (cell.strip() for row in rows(separator) if len(row) > 1 for cell in row)
-        return sum(
-            is_number(cell) or is_time(cell) or (_is_one_name(cell) and is_name(cell)) for cell in cells
-        )
+        return sum(means_something(cell.strip()) for row in rows(separator) if len(row) > 1 for cell in row)
 
     scores = {mark: score(mark) if any(mark in line for line in lines) else 0 for mark in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
     if scores[best] < len(lines) / 2 and score(" ") > max(scores[best], len(lines)):
         return " "
-    is_one_column = is_name(lines[0].strip()) and all(
-        len(row) == 1 or is_number(",".join(row)) for row in rows(",")
-    )
-    return ";" if best == "," and is_one_column else best if scores[best] else ","
-
-
-def _is_one_name(cell: str) -> bool:
-    """Unlike a whole line that ends in a name."""
-    return not re.search(r"\t|\d[;,|]-?\d", cell)
+    has_one_heading = best == "," and is_name(lines[0].strip())
+    if has_one_heading and all(len(row) == 1 or is_number(",".join(row)) for row in rows(",")):
+        return ";"  # one column, whose commas are decimal marks
+    return best if scores[best] else ","
 
 
 def _with_plain_line_ends(text: bytes) -> bytes:
@@ -219,9 +196,8 @@ def _blocks(data: bytes) -> Iterator[bytes]:
     while start < len(data):
         end = data.find(b"\n", start + BLOCK) + 1 or len(data)
         if end - start > BLOCK + LONGEST_LINE:
-            raise HistoryError(
-                f"A line is longer than {LONGEST_LINE >> 20} MiB.", "Check that the file is a table."
-            )
+            cause = f"A line is longer than {LONGEST_LINE >> 20} MiB."
+            raise HistoryError(cause, "Check that the file is a table.")
         block = data[start:end]
         if b'"' in block and block.count(b'"') % 2:
             closing = re.match(rb'(?:[^"]|"")*+"[^\n]*\n', data[end : end + LONGEST_CELL])
@@ -269,26 +245,12 @@ def _cut_any(block: bytes, separator: int) -> _Block:
     cells = pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(block))
     widths = np.diff(row_ends, prepend=-1)
     check_size(len(widths), int(widths.max()))
-    firsts = 2 * (np.cumsum(widths) - widths)
-    columns = [
-        cells.take(np.where(index < widths, firsts + 2 * index, len(cells) - 1))
-        for index in range(widths.max())
-    ]
+    firsts, empty = 2 * (np.cumsum(widths) - widths), len(cells) - 1
+    columns = [cells.take(np.where(i < widths, firsts + 2 * i, empty)) for i in range(widths.max())]
     lines = np.arange(len(row_ends) + 1)
     if has_quotes:
         lines[1:] = 1 + np.searchsorted(np.flatnonzero(codes == _NEWLINE), ends[row_ends])
     return columns, widths, lines
-
-
-def _check_cell_lengths(text: Array, lines: Indices) -> None:
-    lengths = np.diff(offsets_of(text))
-    if lengths.max() > LONGEST_CELL:
-        raise HistoryError(
-            f"A cell is longer than {LONGEST_CELL:,} bytes.",
-            "Check that the file is a table, or set separator in [history].",
-            "separator",
-            f"line {lines[lengths.argmax()]}",
-        )
 
 
 def _has_bare_cells(block: bytes, separator: int) -> bool:
@@ -347,10 +309,9 @@ class _GrowingColumn:
         np.add(offsets, start, out=self._offsets[first : self._count + 1])
         self._bytes[start:end] = np.frombuffer(view_of(piece), np.uint8)
 
-    def whole(self) -> Array:
-        return pa.StringArray.from_buffers(
-            self._count, pa.py_buffer(self._offsets), pa.py_buffer(self._bytes)
-        )
+    def whole(self) -> Column:
+        buffers = pa.py_buffer(self._offsets), pa.py_buffer(self._bytes)
+        return Column(pa.StringArray.from_buffers(self._count, *buffers))
 
 
 def _with_room(array: NDArray[Any], used: int, needed: int, share: float) -> NDArray[Any]:

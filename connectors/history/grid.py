@@ -8,11 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from connectors.history.arrays import (
-    Array,
-    booleans,
-    has_content,
-)
+from connectors.history.arrays import Array, booleans, has_content
 from connectors.history.messages import too_large
 from connectors.history.series import Flags, Indices
 
@@ -92,9 +88,8 @@ class CellGrid:
 
     def __getitem__(self, rows: slice | Indices) -> Self:
         widths = None if self.widths is None else self.widths[rows]
-        return replace(
-            self, columns=[each[rows] for each in self.columns], lines=self.lines[rows], widths=widths
-        )
+        columns = [each[rows] for each in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows], widths=widths)
 
     def rows(self) -> list[list[str]]:
         return [list(row) for row in zip(*(column.cells() for column in self.columns), strict=True)]

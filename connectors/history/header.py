@@ -3,17 +3,17 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
 
 from connectors.history.grid import CellGrid, Column
 from connectors.history.messages import HistoryError, NoTableError, Notes, counted, quoted
 from connectors.history.names import VariableNames, split_unit
+from connectors.history.options import FileOptions
 from connectors.history.words import (
-    QUALITY_WORDS,
+    ROLES,
     SECONDS_PER,
-    TAG_WORDS,
-    TIME_WORDS,
     UNIT_WORDS,
-    VALUE_WORDS,
     is_number,
     is_reading,
     is_time,
@@ -25,7 +25,7 @@ HEAD_ROWS = 500
 _HEAD_CELLS = 100_000
 _ROWS_ABOVE = 3
 _ENOUGH_DATA_ROWS = 20
-_ROLE_WORDS = frozenset((*TIME_WORDS, *VALUE_WORDS, *QUALITY_WORDS, *UNIT_WORDS))
+_ROLE_WORDS = {word for word, role in ROLES.items() if role != "tag"}
 
 _OFTEN_REPEATED = ("time", "timestamp", "date", "datetime", "value", "quality", "status")
 
@@ -44,6 +44,11 @@ class Field:
     column: Column
 
     @property
+    def role(self) -> str | None:
+        """Time, tag, value, quality or unit, if its heading says so."""
+        return ROLES.get(self.word)
+
+    @property
     def position(self) -> str:
         return f"column {self.index + 1}"
 
@@ -54,12 +59,18 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class DataTable:
-    """`header` holds the cells of the main header row, of which a text file has `header_width`."""
+    """A table being read, with the `names` that are looked for in it and the `notes` that are taken.
+
+    `header` holds the cells of the main header row, of which a text file has `header_width`.
+    """
 
     fields: list[Field]
     body: CellGrid
     header: Row
     header_width: int
+    names: VariableNames
+    options: FileOptions
+    notes: Notes
 
     def place(self, row: int, field: Field) -> str:
         return f"{self.body.place(row)}, column {quoted(field.name) if field.name else field.index + 1}"
@@ -71,12 +82,13 @@ def word_of(heading: str) -> str:
     return stem if (stem := word.rstrip("0123456789")) in _OFTEN_REPEATED else word
 
 
-def find_table(grid: CellGrid, names: VariableNames, header_row: int | None, notes: Notes) -> DataTable:
-    """`header_row` counts from 1, as the user's editor does. Without it the header is searched for."""
+def find_table(grid: CellGrid, names: VariableNames, options: FileOptions, notes: Notes) -> DataTable:
+    """The header is searched for, unless the options give its row, counted from 1."""
     if not len(grid) or not grid.columns:
         raise _no_data()
+    table, header_row = partial(DataTable, names=names, options=options, notes=notes), options.header_row
     if grid.names:
-        return DataTable(_fields(grid, grid.names, [], []), grid, grid.names, len(grid.names))
+        return table(_fields(grid, grid.names, [], []), grid, grid.names, len(grid.names))
     depth = max(30, min(HEAD_ROWS, _HEAD_CELLS // len(grid.columns)))
     given = None if header_row is None else int(grid.lines.searchsorted(header_row))
     if given is not None and given >= len(grid):
@@ -89,16 +101,16 @@ def find_table(grid: CellGrid, names: VariableNames, header_row: int | None, not
         raise _no_data()
     body = grid[top + start :]
     if main is None:
-        notes.assumed.append("The table has no header.")
-        return DataTable(_fields(body, [""] * len(grid.columns), [], []), body, [], len(grid.columns))
+        notes.assume("The table has no header.")
+        return table(_fields(body, [""] * len(grid.columns), [], []), body, [], len(grid.columns))
     header = [re.sub(r"^(#|//|%)\s*(?=\w)", "", rows[main][0]), *rows[main][1:]]
     above = [row for row in rows[max(0, main - _ROWS_ABOVE) : main][::-1] if any(row)]
     below = [row for row in rows[main + 1 : start] if any(row)]
     if below or any(map(any, rows[:main])):
         more = f", with {counted(len(below), 'more header row')} below it" if below else ""
-        notes.assumed.append(f"The names of the columns are in {grid.place(top + main)}{more}.")
+        notes.assume(f"The names of the columns are in {grid.place(top + main)}{more}.")
     width = len(header) if grid.widths is None else int(grid.widths[top + main])
-    return DataTable(_fields(body, header, above, below), body, header, width)
+    return table(_fields(body, header, above, below), body, header, width)
 
 
 def _no_data() -> HistoryError:
@@ -127,13 +139,9 @@ def _header_row(rows: list[Row], names: VariableNames) -> int | None:
             has_data_passed |= len(cells) > 1 and (best is not None or index == 0 or has_time)
             continue
         kinds = {word_of(cell.lstrip("#% ")) for cell in words}
-        is_long = not kinds.isdisjoint(TAG_WORDS) and not kinds.isdisjoint(VALUE_WORDS)
-        score = (
-            2 * hits
-            + 3 * is_long
-            + (not kinds.isdisjoint((*TIME_WORDS, "t")))
-            - (len(numbers) > named_numbers)
-        )
+        roles = set(map(ROLES.get, kinds))
+        has_time_heading = "time" in roles or "t" in kinds
+        score = 2 * hits + 3 * ({"tag", "value"} <= roles) + has_time_heading - (len(numbers) > named_numbers)
         rank = (score, not all(is_unit(_unbracketed(cell)) for cell in words), len(cells))
         if has_data_passed and (score <= 0 or rank <= best_rank):
             continue
@@ -147,11 +155,8 @@ def _header_row(rows: list[Row], names: VariableNames) -> int | None:
 def _first_data_row(rows: list[Row], start: int) -> int | None:
     """Rows such as `Number of values: 80` still belong to the header, where the data have dates."""
     later = [row for row in rows[start:] if any(row)][:30]
-    dated = [
-        index
-        for index, cells in enumerate(zip(*later, strict=True))
-        if sum(map(is_time, cells)) > len(later) / 2
-    ]
+    columns = zip(*later, strict=True)
+    dated = [index for index, cells in enumerate(columns) if sum(map(is_time, cells)) > len(later) / 2]
     for index in range(start, len(rows)):
         row = rows[index]
         if any(is_time(row[column]) for column in dated):
@@ -168,7 +173,7 @@ def _unbracketed(cell: str) -> str:
 
 
 def _is_unit_row(row: Row) -> bool:
-    if any(normalised(cell) in VALUE_WORDS for cell in row):
+    if any(ROLES.get(normalised(cell)) == "value" for cell in row):
         return False
     cells = [cell for cell in row if cell and cell != "-" and word_of(cell) not in _ROLE_WORDS]
     units = sum(is_unit(cell) or cell in SECONDS_PER or cell != _unbracketed(cell) for cell in cells)
@@ -177,17 +182,13 @@ def _is_unit_row(row: Row) -> bool:
 
 def _filled_rightwards(row: Row) -> Row:
     """A merged cell is saved in the first of its columns."""
-    carried: Row = []
-    for cell in row:
-        carried.append(cell or "".join(carried[-1:]))
-    return carried
+    return list(accumulate(row, lambda left, cell: cell or left))
 
 
 def _fields(body: CellGrid, header: Row, above: Sequence[Row], below: Sequence[Row]) -> list[Field]:
-    units = next(
-        (row for row in (*below, *above) if _is_unit_row(row) and sum(map(bool, row)) > (row in above)), None
-    )
-    others = [row for row in (*below, *above) if row is not units]
+    around = (*below, *above)
+    units = next((row for row in around if _is_unit_row(row) and sum(map(bool, row)) > (row in above)), None)
+    others = [row for row in around if row is not units]
     named = [index for index, cell in enumerate(header) if cell and word_of(cell) not in _ROLE_WORDS]
     # A row that says something different of every column, such as a description, names them too.
     full = [row for row in others if len({row[index] for index in named} - {""}) == len(named)]
@@ -199,14 +200,11 @@ def _fields(body: CellGrid, header: Row, above: Sequence[Row], below: Sequence[R
         stacked = [name, *(row[index] for row in below), *(row[index] for row in above[:1] if not name)]
         word = next((word_of(cell) for cell in stacked if word_of(cell) in _ROLE_WORDS), word_of(name))
         aliases = [row[index] for row in full if word_of(row[index]) not in _ROLE_WORDS]
-        aliases += [
-            f"{upper[index]} {lower[index]}" for upper, lower in pairs if upper[index] and lower[index]
-        ]
-        if not name and word in (*TIME_WORDS, *UNIT_WORDS):
+        aliases += [f"{top[index]} {bottom[index]}" for top, bottom in pairs if top[index] and bottom[index]]
+        if not name and ROLES.get(word) in ("time", "unit"):
             name = next(cell for cell in stacked if word_of(cell) == word)
-        unit = split_unit(name)[1] or next(
-            (split_unit(cell)[1] for cell in stacked if word_of(cell) == word), ""
-        )
+        stated = (split_unit(cell)[1] for cell in stacked if word_of(cell) == word)
+        unit = split_unit(name)[1] or next(stated, "")
         if not unit and units and normalised(units[index]) not in ("", *UNIT_WORDS):
             unit = _unbracketed(units[index])
         fields.append(Field(index, name, tuple(filter(None, aliases)), word, unit, column))

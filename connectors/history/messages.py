@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-MOST_LISTED = 6
+_MOST_LISTED = 6
 Progress = Callable[[float], None]  # is told the share done, from 0 to 1
 
 
@@ -15,19 +15,25 @@ class Notes:
     dropped: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    def assume(self, note: str) -> None:
+        self.assumed.append(note)
 
+    def drop(self, note: str) -> None:
+        self.dropped.append(note)
+
+    def warn(self, note: str) -> None:
+        self.warnings.append(note)
+
+
+@dataclass(eq=False)
 class HistoryError(Exception):
     """`option` names the field of `FileOptions` that settles the matter, if one does."""
 
-    def __init__(
-        self, cause: str, remedy: str = "", option: str = "", place: str = "", path: str = ""
-    ) -> None:
-        super().__init__(cause, remedy, option, place, path)
-        self.cause = cause
-        self.remedy = remedy
-        self.option = option
-        self.place = place
-        self.path = path
+    cause: str
+    remedy: str = ""
+    option: str = ""
+    place: str = ""
+    path: str = ""
 
     def __str__(self) -> str:
         where = ", ".join(part for part in (self.path, self.place) if part)
@@ -47,8 +53,8 @@ def quoted(text: object, most: int = 60) -> str:
 
 def listed(texts: Iterable[object]) -> str:
     every = list(texts)
-    shown = ", ".join(quoted(text) for text in every[:MOST_LISTED])
-    return shown if len(every) <= MOST_LISTED else f"{shown} and {len(every) - MOST_LISTED:,} more"
+    shown = ", ".join(quoted(text) for text in every[:_MOST_LISTED])
+    return shown if len(every) <= _MOST_LISTED else f"{shown} and {len(every) - _MOST_LISTED:,} more"
 
 
 def counted(number: int, noun: str) -> str:
@@ -60,9 +66,8 @@ def too_large(what: str, most: str) -> HistoryError:
 
 
 def damaged(kind: str, error: BaseException) -> HistoryError:
-    return HistoryError(
-        f"The {kind} is damaged or incomplete: {quoted(error, 120)}.", "Save or copy it again."
-    )
+    cause = f"The {kind} is damaged or incomplete: {quoted(error, 120)}."
+    return HistoryError(cause, "Save or copy it again.")
 
 
 def part_of(progress: Progress, start: float, end: float) -> Progress:

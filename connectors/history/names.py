@@ -18,6 +18,8 @@ _VALUE_SUFFIX = re.compile(r"(?<=\S)[\s_.:|/-]+(?:value|values|valuey|val|wert)$
 LONGEST_NAME = 500
 
 Keys = Callable[[str], Iterable[str]]
+Tier = tuple[Keys, Keys]
+Headings = Mapping[int, Sequence[str]]  # every name of each column or tag, by its place
 
 
 @lru_cache(maxsize=2**16)
@@ -32,11 +34,8 @@ def split_unit(heading: str) -> tuple[str, str]:
     for match in _UNIT_BREAK.finditer(heading, 1):
         unit = heading[match.end() :]
         # In C_A and T_min the ending is part of the name.
-        is_plain = (
-            match[0].strip(" _")
-            or unit == "%"
-            or (len(unit) > 1 and not re.fullmatch(r"min|[A-Za-z]\d", unit))
-        )
+        may_be_name = len(unit) < 2 or re.fullmatch(r"min|[A-Za-z]\d", unit)
+        is_plain = match[0].strip(" _") or unit == "%" or not may_be_name
         if is_plain and is_unit(unit):
             return heading[: match.start()], unit
     return heading, ""
@@ -66,16 +65,16 @@ def _normalised_forms(heading: str) -> list[str]:
 
 
 # From the surest to the least sure: the keys of a wanted name, and those of a heading.
-_EXACT: list[tuple[Keys, Keys]] = [
+_EXACT: list[Tier] = [
     (lambda name: [_tidy(name)], lambda heading: [_tidy(heading)]),
     (lambda name: [_identifier(name)], bare_forms),
 ]
-_NORMALISED: list[tuple[Keys, Keys]] = [
+_NORMALISED: list[Tier] = [
     (lambda name: [normalised(_identifier(name))], lambda heading: _normalised_forms(heading)[:1]),
     (lambda name: [normalised(_identifier(name))], _normalised_forms),
 ]
 # One path must be the end of the other, so Area1/Flow is never Area2/Flow.
-_BY_PATH: list[tuple[Keys, Keys]] = [
+_BY_PATH: list[Tier] = [
     (lambda name: [normalised(_identifier(name))], lambda heading: _tails(bare_forms(heading)[-1])),
     (lambda name: _tails(_identifier(name)), _normalised_forms),
 ]
@@ -111,43 +110,32 @@ class VariableNames:
             for known, (_, keys) in zip(self._keys[:tiers], _TIERS, strict=False)
         )
 
-    def match(
-        self, headings: Mapping[int, Sequence[str]], noun: str, are_alike: Callable[[int, int], bool]
-    ) -> dict[str, int]:
-        """Each variable's place among `headings`, which gives every name of each column or tag."""
+    def match(self, headings: Headings, noun: str, are_alike: Callable[[int, int], bool]) -> dict[str, int]:
+        """Each variable's place among `headings`."""
         found: dict[str, int] = {}
         for variables in (list(self.explicit), [name for name in self._names if name not in self.explicit]):
             for tier in _TIERS:
                 for names in (slice(1), slice(1, None)):
-                    free = {
-                        place: each[names] for place, each in headings.items() if place not in found.values()
-                    }
+                    taken = set(found.values())
+                    free = {place: each[names] for place, each in headings.items() if place not in taken}
                     matches = self._matches([name for name in variables if name not in found], free, tier)
                     _check_unambiguous(matches, headings, noun, tier in _EXACT, are_alike)
                     found |= {variable: places[0] for variable, places in matches.items()}
         known = [names[0] for names in headings.values()]
+        has = listed(known) or "none"
         for variable, column in self.explicit.items():
             if variable not in found:
                 nearest = difflib.get_close_matches(column, [name[:LONGEST_NAME] for name in known], 1, 0.5)
-                hint = (
-                    f"Did you mean {quoted(nearest[0])}?" if nearest else f"It has {listed(known) or 'none'}."
-                )
-                raise NoTableError(
-                    f"The file has no {noun} {quoted(column)} for {quoted(variable)}. {hint}",
-                    "Correct columns in [history].",
-                    "columns",
-                )
+                hint = f"Did you mean {quoted(nearest[0])}?" if nearest else f"It has {has}."
+                cause = f"The file has no {noun} {quoted(column)} for {quoted(variable)}. {hint}"
+                raise NoTableError(cause, "Correct columns in [history].", "columns")
         if not found:
-            raise NoTableError(
-                f"No {noun} matches any of {listed(self._names)}. The file has {listed(known) or 'none'}.",
-                f'Say which is which, with columns = {{ variable = "{noun}" }} in [history].',
-                "columns",
-            )
+            cause = f"No {noun} matches any of {listed(self._names)}. The file has {has}."
+            remedy = f'Say which is which, with columns = {{ variable = "{noun}" }} in [history].'
+            raise NoTableError(cause, remedy, "columns")
         return {variable: found[variable] for variable in self._names if variable in found}
 
-    def _matches(
-        self, variables: list[str], headings: Mapping[int, Sequence[str]], tier: tuple[Keys, Keys]
-    ) -> dict[str, list[int]]:
+    def _matches(self, variables: list[str], headings: Headings, tier: Tier) -> dict[str, list[int]]:
         if not variables:
             return {}
         name_keys, heading_keys = tier
@@ -166,7 +154,7 @@ class VariableNames:
 
 def _check_unambiguous(
     matches: Mapping[str, list[int]],
-    headings: Mapping[int, Sequence[str]],
+    headings: Headings,
     noun: str,
     is_exact: bool,
     are_alike: Callable[[int, int], bool],

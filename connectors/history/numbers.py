@@ -18,11 +18,11 @@ from connectors.history.arrays import (
     matching,
     offsets_of,
 )
-from connectors.history.grid import CellGrid, Column
+from connectors.history.grid import Column
+from connectors.history.header import DataTable
 from connectors.history.messages import HistoryError, Notes, quoted
-from connectors.history.options import FileOptions
 from connectors.history.series import Flags, Floats
-from connectors.history.words import normalised
+from connectors.history.words import by_word, normalised
 
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -37,14 +37,9 @@ _DECORATED = (
     r"(?P<digits>(?:\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?|[\d.,]*\d[.,]?)(?:[eE][-+]?\d+)?)"
     r"(?P<close>[-)]?) ?(?P<unit>(?:[\pL%‰°$€£℃][^\s]{0,11}|° [CF]|deg [CF])?)$"
 )
-_STATES = {
-    word: value
-    for value, words in {
-        1.0: "on true yes open opened running run active enabled ein an wahr ja vrai marche verdadero vero",
-        0.0: "off false no closed close stopped stop inactive disabled aus falsch nein faux arret falso",
-    }.items()
-    for word in words.split()
-}
+_ON = "on true yes open opened running run active enabled ein an wahr ja vrai marche verdadero vero"
+_OFF = "off false no closed close stopped stop inactive disabled aus falsch nein faux arret falso"
+_STATES = by_word({1.0: _ON, 0.0: _OFF})
 _MOST_WORDS, _LONGEST_WORD = 1000, 100
 _NEGATIVE = "brackets or a minus behind make a number negative"
 
@@ -60,14 +55,12 @@ class Numbers:
 class NumberReader:
     """Reads the columns of one file, which share what they reveal of the decimal mark."""
 
-    def __init__(self, body: CellGrid, options: FileOptions, notes: Notes) -> None:
-        self._body = body
-        self._given_mark = options.decimal
-        self._states = {normalised(word): float(value) for word, value in options.states.items()}
-        self._customary = "," if body.separator == ";" else "."
-        self._notes = notes
+    def __init__(self, table: DataTable) -> None:
+        self._body, self._notes, self._given_mark = table.body, table.notes, table.options.decimal
+        self._states = {normalised(word): float(value) for word, value in table.options.states.items()}
+        self._customary = "," if table.body.separator == ";" else "."
         self._proven: dict[str, bool] = {}
-        cells = pa.concat_arrays([column.sample.text for column in body.columns])
+        cells = pa.concat_arrays([column.sample.text for column in table.body.columns])
         self._sampled_marks = [mark for mark in _OTHER if _proves(cells, mark)]
 
     def read_each(self, columns: Iterable[tuple[Column, str, str]]) -> Iterator[Numbers]:
@@ -86,9 +79,8 @@ class NumberReader:
     def read(self, column: Column, label: str, unit: str = "") -> Numbers:
         text = column.text
         if not (raw := bytes_of(text)):
-            return Numbers(
-                np.full(len(text), np.nan) if column.numbers is None else _finite(floats(column.numbers))
-            )
+            stored = np.full(len(text), np.nan) if column.numbers is None else floats(column.numbers)
+            return Numbers(_finite(stored))
         has_text = has_content(text)
         numerals, is_numeral, own_unit = text, has_text, ""
         if (is_decorated := _decorated_cells(text, raw)).any():
@@ -128,9 +120,9 @@ class NumberReader:
             common = common if is_usual or common == unit else ""
             is_number &= ~has_unit | ((kinds == counts.argmax()) & bool(common))
         if common:
-            self._notes.assumed.append(f"The {quoted(common)} in the cells of {quoted(label)} is their unit.")
+            self._notes.assume(f"The {quoted(common)} in the cells of {quoted(label)} is their unit.")
         if (is_number & matching(closing, ".")).any():
-            self._notes.assumed.append(f"In {quoted(label)}, {_NEGATIVE}.")
+            self._notes.assume(f"In {quoted(label)}, {_NEGATIVE}.")
         minus = pc.if_else(matching(wrapping, r"[-(]"), "-", "")
         bare_cells = pc.binary_join_element_wise(minus, pc.replace_substring_regex(digits, "[ ']", ""), "")
         return pc.if_else(is_number, bare_cells, "").take(which), common
@@ -139,16 +131,16 @@ class NumberReader:
         present = [mark for mark in _OTHER if mark.encode() in raw]
         marks = [self._given_mark] if self._given_mark else self._decimal_marks(numerals, present, label)
         if marks == [","] and not self._given_mark:
-            self._notes.assumed.append("The decimal mark is a comma.")
+            self._notes.assume("The decimal mark is a comma.")
         values = _as_floats(numerals, raw, is_numeral, marks[0])
         if len(marks) > 1:
-            self._notes.warnings.append(f"{quoted(label)} has both decimal points and decimal commas.")
+            self._notes.warn(f"{quoted(label)} has both decimal points and decimal commas.")
             values = np.where(np.isnan(values), _as_floats(numerals, raw, is_numeral, marks[1]), values)
         elif (unread := np.flatnonzero(np.isnan(values) & is_numeral)).size:
             # A minus behind a number does not make its cell count as decorated.
             cells = numerals.take(unread)
             if (behind := matching(cells, r"^[\d.,]*\d-$")).any():
-                self._notes.assumed.append(f"In {quoted(label)}, {_NEGATIVE}.")
+                self._notes.assume(f"In {quoted(label)}, {_NEGATIVE}.")
                 sizes = pc.ascii_rtrim(cells.filter(behind), "-")
                 values[unread[behind]] = -self._parse(sizes, bytes_of(sizes), behind[behind], label)
         return values
@@ -163,22 +155,16 @@ class NumberReader:
                 return present
             if not self._sampled_marks and mark == self._customary and not self._is_proven(_OTHER[mark]):
                 if self._body.separator != ",":
-                    self._notes.assumed.append(
-                        f"A {_MARK_NAMES[mark]} before three digits is a decimal mark."
-                    )
+                    self._notes.assume(f"A {_MARK_NAMES[mark]} before three digits is a decimal mark.")
                 return present
         own = [mark for mark in _OTHER if _proves(numerals, mark)]
         is_ambiguous = matching(numerals, _AMBIGUOUS)
         if not is_ambiguous.any():
             return own or ["."]
         shown = own or self._sampled_marks or [mark for mark in _OTHER if self._is_proven(mark)]
-        if (
-            not shown
-            and present == ["."]
-            and is_ambiguous.sum() == has_content(numerals).sum()
-            and not self._has_dotted_dates()
-        ):
-            self._notes.assumed.append("A point before three digits is a decimal mark.")
+        are_all_ambiguous = is_ambiguous.sum() == has_content(numerals).sum()
+        if not shown and present == ["."] and are_all_ambiguous and not self._has_dotted_dates():
+            self._notes.assume("A point before three digits is a decimal mark.")
             return present
         if len(shown) == 1:
             group = _OTHER[shown[0]]
@@ -188,17 +174,12 @@ class NumberReader:
             # One number typed by hand must not make a whole column a thousand times larger.
             may_be_decimal = group == self._customary and (bool(own) or self._body.separator in (",", ";"))
             if not may_be_decimal and group not in self._sampled_marks:
-                self._notes.assumed.append(f"In {quoted(label)}, a {_MARK_NAMES[group]} groups thousands.")
+                self._notes.assume(f"In {quoted(label)}, a {_MARK_NAMES[group]} groups thousands.")
                 return shown
         row = int(is_ambiguous.argmax())
-        raise HistoryError(
-            f"In {quoted(numerals[row].as_py())} the mark may be a decimal mark or may group thousands.",
-            'Set decimal = "." or "," in [history].',
-            "decimal",
-            f"{self._body.place(row)}, column {quoted(label)}"
-            if len(numerals) == len(self._body)
-            else quoted(label),
-        )
+        place = f"{self._body.place(row)}, column " if len(numerals) == len(self._body) else ""
+        cause = f"In {quoted(numerals[row].as_py())} the mark may be a decimal mark or may group thousands."
+        raise HistoryError(cause, 'Set decimal = "." or "," in [history].', "decimal", place + quoted(label))
 
     def _has_dotted_dates(self) -> bool:
         """Where dates are written with points, so are thousands."""
@@ -207,9 +188,7 @@ class NumberReader:
     def _is_proven(self, mark: str) -> bool:
         if mark not in self._proven:
             texts = (column.text for column in self._body.columns)
-            self._proven[mark] = any(
-                mark.encode() in bytes_of(text) and _proves(text, mark) for text in texts
-            )
+            self._proven[mark] = any(mark.encode() in bytes_of(t) and _proves(t, mark) for t in texts)
         return self._proven[mark]
 
     def _read_words(self, text: Array, is_word: Flags, label: str, result: Numbers) -> None:
@@ -225,7 +204,7 @@ class NumberReader:
             word = words[int(index)].as_py()
             if len(word) <= _LONGEST_WORD and (key := normalised(word)) in states:
                 meanings[index] = states[key]
-                self._notes.assumed.append(f"In {quoted(label)}, {quoted(word)} is {meanings[index]:g}.")
+                self._notes.assume(f"In {quoted(label)}, {quoted(word)} is {meanings[index]:g}.")
         result.values[is_word] = meanings[which]
 
 

@@ -83,12 +83,10 @@ def zone_named(name: str) -> tzinfo:
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise _invalid(
-            "timezone", name, 'a name such as "Europe/Berlin" or an offset such as "+01:00"'
-        ) from None
+        expected = 'a name such as "Europe/Berlin" or an offset such as "+01:00"'
+        raise _invalid("timezone", name, expected) from None
 
 
 def _invalid(option: str, value: object, expected: str) -> HistoryError:
-    return HistoryError(
-        f"{quoted(value)} is not valid for {option}.", f"Set {option} to {expected} in [history].", option
-    )
+    remedy = f"Set {option} to {expected} in [history]."
+    return HistoryError(f"{quoted(value)} is not valid for {option}.", remedy, option)

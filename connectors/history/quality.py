@@ -7,7 +7,7 @@ import numpy as np
 
 from connectors.history.arrays import distinct
 from connectors.history.header import DataTable, Field
-from connectors.history.messages import HistoryError, Notes, listed, quoted
+from connectors.history.messages import HistoryError, listed, quoted
 from connectors.history.options import one_of
 from connectors.history.series import Flags
 from connectors.history.words import normalised
@@ -43,38 +43,30 @@ _MOST_KINDS = 1000
 QualityColumn = tuple[Field, str]  # a column of quality, and the word that heads it
 
 
-def bad_quality_rows(
-    columns: Iterable[QualityColumn], table: DataTable, given: str | None, notes: Notes
-) -> Flags | None:
+def bad_quality_rows(columns: Iterable[QualityColumn], table: DataTable) -> Flags | None:
     """The rows that any column marks as bad. None if quality is ignored, or no column gives it."""
-    if given == "ignore":
+    if table.options.quality == "ignore":
         return None
-    verdicts = (_bad_rows(field, word, table, given, notes) for field, word in columns)
-    known = [rows for rows in verdicts if rows is not None]
+    known = [rows for field, word in columns if (rows := _bad_rows(field, word, table)) is not None]
     return np.logical_or.reduce(known) if known else None
 
 
-def _bad_rows(field: Field, word: str, table: DataTable, given: str | None, notes: Notes) -> Flags | None:
+def _bad_rows(field: Field, word: str, table: DataTable) -> Flags | None:
     """None if the column turns out to say nothing of quality, like a `Status` of Running or Stopped."""
     kinds, which = distinct(field.column.as_text())
     cells: list[str] = kinds.to_pylist() if len(kinds) <= _MOST_KINDS else []
-    codes = {cell: _code(cell) for cell in cells}
-    verdicts = {cell: _is_good_word(cell, word) for cell in cells if cell and codes[cell] is None}
-    has_codes = any(code is not None for code in codes.values())
-    is_measured = any(_NUMBER.fullmatch(cell) for cell in verdicts)
-    if is_measured or not (has_codes or any(verdict is not None for verdict in verdicts.values())):
+    codes = {cell: code for cell in cells if (code := _code(cell)) is not None}
+    verdicts = {cell: _is_good_word(cell, word) for cell in cells if cell and cell not in codes}
+    is_measured, label = any(_NUMBER.fullmatch(cell) for cell in verdicts), quoted(field.label)
+    if is_measured or not (codes or any(verdict is not None for verdict in verdicts.values())):
         if field.column.filled.any():
-            notes.assumed.append(f"{quoted(field.label)} holds no known marks of quality and was not used.")
+            table.notes.assume(f"{label} holds no known marks of quality and was not used.")
         return None
-    if has_codes:
-        is_good = _convention(
-            field, word, table, given, [cell for cell in cells if codes[cell] is not None], notes
-        )
-        verdicts |= {cell: is_good(code) for cell, code in codes.items() if code is not None}
+    if codes:
+        is_good = _convention(field, word, table, list(codes))
+        verdicts |= {cell: is_good(code) for cell, code in codes.items()}
     if unknown := [cell for cell, verdict in verdicts.items() if verdict is None]:
-        notes.warnings.append(
-            f"In {quoted(field.label)}, {listed(unknown)} is no known quality and counts as bad."
-        )
+        table.notes.warn(f"In {label}, {listed(unknown)} is no known quality and counts as bad.")
     return np.array([bool(cell) and not verdicts[cell] for cell in cells])[which]
 
 
@@ -94,14 +86,12 @@ def _is_good_word(cell: str, word: str) -> bool | None:
     return False if _BAD.search(key) else True if _GOOD.match(key) else None
 
 
-def _convention(
-    field: Field, word: str, table: DataTable, given: str | None, codes: list[str], notes: Notes
-) -> Callable[[int], bool]:
+def _convention(field: Field, word: str, table: DataTable, codes: list[str]) -> Callable[[int], bool]:
     if word in ("questionable", "good", "isgood", "valid") and set(codes) <= {"0", "1"}:
         return lambda code: bool(code) != (word == "questionable")
     headings = {each.word for each in table.fields}
     system = next((system for system, marks in _SYSTEM_OF_HEADINGS if marks <= headings), None)
-    own = _CONVENTION_OF_HEADING.get(word)
+    own, given = _CONVENTION_OF_HEADING.get(word), table.options.quality
     if own == "opc-ua" and (given or "192" in codes):
         own = None
     convention = own or given or system
@@ -113,5 +103,5 @@ def _convention(
             table.place(int(field.column.filled.argmax()), field),
         )
     if convention != given:
-        notes.assumed.append(f"The codes in {quoted(field.label)} follow the convention of {convention}.")
+        table.notes.assume(f"The codes in {quoted(field.label)} follow the convention of {convention}.")
     return _IS_GOOD[convention]

@@ -17,7 +17,7 @@ from connectors.history.names import VariableNames
 from connectors.history.options import FileOptions
 from connectors.history.parquet import read_parquet
 from connectors.history.rows import broken_rows
-from connectors.history.series import History, unique
+from connectors.history.series import History
 from connectors.history.workbook import Workbook
 
 
@@ -45,23 +45,16 @@ def read(
 def _from_grid(
     grid: CellGrid, names: VariableNames, options: FileOptions, notes: Notes, progress: Progress
 ) -> History:
-    table = find_table(grid, names, options.header_row, notes)
-    broken = broken_rows(table, notes)
-    layout = lay_out(table, names, options, notes)
-    return replace(
-        SeriesBuilder(table, layout, options, notes).history(names, broken, progress),
-        assumed=unique(notes.assumed),
-        dropped=unique(notes.dropped),
-        warnings=unique(notes.warnings),
-        unmatched=unique(layout.unmatched),
-    )
+    table = find_table(grid, names, options, notes)
+    broken = broken_rows(table)
+    return SeriesBuilder(table, lay_out(table)).history(broken, progress)
 
 
 def _from_workbook(book: Workbook, names: VariableNames, options: FileOptions, progress: Progress) -> History:
     """The one sheet that holds the data. Covers, lists of tags and summaries are passed over."""
     sheets = book.sheets(options.sheet)
     found: dict[str, History] = {}
-    failures = []
+    failures = []  # with the length of each sheet
     for index, sheet in enumerate(sheets):
         share = part_of(progress, index / len(sheets), (index + 1) / len(sheets))
         try:
@@ -74,21 +67,17 @@ def _from_workbook(book: Workbook, names: VariableNames, options: FileOptions, p
                     error.remedy += " If the data are on another sheet, set sheet in [history]."
                 raise
             failures.append((len(grid), error))
+    if not sheets:
+        raise NoTableError("The workbook has no sheet.")
     if not found:
-        raise max(
-            failures, key=lambda failure: failure[0], default=(0, NoTableError("The workbook has no sheet."))
-        )[1]
+        raise max(failures, key=lambda failure: failure[0])[1]
     timed = {sheet: each for sheet, each in found.items() if each.time_kind != "none"}
     longest = max(found, key=lambda sheet: found[sheet].rows_read)
     candidates = timed if longest in timed else found
     for sheet, history in candidates.items():
         if all(other is history or set(other.series) < set(history.series) for other in candidates.values()):
-            if len(sheets) == 1:
-                return history
-            note = (
-                f"Sheet {quoted(sheet)} was read, and not {listed(name for name in sheets if name != sheet)}."
-            )
-            return replace(history, assumed=(note, *history.assumed))
-    raise HistoryError(
-        f"The sheets {listed(candidates)} all hold data.", "Set sheet in [history] to one of them.", "sheet"
-    )
+            others = listed(name for name in sheets if name != sheet)
+            note = f"Sheet {quoted(sheet)} was read, and not {others}."
+            return replace(history, assumed=(note, *history.assumed)) if others else history
+    remedy = "Set sheet in [history] to one of them."
+    raise HistoryError(f"The sheets {listed(candidates)} all hold data.", remedy, "sheet")

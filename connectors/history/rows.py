@@ -7,8 +7,7 @@ import numpy as np
 
 from connectors.history.arrays import bytes_of, matching
 from connectors.history.header import DataTable
-from connectors.history.messages import HistoryError, Notes, counted, quoted
-from connectors.history.names import VariableNames
+from connectors.history.messages import HistoryError, counted, quoted
 from connectors.history.series import Flags, Floats, Indices
 from connectors.history.time_columns import holds_times
 from connectors.history.words import normalised
@@ -23,7 +22,7 @@ CUT_SHORT_WARNING = f"The export is cut short: PI DataLink wrote {quoted(PI_CUT_
 _MOST_INSPECTED = 2000
 
 
-def broken_rows(table: DataTable, notes: Notes) -> Flags:
+def broken_rows(table: DataTable) -> Flags:
     """Lines of text whose cells cannot be assigned to columns with confidence."""
     body, width = table.body, table.header_width
     broken = np.zeros(len(body), np.bool_)
@@ -51,15 +50,15 @@ def broken_rows(table: DataTable, notes: Notes) -> Flags:
             body.place(row),
         )
     if broken.any():
-        notes.dropped.append(f"{_rows(table, broken)} did not have the header's number of cells.")
+        table.notes.drop(f"{_rows(table, broken)} did not have the header's number of cells.")
     if _is_cut_off(table):
-        notes.warnings.append(
+        table.notes.warn(
             f"The file ends in the middle of {body.place(-1)}, which was dropped. It may be cut short."
         )
         broken[-1] = True
     shorter &= ~broken & matching(body.columns[0].text, r"^\d") if shorter.any() else False
     if shorter.any():
-        notes.assumed.append(
+        table.notes.assume(
             f"{_rows(table, shorter)} had fewer cells than the header: the last ones are taken as empty."
         )
     return broken
@@ -84,9 +83,7 @@ def _is_cut_off(table: DataTable) -> bool:
     return len(usual) >= 10 and len(set(usual)) == 1 and 0 <= final < usual[0] - 1
 
 
-def data_rows(
-    table: DataTable, has_time: Flags | None, has_number: Flags, names: VariableNames, notes: Notes
-) -> Flags:
+def data_rows(table: DataTable, has_time: Flags | None, has_number: Flags) -> Flags:
     """Leaves out blank rows, repeated headers, comments, footers and totals."""
     body = table.body
     untimed = np.arange(len(body)) if has_time is None else np.flatnonzero(~has_time)
@@ -102,60 +99,49 @@ def data_rows(
     if has_time is None:  # above the last rows, "max" is the name of a case
         is_summary &= np.logical_and.accumulate((is_summary | ~has_number)[::-1])[::-1]
         labels = [cell for row in body[np.flatnonzero(is_summary)[:20]].rows() for cell in row]
-        is_summary &= any(
-            re.match(_SUMMARY, cell) and normalised(cell)[:3] not in ("min", "max") for cell in labels
-        )
+        totals = [cell for cell in labels if normalised(cell)[:3] not in ("min", "max")]
+        is_summary &= any(re.match(_SUMMARY, cell) for cell in totals)
     is_comment = matching(rest.columns[0].text, _COMMENT)
     has_content = has_number[untimed]
     if has_time is None and len(rest.columns) > 1:  # a row whose every reading failed
-        is_header = (
-            matching(rest.columns[0].text, f"^{re.escape(table.header[0])}$") if table.header else False
-        )
-        is_full = np.logical_and.reduce(
-            [field.column.filled for field in table.fields if field.name] or [is_filled]
-        )
-        has_content |= is_full & ~np.asarray(is_header) & (np.cumsum(has_content[::-1])[::-1] > 0)
+        named = [field.column.filled for field in table.fields if field.name]
+        is_full = np.logical_and.reduce(named or [is_filled])
+        if table.header:
+            is_full &= ~matching(rest.columns[0].text, f"^{re.escape(table.header[0])}$")
+        has_content |= is_full & (np.cumsum(has_content[::-1])[::-1] > 0)
     is_data[untimed] = has_content & ~is_summary & ~is_comment
-    _check_one_table(
-        table, untimed[is_filled & ~has_number[untimed] & ~is_comment], is_data & has_number, names, notes
-    )
+    _check_one_table(table, untimed[is_filled & ~has_number[untimed] & ~is_comment], is_data & has_number)
     skipped = np.zeros(len(body), np.bool_)
     skipped[untimed] = is_filled & ~is_data[untimed]
     if skipped.any():
-        notes.dropped.append(f"{_rows(table, skipped)} held a heading, a comment or a total, and no data.")
+        table.notes.drop(f"{_rows(table, skipped)} held a heading, a comment or a total, and no data.")
     return is_data
 
 
-def _check_one_table(
-    table: DataTable, text_rows: Indices, has_values: Flags, names: VariableNames, notes: Notes
-) -> None:
+def _check_one_table(table: DataTable, text_rows: Indices, has_values: Flags) -> None:
     """Below another header, the same columns hold other tags."""
     last_values = len(has_values) - 1 - int(has_values[::-1].argmax())
     header = [normalised(cell) for cell in table.header]
+    names = table.names
     is_wide = any(map(names.knows, table.header))
     text_rows = text_rows[:_MOST_INSPECTED]
     for row, cells in zip(text_rows, table.body[text_rows].rows(), strict=True):
         if PI_CUT_SHORT in cells:
-            notes.warnings.append(CUT_SHORT_WARNING)
+            table.notes.warn(CUT_SHORT_WARNING)
         if row > last_values or not header:
             continue
-        changed = [
-            index
-            for index, cell in enumerate(cells)
-            if cell and normalised(cell.lstrip("# ")) != header[index]
-        ]
-        repeated = sum(bool(cell) for cell in cells) - len(changed)
+        filled = {index: cell for index, cell in enumerate(cells) if cell}
+        changed = {i: cell for i, cell in filled.items() if normalised(cell.lstrip("# ")) != header[i]}
         moved = [
-            i
-            for i in changed
-            if normalised(cells[i]) in header or (is_wide and names.knows_exactly(cells[i]))
+            c for c in changed.values() if normalised(c) in header or (is_wide and names.knows_exactly(c))
         ]
-        renamed = [index for index in changed if repeated and names.knows(table.header[index])]
+        renamed = [
+            c for i, c in changed.items() if len(changed) < len(filled) and names.knows(table.header[i])
+        ]
         if moved or renamed:
+            cause = f"A second table starts here, with the heading {quoted((moved or renamed)[0])}."
             raise HistoryError(
-                f"A second table starts here, with the heading {quoted(cells[(moved or renamed)[0]])}.",
-                "Save each table in a file of its own.",
-                place=table.body.place(int(row)),
+                cause, "Save each table in a file of its own.", place=table.body.place(int(row))
             )
 
 

@@ -11,14 +11,11 @@ from connectors.history.dates import DAY
 from connectors.history.header import DataTable, Field, word_of
 from connectors.history.messages import HistoryError, NoTableError, listed, quoted
 from connectors.history.names import VariableNames
-from connectors.history.options import FileOptions
 from connectors.history.series import Floats
 from connectors.history.words import (
     DATE_WORDS,
     SECONDS_PER,
-    TAG_WORDS,
     TIME_WORDS,
-    VALUE_WORDS,
     is_date,
     is_number,
     is_time,
@@ -44,14 +41,14 @@ class TimeSource:
         return self.fields[0]
 
 
-def find_times(table: DataTable, names: VariableNames, options: FileOptions) -> list[TimeSource]:
+def find_times(table: DataTable) -> list[TimeSource]:
     """From left to right. There are several only if tags have times of their own."""
-    fields = [field for field in table.fields if field.column.filled.any()]
+    names, fields = table.names, [field for field in table.fields if field.column.filled.any()]
     # A textual time shows in its cells. A numeric one needs a heading or other evidence.
     textual = [field for field in fields if holds_times(field)]
     free = [field for field in fields if field not in textual and not names.knows_exactly(field.name)]
-    if options.time_column:
-        return _given_source(table, options.time_column, textual, free)
+    if table.options.time_column:
+        return _given_source(table, table.options.time_column, textual, free)
     if paired := [field for field in fields if field not in textual and _heads_a_pair(field, table)]:
         textual = sorted(textual + paired, key=lambda field: field.index)
     if composed := _calendar(free) if not any(map(_has_dates, textual)) else None:
@@ -60,9 +57,7 @@ def find_times(table: DataTable, names: VariableNames, options: FileOptions) -> 
     if any(field.word != "t" for field in numeric):
         numeric = [field for field in numeric if field.word != "t" or named_unit(field)]
     numeric = [
-        field
-        for field in numeric
-        if _sampled_numbers(field).size or field.word in TIME_WORDS or field.index == 0
+        each for each in numeric if _sampled_numbers(each).size or each.role == "time" or not each.index
     ]
     if not textual and len(numeric) == 1 and _is_a_variable(numeric[0], fields, names):
         numeric = []
@@ -70,16 +65,14 @@ def find_times(table: DataTable, names: VariableNames, options: FileOptions) -> 
         return [split]
     if numeric and len(textual) == 1 and _is_date_only(textual[0]) and _repeats(textual[0]):
         return [TimeSource((numeric[0],), (textual[0], *numeric[1:]))]
-    candidates = (
-        textual or numeric or [field for field in free if _is_evidently_time(field, field is fields[0])][:1]
-    )
-    return _grouped(candidates, table, names)
+    evident = (field for field in free if _is_evidently_time(field, field is fields[0]))
+    return _grouped(textual or numeric or list(evident)[:1], table)
 
 
 def holds_times(field: Field) -> bool:
     """Whether its cells are dates or times of day, as text or in a stored time type."""
     cells = field.column.sample.cells()
-    least = 0.2 if field.word in TIME_WORDS else 0.5
+    least = 0.2 if field.role == "time" else 0.5
     return bool(field.column.clock) or sum(map(is_time, cells)) >= least * len(cells) > 0
 
 
@@ -113,7 +106,7 @@ def _is_named_as_time(field: Field, table: DataTable) -> bool:
     stem = stem_of(field.name, tuple(SECONDS_PER))
     if field.word in ("ts", "data"):  # as often a surface's temperature, or the values
         return _look_like_dates(_sampled_numbers(field))
-    if field.word in TIME_WORDS or (stem and (normalised(stem) in TIME_WORDS or stem == "t")):
+    if field.role == "time" or (stem and (normalised(stem) in TIME_WORDS or stem == "t")):
         is_numeric = any(cell[0].isdigit() or is_number(cell) for cell in field.column.sample.cells())
         return is_numeric or field.index == 0
     if field.word == "t":
@@ -138,16 +131,13 @@ def _is_a_variable(field: Field, fields: list[Field], names: VariableNames) -> b
     capital = next((other for other in fields if word_of(other.name) == "t" and other is not field), None)
     if capital:
         is_unclear = not is_sorted and counts_up_from_zero(capital) and 0 not in values
-    elif not len(values) or 0 in values or any(other.word in (*VALUE_WORDS, *TAG_WORDS) for other in fields):
+    elif not len(values) or 0 in values or any(other.role in ("value", "tag") for other in fields):
         return False
     else:
         is_unclear = is_sorted and not _look_like_dates(values)
     if is_unclear:
-        raise HistoryError(
-            "The column 't' may be the time or the variable 'T'.",
-            'Set columns = { T = "t" } or time_column = "t" in [history].',
-            "columns",
-        )
+        remedy = 'Set columns = { T = "t" } or time_column = "t" in [history].'
+        raise HistoryError("The column 't' may be the time or the variable 'T'.", remedy, "columns")
     return not capital and not is_sorted
 
 
@@ -159,21 +149,18 @@ def _is_evidently_time(field: Field, is_first: bool) -> bool:
     is_suggestive = bool(re.search("time|date|epoch|zeit", field.word))
     if _look_like_dates(values):
         return is_suggestive or (is_first and not field.name)
-    return (
-        is_first
-        and counts_up_from_zero(field)
-        and (is_suggestive or field.word == "t" or field.unit in SECONDS_PER)
-    )
+    may_be_elapsed = is_suggestive or field.word == "t" or field.unit in SECONDS_PER
+    return is_first and may_be_elapsed and counts_up_from_zero(field)
 
 
 def _has_nameless_values(field: Field, table: DataTable) -> bool:
     following = table.fields[field.index + 1 : field.index + 2]
-    return any((not each.name or each.word in VALUE_WORDS) and each.column.filled.any() for each in following)
+    return any((not each.name or each.role == "value") and each.column.filled.any() for each in following)
 
 
 def _heads_a_pair(field: Field, table: DataTable) -> bool:
     """Times without a date format, below the name of the tag whose values are in the next column."""
-    if field.word in (*TAG_WORDS, *TIME_WORDS) or not field.name or not _has_nameless_values(field, table):
+    if field.role in ("tag", "time") or not field.name or not _has_nameless_values(field, table):
         return False
     values = _sampled_numbers(field)
     return _look_like_dates(values) and bool((np.diff(values) >= 0).all())
@@ -216,9 +203,7 @@ def _date_and_clock(textual: list[Field], numeric: list[Field]) -> TimeSource | 
     clocks = [field for field in textual if not _has_dates(field)]
     if len(dates) + len(clocks) < len(textual):
         return None
-    dates = dates or [
-        field for field in numeric if field.word in DATE_WORDS and not (_sampled_numbers(field) % 1).any()
-    ]
+    dates = dates or [f for f in numeric if f.word in DATE_WORDS and not (_sampled_numbers(f) % 1).any()]
     clocks = clocks or [field for field in numeric if field not in dates and _is_time_of_day(field)]
     return TimeSource((dates[0], clocks[0])) if len(dates) == len(clocks) == 1 else None
 
@@ -237,27 +222,24 @@ def _best_source(run: list[Field]) -> TimeSource:
 
     def rank(field: Field) -> tuple[bool, ...]:
         is_absolute = field.column.clock == "utc" or "utc" in f"{field.name} {field.unit}".lower()
-        return _has_dates(field) and not _is_date_only(field), is_absolute, field.word in TIME_WORDS
+        return _has_dates(field) and not _is_date_only(field), is_absolute, field.role == "time"
 
     best = max(run, key=rank)
     return TimeSource((best,), tuple(field for field in run if field is not best))
 
 
-def _grouped(candidates: list[Field], table: DataTable, names: VariableNames) -> list[TimeSource]:
-    def is_about_samples(field: Field) -> bool:
-        """Unlike `Last calibrated`."""
-        owner = stem_of(field.name, TIME_WORDS)
-        is_plain = (
-            not field.name or field.word in (*TIME_WORDS, "t") or re.fullmatch(r"\D+[ ._]?\d+", field.name)
-        )
-        return bool(
-            is_plain
-            or _has_nameless_values(field, table)
-            or names.knows(field.name)
-            or (owner and (names.knows(owner) or _is_named_as_time(field, table)))
-        )
+def _is_about_samples(field: Field, table: DataTable) -> bool:
+    """Unlike `Last calibrated`."""
+    if not field.name or field.word in (*TIME_WORDS, "t") or re.fullmatch(r"\D+[ ._]?\d+", field.name):
+        return True
+    if _has_nameless_values(field, table) or table.names.knows(field.name):
+        return True
+    owner = stem_of(field.name, TIME_WORDS)
+    return bool(owner and (table.names.knows(owner) or _is_named_as_time(field, table)))
 
-    if sum(map(is_about_samples, candidates)) < 2:
+
+def _grouped(candidates: list[Field], table: DataTable) -> list[TimeSource]:
+    if sum(_is_about_samples(field, table) for field in candidates) < 2:
         return [_best_source(candidates)] if candidates else []
     runs: list[list[Field]] = []
     for field in candidates:
@@ -278,15 +260,12 @@ def single_source(sources: list[TimeSource]) -> TimeSource:
 
 def _given_source(table: DataTable, name: str, textual: list[Field], free: list[Field]) -> list[TimeSource]:
     found = [field for field in table.fields if name in (field.name, field.position)]
-    found = found or [
-        field for field in table.fields if normalised(name) in (normalised(field.name), word_of(field.name))
-    ]
+    key = normalised(name)
+    found = found or [field for field in table.fields if key in (normalised(field.name), word_of(field.name))]
     if not found:
-        raise NoTableError(
-            f"There is no column {quoted(name)}. The file has {listed(each.label for each in table.fields)}.",
-            "Correct time_column in [history].",
-            "time_column",
-        )
+        labels = listed(each.label for each in table.fields)
+        cause = f"There is no column {quoted(name)}. The file has {labels}."
+        raise NoTableError(cause, "Correct time_column in [history].", "time_column")
     split = _date_and_clock(textual, [field for field in free if _is_named_as_time(field, table)])
     if split and found[0] in split.fields:
         return [split]

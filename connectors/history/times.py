@@ -1,21 +1,20 @@
 """A table's time columns, read into seconds."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import timedelta, timezone, tzinfo
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from connectors.history.arrays import Array, floats
 from connectors.history.dates import DAY, HOUR, DateStyle, Timestamps, read_dates, zone_offset
 from connectors.history.header import DataTable, Field
-from connectors.history.messages import HistoryError, Notes, quoted
+from connectors.history.messages import HistoryError, listed, quoted
 from connectors.history.numbers import NumberReader
-from connectors.history.options import FileOptions, one_of, zone_named
-from connectors.history.series import Floats
+from connectors.history.options import one_of, zone_named
+from connectors.history.series import Floats, TimeKind
 from connectors.history.time_columns import TimeSource, holds_times, named_unit
 from connectors.history.words import DATE_WORDS, SECONDS_PER, normalised
 
@@ -26,24 +25,18 @@ _EPOCH_SECONDS = (3e8, 4.2e9)
 _EPOCH_TICKS = {"seconds": 1.0, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 # From 1900 to 2200. Databases write dates outside these for "no time".
 _PLAUSIBLE = (-2.2e9, 7.3e9)
-_UNIT_NAMES = {
-    1e-6: "microseconds",
-    1e-3: "milliseconds",
-    1: "seconds",
-    60: "minutes",
-    HOUR: "hours",
-    DAY: "days",
-}
+_UTC_IN_HEADING = re.compile(r"(?<![a-z])(?:utc|gmt)(?: ?[-+][01]?\d(?::?[0-5]\d)?)?(?![a-z])")
+_PACKED_DATE = re.compile(r"(199|20[0-6])\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?")
+_UNIT_NAMES = {1 / ticks: name for name, ticks in _EPOCH_TICKS.items()}
+_UNIT_NAMES |= {60: "minutes", HOUR: "hours", DAY: "days"}
 
 
 class TimeReader:
     """It keeps to the file's own clock. `zone` says which that is, and `zones.to_utc` converts it."""
 
-    def __init__(self, table: DataTable, numbers: NumberReader, options: FileOptions, notes: Notes) -> None:
-        self._table = table
+    def __init__(self, table: DataTable, numbers: NumberReader) -> None:
+        self._table, self._options, self._notes = table, table.options, table.notes
         self._numbers = numbers
-        self._options = options
-        self._notes = notes
 
     def read(self, sources: Iterable[TimeSource]) -> dict[TimeSource, Timestamps]:
         """A column whose dates fit either order follows the others."""
@@ -58,6 +51,20 @@ class TimeReader:
         if undecided and len(orders := {each.order for each in stamps.values()} - {None}) == 1:
             self._options = replace(self._options, date_order=orders.pop())
         return stamps | {source: self._source(source) for source in undecided}
+
+    def kind(self, stamps: Mapping[TimeSource, Timestamps]) -> TimeKind:
+        if not stamps:
+            self._notes.assume("No column holds the time, so each row is taken as one steady state.")
+            return "none"
+        kinds = {each.is_dated for each in stamps.values()}
+        if len(kinds) > 1:
+            cause = "Some tags have dates and others elapsed times."
+            raise HistoryError(cause, "Set time_column in [history].", "time_column")
+        for source in stamps:
+            if source.unused and not self._options.time_column:
+                unused = listed(each.label for each in source.unused)
+                self._notes.assume(f"The time is read from {quoted(source.first.label)}, not from {unused}.")
+        return "dates" if kinds.pop() else "elapsed"
 
     def _source(self, source: TimeSource) -> Timestamps:
         if len(source.fields) > 2:
@@ -78,15 +85,13 @@ class TimeReader:
     def zone(self, source: TimeSource) -> tzinfo | None:
         """A heading that says UTC is no guess, so it holds even where the plant's zone is given."""
         heading = " ".join(f"{field.name} {field.unit}" for field in source.fields)
-        if stated := re.search(
-            r"(?<![a-z])(?:utc|gmt)(?: ?[-+][01]?\d(?::?[0-5]\d)?)?(?![a-z])", heading.lower()
-        ):
-            self._notes.assumed.append(f"The times are in {stated[0].upper()}, as their heading says.")
+        if stated := _UTC_IN_HEADING.search(heading.lower()):
+            self._notes.assume(f"The times are in {stated[0].upper()}, as their heading says.")
             return timezone(timedelta(seconds=zone_offset(stated[0])))
         if self._options.timezone:
             return zone_named(self._options.timezone)
         if stated := re.search(r"\b(?:Europe|America|Asia|Africa|Australia|Pacific)/[\w/-]+", heading):
-            self._notes.assumed.append(f"The times are in {quoted(stated[0])}, as their heading says.")
+            self._notes.assume(f"The times are in {quoted(stated[0])}, as their heading says.")
             return zone_named(stated[0])
         return None
 
@@ -117,13 +122,10 @@ class TimeReader:
         try:
             return read_dates(text, style, self._notes)
         except HistoryError as error:
-            if (
-                error.option != "date_order"
-                or style.order
-                or not (settled := self._by_wincc_serial(text, style))
-            ):
-                raise
-            return settled
+            is_undecided = error.option == "date_order" and not style.order
+            if is_undecided and (settled := self._by_wincc_serial(text, style)):
+                return settled
+            raise
 
     def _by_wincc_serial(self, text: Array, style: DateStyle) -> Timestamps | None:
         """WinCC writes each time again as a number, which settles the order of day and month."""
@@ -133,7 +135,7 @@ class TimeReader:
                 for order in ("dmy", "mdy"):
                     stamps = read_dates(text, replace(style, order=order), self._notes)
                     if np.mean(np.abs(stamps.seconds - check) < DAY / 2) > 0.5:
-                        self._notes.assumed.append(
+                        self._notes.assume(
                             f"The order of the dates is {order}, as {quoted(field.name)} shows."
                         )
                         return stamps
@@ -147,46 +149,35 @@ class TimeReader:
             return self._from_text(field)
         typical, given = float(np.median(known)), self._options.time_unit
         unit = named_unit(field) or SECONDS_PER.get(normalised(numbers.unit))
+        if given == "excel":
+            return Timestamps(self._from_serials(values), True)
+        if given in ("epoch-s", "epoch-ms"):
+            return Timestamps(values / (1e3 if given == "epoch-ms" else 1.0), True, np.zeros(len(values)))
         if given:
-            ticks = {"epoch-s": 1.0, "epoch-ms": 1e3}.get(given)
-            if ticks:
-                return Timestamps(values / ticks, True, np.zeros(len(values)))
-            return (
-                Timestamps(self._from_serials(values), True)
-                if given == "excel"
-                else Timestamps(values * SECONDS_PER[given], False)
-            )
+            return Timestamps(values * SECONDS_PER[given], False)
+        these = f"The numbers in {quoted(field.label)}"
         if normalised(field.name) == "timems" and _SERIALS[0] < typical / 1e6 < _SERIALS[1]:
-            return self._assumed(
-                field, "WinCC's count of days", Timestamps(self._from_serials(values / 1e6), True)
-            )
-        if not unit and not (known % 1).any() and _is_packed_date(typical):
-            return self._from_text(
-                field,
-                pc.fill_null(
-                    pa.array(values, from_pandas=True).cast(pa.int64(), safe=False).cast(pa.string()), ""
-                ),
-            )
+            self._notes.assume(f"{these} are WinCC's count of days.")
+            return Timestamps(self._from_serials(values / 1e6), True)
+        if not unit and not (known % 1).any() and _PACKED_DATE.fullmatch(f"{typical:.0f}"):
+            packed = pa.array(values, from_pandas=True).cast(pa.int64(), safe=False)
+            return self._from_text(field, packed.cast(pa.string()).fill_null(""))
         for name, ticks in _EPOCH_TICKS.items():
             is_in_range = known.min() > 0 and _EPOCH_SECONDS[0] < typical / ticks < _EPOCH_SECONDS[1]
             if (is_in_range or 1e9 < typical / ticks < 2.5e9) and unit in (None, 1 / ticks):
-                return self._assumed(
-                    field, f"{name} since 1970", Timestamps(values / ticks, True, np.zeros(len(values)))
-                )
+                self._notes.assume(f"{these} are {name} since 1970.")
+                return Timestamps(values / ticks, True, np.zeros(len(values)))
         if not unit and _SERIALS[0] < np.quantile(known, 0.05) and typical < _SERIALS[1]:
             if field.word not in DATE_WORDS and (field.name == "t" or not (known % 1).any()):
-                raise self._ask_unit(
-                    field, f"Times such as {known[0]:g} may be spreadsheet dates or elapsed time."
-                )
-            return self._assumed(field, "spreadsheet dates", Timestamps(self._from_serials(values), True))
+                cause = f"Times such as {known[0]:g} may be spreadsheet dates or elapsed time."
+                raise self._ask_unit(field, cause)
+            self._notes.assume(f"{these} are spreadsheet dates.")
+            return Timestamps(self._from_serials(values), True)
         if not unit and field.unit not in ("", "-"):
             raise self._ask_unit(field, f"{quoted(field.unit)} is not a known unit of time.")
         unit = unit or SECONDS_PER[self._options.bare_time_unit]
-        return self._assumed(field, f"elapsed {_UNIT_NAMES[unit]}", Timestamps(values * unit, False))
-
-    def _assumed(self, field: Field, meaning: str, stamps: Timestamps) -> Timestamps:
-        self._notes.assumed.append(f"The numbers in {quoted(field.label)} are {meaning}.")
-        return stamps
+        self._notes.assume(f"{these} are elapsed {_UNIT_NAMES[unit]}.")
+        return Timestamps(values * unit, False)
 
     def _ask_unit(self, field: Field, cause: str) -> HistoryError:
         place = self._table.place(int(field.column.filled.argmax()), field)
@@ -207,7 +198,7 @@ class TimeReader:
             raise self._ask_unit(date_field, f"The numbers in {quoted(date_field.label)} are not dates.")
         written = date_field.column.filled
         if (~written & ~np.isnan(clocks.seconds)).any():
-            self._notes.assumed.append("A row without a date is on the day of the row above.")
+            self._notes.assume("A row without a date is on the day of the row above.")
         latest = np.maximum.accumulate(np.where(written, np.arange(len(written)), 0))
         return Timestamps(dates.seconds[latest] + clocks.seconds, True, clocks.offsets, dates.order)
 
@@ -215,9 +206,8 @@ class TimeReader:
         year, month, day, *clock = (self._numbers.read(field.column, field.label).values for field in fields)
         packed = np.nan_to_num(np.clip(year * 10_000 + month * 100 + day, 0, 1e9)).astype(np.int64)
         midnights = self._from_text(fields[0], pa.array(packed).cast(pa.string())).seconds
-        return Timestamps(
-            midnights + sum(part * unit for part, unit in zip(clock, (HOUR, 60, 1), strict=False)), True
-        )
+        time_of_day = sum(part * unit for part, unit in zip(clock, (HOUR, 60, 1), strict=False))
+        return Timestamps(midnights + time_of_day, True)
 
     def _across_midnight(self, stamps: Timestamps) -> Timestamps:
         """Times of day without dates start again each night."""
@@ -226,9 +216,7 @@ class TimeReader:
         direction = 1 if np.sign(steps[np.abs(steps) <= DAY / 2]).sum() >= 0 else -1
         wraps = direction * steps < -DAY / 2
         if wraps.any() and seconds[known].max() <= DAY:
-            self._notes.assumed.append(
-                "The times have no dates, and a new day starts where they pass midnight."
-            )
+            self._notes.assume("The times have no dates, and a new day starts where they pass midnight.")
             days = direction * np.append(0, np.cumsum(wraps))
             seconds[known] += DAY * (days - days.min())
         return Timestamps(seconds, False)
@@ -238,12 +226,6 @@ def _order_in(heading: str) -> str | None:
     """From a heading such as `Date (dd/mm/yyyy)`."""
     patterns = {"ymd": r"yy\Wmm\Wdd", "dmy": r"(dd|tt|jj)\Wmm\W(yy|jj|aa)", "mdy": r"mm\Wdd\Wyy"}
     return next((order for order, pattern in patterns.items() if re.search(pattern, heading)), None)
-
-
-def _is_packed_date(number: float) -> bool:
-    return bool(
-        re.fullmatch(r"(199|20[0-6])\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?", f"{number:.0f}")
-    )
 
 
 def _snapped(seconds: Floats) -> Floats:

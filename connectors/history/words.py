@@ -2,7 +2,11 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from functools import lru_cache
+from typing import TypeVar
+
+Meaning = TypeVar("Meaning")
 
 UNCALCULATED = "formula without a value"
 
@@ -11,18 +15,20 @@ def _words(text: str) -> tuple[str, ...]:
     return tuple(text.split())
 
 
+def by_word(spellings: Mapping[Meaning, str]) -> dict[str, Meaning]:
+    """The meaning of each word, from the words for each meaning."""
+    return {word: meaning for meaning, words in spellings.items() for word in words.split()}
+
+
 # Headings are compared in the form that `normalised` gives them.
 DATE_WORDS = _words(
     "timestamp timestamps datetime dateandtime date tstamp ts stamp timestring iptrendtime sourcetimestamp "
     "datum zeitstempel datumzeit datumuhrzeit horodatage dateheure fecha fechahora data dataora datahora "
     "дата 日期 日時 epoch unix unixtime epochtime utc timeutc utctime localtime"
 )
-TIME_WORDS = (
-    *DATE_WORDS,
-    *_words(
-        "time times elapsed elapsedtime timeelapsed reltime relativetime simtime timeofday zeit uhrzeit "
-        "temps heure tiempo hora tempo ora tijd tid aika czas cas время 时间 時刻 時間"
-    ),
+TIME_WORDS = DATE_WORDS + _words(
+    "time times elapsed elapsedtime timeelapsed reltime relativetime simtime timeofday zeit uhrzeit "
+    "temps heure tiempo hora tempo ora tijd tid aika czas cas время 时间 時刻 時間"
 )
 TAG_WORDS = _words(
     "tagname tag tagpath varname name path variable variablename point pointname pipoint signal sensor item "
@@ -39,18 +45,24 @@ QUALITY_WORDS = _words(
     "qualitat qualite calidad qualita gultigkeit"
 )
 UNIT_WORDS = _words("unit units uom engunits engineeringunits eu einheit unite unidad unita")
-SECONDS_PER = {
-    word: seconds
-    for seconds, words in {
+_HEADINGS = {
+    "time": TIME_WORDS,
+    "tag": TAG_WORDS,
+    "value": VALUE_WORDS,
+    "quality": QUALITY_WORDS,
+    "unit": UNIT_WORDS,
+}
+ROLES = {word: role for role, words in _HEADINGS.items() for word in words}
+SECONDS_PER = by_word(
+    {
         1e-6: "us μs",
         1e-3: "ms msec millis milliseconds",
         1.0: "s sec secs second seconds sek sekunden",
         60.0: "min mins minute minutes minuten",
         3600.0: "h hr hrs hour hours std stunden heures",
         86400.0: "d day days tage jours",
-    }.items()
-    for word in words.split()
-}
+    }
+)
 _MONTH_NAMES = (
     "january januar janner janvier enero gennaio janeiro januari",
     "february februar fevrier febrero febbraio fevereiro februari",
@@ -128,10 +140,8 @@ def is_date(cell: str) -> bool:
         return not re.search(r"[;|\t]", cell)
     if len(re.findall(r"\d+", cell)) < 2:
         return False
-    words = _LETTERS.findall(unaccented(cell))
-    return any(word in MONTHS for word in words[:2]) and bool(
-        re.match(r"(\w+\.?,? )?(\d|\w+\.?[ /-]\d)", cell)
-    )
+    names_a_month = any(word in MONTHS for word in _LETTERS.findall(unaccented(cell))[:2])
+    return names_a_month and bool(re.match(r"(\w+\.?,? )?(\d|\w+\.?[ /-]\d)", cell))
 
 
 def is_time(cell: str) -> bool:
@@ -139,6 +149,5 @@ def is_time(cell: str) -> bool:
     if _PLAIN_NUMBER.fullmatch(cell):
         return False
     clock = _CLOCK.search(cell) if len(cell) <= 80 else None
-    return is_date(cell) or (
-        clock is not None and (cell[0].isdigit() or clock.start() <= 3) and ";" not in cell
-    )
+    starts_with_clock = clock is not None and (cell[0].isdigit() or clock.start() <= 3)
+    return is_date(cell) or (starts_with_clock and ";" not in cell)

@@ -41,11 +41,8 @@ class Workbook:
         found = [name for name in names if name.strip().casefold() == key]
         found += [name for number, name in enumerate(names, 1) if str(number) == key]
         if not found:
-            raise HistoryError(
-                f"There is no sheet {quoted(chosen)}.",
-                f"Set sheet in [history] to one of {listed(names)}.",
-                "sheet",
-            )
+            remedy = f"Set sheet in [history] to one of {listed(names)}."
+            raise HistoryError(f"There is no sheet {quoted(chosen)}.", remedy, "sheet")
         return found[:1]
 
     def grid(self, name: str, progress: Progress) -> CellGrid:
@@ -69,9 +66,8 @@ class Workbook:
     def _xml(self, name: str) -> bytes:
         if not self._archive:
             return b""
-        sheet = next(
-            e for e in ElementTree.fromstring(self._settings).iterfind(".//{*}sheet") if e.get("name") == name
-        )
+        sheets = ElementTree.fromstring(self._settings).iterfind(".//{*}sheet")
+        sheet = next(each for each in sheets if each.get("name") == name)
         link = next(value for key, value in sheet.items() if key.endswith("}id"))
         links = ElementTree.fromstring(self._archive.read("xl/_rels/workbook.xml.rels"))
         target = next(each.attrib["Target"] for each in links if each.get("Id") == link)

@@ -1,6 +1,6 @@
 """Local times as UTC, through the hour that is skipped in spring and the one repeated in autumn."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from connectors.history.dates import DAY, HOUR, Timestamps
 from connectors.history.messages import HistoryError, Notes
-from connectors.history.series import Flags, Floats
+from connectors.history.series import Flags, Floats, Indices
 
 # Between them, these turn their clocks back at every hour at which any large region does.
 _SAMPLE_ZONES = (
@@ -32,24 +32,17 @@ def to_utc(stamps: Timestamps, zone: tzinfo | None, values: Sequence[Floats], no
     if (steps < 0).sum() > (steps > 0).sum():
         local, wall = local[::-1], wall[::-1]
     if zone is None:
-        if np.nan_to_num(stamps.offsets if stamps.offsets is not None else 0.0).any():
+        if stamps.offsets is not None and np.nan_to_num(stamps.offsets).any():
             raise _ask_zone("Some times carry an offset from UTC and others do not.")
-        _check_no_hour_repeats(
-            wall, lambda step: any(_differ(each[local[step : step + 2]]) for each in values)
-        )
-        notes.assumed.append("The times name no time zone and are taken as UTC.")
+        _check_no_hour_repeats(wall, local, values)
+        notes.assume("The times name no time zone and are taken as UTC.")
     times[local] = _localised(wall, zone or UTC, notes)
     return times
 
 
 def _ask_zone(cause: str) -> HistoryError:
-    return HistoryError(
-        cause, 'Set timezone in [history] to that of the plant, such as "Europe/Berlin".', "timezone"
-    )
-
-
-def _differ(pair: Floats) -> bool:
-    return bool(abs(pair[0] - pair[1]) > 0)
+    remedy = 'Set timezone in [history] to that of the plant, such as "Europe/Berlin".'
+    return HistoryError(cause, remedy, "timezone")
 
 
 def _moment(wall: float) -> datetime:
@@ -62,18 +55,17 @@ def _offsets(wall: float, zone: tzinfo) -> tuple[float, float]:
     return before.total_seconds(), after.total_seconds()
 
 
-def _check_no_hour_repeats(wall: Floats, values_differ: Callable[[int], bool]) -> None:
+def _check_no_hour_repeats(wall: Floats, rows: Indices, values: Sequence[Floats]) -> None:
     suspects = np.flatnonzero(np.diff(wall) <= 0)
     hours = wall[suspects] // HOUR
     is_candidate = (wall[suspects + 1] // HOUR == hours) & ((hours + 1) % 24 <= 4)
     for hour in np.unique(hours[is_candidate]):
         if any(np.subtract(*_offsets(hour * HOUR, ZoneInfo(name))) > 0 for name in _SAMPLE_ZONES.split()):
             steps = suspects[is_candidate & (hours == hour)]
-            if any(wall[step + 1] < wall[step] or values_differ(int(step)) for step in steps):
-                raise _ask_zone(
-                    f"The hour from {_moment(hour * HOUR):%Y-%m-%d %H:%M} comes twice, "
-                    "as when summer time ends."
-                )
+            differ = any((np.abs(each[rows[steps]] - each[rows[steps + 1]]) > 0).any() for each in values)
+            if differ or (wall[steps + 1] < wall[steps]).any():
+                start = f"{_moment(hour * HOUR):%Y-%m-%d %H:%M}"
+                raise _ask_zone(f"The hour from {start} comes twice, as when summer time ends.")
 
 
 def _localised(wall: Floats, zone: tzinfo, notes: Notes) -> Floats:
@@ -89,7 +81,7 @@ def _localised(wall: Floats, zone: tzinfo, notes: Notes) -> Floats:
         before, after = np.array([_offsets(quarter * _QUARTER, zone) for quarter in quarters])[quarter_of].T
         times[rows] = np.where(before < after, np.nan, wall[rows] - before)
         if (before < after).any():
-            notes.warnings.append(
+            notes.warn(
                 f"Times on {_moment(wall[rows[0]]):%Y-%m-%d} that the clocks of {zone} skipped were dropped. "
                 "The file may be in another time zone, or one without summer time."
             )
@@ -104,13 +96,11 @@ def _is_second_pass(wall: Floats, opens_the_file: bool, notes: Notes) -> Flags:
     steps = np.diff(wall)
     turns = np.flatnonzero(steps < 0) if (steps < 0).any() or len(wall) > 2 else np.flatnonzero(steps == 0)
     if len(turns) == 1:
-        notes.assumed.append(
-            f"The order of the rows tells the two passes of the repeated hour on {day} apart."
-        )
+        notes.assume(f"The order of the rows tells the two passes of the repeated hour on {day} apart.")
         return np.arange(len(wall)) > int(turns[0])
     repeats = np.ones(len(wall), np.bool_)
     repeats[np.unique(wall, return_index=True)[1]] = False
-    notes.warnings.append(
+    notes.warn(
         f"For some tags the order of the rows does not show where the repeated hour on {day} starts "
         "again, so their samples in it may be an hour out."
     )

@@ -19,7 +19,7 @@ from connectors.opcua.certificates import (
     parse_certificates,
     parse_private_key,
 )
-from connectors.opcua.text import decode, printable
+from connectors.text import decode, printable
 
 Parsed = TypeVar("Parsed")
 

@@ -11,9 +11,9 @@ from connectors.opcua.access import Access
 from connectors.opcua.conversions import Namespaces, content, quality_of, standard_node
 from connectors.opcua.services import Services
 from connectors.opcua.session import Session
-from connectors.opcua.text import printable
 from connectors.opcua.variables import NodeVariable, describe
 from connectors.port import ConnectorError
+from connectors.text import printable
 
 MOST_NODES = 200_000
 _NODES_AT_ONCE = 50

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509 import verification
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from connectors.opcua.text import decode, printable
+from connectors.text import decode, printable
 
 # The smallest key that the three policies allow, and the only size that every PLC takes.
 KEY_BITS = 2048

@@ -12,8 +12,8 @@ from asyncua import ua
 
 from connectors.addresses import SIMULATOR_NAMESPACE, Address
 from connectors.opcua.explain import CODE_MASK
-from connectors.opcua.text import printable
 from connectors.port import Quality, Reading
+from connectors.text import printable
 
 WHOLE_RANGES = {
     ua.VariantType.Boolean: (0, 1),

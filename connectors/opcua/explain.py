@@ -5,8 +5,8 @@ import socket
 from asyncua import ua
 from asyncua.ua.status_codes import get_name_and_doc
 
-from connectors.opcua.text import printable
 from connectors.port import ConnectorError
+from connectors.text import printable
 
 # The lower half of a status code holds flags.
 CODE_MASK = 0xFFFF0000

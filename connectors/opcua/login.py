@@ -17,8 +17,8 @@ from connectors.opcua.certificates import (
 )
 from connectors.opcua.channel import Channel
 from connectors.opcua.explain import NOT_TRUSTED, sentence, status_of
-from connectors.opcua.text import printable
 from connectors.port import ConnectorError
+from connectors.text import printable
 
 POLICIES: dict[str, Any] = {  # asyncua's base class does not declare their constructor
     "Basic256Sha256": security_policies.SecurityPolicyBasic256Sha256,

@@ -8,9 +8,9 @@ from asyncua import ua
 
 from connectors.addresses import Address
 from connectors.opcua.services import Services, attribute_of
-from connectors.opcua.text import printable
 from connectors.opcua.variables import NodeVariable, describe
 from connectors.port import ConnectorError
+from connectors.text import printable
 
 _NO_SUCH_VARIABLE = "the server has no such variable. Check the identifier against `rto browse`."
 _ABSENCES = {

@@ -16,7 +16,7 @@ from connectors.opcua import certificates
 from connectors.opcua.access import SECURITY_CHOICES, Access
 from connectors.opcua.browse import MOST_NODES, ListedVariable, browse
 from connectors.opcua.session import Session
-from connectors.opcua.text import printable
+from connectors.text import printable
 from rto.config.connection import Connection
 from rto.config.files import read_file
 from rto.config.tables import validate
