@@ -30,12 +30,11 @@ class Address:
     @classmethod
     def parse(cls, text: str) -> "Address":
         match = _ADDRESS.fullmatch(text.strip())
-        if not match or not _well_formed(match["kind"], match["identifier"].strip()):
-            raise ValueError(
-                'this is not a node address. Write one such as "nsu=urn:example:plant;s=FIC101.SP".'
-            )
+        if not match or not _well_formed(match["kind"], identifier := match["identifier"].strip()):
+            example = "nsu=urn:example:plant;s=FIC101.SP"
+            raise ValueError(f'this is not a node address. Write one such as "{example}".')
         namespace = match["uri"].strip() if match["uri"] else int(match["index"] or 0)
-        return cls(namespace, f"{match['kind']}={match['identifier'].strip()}")
+        return cls(namespace, f"{match['kind']}={identifier}")
 
 
 def _well_formed(kind: str, identifier: str) -> bool:

@@ -29,14 +29,8 @@ class Playback(Connector):
         }
         times = sample_times(series.values())
         self.start, self.end = float(times[0]), float(times[-1])
-        self.clock = _Clock(
-            times,
-            max(
-                100 * sample,
-                max_gap or 0.0,
-                LONG_GAP * float(np.quantile(np.diff(times, append=times[-1]), 0.99)),
-            ),
-        )
+        long_gap = LONG_GAP * float(np.quantile(np.diff(times, append=times[-1]), 0.99))
+        self.clock = _Clock(times, max(100 * sample, max_gap or 0.0, long_gap))
         self._times: Floats = np.zeros(0)
         self._block: dict[str, list[Reading]] = {}
 
@@ -52,15 +46,12 @@ class Playback(Connector):
         return dict.fromkeys(values, "a history takes no writes")
 
     def _readings(self, name: str) -> list[Reading]:
-        series, step, stamps = self._series[name], self._steps[name], self._times
-        if series.is_compressed or name in self._held:
+        series, step, stamps, is_held = self._series[name], self._steps[name], self._times, name in self._held
+        if series.is_compressed or is_held:
             latest = np.searchsorted(series.times, stamps + self._sample / 4, "right") - 1
             is_recent = (latest >= 0) & (stamps - series.times[latest] < self._sample * 0.75)
-            values = series.at(
-                np.where(is_recent & (name in self._held), series.times[latest], stamps),
-                name in self._held,
-                self._max_gap,
-            )
+            asked = np.where(is_recent & is_held, series.times[latest], stamps)
+            values = series.at(asked, is_held, self._max_gap)
         else:
             latest = np.searchsorted(series.times, stamps + min(step, self._sample) / 4, "right") - 1
             is_known = (latest >= 0) & (stamps - series.times[latest] <= (self._max_gap or 1.5 * step))

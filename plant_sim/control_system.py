@@ -65,9 +65,7 @@ class ControlSystem:
         loop = self._loops[name]
         target = min(max(float(value), loop.min), loop.max)
         self._setpoints[name] = Reading(target, Quality.GOOD, self._environment.now)
-        self._environment.process(
-            self._process.steer(name, target, after=loop.dead_time, lag=loop.lag, rate_limit=loop.rate_limit)
-        )
+        self._environment.process(self._process.steer(name, target, loop, after=loop.dead_time))
 
     def take_over(self, takeover: Takeover) -> Steps:
         switches = [remote_flag(name) for name in takeover.loops] or [ENABLE]

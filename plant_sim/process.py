@@ -6,7 +6,7 @@ from collections.abc import Generator
 import numpy as np
 import simpy
 
-from plant_sim.parts import Dynamics, InputPath, Vector
+from plant_sim.parts import Actuator, Dynamics, InputPath, Vector
 
 Steps = Generator[simpy.Event, None, None]
 
@@ -53,26 +53,17 @@ class Process:
         self._advance_to_now()
         self._is_stopped = True
 
-    def steer(
-        self,
-        name: str,
-        target: float,
-        *,
-        after: float,
-        lag: float = 0.0,
-        rate_limit: float = math.inf,
-        over: float = 0.0,
-    ) -> Steps:
+    def steer(self, name: str, target: float, loop: Actuator, *, after: float, over: float = 0.0) -> Steps:
         """Take an input to `target`: a ramp while the rate limit binds (or for `over`), then a lag."""
         yield self._environment.timeout(after)
         self._advance_to_now()
-        index, path = self._index[name], self._path
+        index, path, lag = self._index[name], self._path, loop.lag
         self._commands[name] = command = self._commands[name] + 1
         present = path.level[index] + path.decay[index]
         gap = target + self._offset[index] - present
-        ramp_time = over or abs(gap) / rate_limit - lag
+        ramp_time = over or abs(gap) / loop.rate_limit - lag
         if ramp_time > 0:
-            ramp = gap / over if over else math.copysign(rate_limit, gap)
+            ramp = gap / over if over else math.copysign(loop.rate_limit, gap)
             path.level[index], path.decay[index], path.slope[index] = present, 0.0, self._drift[index] + ramp
             yield self._environment.timeout(ramp_time)
             if self._commands[name] != command:  # a later command took over

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
-from asyncua import Node, Server, ua
+from asyncua import Server, ua
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AttributeService
 from asyncua.server.user_managers import UserManager
@@ -96,10 +96,8 @@ class SimulatorServer:
         server.limits.max_chunk_count = _MOST_CHUNKS
         server.limits.max_message_size = _MOST_CHUNKS * server.limits.max_recv_buffer
         self._entries = {f"{name}.local": name for name in simulator.actuators}  # the operator's own
-        self._types = {
-            **dict.fromkeys(self._control.switches, ua.VariantType.Boolean),
-            **dict.fromkeys([HEARTBEAT, PLANT_HEARTBEAT], ua.VariantType.Int32),
-        }
+        self._types = dict.fromkeys(self._control.switches, ua.VariantType.Boolean)
+        self._types |= dict.fromkeys([HEARTBEAT, PLANT_HEARTBEAT], ua.VariantType.Int32)
         self._batch_signal = [BATCH] if simulator._batches else []
         self._nodes: dict[str, ua.NodeId] = {}
         self._published: dict[str, Reading] = {}
@@ -131,7 +129,7 @@ class SimulatorServer:
             await server.stop()
 
     async def _add_nodes(self) -> None:
-        server, simulator = self._server, self._simulator
+        server, simulator, objects = self._server, self._simulator, self._server.nodes.objects
         namespace = await server.register_namespace(SIMULATOR_NAMESPACE)
         writable = {*simulator.actuators, *self._control.switches, *self._entries, HEARTBEAT}
         folders = {
@@ -150,9 +148,7 @@ class SimulatorServer:
             for position, name in enumerate(names):
                 if position % _NODES_IN_A_FOLDER == 0:
                     label = f"{title}{position // _NODES_IN_A_FOLDER + 1 if position else ''}"
-                    folder: Node = await server.nodes.objects.add_folder(
-                        *identity(f"Simulator.{label}", label)
-                    )
+                    folder = await objects.add_folder(*identity(f"Simulator.{label}", label))
                 kind = self._type(name)
                 node = await folder.add_variable(*identity(name, name), _PYTHON_TYPES[kind](0), kind)
                 self._nodes[name] = node.nodeid
@@ -165,7 +161,7 @@ class SimulatorServer:
         return self._types.get(name, ua.VariantType.Double)
 
     def _read(self, name: str, _node: ua.NodeId, _attribute: ua.AttributeIds) -> ua.DataValue:
-        return _data_value(self._control.read(self._entries.get(name, name)), self._type(name))
+        return self._data_value(name, self._control.read(self._entries.get(name, name)))
 
     def _write(self, name: str, _node: Any, _attribute: ua.AttributeIds, data: ua.DataValue) -> None:
         value, refusal = data.Value.Value if data.Value else None, None
@@ -199,19 +195,16 @@ class SimulatorServer:
     async def _publish(self) -> None:
         simulator = self._simulator
         readings = simulator.read([*simulator.sensors, *self._batch_signal, PLANT_HEARTBEAT])
-        readings |= {
-            SIMULATOR_SPEED: Reading(float(self._speed)),
-            SIMULATOR_TIME: Reading(simulator.clock.now()),
-        }
+        readings[SIMULATOR_SPEED] = Reading(float(self._speed))
+        readings[SIMULATOR_TIME] = Reading(simulator.clock.now())
         for name, reading in readings.items():
             if reading != self._published.get(name):
-                await self._server.write_attribute_value(
-                    self._nodes[name], _data_value(reading, self._type(name))
-                )
+                await self._server.write_attribute_value(self._nodes[name], self._data_value(name, reading))
         self._published = readings
 
-
-def _data_value(reading: Reading, kind: ua.VariantType) -> ua.DataValue:
-    stamp: Any = None if reading.time is None else datetime.fromtimestamp(reading.time, UTC)
-    status = ua.StatusCode(ua.UInt32(_STATUS_CODES[reading.quality]))
-    return ua.DataValue(ua.Variant(_PYTHON_TYPES[kind](reading.value), kind), status, SourceTimestamp=stamp)
+    def _data_value(self, name: str, reading: Reading) -> ua.DataValue:
+        kind = self._type(name)
+        stamp: Any = None if reading.time is None else datetime.fromtimestamp(reading.time, UTC)
+        status = ua.StatusCode(ua.UInt32(_STATUS_CODES[reading.quality]))
+        value = ua.Variant(_PYTHON_TYPES[kind](reading.value), kind)
+        return ua.DataValue(value, status, SourceTimestamp=stamp)

@@ -23,7 +23,6 @@ from plant_sim.parts import (
     Sensor,
     SensorFault,
     Takeover,
-    Vector,
     Wander,
     WriteFault,
 )
@@ -51,9 +50,8 @@ class Simulator(Connector):
         faults = [event for event in events if isinstance(event, SensorFault)]
         write_faults = [event for event in events if isinstance(event, WriteFault)]
         moved = [event.name for event in events if isinstance(event, Change | Drift | Wander | Follow)]
-        taken = [
-            name for event in events if isinstance(event, Takeover) for name in (*event.loops, *event.set)
-        ]
+        takeovers = [event for event in events if isinstance(event, Takeover)]
+        taken = [name for each in takeovers for name in (*each.loops, *each.set)]
         _require([*actuators, *moved], dynamics.inputs, "inputs")
         _require([*taken, *(fault.name for fault in write_faults)], actuators, "actuators")
         _require(sensors, dynamics.outputs, "outputs")
@@ -62,11 +60,9 @@ class Simulator(Connector):
         self.sensors = dict(sensors)
         self._environment = environment = simpy.Environment()
         self.clock = _VirtualClock(environment)
-        self._process = Process(environment, dynamics)
+        self._process = process = Process(environment, dynamics)
         self._outputs = list(dynamics.outputs)
-        self._control = ControlSystem(
-            environment, self._process, self.actuators, dynamics.inputs, write_faults
-        )
+        self._control = ControlSystem(environment, process, self.actuators, dynamics.inputs, write_faults)
         self._instruments = {
             name: Instrument(name, sensor, [fault for fault in faults if fault.name == name], seed)
             for name, sensor in sensors.items()
@@ -76,19 +72,18 @@ class Simulator(Connector):
         for event in events:
             match event:
                 case Change():
-                    environment.process(
-                        self._process.steer(event.name, event.value, after=event.at, over=event.over)
+                    steps = process.steer(
+                        event.name, event.value, Actuator(), after=event.at, over=event.over
                     )
+                    environment.process(steps)
                 case Drift():
-                    self._process.set_drift(event.name, event.rate)
+                    process.set_drift(event.name, event.rate)
                 case Wander():
                     environment.process(self._wander(event, seed))
                 case Follow():
                     environment.process(self._follow(event))
                 case Batches():
-                    environment.process(
-                        self._make_batches(event, np.array(dynamics.start, dtype=float), seed)
-                    )
+                    environment.process(self._make_batches(event, dynamics.start, seed))
                 case Takeover():
                     environment.process(self._control.take_over(event))
         sampled_together = defaultdict(list)
@@ -100,15 +95,7 @@ class Simulator(Connector):
 
     def read(self, names: Sequence[str]) -> dict[str, Reading]:
         """A set point reads as it was last accepted, not as far as its loop has come."""
-        now, control = self._environment.now, self._control
-        return {
-            name: self._batch
-            if name == BATCH
-            else control.read(name)
-            if name in control.names
-            else self._instruments[name].reading(now)
-            for name in names
-        }
+        return {name: self._reading(name) for name in names}
 
     def write(self, values: Mapping[str, float]) -> dict[str, str]:
         return {name: why for name, value in values.items() if (why := self._control.write(name, value))}
@@ -116,6 +103,11 @@ class Simulator(Connector):
     def truth(self) -> dict[str, float]:
         """Every output as it really is now. For judging an optimiser, never for feeding one."""
         return dict(zip(self._outputs, self._process.outputs().tolist(), strict=True))
+
+    def _reading(self, name: str) -> Reading:
+        if name in self._control.names:
+            return self._control.read(name)
+        return self._batch if name == BATCH else self._instruments[name].reading(self._environment.now)
 
     def _sample(self, names: list[str], period: float, delay: float) -> Steps:
         environment = self._environment
@@ -143,15 +135,13 @@ class Simulator(Connector):
             counts = range(math.ceil(cycle / period - 1e-9))
             yield from (batches.turnaround + number * cycle + count * period for count in counts)
 
-    def _make_batches(self, batches: Batches, start: Vector, seed: int) -> Steps:
+    def _make_batches(self, batches: Batches, start: Sequence[float], seed: int) -> Steps:
         environment, random = self._environment, random_stream(seed, "batches")
         scatter = np.array(batches.start_std if len(batches.start_std) else 0.0)
         for number in itertools.count():
             self._process.stop()
-            self._batch, begins = (
-                Reading(0.0),
-                batches.turnaround + number * (batches.length + batches.turnaround),
-            )
+            self._batch = Reading(0.0)
+            begins = batches.turnaround + number * (batches.length + batches.turnaround)
             yield environment.timeout(max(begins - environment.now, 0.0))
             self._process.run_from(start + scatter * random.standard_normal(len(start)))
             self._batch = Reading(number + 1.0)
@@ -177,9 +167,8 @@ class Simulator(Connector):
         correlation, offset = math.exp(-1 / _WANDER_STEPS), 0.0
         while True:
             yield self._environment.timeout(wander.correlation_time / _WANDER_STEPS)
-            change = (correlation - 1) * offset + wander.std * math.sqrt(
-                1 - correlation**2
-            ) * random.standard_normal()
+            kick = wander.std * math.sqrt(1 - correlation**2) * random.standard_normal()
+            change = (correlation - 1) * offset + kick
             offset += change
             self._process.shift(wander.name, change)
 

@@ -1,7 +1,7 @@
 """Where the table starts, and what its columns are called."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -182,7 +182,8 @@ def _is_unit_row(row: Row) -> bool:
 
 def _filled_rightwards(row: Row) -> Row:
     """A merged cell is saved in the first of its columns."""
-    return list(accumulate(row, lambda left, cell: cell or left))
+    filled: Iterator[str] = accumulate(row, lambda left, cell: cell or left)
+    return list(filled)
 
 
 def _fields(body: CellGrid, header: Row, above: Sequence[Row], below: Sequence[Row]) -> list[Field]:

@@ -85,7 +85,8 @@ class Access:
 
         chain = attempt("certificate", _client_chain)
         key = attempt("private_key", lambda path: _parse_file(path, parse_private_key))
-        server = attempt("server_certificate", _pinned) or attempt("trusted", _trusted)
+        pinned = attempt("server_certificate", read_certificates)
+        server = PinnedCertificate(pinned[0]) if pinned else attempt("trusted", _trusted)
         password = attempt("password_env", _password_in_variable) or attempt("password_file", _password_in)
         if chain and key and chain[0].public_key() != key.public_key():
             faults["private_key"] = "this is not the key of the certificate. Give the two made together."
@@ -106,25 +107,17 @@ def _client_chain(path: Path) -> list[x509.Certificate]:
     return chain
 
 
-def _pinned(path: Path) -> PinnedCertificate:
-    return PinnedCertificate(read_certificates(path)[0])
-
-
 def _trusted(folder: Path) -> TrustedCertificates:
     try:
         files = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     except OSError as error:
         raise ValueError(f"{folder} cannot be listed ({error.strerror}). Give a folder.") from None
-    certificates = [
-        certificate
-        for path in files
-        if path.suffix.lower() in _CERTIFICATE_SUFFIXES
-        for certificate in read_certificates(path)
-    ]
+    own = [path for path in files if path.suffix.lower() in _CERTIFICATE_SUFFIXES]
+    certificates = [certificate for path in own for certificate in read_certificates(path)]
     if not certificates:
+        names = ", ".join(f"*{suffix}" for suffix in _CERTIFICATE_SUFFIXES)
         raise ValueError(
-            f"{folder} holds no certificate. Put the server's or its issuer's there, "
-            f"named {', '.join(f'*{suffix}' for suffix in _CERTIFICATE_SUFFIXES)}."
+            f"{folder} holds no certificate. Put the server's or its issuer's there, named {names}."
         )
     lists = [_parse_file(path, _parse_revocations) for path in files if path.suffix.lower() == ".crl"]
     return TrustedCertificates(certificates, lists)
@@ -141,13 +134,11 @@ def _parse_revocations(data: bytes) -> x509.CertificateRevocationList:
 
 
 def _password_in_variable(name: str) -> str:
-    password = os.environ.get(name, "").rstrip("\r\n")
+    password, subject = os.environ.get(name, "").rstrip("\r\n"), "the environment variable that it names"
     if not password:
-        raise ValueError(
-            "the environment variable that it names is empty or not set. Set it for this process."
-        )
+        raise ValueError(f"{subject} is empty or not set. Set it for this process.")
     if any("\ud800" <= character <= "\udfff" for character in password):
-        raise ValueError("the environment variable that it names is not valid text. Set it in UTF-8.")
+        raise ValueError(f"{subject} is not valid text. Set it in UTF-8.")
     return password
 
 
@@ -185,10 +176,6 @@ def conflict(security: str, given: Collection[str]) -> str | None:
     """What is wrong with giving just these keys of [connector], with the remedy."""
     if security not in SECURITY_CHOICES:
         return f"security must be one of {', '.join(SECURITY_CHOICES)}."
-    return _certificate_conflict(security, given) or _login_conflict(given)
-
-
-def _certificate_conflict(security: str, given: Collection[str]) -> str | None:
     if security == "none":
         if unused := [key for key in _CERTIFICATE_KEYS if key in given]:
             return (
@@ -204,10 +191,6 @@ def _certificate_conflict(security: str, given: Collection[str]) -> str | None:
             "an encrypted link must know its server. Add server_certificate, which "
             "`rto certificate --server URL` fetches, or trusted, a folder of certificates."
         )
-    return None
-
-
-def _login_conflict(given: Collection[str]) -> str | None:
     sources = [key for key in ("password_env", "password_file") if key in given]
     if len(sources) > 1:
         return "password_env and password_file are two ways to give the password. Keep one."

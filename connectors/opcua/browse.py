@@ -84,11 +84,8 @@ async def _walk(
     found: list[_TreeNode] = []
     while waiting:
         parents = [waiting.popleft() for _ in range(min(len(waiting), _NODES_AT_ONCE))]
-        children = await services.references(
-            [parent.node for parent in parents],
-            ua.ObjectIds.HierarchicalReferences,
-            ua.BrowseDirection.Forward,
-        )
+        nodes = [parent.node for parent in parents]
+        children = await services.references(nodes, ua.ObjectIds.HierarchicalReferences)
         for parent, references in zip(parents, children, strict=True):
             for reference in references:
                 place = _child(parent, reference, services.namespaces)
@@ -108,11 +105,9 @@ async def _walk(
 def _child(parent: _TreeNode, reference: ua.ReferenceDescription, namespaces: Namespaces) -> _TreeNode | None:
     """A variable's members count, as a structure's do, but not its properties, such as its unit."""
     node = namespaces.local(reference.NodeId)
-    if (
-        node is None
-        or reference.NodeClass not in (ua.NodeClass.Object, ua.NodeClass.Variable)
-        or (parent.is_variable and reference.ReferenceTypeId == _HAS_PROPERTY)
-    ):
+    if node is None or reference.NodeClass not in (ua.NodeClass.Object, ua.NodeClass.Variable):
+        return None
+    if parent.is_variable and reference.ReferenceTypeId == _HAS_PROPERTY:
         return None
     name = reference.BrowseName.Name or reference.DisplayName.Text or "?"
     path = printable(f"{parent.path}/{name}" if parent.path else name, _LONGEST_PATH)
@@ -120,10 +115,8 @@ def _child(parent: _TreeNode, reference: ua.ReferenceDescription, namespaces: Na
 
 
 def _listed(path: str, address: str, variable: NodeVariable) -> ListedVariable:
-    access = _ACCESS[variable.readable, variable.writable]
-    return ListedVariable(
-        path, address, variable.type_name, access, _shown(variable), quality_of(variable.value).value
-    )
+    access, quality = _ACCESS[variable.readable, variable.writable], quality_of(variable.value).value
+    return ListedVariable(path, address, variable.type_name, access, _shown(variable), quality)
 
 
 def _shown(variable: NodeVariable) -> bool | int | float | str | None:

@@ -44,9 +44,8 @@ def parse_private_key(data: bytes) -> rsa.RSAPrivateKey:
     try:
         key = load(pem or data, password=None)
     except TypeError:
-        raise ValueError(
-            "is locked with a pass phrase. Save it without one, readable by its owner alone."
-        ) from None
+        remedy = "Save it without one, readable by its owner alone."
+        raise ValueError(f"is locked with a pass phrase. {remedy}") from None
     except _MALFORMED:
         raise ValueError("is not a private key. Give one in PEM or DER form.") from None
     if not isinstance(key, rsa.RSAPrivateKey) or key.key_size < KEY_BITS:
@@ -101,12 +100,8 @@ def make_client_certificate(
 ) -> tuple[x509.Certificate, rsa.RSAPrivateKey]:
     """A self-signed application instance certificate, as OPC UA Part 6, 6.2.2 describes it."""
     key = rsa.generate_private_key(public_exponent=65537, key_size=KEY_BITS)
-    owner = x509.Name(
-        [
-            x509.NameAttribute(NameOID.COMMON_NAME, name),
-            x509.NameAttribute(NameOID.ORGANIZATION_NAME, "plant-rto"),
-        ]
-    )
+    attributes = {NameOID.COMMON_NAME: name, NameOID.ORGANIZATION_NAME: "plant-rto"}
+    owner = x509.Name([x509.NameAttribute(kind, text) for kind, text in attributes.items()])
     usage = x509.KeyUsage(
         digital_signature=True,
         content_commitment=True,

@@ -1,6 +1,8 @@
-"""The plant port over OPC UA."""
+"""The plant port over OPC UA, and the plant's time over that link."""
 
-from collections.abc import Collection, Mapping, Sequence
+import math
+import time
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,13 +10,54 @@ from asyncua import ua
 
 from connectors.addresses import SIMULATOR_NAMESPACE, SIMULATOR_SPEED, SIMULATOR_TIME, Address
 from connectors.opcua.access import Access
-from connectors.opcua.clock import LinkClock
 from connectors.opcua.conversions import WHOLE_RANGES, to_data_value, to_reading
 from connectors.opcua.explain import refusal, status_name
 from connectors.opcua.services import Services, attribute_of
 from connectors.opcua.session import Session
-from connectors.opcua.tags import Tags, find_tags, uses_of
-from connectors.port import Connector, ConnectorError, Reading
+from connectors.opcua.variables import Tags, find_tags, uses_of
+from connectors.port import LONGEST_SLEEP, Clock, Connector, ConnectorError, Reading
+
+_SHORTEST_SLEEP = 0.001
+
+
+class LinkClock(Clock):
+    """The wall's time, unless `ask` gives a served simulator's time and speed.
+
+    While `ask` gives nothing, the clock runs on from the last time seen at the last speed seen. A simulator
+    that then proves to be behind, because it was paused or restarted, is followed from where the clock
+    stands: once it has seen a simulator, it never runs backwards.
+    """
+
+    def __init__(self, ask: Callable[[], tuple[float, float] | None]) -> None:
+        self._ask = ask
+        self._seen, self._speed, self._seen_at = time.time(), 1.0, time.monotonic()
+        self._lead: float | None = None  # over the simulator's own time
+        self._told = -math.inf
+
+    def now(self) -> float:
+        answer = self._ask()
+        self._told = self._seen if answer is not None and self.follow(*answer) else self._estimate()
+        return self._told
+
+    def wait(self, until: float) -> None:
+        left = (until - self._estimate()) / self._speed
+        # A simulator may lag its speed, and must not then be asked without a pause.
+        time.sleep(min(max(left, _SHORTEST_SLEEP), LONGEST_SLEEP))
+
+    def follow(self, seen: float, speed: float) -> bool:
+        """Take that time and speed, if they make sense."""
+        sensible = math.isfinite(seen) and 0 < speed < math.inf
+        if sensible:
+            if self._lead is None:
+                self._lead, self._told = 0.0, seen
+            self._lead = max(self._lead, self._told - seen)
+            self._seen = max(seen + self._lead, self._told)  # the sum may round down
+            self._speed, self._seen_at = speed, time.monotonic()
+        return sensible
+
+    def _estimate(self) -> float:
+        return self._seen + self._speed * (time.monotonic() - self._seen_at)
+
 
 # A gateway answers these when the device behind it fell silent, perhaps after taking the value.
 _OUTCOME_UNKNOWN = ("BadTimeout", "BadRequestTimeout", "BadCommunicationError")
@@ -81,10 +124,9 @@ class OpcUaConnector(Connector):
             return link
 
         self._link = session.open(prepare)
+        kinds = {name: kind for name, (_, kind) in self._link.tags.targets.items()}
         self._whole_numbers = {
-            name: WHOLE_RANGES[kind]
-            for name, (_, kind) in self._link.tags.targets.items()
-            if kind in WHOLE_RANGES
+            name: WHOLE_RANGES[kind] for name, kind in kinds.items() if kind in WHOLE_RANGES
         }
 
     def close(self) -> None:

@@ -32,6 +32,7 @@ RANGES: dict[ua.VariantType, tuple[float, float]] = {
     ua.VariantType.Float: (-_LARGEST_FLOAT, _LARGEST_FLOAT),
     ua.VariantType.Double: (-sys.float_info.max, sys.float_info.max),
 }
+_IDENTIFIER_TYPES = {"i": int, "g": UUID, "b": bytes}
 _QUALITY_BY_SEVERITY = (Quality.GOOD, Quality.UNCERTAIN, Quality.BAD, Quality.BAD)
 # Servers say "no time" with the year 1601, the Unix epoch or the year 9999.
 _END_OF_TIME = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
@@ -68,9 +69,8 @@ def to_data_value(value: float, kind: ua.VariantType) -> ua.DataValue:
     number = round(value) if kind in WHOLE_RANGES else value
     least, greatest = RANGES[kind]
     if not least <= number <= greatest:
-        raise ValueError(
-            f"the value does not fit the tag's type, {kind.name} ({least:.10g} to {greatest:.10g})"
-        )
+        span = f"{least:.10g} to {greatest:.10g}"
+        raise ValueError(f"the value does not fit the tag's type, {kind.name} ({span})")
     plain = bool if kind == ua.VariantType.Boolean else int if kind in WHOLE_RANGES else float
     return ua.DataValue(ua.Variant(plain(number), kind), StatusCode=None)
 
@@ -100,12 +100,8 @@ class Namespaces:
 
     def address(self, node: ua.NodeId) -> str:
         value: object = node.Identifier
-        if isinstance(value, bytes):
-            identifier = f"b={b64encode(value).decode()}"
-        else:
-            identifier = (
-                f"{'i' if isinstance(value, int) else 'g' if isinstance(value, UUID) else 's'}={value}"
-            )
+        kind = next((letter for letter, own in _IDENTIFIER_TYPES.items() if isinstance(value, own)), "s")
+        identifier = f"{kind}={b64encode(value).decode() if isinstance(value, bytes) else value}"
         index = node.NamespaceIndex
         uri = self._uris[index] if index < len(self._uris) else ""
         return f"nsu={uri};{identifier}" if uri else f"ns={index};{identifier}"

@@ -100,8 +100,7 @@ def refusal(code: int) -> str:
     return f"{_REFUSALS.get(name) or _standard_description(code)} ({name})"
 
 
-def sentence(words: tuple[str, str], error: BaseException) -> str:
-    cause, remedy = words
+def sentence(cause: str, remedy: str, error: BaseException) -> str:
     return f"{cause} ({status}). {remedy}" if (status := status_of(error)) else f"{cause}. {remedy}"
 
 
@@ -111,32 +110,27 @@ def explain(error: BaseException, timeout: float) -> str:
             return str(error)
         case ua.UaStatusCodeError():
             otherwise = (_standard_description(error.code), "See the server's log.")
-            words = _LINK_FAULTS.get(status_name(error.code), otherwise)
+            cause, remedy = _LINK_FAULTS.get(status_name(error.code), otherwise)
         case TimeoutError():
-            words = (
-                f"no answer within {timeout:g} s",
-                "Check the server, the network and any firewall, or raise timeout.",
-            )
+            cause = f"no answer within {timeout:g} s"
+            remedy = "Check the server, the network and any firewall, or raise timeout."
         case ConnectionRefusedError():
-            words = ("nothing is listening there", "Check the host and port, and that the server is running.")
+            cause = "nothing is listening there"
+            remedy = "Check the host and port, and that the server is running."
         case socket.gaierror():
-            words = ("the host name is not known", "Check its spelling, or give the IP address.")
+            cause = "the host name is not known"
+            remedy = "Check its spelling, or give the IP address."
         case ConnectionError():
-            words = (
-                "the connection was closed",
-                "Check that an OPC UA server is running there, and the network.",
-            )
+            cause = "the connection was closed"
+            remedy = "Check that an OPC UA server is running there, and the network."
         case OSError():
-            words = (
-                f"the server cannot be reached ({printable(error.strerror or error)})",
-                "Check the host and port, the network, and that the server is running.",
-            )
+            cause = f"the server cannot be reached ({printable(error.strerror or error)})"
+            remedy = "Check the host and port, the network, and that the server is running."
         case _:  # asyncua raises bare Exception and AssertionError too
-            words = (
-                f"the server's answer was not understood ({printable(str(error) or type(error).__name__)})",
-                "Check that an OPC UA server is running there, and see its log.",
-            )
-    return sentence(words, error)
+            detail = printable(str(error) or type(error).__name__)
+            cause = f"the server's answer was not understood ({detail})"
+            remedy = "Check that an OPC UA server is running there, and see its log."
+    return sentence(cause, remedy, error)
 
 
 def _standard_description(code: int) -> str:

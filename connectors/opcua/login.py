@@ -1,5 +1,6 @@
 """The steps from a socket to an active session, and what a failure at each one means."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,10 +34,6 @@ _NO_ANONYMOUS = (
     "the server does not allow anonymous clients",
     "Add user, with password_env or password_file.",
 )
-_WRONG_PIN = (
-    "the server could not read the request, so server_certificate is probably not its certificate",
-    "Pin the one that the server has now.",
-)
 _REFUSED_LOGIN = ("BadIdentityTokenInvalid", "BadIdentityTokenRejected", "BadUserAccessDenied")
 # What a server answers when it does not like a client's certificate, if it answers at all.
 _DISTRUST = (None, "BadSecurityChecksFailed", "BadCertificateUntrusted")
@@ -52,12 +49,9 @@ class ServerEndpoint:
     takes_password: bool
 
     def chain(self) -> list[x509.Certificate]:
-        try:
+        with suppress(ValueError):
             return parse_certificates(self.certificate)
-        except ValueError:
-            raise ConnectorError(
-                "the server shows no readable certificate. Make a new one on the server."
-            ) from None
+        raise ConnectorError("the server shows no readable certificate. Make a new one on the server.")
 
 
 async def discover(channel: Channel) -> dict[str, ServerEndpoint]:
@@ -97,7 +91,7 @@ async def log_in(discovery: Channel, channel: Channel, access: Access, credentia
             words = _NO_ANONYMOUS
         else:
             raise
-        raise ConnectorError(sentence(words, error)) from None
+        raise ConnectorError(sentence(*words, error)) from None
     channel.keep_alive()
 
 
@@ -134,9 +128,8 @@ def _server_certificate(encryption: Encryption, endpoint: ServerEndpoint | None)
         return chain[0]
     if isinstance(encryption.server, PinnedCertificate):
         return encryption.server.certificate
-    raise ConnectorError(
-        "the server will not show its certificate. Export it there, and give it as server_certificate."
-    )
+    remedy = "Export it there, and give it as server_certificate."
+    raise ConnectorError(f"the server will not show its certificate. {remedy}")
 
 
 def _encrypt(channel: Channel, security: str, encryption: Encryption, server: x509.Certificate) -> None:
@@ -157,11 +150,14 @@ async def _secure(channel: Channel, encryption: Encryption | None) -> None:
             raise
         own, status = encryption.chain[0], status_of(error)
         if status == "BadTcpInternalError":
-            words = _WRONG_PIN
+            cause = (
+                "the server could not read the request, so server_certificate is probably not its certificate"
+            )
+            remedy = "Pin the one that the server has now."
         elif status not in _DISTRUST:
             raise
         elif dates := out_of_date(own):
-            words = (f"this client's certificate {dates}", "Make a new one with `rto certificate`.")
+            cause, remedy = f"this client's certificate {dates}", "Make a new one with `rto certificate`."
         else:
-            words = (NOT_TRUSTED[0], f"{NOT_TRUSTED[1]} Its thumbprint is {thumbprint(own)}.")
-        raise ConnectorError(sentence(words, error)) from None
+            cause, remedy = NOT_TRUSTED[0], f"{NOT_TRUSTED[1]} Its thumbprint is {thumbprint(own)}."
+        raise ConnectorError(sentence(cause, remedy, error)) from None

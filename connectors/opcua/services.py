@@ -73,23 +73,23 @@ class Services:
     async def write(self, items: Sequence[ua.WriteValue]) -> list[ua.StatusCode]:
         if items:
             self._check_namespaces(*await self._read([_NAMESPACE_ARRAY]))
-        return await self._in_batches("write", self._write, items, _TOO_MANY)
+        return await self._in_batches("write", self._write, items)
 
     async def references(
-        self, nodes: Sequence[ua.NodeId], kind: int, direction: ua.BrowseDirection
+        self, nodes: Sequence[ua.NodeId], kind: int, *, inverse: bool = False
     ) -> list[list[ua.ReferenceDescription]]:
         """Each node's references of that kind. A node that cannot be browsed has none."""
         wanted = [
             ua.BrowseDescription(
                 NodeId=node,
-                BrowseDirection=direction,
+                BrowseDirection=ua.BrowseDirection.Inverse if inverse else ua.BrowseDirection.Forward,
                 ReferenceTypeId=standard_node(kind),
                 IncludeSubtypes=True,
                 ResultMask=ua.UInt32(ua.BrowseResultMask.All),
             )
             for node in nodes
         ]
-        return await self._in_batches("browse", self._browse, wanted, _TOO_MANY + _ANSWER_TOO_LARGE)
+        return await self._in_batches("browse", self._browse, wanted)
 
     def _check_namespaces(self, array: ua.DataValue) -> None:
         now, known = content(array), self.namespaces.array
@@ -101,7 +101,7 @@ class Services:
         async def send(batch: list[ua.ReadValueId]) -> list[ua.DataValue]:
             return await self._ask(self._client.read, ua.ReadParameters(NodesToRead=batch), len(batch))
 
-        return await self._in_batches("read", send, items, _TOO_MANY + _ANSWER_TOO_LARGE)
+        return await self._in_batches("read", send, items)
 
     async def _write(self, batch: list[ua.WriteValue]) -> list[ua.StatusCode]:
         try:
@@ -142,12 +142,9 @@ class Services:
         return results
 
     async def _in_batches(
-        self,
-        service: str,
-        send: Callable[[list[Item]], Awaitable[list[Result]]],
-        items: Sequence[Item],
-        halve_on: tuple[str, ...],
+        self, service: str, send: Callable[[list[Item]], Awaitable[list[Result]]], items: Sequence[Item]
     ) -> list[Result]:
+        halve_on = _TOO_MANY if service == "write" else _TOO_MANY + _ANSWER_TOO_LARGE
         results: list[Result] = []
         while batch := list(items[len(results) : len(results) + self._batch[service]]):
             try:

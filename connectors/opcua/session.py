@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import TypeVar
 
@@ -15,6 +15,7 @@ from connectors.opcua.services import Services
 from connectors.port import ConnectorError
 
 Result = TypeVar("Result")
+Work = Callable[[Services], Coroutine[None, None, Result]]
 
 _log = logging.getLogger(__name__)
 # How long a goodbye waits for its answer, on a link that seems sound and on one that has just timed out.
@@ -36,7 +37,7 @@ class Session:
         self._running: tuple[asyncio.AbstractEventLoop, threading.Thread] | None = None
         self._ended: str | None = None
 
-    def open(self, prepare: Callable[[Services], Awaitable[Result]]) -> Result:
+    def open(self, prepare: Work[Result]) -> Result:
         """Log in and run `prepare`, within one timeout. A failure leaves nothing open."""
         try:
             credentials = self._access.load()
@@ -62,23 +63,13 @@ class Session:
         finally:
             self.close()
 
-    def run(
-        self,
-        job: Callable[[Services], Awaitable[Result]],
-        failure: str = "the link failed: ",
-        *,
-        long: bool = False,
-    ) -> Result:
+    def run(self, job: Work[Result], failure: str = "the link failed: ", *, long: bool = False) -> Result:
         """The timeout bounds the whole job, or each request of a `long` one. Raises ConnectorError."""
         if self._ended is not None:
             raise ConnectorError(self._ended)
-
-        async def work() -> Result:
-            return await job(self._services)
-
         try:
-            loop = self._loop()
-            return asyncio.run_coroutine_threadsafe(work(), loop).result(None if long else self._timeout)
+            future = asyncio.run_coroutine_threadsafe(job(self._services), self._loop())
+            return future.result(None if long else self._timeout)
         except Exception as error:
             _log.debug("%s: %s%s", self._url, failure, type(error).__name__)
             self._ended = self._located(explain(error, self._timeout), failure)

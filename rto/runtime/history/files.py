@@ -70,11 +70,13 @@ class Histories:
         return total
 
     @property
+    def time_kinds(self) -> set[str]:
+        return {history.time_kind for _, history in self.experiments}
+
+    @property
     def filling(self) -> InputFiller:
-        application = self._application
-        return InputFiller(
-            self.model, application.forecasts, application.file.history.max_gap, application.file.history.held
-        )
+        settings = self._application.file.history
+        return InputFiller(self.model, self._application.forecasts, settings.max_gap, settings.held)
 
     def require(self, *, every_measurement: bool) -> None:
         """Refuses files that lack a set point or measurements. A missing disturbance is the application's."""
@@ -92,18 +94,16 @@ class Histories:
                 )
                 raise InputError("\n".join([message, *self.remarks.warnings]))
             unusable = [name for name, own in history.series.items() if np.isnan(own.values).all()]
-            is_unmeasured = set(model.measurements) <= {*unusable, *absent}
-            if needed := [
-                n for n in unusable if n not in model.measurements or every_measurement or is_unmeasured
-            ]:
+            are_needed = every_measurement or set(model.measurements) <= {*unusable, *absent}
+            if needed := [name for name in unusable if name not in model.measurements or are_needed]:
                 message = f"{file}: it has no usable value of {listed(needed)}. Check that column."
                 raise InputError("\n".join([message, *self.remarks.dropped]))
             if absent:
-                self.remarks.assumed.append(f"{file}: it has no {listed(absent)}, which is left out.")
+                self.remarks.assume(f"{file}: it has no {listed(absent)}, which is left out.")
             for name in (name for name in model.disturbances if name not in history.series):
                 entry = model.disturbances[name]
                 given = "its forecast" if entry.forecast else f"{entry.value:g} throughout"
-                self.remarks.warnings.append(f"{file}: it has no {name}, which is taken to be {given}.")
+                self.remarks.warn(f"{file}: it has no {name}, which is taken to be {given}.")
 
     def join_all(self) -> History:
         """From now on they are one experiment."""
@@ -112,13 +112,9 @@ class Histories:
 
     def _wanted(self) -> dict[str, list[str]]:
         file, model = self._application.file, self.model
-        tags = file.connector.tags or {}
-        wanted = {
-            name: [address for address in (tags[name].read, tags[name].write) if address]
-            if name in tags
-            else []
-            for name in (*model.setpoints, *model.measurements, *model.disturbances)
-        }
+        addresses = {name: [tag.read, tag.write] for name, tag in (file.connector.tags or {}).items()}
+        names = (*model.setpoints, *model.measurements, *model.disturbances)
+        wanted = {name: [address for address in addresses.get(name, []) if address] for name in names}
         return wanted | ({BATCH: ["batch", *filter(None, [file.batches.tag])]} if file.batches else {})
 
     def _options(self, wanted: Mapping[str, Sequence[str]]) -> FileOptions:
@@ -151,10 +147,8 @@ class Histories:
     def _grouped(self, files: list[Experiment]) -> Iterator[Experiment]:
         """Files of one time that disagree are experiments side by side."""
         groups: list[list[Experiment]] = []
-        dated = sorted(
-            (each for each in files if each[1].time_kind == "dates"), key=lambda each: extent(each[1])
-        )
-        for file, history in dated:
+        dated = [(file, history) for file, history in files if history.time_kind == "dates"]
+        for file, history in sorted(dated, key=lambda each: extent(each[1])):
             for group in groups:
                 overlaps = any(extent(history)[0] < extent(other)[1] for _, other in group)
                 if overlaps and all(_agree(history, other, self.model) for _, other in group):
@@ -165,7 +159,7 @@ class Histories:
         for group in groups:
             name, history = self._joined(group)
             if len(group) > 1:
-                self.remarks.assumed.append(f"{name} overlap in time, and are read as one.")
+                self.remarks.assume(f"{name} overlap in time, and are read as one.")
             yield name, history
         yield from (each for each in files if each[1].time_kind != "dates")
 
@@ -189,9 +183,8 @@ def _covered(history: History, histories: list[History]) -> Extent:
     """By it and the files of its time, since one of set points alone may end at their last change."""
     first, last = extent(history)
     dated = [extent(each) for each in histories if each.time_kind == history.time_kind == "dates"]
-    starts, ends = zip(
-        (first, last), *(each for each in dated if each[0] < last and first < each[1]), strict=True
-    )
+    overlapping = [(start, end) for start, end in dated if start < last and first < end]
+    starts, ends = zip((first, last), *overlapping, strict=True)
     return min(starts), max(ends)
 
 

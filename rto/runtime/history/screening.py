@@ -35,44 +35,35 @@ def screened(
     series, physical = {}, model.upstream(list(model.measurements))
     excluded = _excluded_times(application, history.time_kind == "dates")
     for name, own in history.series.items():
-        unit = model.units.get(name, "")
+        unit, is_setpoint = model.units.get(name, ""), name in model.setpoints
         if unit and own.unit and _plain(unit) != _plain(own.unit):
-            remarks.warnings.append(
+            remarks.warn(
                 f"{file}: {name} is in {excerpt(own.unit, 30)} there, and in {unit} in the application. "
                 "Nothing is converted."
             )
         for each in excluded:
-            own = (
-                _without_setpoint(own, each, covered)
-                if name in model.setpoints
-                else _without_readings(own, each)
-            )
+            own = _without_setpoint(own, each, covered) if is_setpoint else _without_readings(own, each)
         entry = model.setpoints.get(name) or model.measurements.get(name) or model.disturbances.get(name)
-        is_left_out = (
-            np.zeros(len(own.values), bool)
-            if entry is None
-            else (own.values < entry.min) | (own.values > entry.max)
-        )
+        least, greatest = (-np.inf, np.inf) if entry is None else (entry.min, entry.max)
+        is_left_out = (own.values < least) | (own.values > greatest)
         if is_left_out.any() and is_left_out.mean() > _MOSTLY:
-            remarks.warnings.append(f"{file}: {name} is mostly outside its min and max. Check its unit.")
-        if name in model.setpoints:
+            remarks.warn(f"{file}: {name} is mostly outside its min and max. Check its unit.")
+        if is_setpoint:
             is_left_out[:] = False
         elif is_left_out.any():
-            remarks.dropped.append(
-                f"{file}: {is_left_out.sum():,} value(s) of {name} outside its min and max."
-            )
+            remarks.drop(f"{file}: {is_left_out.sum():,} value(s) of {name} outside its min and max.")
         if name in model.disturbances and name in physical and np.isinf(model.disturbances[name].min):
             is_left_out |= (is_stopped := _is_stopped(own.values))
             if is_stopped.any():
-                remarks.warnings.append(
+                remarks.warn(
                     f"{file}: {name} falls to about zero in {is_stopped.sum():,} sample(s) from "
                     f"{format_time(own.times[is_stopped][0])} on. "
                     "That is taken for a shutdown, and left out. "
                     "To decide for yourself, give it a min."
                 )
-        series[name] = (
-            replace(own, values=np.where(is_left_out, np.nan, own.values)) if is_left_out.any() else own
-        )
+        if is_left_out.any():
+            own = replace(own, values=np.where(is_left_out, np.nan, own.values))
+        series[name] = own
     remarks.dropped += [
         f"{file}: from {format_time(first)} to {format_time(last)}, as history.exclude says."
         for first, last in excluded
@@ -154,10 +145,8 @@ def _without_setpoint(series: Series, excluded: Extent, covered: Extent) -> Seri
 
 
 def _spliced(series: Series, replaced: Extent, samples: dict[float, float]) -> Series:
-    start, end = (
-        np.searchsorted(series.times, replaced[0]),
-        np.searchsorted(series.times, replaced[1], "right"),
-    )
+    start = np.searchsorted(series.times, replaced[0])
+    end = np.searchsorted(series.times, replaced[1], "right")
     return replace(
         series,
         times=np.concatenate([series.times[:start], list(samples), series.times[end:]]),

@@ -36,19 +36,19 @@ def steady_states(application: Compiled, steady: SteadyModel, histories: Histori
             continue
         found = PeriodFinder(steady, trends, settle, max(timing.window, slowest)).find()
         if is_instant and len(found.row_times) < _LEAST_SHARE * len(trends.times):
-            remarks.warnings.append(
+            remarks.warn(
                 f"{file}: the plant is seldom at rest, so each row is taken for a steady state. "
                 "If it lags behind its inputs, give schedule.settle, or give the model [states]."
             )
             found = rows
         elif len(found.starts):
             wait = f", each {format_duration(settle)} or more after a step" if settle else ""
-            remarks.assumed.append(f"{file}: the plant is at rest in {len(found.starts):,} period(s){wait}.")
+            remarks.assume(f"{file}: the plant is at rest in {len(found.starts):,} period(s){wait}.")
         if found.spikes:
-            remarks.dropped.append(f"{file}: {found.spikes:,} lone spike(s).")
+            remarks.drop(f"{file}: {found.spikes:,} lone spike(s).")
         parts.append(found)
     if any(len(part.row_times) == len(part.starts) == most for part in parts):
-        remarks.dropped.append(f"All but {most:,} evenly spread rows of a file, to save time.")
+        remarks.drop(f"All but {most:,} evenly spread rows of a file, to save time.")
     periods = Periods.joined(parts)
     if not len(periods.starts):
         raise NoSteadyStateError(

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from rto.errors import InputError
-from rto.model.application import Compiled
+from rto.estimation.offline.periods import Periods
+from rto.model.model import Model
 from rto.model.scaling import magnitudes
 from rto.records.measurement import Level, PastState
 from rto.runtime.assembly import Assembly
 from rto.runtime.history.files import Histories
 from rto.runtime.history.steady_states import steady_states
 from rto.runtime.watcher import Progress
-from rto.solve.steady_model import SteadyModel
 from rto.steady.method import WarmStartable
 from rto.vectors import Indices, Matrix
 
@@ -40,39 +40,33 @@ def read_warm_start(optimiser: Assembly, given: Sequence[Path], on_progress: Pro
             f"warm start. This run's method is {optimiser.method_name}."
         )
         return WarmStartData(warnings=[warning])
-    return _read(application, layer.steady, paths, layer.method.max_past_states, on_progress)
-
-
-def _read(
-    application: Compiled, steady: SteadyModel, paths: list[Path], most: int, on_progress: Progress
-) -> WarmStartData:
-    model, histories = steady.model, Histories(application, steady.model, paths, on_progress)
+    steady, model = layer.steady, layer.steady.model
+    histories = Histories(application, model, paths, on_progress)
     histories.require(every_measurement=True)
     periods = steady_states(application, steady, histories)
     periods = periods.only(np.flatnonzero(~np.isnan(periods.outputs).any(axis=1)))
     if not len(periods.starts):
-        raise InputError(
-            f"{histories.name}: no steady period has a reading of every measurement. Give a longer history."
-        )
+        cause = "no steady period has a reading of every measurement"
+        raise InputError(f"{histories.name}: {cause}. Give a longer history.")
     physical = model.upstream(list(model.measurements))
-    weights = np.array([name in physical for name in model.disturbances]) / magnitudes(
-        model.start_conditions[:-1]
-    )
-    periods = periods.only(
-        _farthest_points(periods.inputs * np.append(1 / steady.space.scale, weights), most)
-    )
+    is_physical = np.array([name in physical for name in model.disturbances])
+    weights = np.append(1 / steady.space.scale, is_physical / magnitudes(model.start_conditions[:-1]))
+    periods = periods.only(_farthest_points(periods.inputs * weights, layer.method.max_past_states))
+    remarks = histories.remarks
+    return WarmStartData(_past_states(model, periods), [*remarks.assumed, *remarks.dropped], remarks.warnings)
+
+
+def _past_states(model: Model, periods: Periods) -> list[PastState]:
     declared = np.array([entry.noise for entry in model.measurements.values()])
     std = np.maximum(periods.std, declared / np.sqrt(periods.counts))
     inputs, states = (*model.setpoints, *model.disturbances), []
     for row, end in enumerate(periods.ends.tolist()):
         levels = {name: Level(float(periods.inputs[row, i]), 0.0, 1) for i, name in enumerate(inputs)}
         for i, name in enumerate(model.measurements):
-            levels[name] = Level(
-                float(periods.outputs[row, i]), float(std[row, i]), int(periods.counts[row, i])
-            )
+            mean, count = float(periods.outputs[row, i]), int(periods.counts[row, i])
+            levels[name] = Level(mean, float(std[row, i]), count)
         states.append(PastState(end, levels))
-    remarks = histories.remarks
-    return WarmStartData(states, [*remarks.assumed, *remarks.dropped], remarks.warnings)
+    return states
 
 
 def _farthest_points(points: Matrix, most: int) -> Indices:

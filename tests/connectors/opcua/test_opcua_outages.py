@@ -10,7 +10,7 @@ import pytest
 from fussy_plc import NAMESPACE, eventually, unused_port
 
 from connectors import ConnectorError, OpcUaConnector
-from connectors.opcua.clock import LinkClock
+from connectors.opcua.connector import LinkClock
 
 TIMEOUT = 3  # seconds; it bounds the login too, which takes a busy machine more than one
 
