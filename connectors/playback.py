@@ -46,7 +46,8 @@ class Playback(Connector):
         return dict.fromkeys(values, "a history takes no writes")
 
     def _readings(self, name: str) -> list[Reading]:
-        series, step, stamps, is_held = self._series[name], self._steps[name], self._times, name in self._held
+        series, step, stamps = self._series[name], self._steps[name], self._times
+        is_held = name in self._held
         if series.is_compressed or is_held:
             latest = np.searchsorted(series.times, stamps + self._sample / 4, "right") - 1
             is_recent = (latest >= 0) & (stamps - series.times[latest] < self._sample * 0.75)

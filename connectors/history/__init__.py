@@ -6,7 +6,7 @@ Start at `reading`, which runs the stages in order. docs/history-files.md gives 
     cells      delimited, workbook or parquet, each of which gives a `grid.CellGrid`
     table      header finds the headings, and rows the rows that hold no data
     layout     layouts says which cells belong to which variable, with names, time_columns and quality
-    series     builder, with numbers for the values, times, dates and zones for the times, and checks
+    series     builder, with numbers for the values, and times, dates and zones for the times
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -6,23 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from connectors.history.arrays import distinct, matching
-from connectors.history.checks import check_values, is_interpolated
 from connectors.history.dates import Timestamps
 from connectors.history.header import DataTable
 from connectors.history.layouts import FileLayout, TagColumn, TagGroup
-from connectors.history.messages import HistoryError, NoTableError, Progress, counted, listed, quoted
+from connectors.history.messages import HistoryError, NoTableError, Notes, Progress, counted, listed, quoted
 from connectors.history.numbers import NumberReader, Numbers
 from connectors.history.rows import CUT_SHORT_WARNING, PI_CUT_SHORT, data_rows, is_unlabelled_total
-from connectors.history.series import (
-    Flags,
-    Floats,
-    History,
-    Indices,
-    Series,
-    is_irregular,
-    sorted_samples,
-    unique,
-)
+from connectors.history.series import Flags, Floats, History, Indices, Series, is_irregular, sorted_samples
 from connectors.history.time_columns import TimeSource
 from connectors.history.times import TimeReader
 from connectors.history.words import UNCALCULATED
@@ -30,6 +20,11 @@ from connectors.history.zones import to_utc
 
 _FEW_ANALYSES = 30  # whose uneven times are no sign of compression
 _MOST_WORDS = 12  # that are quoted from one column
+_PI_STATES = (246, 248, 249, 253, 254, 255)  # its digital states, such as a timeout and bad input
+_NO_VALUE = (-999, -999.25, -9999, -99999, 9999, 99999, 32767, -32768, 65535)
+_FAULT_NUMBERS = (*_PI_STATES, *_NO_VALUE)
+_HUGE = 1e30
+_MOST_INSPECTED = 5000
 
 
 def _uncalculated(place: str) -> HistoryError:
@@ -70,15 +65,12 @@ class SeriesBuilder:
                 progress(0.7 + 0.3 * len(series) / len(tags))
                 series[variable] = each
         if not self._is_used.any():
-            variables, reasons = listed(each.variable for each in tags), self._notes.dropped[:3]
-            raise NoTableError(
-                " ".join([f"No usable value of {variables} was found.", *reasons]),
-                "Check the export, and states, quality and decimal in [history].",
-            )
+            cause = f"No usable value of {listed(each.variable for each in tags)} was found."
+            remedy = "Check the export, and states, quality and decimal in [history]."
+            raise NoTableError(" ".join([cause, *self._notes.dropped[:3]]), remedy)
         self._note_rows(series, is_data)
-        rows_read, notes = int(is_data.sum()), self._notes
-        texts = map(unique, (notes.assumed, notes.dropped, notes.warnings, self._layout.unmatched))
-        return History(series, kind, rows_read, rows_read - int(self._is_used.sum()), *texts)
+        rows_read = int(is_data.sum())
+        return History(series, kind, rows_read, rows_read - int(self._is_used.sum()))
 
     def _data_rows(self, stamps: dict[TimeSource, Timestamps], broken: Flags) -> Flags:
         has_number = np.zeros(len(broken), np.bool_)
@@ -142,9 +134,9 @@ class SeriesBuilder:
             own_times = shared if is_ordered and is_sample.sum() == len(shared) else times[picked]
             values = values[picked]
             is_used[picked] |= ~np.isnan(values)
-            check_values(tag.label, values, self._notes)
+            _check_values(tag.label, values, self._notes)
             is_uneven = is_shared_irregular if own_times is shared else is_irregular(own_times)
-            is_compressed = group.source is not None and (is_uneven or is_interpolated(own_times, values))
+            is_compressed = group.source is not None and (is_uneven or _is_interpolated(own_times, values))
             unit = tag.unit or self._numbers[tag].unit
             yield tag.variable, Series(own_times, values, tag.label, unit, is_compressed)
         self._is_used[group.rows] |= is_used
@@ -217,3 +209,63 @@ class SeriesBuilder:
         for variable, each in series.items():
             if each.column != variable and variable not in self._table.options.columns:
                 self._notes.assume(f"{quoted(variable)} is read from {quoted(each.column)}.")
+
+
+def _check_values(label: str, values: Floats, notes: Notes) -> None:
+    """Warns of numbers that look like fault codes, and of jumps that look like a lost decimal mark."""
+    good = values[~np.isnan(values)]
+    if not len(good):
+        notes.warn(f"{quoted(label)} has no usable value.")
+        return
+    least, greatest = good.min(), good.max()
+    for fault in {least, greatest, *(number for number in _FAULT_NUMBERS if least <= number <= greatest)}:
+        if (fault in _FAULT_NUMBERS or abs(fault) >= _HUGE) and _stands_apart(good, fault):
+            notes.warn(
+                f"{quoted(label)} is exactly {fault:g} in {counted(int((good == fault).sum()), 'sample')}, "
+                "far from its other values. "
+                f"If that means a fault, set missing = [{fault:.17g}] in [history]."
+            )
+    if (least <= 0 or greatest / 500 > least) and (jump := _thousandfold_jump(good)):
+        notes.warn(
+            f"{quoted(label)} jumps about 1,000 times, as from {jump[0]:g} to {jump[1]:g}. "
+            "A spreadsheet may have dropped decimal marks, or the unit changed."
+        )
+
+
+def _stands_apart(good: Floats, fault: float) -> bool:
+    is_fault = good == fault
+    if not is_fault.any() or is_fault.all():
+        return False
+    others = good[~is_fault]
+    if abs(fault) >= _HUGE:
+        return True
+    usual_step = np.median(np.abs(np.diff(others[:_MOST_INSPECTED]))) if len(others) > 1 else 0.0
+    edges = np.flatnonzero(np.diff(is_fault))
+    return bool(np.median(np.abs(good[edges + 1] - good[edges])) > max(10 * usual_step, 0.1 * abs(fault)))
+
+
+def _thousandfold_jump(good: Floats) -> tuple[float, float] | None:
+    with np.errstate(all="ignore"):
+        ratios = good[1:] / good[:-1]
+    jumps = np.flatnonzero(((ratios > 700) & (ratios < 1400)) | ((ratios > 1 / 1400) & (ratios < 1 / 700)))
+    if not len(jumps):
+        return None
+    pair = good[jumps[len(jumps) // 2] :][:2]
+    low, high = np.sort(np.abs(pair))
+    sizes = np.abs(good)
+    # A signal that passes through zero has such ratios too, but also all the sizes in between.
+    between = np.mean((sizes > 5 * low) & (sizes < high / 15))
+    return (float(pair[0]), float(pair[1])) if between < 0.02 else None
+
+
+def _is_interpolated(times: Floats, values: Floats) -> bool:
+    """Straight lines between corners, as when a historian resamples what it compressed."""
+    start = max(0, (len(times) - _MOST_INSPECTED) // 2)
+    middle = slice(start, start + _MOST_INSPECTED)
+    with np.errstate(all="ignore"):
+        slopes = np.diff(values[middle]) / np.diff(times[middle])
+        bends = np.abs(np.diff(slopes) / slopes[1:])
+    bends = bends[np.isfinite(bends)]
+    straight = bends < 0.02
+    corners = (bends[1:] > 0.3) & straight[:-1]
+    return len(bends) >= 20 and straight.mean() > 0.5 and corners.sum() >= 3

@@ -141,7 +141,8 @@ def split(
         widths.append(block_widths.astype(np.int32))
         rows, line = rows + len(block_widths), line + int(block_lines[-1])
         progress(share)
-    whole, ends_abruptly = [each.whole() for each in columns], not data.endswith((b"\n", b"\r"))
+    whole = [each.whole() for each in columns]
+    ends_abruptly = not data.endswith((b"\n", b"\r"))
     grid = CellGrid(whole, np.concatenate(lines), np.concatenate(widths), separator, ends_abruptly)
     for each in whole:
         if (lengths := np.diff(offsets_of(each.text))).max() > LONGEST_CELL:
@@ -245,7 +246,8 @@ def _cut_any(block: bytes, separator: int) -> _Block:
     cells = pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(block))
     widths = np.diff(row_ends, prepend=-1)
     check_size(len(widths), int(widths.max()))
-    firsts, empty = 2 * (np.cumsum(widths) - widths), len(cells) - 1
+    firsts = 2 * (np.cumsum(widths) - widths)
+    empty = len(cells) - 1
     columns = [cells.take(np.where(i < widths, firsts + 2 * i, empty)) for i in range(widths.max())]
     lines = np.arange(len(row_ends) + 1)
     if has_quotes:

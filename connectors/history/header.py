@@ -3,23 +3,14 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate
 
 from connectors.history.grid import CellGrid, Column
 from connectors.history.messages import HistoryError, NoTableError, Notes, counted, quoted
 from connectors.history.names import VariableNames, split_unit
 from connectors.history.options import FileOptions
-from connectors.history.words import (
-    ROLES,
-    SECONDS_PER,
-    UNIT_WORDS,
-    is_number,
-    is_reading,
-    is_time,
-    is_unit,
-    normalised,
-)
+from connectors.history.words import ROLES, SECONDS_PER, is_number, is_reading, is_time, is_unit, normalised
 
 HEAD_ROWS = 500
 _HEAD_CELLS = 100_000
@@ -56,6 +47,19 @@ class Field:
     def label(self) -> str:
         return self.name or self.position
 
+    @cached_property
+    def holds_times(self) -> bool:
+        """Whether its cells are dates or times of day, as text or in a stored time type."""
+        cells = self.column.sample.cells()
+        least = 0.2 if self.role == "time" else 0.5
+        return bool(self.column.clock) or sum(map(is_time, cells)) >= least * len(cells) > 0
+
+    @property
+    def unit_seconds(self) -> float | None:
+        """The seconds in the unit that a heading such as `t (min)`, `time_h` or `Hours` gives."""
+        last_word = re.split(r"[\s_/.,-]+|(?<=[a-z])(?=[A-Z])", self.name)[-1]
+        return SECONDS_PER.get(normalised(self.unit)) or SECONDS_PER.get(last_word.lower())
+
 
 @dataclass(frozen=True, eq=False)
 class DataTable:
@@ -86,7 +90,8 @@ def find_table(grid: CellGrid, names: VariableNames, options: FileOptions, notes
     """The header is searched for, unless the options give its row, counted from 1."""
     if not len(grid) or not grid.columns:
         raise _no_data()
-    table, header_row = partial(DataTable, names=names, options=options, notes=notes), options.header_row
+    table = partial(DataTable, names=names, options=options, notes=notes)
+    header_row = options.header_row
     if grid.names:
         return table(_fields(grid, grid.names, [], []), grid, grid.names, len(grid.names))
     depth = max(30, min(HEAD_ROWS, _HEAD_CELLS // len(grid.columns)))
@@ -114,10 +119,8 @@ def find_table(grid: CellGrid, names: VariableNames, options: FileOptions, notes
 
 
 def _no_data() -> HistoryError:
-    return NoTableError(
-        "No rows of data were found below a header.",
-        f"Export the file again. If the table starts below row {HEAD_ROWS}, set header_row in [history].",
-    )
+    remedy = f"Export the file again. If the table starts below row {HEAD_ROWS}, set header_row in [history]."
+    return NoTableError("No rows of data were found below a header.", remedy)
 
 
 def _header_row(rows: list[Row], names: VariableNames) -> int | None:
@@ -168,16 +171,20 @@ def _first_data_row(rows: list[Row], start: int) -> int | None:
     return None
 
 
+def _role(cell: str) -> str | None:
+    return ROLES.get(normalised(cell))
+
+
 def _unbracketed(cell: str) -> str:
     return cell[1:-1].strip() if cell[:1] + cell[-1:] in ("()", "[]") else cell
 
 
 def _is_unit_row(row: Row) -> bool:
-    if any(ROLES.get(normalised(cell)) == "value" for cell in row):
+    if any(_role(cell) == "value" for cell in row):
         return False
     cells = [cell for cell in row if cell and cell != "-" and word_of(cell) not in _ROLE_WORDS]
     units = sum(is_unit(cell) or cell in SECONDS_PER or cell != _unbracketed(cell) for cell in cells)
-    return normalised(row[0]) in UNIT_WORDS or 2 * units >= len(cells) > 0
+    return _role(row[0]) == "unit" or 2 * units >= len(cells) > 0
 
 
 def _filled_rightwards(row: Row) -> Row:
@@ -206,7 +213,7 @@ def _fields(body: CellGrid, header: Row, above: Sequence[Row], below: Sequence[R
             name = next(cell for cell in stacked if word_of(cell) == word)
         stated = (split_unit(cell)[1] for cell in stacked if word_of(cell) == word)
         unit = split_unit(name)[1] or next(stated, "")
-        if not unit and units and normalised(units[index]) not in ("", *UNIT_WORDS):
+        if not unit and units and normalised(units[index]) and _role(units[index]) != "unit":
             unit = _unbracketed(units[index])
         fields.append(Field(index, name, tuple(filter(None, aliases)), word, unit, column))
     return fields

@@ -25,7 +25,6 @@ from connectors.history.time_columns import (
     TimeSource,
     counts_up_from_zero,
     find_times,
-    named_unit,
     single_source,
     stem_of,
 )
@@ -122,7 +121,8 @@ def _long_layout(table: DataTable, tags: Field, fields: list[Field], source: Tim
     order = np.argsort(which.astype(np.min_scalar_type(len(kinds))), kind="stable")
     rows_of = np.split(order, np.cumsum(np.bincount(which))[:-1])
     is_bookkeeping = np.array([tag.startswith("$RT_") for tag in spellings])
-    values, notes = _value_fields(fields), table.notes
+    values = _value_fields(fields)
+    notes = table.notes
     is_tag = np.array([tag not in ("", tags.name) for tag in spellings]) & ~is_bookkeeping
     headings = {index: [tag] for index, tag in enumerate(spellings) if is_tag[index]}
 
@@ -255,12 +255,13 @@ def _renamed(table: DataTable, fields: list[Field], sources: list[TimeSource]) -
 def _is_elapsed_time(field: Field, names: VariableNames) -> bool:
     """Beside the dates, an elapsed `t` must not be taken for the temperature T."""
     is_t = field.word == "t" and field.name.startswith("t") and not names.knows_exactly(field.name)
-    return is_t and (named_unit(field) is not None or counts_up_from_zero(field))
+    return is_t and (field.unit_seconds is not None or counts_up_from_zero(field))
 
 
 def _quality_columns(fields: list[Field], names: VariableNames) -> dict[Field, list[QualityColumn]]:
     """For each column of values, its columns of quality with the word that heads them."""
-    headings, wanted = {field.name for field in fields} - {""}, set(map(normalised, names.every()))
+    headings = {field.name for field in fields} - {""}
+    wanted = set(map(normalised, names.every()))
     bare = [field for field in fields if field.role == "quality" and field.unit not in headings]
     bare = [each for each in bare if not names.knows_loosely(each.name) or each.word != word_of(each.name)]
     values = [field for field in fields if field not in bare]

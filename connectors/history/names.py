@@ -95,20 +95,15 @@ class VariableNames:
     def every(self) -> list[str]:
         return [name for names in self._names.values() for name in names]
 
-    def knows(self, heading: str) -> bool:
-        return self._is_within(heading, len(_TIERS))
+    def knows(self, heading: str, tiers: list[Tier] = _TIERS) -> bool:
+        pairs = zip(self._keys, tiers, strict=False)
+        return bool(heading) and any(not known.isdisjoint(keys(heading)) for known, (_, keys) in pairs)
 
     def knows_loosely(self, heading: str) -> bool:
-        return self._is_within(heading, len(_EXACT + _NORMALISED))
+        return self.knows(heading, _EXACT + _NORMALISED)
 
     def knows_exactly(self, heading: str) -> bool:
-        return self._is_within(heading, len(_EXACT))
-
-    def _is_within(self, heading: str, tiers: int) -> bool:
-        return bool(heading) and any(
-            not known.isdisjoint(keys(heading))
-            for known, (_, keys) in zip(self._keys[:tiers], _TIERS, strict=False)
-        )
+        return self.knows(heading, _EXACT)
 
     def match(self, headings: Headings, noun: str, are_alike: Callable[[int, int], bool]) -> dict[str, int]:
         """Each variable's place among `headings`."""

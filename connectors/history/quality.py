@@ -57,7 +57,8 @@ def _bad_rows(field: Field, word: str, table: DataTable) -> Flags | None:
     cells: list[str] = kinds.to_pylist() if len(kinds) <= _MOST_KINDS else []
     codes = {cell: code for cell in cells if (code := _code(cell)) is not None}
     verdicts = {cell: _is_good_word(cell, word) for cell in cells if cell and cell not in codes}
-    is_measured, label = any(_NUMBER.fullmatch(cell) for cell in verdicts), quoted(field.label)
+    is_measured = any(_NUMBER.fullmatch(cell) for cell in verdicts)
+    label = quoted(field.label)
     if is_measured or not (codes or any(verdict is not None for verdict in verdicts.values())):
         if field.column.filled.any():
             table.notes.assume(f"{label} holds no known marks of quality and was not used.")
@@ -91,17 +92,15 @@ def _convention(field: Field, word: str, table: DataTable, codes: list[str]) -> 
         return lambda code: bool(code) != (word == "questionable")
     headings = {each.word for each in table.fields}
     system = next((system for system, marks in _SYSTEM_OF_HEADINGS if marks <= headings), None)
-    own, given = _CONVENTION_OF_HEADING.get(word), table.options.quality
+    own = _CONVENTION_OF_HEADING.get(word)
+    given = table.options.quality
     if own == "opc-ua" and (given or "192" in codes):
         own = None
     convention = own or given or system
     if not convention:
-        raise HistoryError(
-            f"The quality codes ({listed(codes)}) mean different things in different systems.",
-            f"Set quality = {one_of('quality')} in [history].",
-            "quality",
-            table.place(int(field.column.filled.argmax()), field),
-        )
+        cause = f"The quality codes ({listed(codes)}) mean different things in different systems."
+        place = table.place(int(field.column.filled.argmax()), field)
+        raise HistoryError(cause, f"Set quality = {one_of('quality')} in [history].", "quality", place)
     if convention != given:
         table.notes.assume(f"The codes in {quoted(field.label)} follow the convention of {convention}.")
     return _IS_GOOD[convention]

@@ -17,7 +17,7 @@ from connectors.history.names import VariableNames
 from connectors.history.options import FileOptions
 from connectors.history.parquet import read_parquet
 from connectors.history.rows import broken_rows
-from connectors.history.series import History
+from connectors.history.series import History, unique
 from connectors.history.workbook import Workbook
 
 
@@ -47,7 +47,14 @@ def _from_grid(
 ) -> History:
     table = find_table(grid, names, options, notes)
     broken = broken_rows(table)
-    return SeriesBuilder(table, lay_out(table)).history(broken, progress)
+    layout = lay_out(table)
+    return replace(
+        SeriesBuilder(table, layout).history(broken, progress),
+        assumed=unique(notes.assumed),
+        dropped=unique(notes.dropped),
+        warnings=unique(notes.warnings),
+        unmatched=unique(layout.unmatched),
+    )
 
 
 def _from_workbook(book: Workbook, names: VariableNames, options: FileOptions, progress: Progress) -> History:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from connectors.history.arrays import bytes_of, matching
+from connectors.history.grid import CellGrid
 from connectors.history.header import DataTable
 from connectors.history.messages import HistoryError, counted, quoted
 from connectors.history.series import Flags, Floats, Indices
-from connectors.history.time_columns import holds_times
 from connectors.history.words import normalised
 
 _SUMMARY = (
@@ -24,14 +24,14 @@ _MOST_INSPECTED = 2000
 
 def broken_rows(table: DataTable) -> Flags:
     """Lines of text whose cells cannot be assigned to columns with confidence."""
-    body, width = table.body, table.header_width
+    body, width, notes = table.body, table.header_width, table.notes
     broken = np.zeros(len(body), np.bool_)
     if body.widths is None:
         return broken
     named = max((field.index + 1 for field in table.fields if field.name), default=width)
     longer = np.flatnonzero(body.widths > width)
     # PI names a tag above its times, so the last column of values has no heading.
-    is_pair = named == width < len(table.fields) and holds_times(table.fields[named - 1])
+    is_pair = named == width < len(table.fields) and table.fields[named - 1].holds_times
     for column in body.columns[named + is_pair :]:
         broken[longer] |= matching(column[longer].text, r"^[-+]?[\d.,]*\d")
     if broken.any():
@@ -50,27 +50,26 @@ def broken_rows(table: DataTable) -> Flags:
             body.place(row),
         )
     if broken.any():
-        table.notes.drop(f"{_rows(table, broken)} did not have the header's number of cells.")
-    if _is_cut_off(table):
-        table.notes.warn(
+        notes.drop(f"{_rows(body, broken)} did not have the header's number of cells.")
+    if _is_cut_off(body):
+        notes.warn(
             f"The file ends in the middle of {body.place(-1)}, which was dropped. It may be cut short."
         )
         broken[-1] = True
     shorter &= ~broken & matching(body.columns[0].text, r"^\d") if shorter.any() else False
     if shorter.any():
-        table.notes.assume(
-            f"{_rows(table, shorter)} had fewer cells than the header: the last ones are taken as empty."
+        notes.assume(
+            f"{_rows(body, shorter)} had fewer cells than the header: the last ones are taken as empty."
         )
     return broken
 
 
-def _rows(table: DataTable, marked: Flags) -> str:
-    first = table.body.place(int(marked.argmax()))
+def _rows(body: CellGrid, marked: Flags) -> str:
+    first = body.place(int(marked.argmax()))
     return f"{counted(int(marked.sum()), 'row')} ({'from ' if marked.sum() > 1 else ''}{first})"
 
 
-def _is_cut_off(table: DataTable) -> bool:
-    body = table.body
+def _is_cut_off(body: CellGrid) -> bool:
     if not body.ends_abruptly or body.widths is None or len(body) < 2:
         return False
     *earlier, last = body[-30:].rows()
@@ -114,7 +113,7 @@ def data_rows(table: DataTable, has_time: Flags | None, has_number: Flags) -> Fl
     skipped = np.zeros(len(body), np.bool_)
     skipped[untimed] = is_filled & ~is_data[untimed]
     if skipped.any():
-        table.notes.drop(f"{_rows(table, skipped)} held a heading, a comment or a total, and no data.")
+        table.notes.drop(f"{_rows(body, skipped)} held a heading, a comment or a total, and no data.")
     return is_data
 
 
@@ -124,25 +123,24 @@ def _check_one_table(table: DataTable, text_rows: Indices, has_values: Flags) ->
     header = [normalised(cell) for cell in table.header]
     names = table.names
     is_wide = any(map(names.knows, table.header))
+
+    def is_heading(cell: str) -> bool:
+        return normalised(cell) in header or (is_wide and names.knows_exactly(cell))
+
     text_rows = text_rows[:_MOST_INSPECTED]
     for row, cells in zip(text_rows, table.body[text_rows].rows(), strict=True):
         if PI_CUT_SHORT in cells:
             table.notes.warn(CUT_SHORT_WARNING)
         if row > last_values or not header:
             continue
-        filled = {index: cell for index, cell in enumerate(cells) if cell}
-        changed = {i: cell for i, cell in filled.items() if normalised(cell.lstrip("# ")) != header[i]}
-        moved = [
-            c for c in changed.values() if normalised(c) in header or (is_wide and names.knows_exactly(c))
-        ]
-        renamed = [
-            c for i, c in changed.items() if len(changed) < len(filled) and names.knows(table.header[i])
-        ]
+        filled = [index for index, cell in enumerate(cells) if cell]
+        changed = [index for index in filled if normalised(cells[index].lstrip("# ")) != header[index]]
+        moved = [index for index in changed if is_heading(cells[index])]
+        renamed = [index for index in changed if changed != filled and names.knows(table.header[index])]
         if moved or renamed:
-            cause = f"A second table starts here, with the heading {quoted((moved or renamed)[0])}."
-            raise HistoryError(
-                cause, "Save each table in a file of its own.", place=table.body.place(int(row))
-            )
+            cause = f"A second table starts here, with the heading {quoted(cells[(moved or renamed)[0]])}."
+            remedy = "Save each table in a file of its own."
+            raise HistoryError(cause, remedy, place=table.body.place(int(row)))
 
 
 def is_unlabelled_total(columns: Sequence[Floats]) -> bool:

@@ -12,15 +12,7 @@ from connectors.history.header import DataTable, Field, word_of
 from connectors.history.messages import HistoryError, NoTableError, listed, quoted
 from connectors.history.names import VariableNames
 from connectors.history.series import Floats
-from connectors.history.words import (
-    DATE_WORDS,
-    SECONDS_PER,
-    TIME_WORDS,
-    is_date,
-    is_number,
-    is_time,
-    normalised,
-)
+from connectors.history.words import DATE_WORDS, SECONDS_PER, TIME_WORDS, is_date, is_number, normalised
 
 _CALENDAR_WORDS = (("year", "jahr"), ("month", "monat"), ("day", "tag"))
 _CLOCK_WORDS = (("hour", "stunde", "hr"), ("minute", "min"), ("second", "sekunde", "sec"))
@@ -43,9 +35,10 @@ class TimeSource:
 
 def find_times(table: DataTable) -> list[TimeSource]:
     """From left to right. There are several only if tags have times of their own."""
-    names, fields = table.names, [field for field in table.fields if field.column.filled.any()]
+    names = table.names
+    fields = [field for field in table.fields if field.column.filled.any()]
     # A textual time shows in its cells. A numeric one needs a heading or other evidence.
-    textual = [field for field in fields if holds_times(field)]
+    textual = [field for field in fields if field.holds_times]
     free = [field for field in fields if field not in textual and not names.knows_exactly(field.name)]
     if table.options.time_column:
         return _given_source(table, table.options.time_column, textual, free)
@@ -55,7 +48,7 @@ def find_times(table: DataTable) -> list[TimeSource]:
         return [composed]
     numeric = [field for field in free if _is_named_as_time(field, table)]
     if any(field.word != "t" for field in numeric):
-        numeric = [field for field in numeric if field.word != "t" or named_unit(field)]
+        numeric = [field for field in numeric if field.word != "t" or field.unit_seconds]
     numeric = [
         each for each in numeric if _sampled_numbers(each).size or each.role == "time" or not each.index
     ]
@@ -67,19 +60,6 @@ def find_times(table: DataTable) -> list[TimeSource]:
         return [TimeSource((numeric[0],), (textual[0], *numeric[1:]))]
     evident = (field for field in free if _is_evidently_time(field, field is fields[0]))
     return _grouped(textual or numeric or list(evident)[:1], table)
-
-
-def holds_times(field: Field) -> bool:
-    """Whether its cells are dates or times of day, as text or in a stored time type."""
-    cells = field.column.sample.cells()
-    least = 0.2 if field.role == "time" else 0.5
-    return bool(field.column.clock) or sum(map(is_time, cells)) >= least * len(cells) > 0
-
-
-def named_unit(field: Field) -> float | None:
-    """The seconds in the unit that a heading such as `t (min)`, `time_h` or `Hours` gives."""
-    last_word = re.split(r"[\s_/.,-]+|(?<=[a-z])(?=[A-Z])", field.name)[-1]
-    return SECONDS_PER.get(normalised(field.unit)) or SECONDS_PER.get(last_word.lower())
 
 
 def stem_of(name: str, words: tuple[str, ...]) -> str | None:
@@ -110,7 +90,7 @@ def _is_named_as_time(field: Field, table: DataTable) -> bool:
         is_numeric = any(cell[0].isdigit() or is_number(cell) for cell in field.column.sample.cells())
         return is_numeric or field.index == 0
     if field.word == "t":
-        return field.name.startswith("t") or named_unit(field) is not None
+        return field.name.startswith("t") or field.unit_seconds is not None
     if field.word in SECONDS_PER and len(field.word) > 2:
         return field.word != "min" or field.index == 0
     # `T time` is the time of T, but `residence time` is a measurement.
@@ -210,14 +190,14 @@ def _date_and_clock(textual: list[Field], numeric: list[Field]) -> TimeSource | 
 
 def _is_time_of_day(field: Field) -> bool:
     values = _sampled_numbers(field)
-    return field.word != "t" and len(values) > 0 and values.max() * (named_unit(field) or DAY) <= DAY
+    return field.word != "t" and len(values) > 0 and values.max() * (field.unit_seconds or DAY) <= DAY
 
 
 def _best_source(run: list[Field]) -> TimeSource:
     """The best reading of time columns that stand side by side."""
     for left, right in pairwise(run):
         for day, clock in ((left, right), (right, left)):
-            if _is_date_only(day) and holds_times(clock) and not _has_dates(clock):
+            if _is_date_only(day) and clock.holds_times and not _has_dates(clock):
                 return TimeSource((day, clock), tuple(field for field in run if field not in (day, clock)))
 
     def rank(field: Field) -> tuple[bool, ...]:

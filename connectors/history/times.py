@@ -15,7 +15,7 @@ from connectors.history.messages import HistoryError, listed, quoted
 from connectors.history.numbers import NumberReader
 from connectors.history.options import one_of, zone_named
 from connectors.history.series import Floats, TimeKind
-from connectors.history.time_columns import TimeSource, holds_times, named_unit
+from connectors.history.time_columns import TimeSource
 from connectors.history.words import DATE_WORDS, SECONDS_PER, normalised
 
 _EXCEL_DAYS_TO_1970 = 25_569
@@ -73,7 +73,7 @@ class TimeReader:
             stamps = self._date_and_clock(*source.fields)
         else:
             stamps = self._column(source.first)
-            if not stamps.is_dated and holds_times(source.first):
+            if not stamps.is_dated and source.first.holds_times:
                 stamps = self._across_midnight(stamps)
         is_plausible = np.isfinite(stamps.seconds)
         if stamps.is_dated:
@@ -100,7 +100,7 @@ class TimeReader:
         if column.clock:
             offsets = np.zeros(len(column)) if column.clock == "utc" else None
             return Timestamps(floats(column.numbers), column.clock != "elapsed", offsets)
-        if not holds_times(field):
+        if not field.holds_times:
             return self._from_numbers(field)
         stamps = self._from_text(field)
         if stamps.is_dated and column.numbers is not None and column.numbers.null_count < len(column):
@@ -111,7 +111,7 @@ class TimeReader:
 
     def _from_text(self, field: Field, text: Array | None = None) -> Timestamps:
         heading = f"{field.name} {field.unit}".lower()
-        leading = HOUR if re.search(r"h:m", heading) else 60.0 if re.search(r"m(in)?:s", heading) else None
+        leading = HOUR if "h:m" in heading else 60.0 if re.search(r"m(in)?:s", heading) else None
         style = DateStyle(
             self._options.date_order or _order_in(heading),
             bool(self._options.timezone),
@@ -148,7 +148,7 @@ class TimeReader:
         if not len(known):
             return self._from_text(field)
         typical, given = float(np.median(known)), self._options.time_unit
-        unit = named_unit(field) or SECONDS_PER.get(normalised(numbers.unit))
+        unit = field.unit_seconds or SECONDS_PER.get(normalised(numbers.unit))
         if given == "excel":
             return Timestamps(self._from_serials(values), True)
         if given in ("epoch-s", "epoch-ms"):
@@ -189,11 +189,11 @@ class TimeReader:
 
     def _date_and_clock(self, date_field: Field, clock_field: Field) -> Timestamps:
         dates = self._column(date_field)
-        if holds_times(clock_field):
+        if clock_field.holds_times:
             clocks = self._column(replace(clock_field, unit="hh:mm"))
         else:
             values = self._numbers.read(clock_field.column, clock_field.label).values
-            clocks = Timestamps(_snapped(values * (named_unit(clock_field) or DAY)), False)
+            clocks = Timestamps(_snapped(values * (clock_field.unit_seconds or DAY)), False)
         if not dates.is_dated:
             raise self._ask_unit(date_field, f"The numbers in {quoted(date_field.label)} are not dates.")
         written = date_field.column.filled

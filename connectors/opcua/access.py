@@ -116,9 +116,8 @@ def _trusted(folder: Path) -> TrustedCertificates:
     certificates = [certificate for path in own for certificate in read_certificates(path)]
     if not certificates:
         names = ", ".join(f"*{suffix}" for suffix in _CERTIFICATE_SUFFIXES)
-        raise ValueError(
-            f"{folder} holds no certificate. Put the server's or its issuer's there, named {names}."
-        )
+        remedy = f"Put the server's or its issuer's there, named {names}."
+        raise ValueError(f"{folder} holds no certificate. {remedy}")
     lists = [_parse_file(path, _parse_revocations) for path in files if path.suffix.lower() == ".crl"]
     return TrustedCertificates(certificates, lists)
 
@@ -134,7 +133,8 @@ def _parse_revocations(data: bytes) -> x509.CertificateRevocationList:
 
 
 def _password_in_variable(name: str) -> str:
-    password, subject = os.environ.get(name, "").rstrip("\r\n"), "the environment variable that it names"
+    password = os.environ.get(name, "").rstrip("\r\n")
+    subject = "the environment variable that it names"
     if not password:
         raise ValueError(f"{subject} is empty or not set. Set it for this process.")
     if any("\ud800" <= character <= "\udfff" for character in password):

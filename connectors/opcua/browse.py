@@ -115,7 +115,8 @@ def _child(parent: _TreeNode, reference: ua.ReferenceDescription, namespaces: Na
 
 
 def _listed(path: str, address: str, variable: NodeVariable) -> ListedVariable:
-    access, quality = _ACCESS[variable.readable, variable.writable], quality_of(variable.value).value
+    access = _ACCESS[variable.readable, variable.writable]
+    quality = quality_of(variable.value).value
     return ListedVariable(path, address, variable.type_name, access, _shown(variable), quality)
 
 

@@ -8,14 +8,8 @@ from asyncua import ua
 from asyncua.crypto import security_policies
 from cryptography import x509
 
+from connectors.opcua import certificates
 from connectors.opcua.access import Access, Credentials, Encryption
-from connectors.opcua.certificates import (
-    PinnedCertificate,
-    application_uri,
-    out_of_date,
-    parse_certificates,
-    thumbprint,
-)
 from connectors.opcua.channel import Channel
 from connectors.opcua.explain import NOT_TRUSTED, sentence, status_of
 from connectors.port import ConnectorError
@@ -50,7 +44,7 @@ class ServerEndpoint:
 
     def chain(self) -> list[x509.Certificate]:
         with suppress(ValueError):
-            return parse_certificates(self.certificate)
+            return certificates.parse_certificates(self.certificate)
         raise ConnectorError("the server shows no readable certificate. Make a new one on the server.")
 
 
@@ -126,7 +120,7 @@ def _server_certificate(encryption: Encryption, endpoint: ServerEndpoint | None)
         if objection := encryption.server.objection(chain):
             raise ConnectorError(objection)
         return chain[0]
-    if isinstance(encryption.server, PinnedCertificate):
+    if isinstance(encryption.server, certificates.PinnedCertificate):
         return encryption.server.certificate
     remedy = "Export it there, and give it as server_certificate."
     raise ConnectorError(f"the server will not show its certificate. {remedy}")
@@ -135,7 +129,7 @@ def _server_certificate(encryption: Encryption, endpoint: ServerEndpoint | None)
 def _encrypt(channel: Channel, security: str, encryption: Encryption, server: x509.Certificate) -> None:
     own, *issuers = encryption.chain
     client = channel.client
-    client.application_uri = application_uri(own) or client.application_uri
+    client.application_uri = certificates.application_uri(own) or client.application_uri
     client.security_policy = POLICIES[security](
         server, own, encryption.private_key, ua.MessageSecurityMode.SignAndEncrypt, host_cert_chain=issuers
     )
@@ -156,8 +150,9 @@ async def _secure(channel: Channel, encryption: Encryption | None) -> None:
             remedy = "Pin the one that the server has now."
         elif status not in _DISTRUST:
             raise
-        elif dates := out_of_date(own):
+        elif dates := certificates.out_of_date(own):
             cause, remedy = f"this client's certificate {dates}", "Make a new one with `rto certificate`."
         else:
-            cause, remedy = NOT_TRUSTED[0], f"{NOT_TRUSTED[1]} Its thumbprint is {thumbprint(own)}."
+            cause, remedy = NOT_TRUSTED
+            remedy += f" Its thumbprint is {certificates.thumbprint(own)}."
         raise ConnectorError(sentence(cause, remedy, error)) from None

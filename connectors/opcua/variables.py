@@ -30,6 +30,12 @@ _ABSTRACT = {
     ua.ObjectIds.UInteger: ua.VariantType.UInt32,
 }
 _DEEPEST_SUBTYPE = 16
+_NO_SUCH_VARIABLE = "the server has no such variable. Check the identifier against `rto browse`."
+_ABSENCES = {
+    "BadNodeIdUnknown": _NO_SUCH_VARIABLE,
+    "BadNodeIdInvalid": _NO_SUCH_VARIABLE,
+    "BadAttributeIdInvalid": "it is a folder or an object, not a variable. Choose a tag inside it.",
+}
 
 
 @dataclass(frozen=True)
@@ -113,14 +119,6 @@ async def _root_types(services: Services, types: Iterable[ua.NodeId]) -> dict[ua
     return roots
 
 
-_NO_SUCH_VARIABLE = "the server has no such variable. Check the identifier against `rto browse`."
-_ABSENCES = {
-    "BadNodeIdUnknown": _NO_SUCH_VARIABLE,
-    "BadNodeIdInvalid": _NO_SUCH_VARIABLE,
-    "BadAttributeIdInvalid": "it is a folder or an object, not a variable. Choose a tag inside it.",
-}
-
-
 class TagUse(NamedTuple):
     """One address of one name. It is read unless it is a write `target`, which is not always `written`."""
 
@@ -197,4 +195,7 @@ def _report(faults: Mapping[TagUse, str]) -> str:
     by_cause: dict[str, dict[str, None]] = defaultdict(dict)
     for use, fault in faults.items():
         by_cause[fault][f"{use.name} ({printable(use.text.strip())})"] = None
-    return "\n".join(f"tag{'s' * (len(tags) > 1)} {', '.join(tags)}: {why}" for why, tags in by_cause.items())
+    return "\n".join(
+        f"{'tags' if len(named) > 1 else 'tag'} {', '.join(named)}: {fault}"
+        for fault, named in by_cause.items()
+    )

@@ -177,13 +177,15 @@ class Estimation:
     def _result(self, statistics: FitStatistics, histories: Histories) -> EstimateResult:
         problem, remarks, rows = statistics.problem, histories.remarks, histories.rows
         if isinstance(problem, SteadyProblem):
-            kind, parts, used = "steady", "steady periods", len(problem.periods.row_times)
+            kind, parts = "steady", "steady periods"
+            used = len(problem.periods.row_times)
             ends = zip(problem.periods.starts.tolist(), problem.periods.ends.tolist(), strict=True)
             periods = [Period(start=start, end=end, states={}) for start, end in ends]
         else:
             kind, parts = "dynamic", "spans"
             used = sum(len(np.unique(span.readings[:, 0])) for span in problem.spans)
-            periods, starts = [], iter(statistics.unknowns[len(statistics.parameters) :])
+            periods = []
+            starts = iter(statistics.unknowns[len(statistics.parameters) :])
             for span in problem.spans:
                 states = {name: next(starts) for name in problem.free}
                 periods.append(Period(start=float(span.times[0]), end=float(span.times[-1]), states=states))

@@ -65,7 +65,8 @@ def write_plot(
     path: Path, name: str, result: EstimateResult, statistics: FitStatistics, histories: Histories
 ) -> None:
     """Each measurement beside the model, the residuals, and the inputs."""
-    model, charts, predicted = histories.model, _FitCharts(histories), statistics.fit.predicted
+    model, charts = histories.model, _FitCharts(histories)
+    predicted = statistics.fit.predicted
     times, values = statistics.problem.readings.times, statistics.problem.readings.values
     fits, residuals = [], []
     for measurement, rows in statistics.by_measurement():
@@ -124,7 +125,8 @@ def _table(result: EstimateResult, model: Model) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     starts = result.periods[0].states if len(result.periods) == 1 else {}
-    header, rows = row("th", "Fitted", "Value", "95% interval", "Unit", "Status"), ""
+    header = row("th", "Fitted", "Value", "95% interval", "Unit", "Status")
+    rows = ""
     for name, each in (result.parameters | starts).items():
         title = f"{name} at the start" if name in starts else name
         interval = f"{each.low:.5g} to {each.high:.5g}"

@@ -35,7 +35,8 @@ class FitStatistics:
         self, model: Model, problem: FitProblem, fit: RegressionFit, check: RegressionFit | None
     ) -> None:
         self._model, self.problem, self.fit, self._check = model, problem, fit, check
-        names, std = estimated(model), np.sqrt(np.diag(fit.covariance))
+        names = estimated(model)
+        std = np.sqrt(np.diag(fit.covariance))
         self.unknowns = _with_intervals(problem.unknowns, fit, std)
         self.parameters = dict(zip(names, self.unknowns, strict=False))
         correlation = np.triu(fit.covariance / np.outer(std, std), 1)[: len(names), : len(names)].clip(-1, 1)
@@ -75,7 +76,8 @@ class FitStatistics:
         fit, check, readings, entries = self.fit, self._check, self.problem.readings, self._model.measurements
         misfits, worse, outlying = [], [], []
         for name, rows in self.by_measurement():
-            index, kept = list(entries).index(name), rows & ~self.is_outlier
+            index = list(entries).index(name)
+            kept = rows & ~self.is_outlier
             floor = 1e-4 * self.problem.meters.scale[index]
             noise = np.maximum(readings.std, entries[name].noise / np.sqrt(readings.counts))
             scores = (readings.values - fit.predicted) / np.hypot(noise, entries[name].accuracy)
@@ -96,10 +98,8 @@ class FitStatistics:
                 "but they are those of this model's best fit, which need not be the plant's true values."
             )
         if outlying:
-            yield (
-                f"Many readings of {listed(outlying)} count as outliers. "
-                "Look at the plot before you trust it."
-            )
+            names = listed(outlying)
+            yield f"Many readings of {names} count as outliers. Look at the plot before you trust it."
         if worse:
             yield (
                 f"Fitted without the last quarter of the data, the model predicts {listed(worse)} there far "

@@ -35,7 +35,8 @@ def screened(
     series, physical = {}, model.upstream(list(model.measurements))
     excluded = _excluded_times(application, history.time_kind == "dates")
     for name, own in history.series.items():
-        unit, is_setpoint = model.units.get(name, ""), name in model.setpoints
+        unit = model.units.get(name, "")
+        is_setpoint = name in model.setpoints
         if unit and own.unit and _plain(unit) != _plain(own.unit):
             remarks.warn(
                 f"{file}: {name} is in {excerpt(own.unit, 30)} there, and in {unit} in the application. "
