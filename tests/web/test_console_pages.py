@@ -152,3 +152,12 @@ def test_a_report_refuses_a_checkpoint_with_an_unknown_key():
     rto.run(save(TWO_KNOBS), moves=1, journal=JOURNAL)
     sql(JOURNAL, "UPDATE checkpoints SET state = replace(state, ?, ?)", '"baseline":', '"surprise":')
     assert "damaged (steady.memory.surprise" in command_json("report", JOURNAL, code=2)["message"]
+
+
+def test_a_replay_shows_its_warnings_as_text(browser):
+    command_json("run", save(TWO_KNOBS), "--journal", JOURNAL, "--moves", 1)
+    sql(JOURNAL, """UPDATE runs SET versions = json_set(versions, '$."plant-rto"', '<img src=x>')""")
+    sql(JOURNAL, "UPDATE cycles SET objective = 99 WHERE cycle = 1")
+    with with_console("replay", JOURNAL, exit_code=1) as seat, watched_page(browser, seat.url) as page:
+        expect(page.locator("#notices")).to_contain_text("wrote this journal: plant-rto <img src=x>.")
+        assert page.locator("img").count() == 0

@@ -28,6 +28,7 @@ INITIAL_STATE: dict[str, Any] = {
     "identical": True,
     "decisions": 0,
     "differences": [],
+    "warnings": [],
 }
 
 
@@ -152,7 +153,8 @@ class ReplayDisplay(ReplayWatcher):
 
     def finish(self, result: ReplayResult, should_stop: Callable[[], bool]) -> None:
         if self._console:
-            self._console.show_replay(self._state | {"finished": True, "identical": result.identical})
+            self._state |= {"finished": True, "identical": result.identical, "warnings": result.warnings}
+            self._console.show_replay(self._state)
             while not should_stop():
                 wall.sleep(_SHOW_EVERY)
 

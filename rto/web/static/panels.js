@@ -37,9 +37,9 @@ function modeTile(status) {
 function linkTile({ link, measurements }) {
   const plant = h("p.quiet", PLANTS[link.connector] ?? link.connector);
   if (link.status === "down") return tile("Link to the plant", "bad", bad("Down"), plant);
-  const doubtful = Object.values(measurements).filter(each => ["bad", "uncertain"].includes(each.quality)).length;
+  const notGood = Object.values(measurements).filter(each => ["bad", "uncertain"].includes(each.quality)).length;
   return tile("Link to the plant", "", link.status === "up" ? "Up" : "Not live", plant,
-    doubtful > 0 && h("p", odd(`${doubtful} doubtful reading${doubtful > 1 ? "s" : ""}`)));
+    notGood > 0 && h("p", odd(`${notGood} bad or uncertain reading${notGood > 1 ? "s" : ""}`)));
 }
 
 function activityTile(status, time) {
@@ -79,7 +79,7 @@ function adviceTable(status, { present, setpoints }) {
 function advicePanel(status, time) {
   const advice = isLive(status) && status.advice;
   if (!advice) return null;
-  const gain = withDoubt(advice.predicted_gain, advice.predicted_gain_std, status.objective.unit);
+  const gain = withStd(advice.predicted_gain, advice.predicted_gain_std, status.objective.unit);
   return h("section.is-asking",
     h("div.values", h("h2", advice.approved ? "Approved move" : "\u25ba Advised move"), adviceTable(status, advice)),
     h("div.reason", h("p", advice.reason), gain && h("p", `Predicted gain: ${gain}.`),
@@ -92,7 +92,7 @@ function advicePanel(status, time) {
 function alarmPanel({ alarms, service }, time) {
   if (!alarms.length) return null;
   const sorted = [...alarms].sort((a, b) => isGrave(b) - isGrave(a));
-  return h(`section.is-${alarms.some(isGrave) ? "bad" : "odd"}`, h("h2", service === "stopped" ? "Alarms that stood at the end" : "Alarms"),
+  return h(`section.is-${alarms.some(isGrave) ? "bad" : "odd"}`, h("h2", service === "stopped" ? "Alarms still active when the run ended" : "Alarms"),
     sorted.slice(0, 6).map(alarm => h("p", asAlarm(alarm, `${sentence(alarm.kind)}:`), ` ${alarm.message} `,
       h("span.quiet.whole", `Since ${time.shown(alarm.time)}.`))),
     alarms.length > 6 && h("p", `${alarms.length - 6} more are under Events.`));
@@ -103,6 +103,7 @@ function replayPanel({ replay }, time) {
   const verdict = replay.identical ? `${replay.decisions} decisions are as recorded.` : odd("The replay differs from the record.");
   const rows = replay.differences.map(each => [time.shown(each.time), each.recorded, each.replayed]);
   return h("section", h("p", h("b", replay.finished ? "The replay has ended. " : "This is a replay. "), verdict, " The pages show the record."),
+    replay.warnings.map(warning => h("p", odd("Warning:"), ` ${warning}`)),
     rows.length > 0 && table(["#Time", "Recorded", "Replayed"], rows));
 }
 
@@ -156,8 +157,8 @@ function moveTable(moves, status, time) {
     const steps = Object.entries(move.setpoints).filter(([, each]) => each.outcome);
     return [
       String(move.move), time.shown(move.time), [steps.slice(0, 5).map(step), steps.length > 5 && `and ${steps.length - 5} more`],
-      h("div.why", move.reason), withDoubt(move.predicted_gain, move.predicted_gain_std, ""),
-      status.objective.of !== "plan" && [withDoubt(move.realised_gain, move.realised_gain_std, "") || "\u2013", move.remarks.map(mark)],
+      h("div.why", move.reason), withStd(move.predicted_gain, move.predicted_gain_std, ""),
+      status.objective.of !== "plan" && [withStd(move.realised_gain, move.realised_gain_std, "") || "\u2013", move.remarks.map(mark)],
     ];
   });
   return [table(["#No.", "#Time", "Change", "Why", `#Predicted gain${unit}`, `#Realised gain${unit}`], rows, "Nothing has been written to the plant."),

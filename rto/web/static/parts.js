@@ -59,7 +59,7 @@ const bracketed = unit => unit && ` (${unit})`;
 const signed = (value, unit) => (value > 0 ? "+" : "") + amount(value, unit, 4);
 
 /** With no more digits than its standard deviation warrants. */
-function withDoubt(value, std, unit) {
+function withStd(value, std, unit) {
   if (!isKnown(value) || !std) return amount(value, unit, 4);
   const digits = Math.floor(Math.log10(Math.abs(value) || std)) - Math.floor(Math.log10(std)) + 2;
   return `${number(value, Math.min(Math.max(digits, 1), 5))} \u00b1 ${amount(std, unit, 2)}`;
