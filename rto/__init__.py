@@ -9,7 +9,7 @@ from rto.version import __version__
 if TYPE_CHECKING:
     from rto.jobs.check import check
     from rto.jobs.comparison.compare import compare
-    from rto.jobs.comparison.results import CompareResult
+    from rto.jobs.comparison.scores import CompareResult
     from rto.jobs.explain import Explanation, explain
     from rto.jobs.history.backtest import backtest
     from rto.jobs.history.estimate import estimate
@@ -61,7 +61,7 @@ _HOMES = {
     **{job: f"jobs.history.{job}" for job in ("backtest", "estimate")},
     **dict.fromkeys(["BacktestResult", "EstimateResult"], "jobs.history.results"),
     "compare": "jobs.comparison.compare",
-    "CompareResult": "jobs.comparison.results",
+    "CompareResult": "jobs.comparison.scores",
     "read_journal": "journal.export",
 }
 

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+_MOST_LISTED = 20
+
 
 class RtoError(Exception):
     """A job could not be done."""
@@ -40,27 +42,39 @@ def unless_it_fails() -> Iterator[None]:
         pass
 
 
-_MOST_LISTED = 20
+@contextmanager
+def reported(caught: type[Exception], kind: type[RtoError] = RtoError, where: str = "") -> Iterator[None]:
+    """Raise a `caught` error again as one of that `kind`, with its message after `where`."""
+    try:
+        yield
+    except caught as error:
+        raise kind(f"{where}: {error}" if where else str(error)) from error
+
+
+@contextmanager
+def file_errors(what: str, remedy: str) -> Iterator[None]:
+    """Raise an OSError again as an InputError, with the system's reason between `what` and the `remedy`."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{what} ({error.strerror or error}). {remedy}") from None
 
 
 def raise_mistakes(mistakes: list[str]) -> None:
     """Report the mistakes found so far together, so that one edit can mend them all."""
-    if not mistakes:
-        return
-    distinct = list(dict.fromkeys(mistakes))
-    lines = distinct[:_MOST_LISTED]
-    if len(distinct) > _MOST_LISTED:
-        lines.append(f"... and {len(distinct) - _MOST_LISTED} more.")
-    raise InputError("\n".join(lines))
+    lines = list(dict.fromkeys(mistakes))
+    if len(lines) > _MOST_LISTED:
+        lines[_MOST_LISTED:] = [f"... and {len(lines) - _MOST_LISTED} more."]
+    if lines:
+        raise InputError("\n".join(lines))
 
 
 def checked_count(name: str, value: int | None, most: int) -> int | None:
     if value is None:
         return None
     if not hasattr(value, "__index__") or not 1 <= value <= most:
-        raise InputError(
-            f"{name}: {excerpt(repr(value))} is not a whole number from 1 to {most:,}. Give one."
-        )
+        given = excerpt(repr(value))
+        raise InputError(f"{name}: {given} is not a whole number from 1 to {most:,}. Give one.")
     return int(value)
 
 

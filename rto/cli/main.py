@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from rto.cli.commands import application, history, journal, opcua, run
+from rto.cli.commands import application, journal, run
 from rto.errors import InputError, RtoError
 from rto.version import __version__
 
@@ -66,12 +66,11 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+_VERSION = typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True)
+
+
 @app.callback()
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True)
-    ] = False,
-) -> None:
+def _options(version: Annotated[bool, _VERSION] = False) -> None:
     pass
 
 
@@ -80,9 +79,8 @@ for _command in (
     *(application.init, application.check, application.solve),
     *(run.run, run.reload),
     *(journal.console, journal.report, journal.explain, journal.replay, journal.export),
-    *(history.estimate, history.backtest),
-    *(run.compare, run.simulate),
-    *(opcua.browse, opcua.certificate),
+    *(run.estimate, run.backtest, run.compare, run.simulate),
+    *(application.browse, application.certificate),
     *(application.examples, application.methods, application.schema),
 ):
     app.command()(_reporting_errors(_command))

@@ -3,9 +3,9 @@
 import faulthandler
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from rto.cli import terminal
 from rto.records.cycle import Cycle
 from rto.records.move import Write
 from rto.records.run import Event
@@ -48,11 +48,10 @@ class ProcessWatcher(Watcher):
             other.noted(elapsed, event)
 
 
-@contextmanager
-def exit_despite_solver(failed: bool) -> Iterator[None]:
-    """Python's own exit would unload libraries from under a solver that is still busy."""
+def show_despite_solver(result: object, as_json: bool, summary: Iterable[object], failed: bool) -> None:
+    """As `terminal.show`. Python's own exit would unload libraries from under a solver that is still busy."""
     try:
-        yield
+        terminal.show(result, as_json, summary, failed)
     finally:
         if solver_is_running():
             sys.stdout.flush()

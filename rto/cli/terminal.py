@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
-
 _PAUSE_ON_A_TERMINAL, _PAUSE_IN_A_LOG = 0.2, 5.0
 
 

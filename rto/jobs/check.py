@@ -4,7 +4,7 @@ import math
 
 from connectors import ConnectorError
 from rto.config.schema import Setpoint
-from rto.errors import RtoError, listed
+from rto.errors import listed, reported
 from rto.jobs.history.backtest import Backtest
 from rto.model.application import ApplicationLike, Compiled, compiled
 from rto.records.results import CheckResult
@@ -81,13 +81,8 @@ def _check_the_run(assembly: Assembly) -> list[str]:
 
 
 def _check_tags(application: Compiled) -> list[str]:
-    try:
-        with build_connector(application) as connector:
-            readings = read_all(connector, application.tag_names)
-    except ConnectorError as error:
-        raise RtoError(str(error)) from error
-    if unusable := [name for name, reading in readings.items() if not reading.usable]:
-        return [
-            f"{application.plant_name}: {listed(unusable)} has no good reading now. A run would wait for one."
-        ]
+    with reported(ConnectorError), build_connector(application) as connector:
+        readings = read_all(connector, application.tag_names)
+    if unusable := listed(name for name, reading in readings.items() if not reading.usable):
+        return [f"{application.plant_name}: {unusable} has no good reading now. A run would wait for one."]
     return []

@@ -75,8 +75,7 @@ def explain_move(path: Path, move: int | None, at: TimeLike | None) -> tuple[Exp
     """As `explain`, with the application that was in force."""
     with reading(path) as connection:
         journal = JournalReader(connection)
-        changes = journal.changing_cycles()
-        number = _chosen(path, journal, changes, move, at)
+        number, changes = _chosen(path, journal, move, at), journal.changing_cycles()
         run = journal.run(journal.run_of(number))
         application = application_of(run)
         return explain_cycle(journal, number, changes, application, run.method), application
@@ -92,9 +91,14 @@ def explain_cycle(
     first, then = journal.objective_cycles_around(number) if was_made else (number, None)
     predicting = journal.last_prediction(first or 0, number)
     before, after, prediction = (None if n is None else journal.cycle(n) for n in (first, then, predicting))
+    realised = None
     if method == RECEDING_HORIZON:
         before, after = cycle, None
-    realised, remarks = _realised_gain(application, method, before, after, was_made, prediction)
+        remarks = ["A receding plan is replaced before it ends, so it has no gain of its own."]
+    elif not was_made:
+        remarks = ["Nothing reached the plant, so there is no realised gain."]
+    else:
+        realised, remarks = _realised_gain(application, method, before, after, prediction)
     if was_made and predicting not in (None, number):
         remarks.append("The gains are those of the whole way, of which this move is one piece.")
     has_std = realised is not None and method != BATCH_TO_BATCH
@@ -130,16 +134,14 @@ def explain_cycle(
     )
 
 
-def _chosen(
-    path: Path, journal: JournalReader, changes: list[int], move: int | None, at: TimeLike | None
-) -> int:
+def _chosen(path: Path, journal: JournalReader, move: int | None, at: TimeLike | None) -> int:
+    changes = journal.changing_cycles()
     if move is not None and at is not None:
         raise InputError("move: it is given with a time too. Give one of the two.")
     if move is not None:
         if not changes:
-            raise InputError(
-                f"{path}: it has no moves. Leave the number out for its last decision, or give --at."
-            )
+            remedy = "Leave the number out for its last decision, or give --at."
+            raise InputError(f"{path}: it has no moves. {remedy}")
         return changes[(checked_count("move", move, len(changes)) or 0) - 1]
     time = math.inf if at is None else JournalTimes(path, journal).time(at, "at")
     number = changes[-1] if changes and at is None else journal.cycle_at(time)
@@ -169,29 +171,17 @@ def _readings(journal: JournalReader, number: int, cycle: Cycle) -> dict[str, Ex
 
 
 def _realised_gain(
-    application: Compiled,
-    method: str,
-    before: Cycle | None,
-    after: Cycle | None,
-    was_made: bool,
-    prediction: Cycle | None,
+    application: Compiled, method: str, before: Cycle | None, after: Cycle | None, prediction: Cycle | None
 ) -> tuple[float | None, list[str]]:
     """In the objective's unit, with remarks on what else may have had a part in it."""
-    if method == RECEDING_HORIZON:
-        return None, ["A receding plan is replaced before it ends, so it has no gain of its own."]
-    if not was_made:
-        return None, ["Nothing reached the plant, so there is no realised gain."]
     if before is None or after is None or before.objective is None or after.objective is None:
         when = "has not been measured since" if before else "was not measured before it"
         return None, [f"The objective {when}, so the gain is not known."]
     model, remarks = application.model, []
     sense = application.problem.sense if application.problem and method == BATCH_TO_BATCH else model.sense
     old, new = before.measurements, after.measurements
-    if moved := [
-        name
-        for name in model.disturbances
-        if name in old and not math.isclose(old[name].value, new[name].value, rel_tol=SAME_DISTURBANCES)
-    ]:
+    pairs = {name: (old[name].value, new[name].value) for name in model.disturbances if name in old}
+    if moved := [name for name, pair in pairs.items() if not math.isclose(*pair, rel_tol=SAME_DISTURBANCES)]:
         remarks.append(f"The realised gain includes the effect of a change in {listed(moved)}.")
     if before.measurements and (aim := (prediction or before).proposal):
         space = SetpointSpace.of(model.setpoints)

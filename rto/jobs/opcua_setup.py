@@ -20,7 +20,7 @@ from connectors.opcua.text import printable
 from rto.config.connection import Connection
 from rto.config.files import read_file
 from rto.config.tables import validate
-from rto.errors import InputError, RtoError
+from rto.errors import InputError, RtoError, file_errors, reported
 from rto.runtime.opcua_link import access_warnings, checked_access
 
 _MEANT_AS_URL = re.compile(r"://|^opc\.tcp|:[0-9]+(/|$)|:[^/\\]*@")
@@ -42,10 +42,8 @@ def browse_server(server: str, under: str | None, containing: str, limit: int) -
     """A url is browsed anonymously and without security; a file gives its own."""
     if limit < 1:
         raise InputError("--limit: it is below 1. Give the most variables to list.")
-    try:
+    with reported(ValueError, InputError, "--under"):
         start = None if under is None else Address.parse(under)
-    except ValueError as error:
-        raise InputError(f"--under: {error}") from None
     by_url = bool(_MEANT_AS_URL.search(server))
     access, warnings = (_open_access(server, "SERVER"), []) if by_url else _access_in(server)
     try:
@@ -63,10 +61,8 @@ def browse_server(server: str, under: str | None, containing: str, limit: int) -
 
 
 def _open_access(url: str, given_as: str) -> Access:
-    try:
+    with reported(ValueError, InputError, given_as):
         check_url(url)
-    except ValueError as error:
-        raise InputError(f"{given_as}: {error}") from None
     return Access(url.strip(), "none")
 
 
@@ -115,9 +111,8 @@ def make_certificate(folder: Path, years: float | None, uri: str | None) -> Cert
     certificate_file, key_file = folder / "client.der", folder / "client.key"
     for path in (certificate_file, key_file):
         _refuse_to_replace(path, "A server may trust it")
-    certificate, key = certificates.make_client_certificate(
-        f"plant-rto@{host}"[:64], uri, host, timedelta(days=365.25 * years)
-    )
+    lifetime = timedelta(days=365.25 * years)
+    certificate, key = certificates.make_client_certificate(f"plant-rto@{host}"[:64], uri, host, lifetime)
     _create(key_file, certificates.key_as_pem(key), 0o600)
     try:
         _create(certificate_file, certificates.der(certificate), 0o644)
@@ -131,10 +126,8 @@ def make_certificate(folder: Path, years: float | None, uri: str | None) -> Cert
 def fetch_certificate(folder: Path, url: str) -> CertificateResult:
     """The certificate comes over an open link, so only its thumbprint can show whose it is."""
     access = _open_access(url, "--server")
-    try:
+    with reported(ConnectorError):
         endpoints = Session(access).endpoints()
-    except ConnectorError as error:
-        raise RtoError(str(error)) from None
     offered = [name for name in SECURITY_CHOICES if name in endpoints]
     if not offered or offered[-1] == "none":
         raise RtoError(
@@ -142,10 +135,8 @@ def fetch_certificate(folder: Path, url: str) -> CertificateResult:
             f"Enable SignAndEncrypt there, with one of {', '.join(SECURITY_CHOICES[1:])}."
         )
     strongest = offered[-1]
-    try:
+    with reported(ConnectorError, where=access.url):
         certificate = endpoints[strongest].chain()[0]
-    except ConnectorError as error:
-        raise RtoError(f"{access.url}: {error}") from None
     path, data = folder / "server.der", certificates.der(certificate)
     if not _holds(path, data):
         _refuse_to_replace(path, f"The server now shows another, {certificates.thumbprint(certificate)}")
@@ -177,16 +168,13 @@ def _holds(path: Path, data: bytes) -> bool:
 
 def _refuse_to_replace(path: Path, why: str) -> None:
     if os.path.lexists(path):
-        raise InputError(
-            f"{path}: it exists, and is never overwritten. {why}. Move the file away, or name another folder."
-        )
+        remedy = "Move the file away, or name another folder."
+        raise InputError(f"{path}: it exists, and is never overwritten. {why}. {remedy}")
 
 
 def _create(path: Path, data: bytes, mode: int) -> None:
     """The file has its mode from the start, so a key is never readable by others."""
-    try:
+    with file_errors(f"{path}: cannot be made", "Name another folder."):
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(data)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be made ({error.strerror}). Name another folder.") from None

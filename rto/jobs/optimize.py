@@ -44,12 +44,10 @@ def optimize(
 
 def _best_steady_state(app: Compiled, method: str | None) -> Solution:
     assembly = SteadyAssembly(app, method)
-    steady, model = assembly.steady, app.model
+    steady, start, model = assembly.steady, assembly.steady.start, app.model
     problem, deadline = SetpointProblem(steady), Deadline(app.file.schedule.deadline)
-    request = SolveRequest(
-        steady.start, steady.space.lower, steady.space.upper, Correction(anchor=steady.start.setpoints)
-    )
-    parameters = named(model.parameters, steady.start.parameters)
+    request = SolveRequest(start, steady.space.lower, steady.space.upper, Correction(anchor=start.setpoints))
+    parameters = named(model.parameters, start.parameters)
     try:
         optimum, prices = _solve(assembly.method_name, problem, request, deadline)
         conflict = [] if optimum.feasible else problem.conflict(request, optimum, deadline)

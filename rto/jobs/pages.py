@@ -3,6 +3,7 @@
 import html
 import json
 import os
+from contextlib import suppress
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 from pathlib import Path
@@ -26,23 +27,18 @@ img-src data: blob:">"""
 def check_plot_path(path: Path, argument: str = "plot") -> Path:
     """Before the work, so that a slip does not cost it."""
     if path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(
-            f"{argument}: '{excerpt(str(path))}' is not a web page. Give a name that ends in .html."
-        )
+        remedy = "Give a name that ends in .html."
+        raise InputError(f"{argument}: '{excerpt(str(path))}' is not a web page. {remedy}")
     return check_writable(path, argument)
 
 
 def check_writable(path: Path, argument: str) -> Path:
-    try:
-        usable = not path.is_dir() and path.parent.is_dir()
-        usable = usable and os.access(path if path.exists() else path.parent, os.W_OK)
-    except (OSError, ValueError):
-        usable = False
-    if not usable:
-        raise InputError(
-            f"{argument}: '{excerpt(str(path), 200)}' cannot be written. Name a file in a folder that exists."
-        )
-    return path
+    with suppress(OSError, ValueError):
+        is_in_a_folder = not path.is_dir() and path.parent.is_dir()
+        if is_in_a_folder and os.access(path if path.exists() else path.parent, os.W_OK):
+            return path
+    remedy = "Name a file in a folder that exists."
+    raise InputError(f"{argument}: '{excerpt(str(path), 200)}' cannot be written. {remedy}")
 
 
 def write_page(path: Path, template: Traversable, figures: object, **fields: object) -> None:
@@ -50,9 +46,8 @@ def write_page(path: Path, template: Traversable, figures: object, **fields: obj
     from plotly.offline import get_plotlyjs
 
     data = json.dumps(figures).replace("<", "\\u003c")
-    page = Template(template.read_text("utf-8")).substitute(
-        fields, head=_HEAD, plotly=get_plotlyjs(), figures=data
-    )
+    fields |= {"head": _HEAD, "plotly": get_plotlyjs(), "figures": data}
+    page = Template(template.read_text("utf-8")).substitute(fields)
     try:
         path.write_text(page, encoding="utf-8")
     except OSError as error:

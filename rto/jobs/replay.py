@@ -27,15 +27,16 @@ from rto.supervisor.supervisor import Approval, Supervisor
 from rto.version import __version__
 
 TOLERANCE = 1e-6  # on one machine a replay is exact, and this allows for another's rounding
+_RELATIVE_TOLERANCE = 1e-3  # as a share of `tolerance`. A solver magnifies rounding, an average does not
 _SECONDS_ALLOWED = 3600.0
 _WHAT_IF_WARNING = (
     "The readings are those of the recorded moves. What the plant would have done after another move is not "
     "known, so each replayed decision is only what that choice would have made of the plant as it was."
 )
 
-Fields = Mapping[str, float | str | None]
-
-_RELATIVE_TOLERANCE = 1e-3  # as a share of `tolerance`. A solver magnifies rounding, an average does not
+Value = float | str | None
+Fields = Mapping[str, Value]
+Scales = dict[str, float]
 
 
 def replay(
@@ -52,22 +53,7 @@ def replay(
     It stops at the first that differs. With another `application` or `method` it goes on, and lists them all.
     """
     other = None if application is None else compiled(application)
-    return replay_journal(Path(journal), other, method, ReplayScope(start, end, tolerance), ReplayWatcher())
-
-
-@dataclass(frozen=True)
-class ReplayScope:
-    """The range that is compared, and the share of its scale by which a result may differ."""
-
-    start: TimeLike | None
-    end: TimeLike | None
-    tolerance: float
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.tolerance < 1:
-            raise InputError(
-                f"tolerance: {self.tolerance:g} is not a share of a scale. Give one such as 1e-4."
-            )
+    return Replay(Path(journal), other, method, start, end, tolerance).run(ReplayWatcher())
 
 
 class ReplayWatcher:
@@ -80,66 +66,72 @@ class ReplayWatcher:
         """After each cycle in the range. A side that decided nothing is None."""
 
 
-def replay_journal(
-    path: Path, application: Compiled | None, method: str | None, scope: ReplayScope, watcher: ReplayWatcher
-) -> ReplayResult:
-    """As `replay`, with a watcher."""
-    with reading(path) as connection:
-        return _Replayer(path, JournalReader(connection), application, method, scope, watcher).run()
+@dataclass(frozen=True)
+class Replay:
+    """The arguments of `replay`. `tolerance` is the share of its scale by which a result may differ."""
+
+    path: Path
+    application: Compiled | None
+    method: str | None
+    start: TimeLike | None
+    end: TimeLike | None
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= (given := self.tolerance) < 1:
+            raise InputError(f"tolerance: {given:g} is not a share of a scale. Give one such as 1e-4.")
+
+    def run(self, watcher: ReplayWatcher) -> ReplayResult:
+        with reading(self.path) as connection:
+            return _Replayer(self, JournalReader(connection), watcher).run()
 
 
 class _Replayer:
     """What was learned before the range counts within it, so it always starts from the beginning."""
 
-    def __init__(
-        self,
-        path: Path,
-        journal: JournalReader,
-        other: Compiled | None,
-        method: str | None,
-        scope: ReplayScope,
-        watcher: ReplayWatcher,
-    ) -> None:
-        self._path, self._journal, self._other, self._method = path, journal, other, method
-        self._scope, self._watcher = scope, watcher
-        self._is_what_if = other is not None or method is not None
+    def __init__(self, job: Replay, journal: JournalReader, watcher: ReplayWatcher) -> None:
+        self._job, self._journal, self._watcher = job, journal, watcher
+        self._is_what_if = job.application is not None or job.method is not None
         self._runs, self._anchor = journal.runs(), journal.anchor()
         self._start = self._anchor.sample if self._anchor else 0
         self._unreplayed = journal.cycle_numbers(after=self._start)
-        self._from_time, self._to_time = JournalTimes(path, journal).between(scope.start, scope.end)
+        self._from_time, self._to_time = JournalTimes(job.path, journal).between(job.start, job.end)
         self._decisions, self._warnings = 0, list[str]()
         self._first: Difference | None = None
         self._pairs: list[DecisionPair] = []
 
     def run(self) -> ReplayResult:
         self._replay_samples()
-        first = self._first or self._unreplayed_cycle()
-        if first and (others := {run.version for run in self._runs.values()} - {__version__}):
+        if self._first is None:
+            self._check_unreplayed()
+        if self._first and (others := {run.version for run in self._runs.values()} - {__version__}):
             self._warnings.append(
-                f"{self._path}: another version wrote this journal: plant-rto {listed(sorted(others))}. "
+                f"{self._job.path}: another version wrote this journal: plant-rto {listed(sorted(others))}. "
                 f"This is {__version__}, whose methods may decide differently. "
                 "To check the record itself, replay it with the version that wrote it."
             )
         if self._is_what_if and self._pairs:
             self._warnings.append(_WHAT_IF_WARNING)
         return ReplayResult(
-            identical=first is None,
+            identical=self._first is None,
             decisions=self._decisions,
-            first_difference=first,
+            first_difference=self._first,
             differences=self._pairs,
-            tolerance=self._scope.tolerance,
+            tolerance=self._job.tolerance,
             warnings=list(dict.fromkeys(self._warnings)),
         )
 
-    def _unreplayed_cycle(self) -> Difference | None:
-        """A recorded cycle in the range that no sample led to."""
+    def _check_unreplayed(self) -> None:
+        """A recorded cycle in the range that no sample led to is a difference."""
         for number in self._unreplayed.values():
             cycle = self._journal.cycle(number)
             if self._from_time <= cycle.time <= self._to_time:
-                return Difference(
-                    cycle=number, time=cycle.time, field="action", recorded=cycle.action, replayed=None
-                )
-        return None
+                self._differs(number, cycle.time, "action", cycle.action, None)
+                return
+
+    def _differs(self, cycle: int | None, time: float, field: str, old: Value, new: Value) -> None:
+        if self._first is None:
+            self._first = Difference(cycle=cycle, time=time, field=field, recorded=old, replayed=new)
 
     def _replay_samples(self) -> None:
         runs, current = self._supervisors(), 0
@@ -151,10 +143,7 @@ class _Replayer:
                 current, supervisor, assembly = next(runs)
                 tags, scales = assembly.application.tag_names, _scales_of(assembly)
             if missing := [name for name in tags if name not in sample.readings]:
-                field = f"readings.{missing[0]}"
-                self._first = self._first or Difference(
-                    cycle=None, time=sample.time, field=field, recorded=None, replayed="a reading"
-                )
+                self._differs(None, sample.time, f"readings.{missing[0]}", None, "a reading")
                 return
             share = (sample.number - self._start) / count
             self._watcher.sampled(sample.time, share, sample.time >= self._from_time)
@@ -164,8 +153,7 @@ class _Replayer:
 
     def _supervisors(self) -> Iterator[tuple[int, Supervisor, Assembly]]:
         """For each run in turn, one that has taken over from the last."""
-        anchor = self._anchor
-        last: tuple[Run, Assembly, Supervisor] | None = None
+        anchor, last = self._anchor, None
         for number, run in self._runs.items():
             if anchor and number < anchor.run:
                 continue
@@ -178,43 +166,36 @@ class _Replayer:
                     supervisor = assembly.supervisor(run.move_limit)
                     supervisor.learn_from(self._journal.warm_start())
             else:
-                last_run, predecessor, supervisor = last
-                assembly = predecessor if run.is_like(last_run) else self._assembly(run)
-                supervisor = assembly.take_over(
-                    supervisor, predecessor.application, run.move_limit, run.orders
-                )
-            last, supervisor.is_a_shadow = (run, assembly, supervisor), True
+                was = assembly.application
+                assembly = assembly if run.is_like(last) else self._assembly(run)
+                supervisor = assembly.take_over(supervisor, was, run.move_limit, run.orders)
+            last, supervisor.is_a_shadow = run, True
             yield number, supervisor, assembly
 
     def _assembly(self, run: Run) -> Assembly:
-        recorded, other = application_of(run), self._other
+        recorded, other = application_of(run), self._job.application
         if other is None:
-            return assemble(recorded, self._method or run.method)
+            return assemble(recorded, self._job.method or run.method)
         other = connected_as_in(run, other)
         if missing := [name for name in other.tag_names if name not in recorded.tag_names]:
-            raise InputError(
-                f"{self._path}: it has no readings of {listed(missing)}. "
-                "Replay it with an application that reads the same tags."
-            )
+            remedy = "Replay it with an application that reads the same tags."
+            raise InputError(f"{self._job.path}: it has no readings of {listed(missing)}. {remedy}")
         if recorded.capabilities.is_recorded:  # a back-test sets these by the file
             given = {table: run.application[table] for table in ("connector", "schedule")}
             other = other.with_keys(other.origins.main, **given)
         unchanged = other.file.optimizer.method == recorded.file.optimizer.method
-        return assemble(other, self._method or (run.method if unchanged else None))
+        return assemble(other, self._job.method or (run.method if unchanged else None))
 
     def _resumed(self, anchor: Checkpoint, assembly: Assembly) -> Supervisor:
         run = self._runs[anchor.run]
         recorded = assemble(application_of(run), run.method)
-        is_same_method = assembly.method_name == run.method
-        if not is_same_method or structural_changes(recorded.application, assembly.application):
-            raise InputError(
-                f"{self._path}: journal.keep_samples has removed its first readings, so a replay starts from "
-                "what the run had learned. Replay it with the same method, variables and equations."
-            )
-        self._warnings.append(
-            f"{self._path}: journal.keep_samples has removed its first readings, "
-            "so only the decisions since then are replayed."
-        )
+        pruned = f"{self._job.path}: journal.keep_samples has removed its first readings"
+        if assembly.method_name != run.method or structural_changes(
+            recorded.application, assembly.application
+        ):
+            remedy = "Replay it with the same method, variables and equations."
+            raise InputError(f"{pruned}, so a replay starts from what the run had learned. {remedy}")
+        self._warnings.append(f"{pruned}, so only the decisions since then are replayed.")
         supervisor = supervisor_at(anchor, recorded, self._journal)
         return assembly.take_over(supervisor, recorded.application, run.move_limit, run.orders)
 
@@ -226,14 +207,12 @@ class _Replayer:
             if version != now.get(name) and name != "plant-rto"
         ]:
             self._warnings.append(
-                f"{self._path}: it was recorded with {listed(changed)}. Other versions may round "
-                f"differently, which the tolerance of {self._scope.tolerance:g} allows for up to a point."
+                f"{self._job.path}: it was recorded with {listed(changed)}. Other versions may round "
+                f"differently, which the tolerance of {self._job.tolerance:g} allows for up to a point."
             )
 
-    def _compare(
-        self, sample: Sample, supervisor: Supervisor, scales: dict[str, float], expiry: float
-    ) -> None:
-        number, tolerance = self._unreplayed.pop(sample.number, None), self._scope.tolerance
+    def _compare(self, sample: Sample, supervisor: Supervisor, scales: Scales, expiry: float) -> None:
+        number, tolerance = self._unreplayed.pop(sample.number, None), self._job.tolerance
         recorded = None if number is None else self._journal.cycle(number)
         # Lateness, approvals and what became of the writes are not computed, so they come from the record.
         seconds = 0.0 if recorded is not None and recorded.status == "late" else _SECONDS_ALLOWED
@@ -254,14 +233,8 @@ class _Replayer:
         if sample.time < self._from_time:
             return
         self._decisions += 1
-        if fields and self._first is None:
-            self._first = Difference(
-                cycle=number,
-                time=sample.time,
-                field=fields[0],
-                recorded=before.get(fields[0]),
-                replayed=after.get(fields[0]),
-            )
+        if fields:
+            self._differs(number, sample.time, fields[0], before.get(fields[0]), after.get(fields[0]))
         has_move = any(cycle and cycle.proposal for cycle in (recorded, replayed))
         move_differs = has_move and any(f == "action" or f.startswith("proposal.") for f in fields)
         if move_differs:
@@ -281,9 +254,8 @@ def _impose_writes(
     time = max((write.time for write in writes.values()), default=-math.inf)
     if unsent:
         supervisor.withdraw()
-        supervisor.writes.last_writes = {
-            name: Write(time, value, None, "cancelled") for name, value in unsent.items()
-        }
+        cancelled = {name: Write(time, value, None, "cancelled") for name, value in unsent.items()}
+        supervisor.writes.last_writes = cancelled
     elif writes and unsent is None:
         supervisor.writes.last_writes = writes
 
@@ -299,7 +271,7 @@ def _decision(cycle: Cycle | None) -> Decision | None:
     )
 
 
-def _differing(before: Fields, after: Fields, scales: Mapping[str, float], tolerance: float) -> Iterator[str]:
+def _differing(before: Fields, after: Fields, scales: Scales, tolerance: float) -> Iterator[str]:
     relative = _RELATIVE_TOLERANCE * tolerance
     for field in {**before, **after}:
         first, second = before.get(field), after.get(field)
@@ -311,7 +283,7 @@ def _differing(before: Fields, after: Fields, scales: Mapping[str, float], toler
             yield field
 
 
-def _fields_of(cycle: Cycle | None) -> Iterator[tuple[str, float | str | None]]:
+def _fields_of(cycle: Cycle | None) -> Iterator[tuple[str, Value]]:
     """A cycle's content, decisions first. The reason is left out, since its wording may improve."""
     yield "action", cycle.action if cycle else None
     if cycle is None:
@@ -334,10 +306,10 @@ def _fields_of(cycle: Cycle | None) -> Iterator[tuple[str, float | str | None]]:
     yield "readings.checksum", str(cycle.checksum)
 
 
-def _scales_of(assembly: Assembly) -> dict[str, float]:
+def _scales_of(assembly: Assembly) -> Scales:
     """The scale of each field that comes from a solver."""
     space = assembly.space
-    sizes: dict[str, float] = {}
+    sizes: Scales = {}
     for name, scale in zip(space.names, space.scale, strict=True):
         sizes |= dict.fromkeys([f"proposal.{name}", f"writes.{name}", f"plan.{name}"], scale)
     if assembly.steady_layer is not None:

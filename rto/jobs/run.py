@@ -47,6 +47,5 @@ def run(
     loaded, past = with_settings(compiled(application), history), paths_of(warm_start)
     if loaded.capabilities.is_recorded and connector is None:
         return Backtest(loaded, [], method, path, silently, until, past).run()
-    return serve(
-        Job(loaded, method, seed, moves, until, path, connector, workers, scheduler, past), Watcher()
-    )
+    job = Job(loaded, method, seed, moves, until, path, connector, workers, scheduler, past)
+    return serve(job, Watcher())

@@ -7,8 +7,8 @@ import plant_sim
 from connectors import ConnectorError
 from connectors.addresses import simulator_tag
 from rto.config.durations import duration_argument
-from rto.errors import RtoError
-from rto.jobs.listening import Endpoint, is_loopback
+from rto.errors import reported
+from rto.jobs.listening import host_and_port, is_loopback
 from rto.model.application import Compiled
 from rto.model.loop_checks import require_runnable
 from rto.runtime.pace import checked_speed
@@ -22,22 +22,19 @@ class ServedSimulator:
         self, application: Compiled, address: str, speed: float, seed: int, watchdog: str, auto_return: bool
     ) -> None:
         require_runnable(application)
-        self._host, self._port = Endpoint.parse(address, "opcua", "opc.tcp", 4840)
+        self._host, self._port = host_and_port(address, "opcua", "opc.tcp", 4840)
         self._speed = checked_speed(speed) or 1.0
         self._watchdog, self._auto_return = duration_argument("watchdog", watchdog) or math.inf, auto_return
-        self._simulator = build_simulator(application, checked_seed(seed))
+        self._simulator = simulator = build_simulator(application, checked_seed(seed))
         self.name = application.name
-        self.tags = {
-            name: simulator_tag(name) for name in (*self._simulator.actuators, *self._simulator.sensors)
-        }
+        self.tags = {name: simulator_tag(name) for name in (*simulator.actuators, *simulator.sensors)}
         self.warnings = list(application.warnings)
         if not is_loopback(self._host):
-            self.warnings.append(
-                f"{self._host} is not loopback: anyone who can reach it can read and write this plant."
-            )
+            risk = "anyone who can reach it can read and write this plant"
+            self.warnings.append(f"{self._host} is not loopback: {risk}.")
 
     def run(self, on_ready: Callable[[str], object], should_stop: Callable[[], bool]) -> None:
-        try:
+        with reported(ConnectorError):
             plant_sim.serve_opcua(
                 self._simulator,
                 host=self._host,
@@ -48,5 +45,3 @@ class ServedSimulator:
                 on_ready=on_ready,
                 should_stop=should_stop,
             )
-        except ConnectorError as error:
-            raise RtoError(str(error)) from error

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from rto.errors import InputError, RtoError, excerpt
-from rto.jobs.listening import Endpoint, is_loopback
+from rto.jobs.listening import host_and_port, is_loopback
 
 USUAL_PORT = 8050
 TOKEN_VARIABLE = "RTO_TOKEN"
@@ -30,7 +30,7 @@ class Console:
     def __init__(
         self, journal: Path, address: str, names: Sequence[str] = (), replay: dict[str, Any] | None = None
     ) -> None:
-        self._host, self._port = Endpoint.parse(address, "web", "http", USUAL_PORT)
+        self._host, self._port = host_and_port(address, "web", "http", USUAL_PORT)
         for name in names:
             if not re.fullmatch(r"[A-Za-z0-9_.-]{1,253}", name):
                 raise InputError(

@@ -22,12 +22,11 @@ from support import ONE_KNOB, RTO, command, merged, one_knob, save, williams_ott
 
 import rto
 from rto.cli.display.compare import of_comparison
-from rto.jobs.comparison.compare import Comparison
+from rto.jobs.comparison.compare import Comparison, choose_variants, on_the_simulator
 from rto.jobs.comparison.plot import write_plot
 from rto.jobs.comparison.scores import Scorer
 from rto.jobs.comparison.trial import OperatingPoint, Trial, run_trial
 from rto.jobs.comparison.true_plant import PlantEvaluation, TruePlant
-from rto.jobs.comparison.variants import choose_variants, on_the_simulator
 from rto.model.application import compiled
 from rto.runtime.catalogue import STEADY
 from rto.runtime.workers import cluster
@@ -196,9 +195,9 @@ def test_a_worker_has_one_thread_and_its_death_costs_one_task(monkeypatch):
 
 def test_defaults(noisy_result):
     source = on_the_simulator(compiled(one_knob(optimizer={"method": "isope", "gradient": "central"})))
-    assert {"two-step", "isope"} <= {each.label for each in choose_variants(source, None)[0]} <= set(STEADY)
+    assert {"two-step", "isope"} <= set(choose_variants(source, None)[0]) <= set(STEADY)
     variants, _ = choose_variants(source, ["two-step, isope:gain=.5,filter=1,linear-model", "two-step"])
-    assert [each.source.tables["optimizer"] for each in variants] == [
+    assert [each.tables["optimizer"] for each in variants.values()] == [
         {"method": "two-step", "mode": "closed-loop"},
         {"method": "isope", "mode": "closed-loop", "gradient": "central", "gain": 0.5, "filter": 1},
         {"method": "linear-model", "mode": "closed-loop", "gradient": "central"},

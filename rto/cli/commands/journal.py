@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from rto.cli import terminal
-from rto.cli.arguments import AllowHost, Journal, Json, Method, Web, option
+from rto.cli.arguments import AllowHost, Journal, Json, Listen, Method, Web, argument, option
 from rto.errors import InputError
 
 if TYPE_CHECKING:
     from rto.web.console import Console
 
+_BESIDE = "[default: beside the journal]"
 _TIME_HELP = 'Since the start, as in 6h, or a date with its zone, as in "2027-03-01 06:00Z".'
 
 
@@ -39,15 +40,15 @@ def replay(
     With --web, the console follows the replay, and stays until Ctrl-C.
     """
     from rto.cli.display.journal import INITIAL_STATE, ReplayDisplay, of_replay
-    from rto.jobs.replay import ReplayScope, replay_journal
+    from rto.jobs.replay import Replay
     from rto.model.application import compiled
 
     other = None if application is None else compiled(application)
-    scope = ReplayScope(start, end, tolerance)
+    job = Replay(journal, other, method, start, end, tolerance)
     with optional_console(journal, web, allow_host, json, INITIAL_STATE) as served:
         with terminal.progress(quiet=json) as on_progress:
             display = ReplayDisplay(speed, json, on_progress, served)
-            result = replay_journal(journal, other, method, scope, display)
+            result = job.run(display)
         with terminal.stop_on_signal() as should_stop:
             terminal.show(result, json, of_replay(result))
             terminal.warn(result.warnings)  # last, since they may explain a long table of differences
@@ -57,9 +58,7 @@ def replay(
 
 def explain(
     journal: Journal,
-    move: Annotated[
-        int | None, typer.Argument(metavar="MOVE", help="Its number, from 1.  [default: the last]")
-    ] = None,
+    move: Annotated[int | None, argument("MOVE", "Its number, from 1.  [default: the last]")] = None,
     at: Annotated[str | None, option("TIME", f"The last decision by then. {_TIME_HELP}")] = None,
     json: Json = False,
 ) -> None:
@@ -74,8 +73,7 @@ def explain(
 def export(
     journal: Journal,
     output: Annotated[
-        Path | None,
-        option("PATH", "A folder, or a workbook.  [default: beside the journal]", "--output", "-o"),
+        Path | None, option("PATH", f"A folder, or a workbook.  {_BESIDE}", "--output", "-o")
     ] = None,
     kind: Annotated[
         str | None, option("csv|xlsx|parquet", "[default: by --output, or csv]", "--format")
@@ -93,7 +91,7 @@ def export(
 
 def console(
     journal: Journal,
-    web: Annotated[str, option("HOST:PORT", "Where to listen. Port 0 takes a free one.")] = "127.0.0.1:8050",
+    web: Listen = "127.0.0.1:8050",
     allow_host: AllowHost = None,
     json: Json = False,
 ) -> None:
@@ -115,9 +113,7 @@ def console(
 
 def report(
     journal: Journal,
-    output: Annotated[
-        Path | None, option("FILE.html", "[default: beside the journal]", "--output", "-o")
-    ] = None,
+    output: Annotated[Path | None, option("FILE.html", _BESIDE, "--output", "-o")] = None,
     json: Json = False,
 ) -> None:
     """Write a run's report, as one HTML page that needs nothing else."""
@@ -130,11 +126,7 @@ def report(
 
 @contextmanager
 def optional_console(
-    journal: Path,
-    web: str | None,
-    names: Sequence[str] | None,
-    as_json: bool,
-    replay: dict[str, Any] | None = None,
+    journal: Path, web: Web, names: AllowHost, as_json: bool, replay: dict[str, Any] | None = None
 ) -> "Iterator[Console | None]":
     """A console beside a run or a replay, if --web asks for one."""
     if web is None:

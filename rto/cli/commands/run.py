@@ -1,29 +1,26 @@
-"""The commands that run a plant: the service, the simulator that may stand in for it, and comparisons."""
+"""The commands that run the optimiser, on a plant, its simulator or its history, and their companions."""
 
+import tomllib
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from rto.cli import terminal
-from rto.cli.arguments import (
-    AllowHost,
-    App,
-    HistoryKeys,
-    Journal,
-    Json,
-    Method,
-    Until,
-    WarmStart,
-    Web,
-    history_keys,
-    option,
-)
-from rto.cli.commands.history import run_backtest
+from rto.cli.arguments import AllowHost, App, Journal, Json, Listen, Method, Web, argument, option
 from rto.cli.commands.journal import optional_console
-from rto.errors import InputError
+from rto.errors import InputError, excerpt
 
 _SEED_HELP = "The simulator's random seed.  [default: 0]"
+_HISTORY_HELP = "A key of [history], such as date_order=dmy or columns.T=TI101. Repeat it."
+_NOT_TEXT = ("header_row", "missing", "states", "max_gap", "held", "exclude")  # keys of [history]
+
+Until = Annotated[str | None, option("TIME", "End after this much plant time, such as 24h.")]
+WarmStart = Annotated[list[Path] | None, option("DATA", "Learn from this historian file first. Repeat it.")]
+HistoryKeys = Annotated[list[str] | None, option("KEY=VALUE", _HISTORY_HELP, "--history")]
+Files = Annotated[list[Path], argument("DATA", "Historian files: CSV, TSV, XLSX or Parquet.")]
 
 
 def run(
@@ -53,21 +50,21 @@ def run(
     A real plant, or a simulation with a console, is followed until a limit or Ctrl-C.
     """
     from rto.cli.display.run import JsonLog, RunProgress, of_run
-    from rto.cli.process import ProcessWatcher, exit_despite_solver
+    from rto.cli.process import ProcessWatcher, show_despite_solver
     from rto.model.application import compiled
     from rto.runtime.ending import FAILURES
     from rto.runtime.history.files import paths_of, with_settings
     from rto.runtime.job import Job, new_journal_path
     from rto.runtime.service import serve
 
-    loaded, past = with_settings(compiled(application), history_keys(history)), paths_of(warm_start or [])
+    loaded, past = with_settings(compiled(application), _history_keys(history)), paths_of(warm_start or [])
     if loaded.capabilities.is_recorded:
         if web is not None or speed is not None:
             raise InputError(
                 f"{'speed' if web is None else 'web'}: a back-test cannot be watched. "
                 "Give it --journal, and open that with `rto console` afterwards."
             )
-        run_backtest(loaded, [], method, journal, json, until, past)
+        _backtest(loaded, [], method, journal, json, until, past)
         return
     terminal.quieten_dask(scheduler)
     journal = journal or new_journal_path(loaded)
@@ -95,9 +92,7 @@ def run(
         RunProgress(job, quiet=json) as shown,
     ):
         result = serve(job, ProcessWatcher([*logs, shown], should_stop))
-    failed = result.status in FAILURES
-    with exit_despite_solver(failed):
-        terminal.show(result, json, of_run(result, loaded), failed)
+    show_despite_solver(result, json, of_run(result, loaded), result.status in FAILURES)
 
 
 def reload(journal: Journal, json: Json = False) -> None:
@@ -113,9 +108,7 @@ def reload(journal: Journal, json: Json = False) -> None:
 
 def simulate(
     application: App,
-    opcua: Annotated[
-        str, option("HOST:PORT", "Where to listen. Port 0 takes a free one.")
-    ] = "127.0.0.1:4840",
+    opcua: Listen = "127.0.0.1:4840",
     speed: Annotated[float, option("X", "Plant seconds for each real second.")] = 1.0,
     seed: Annotated[int, typer.Option(metavar="N", help=_SEED_HELP, show_default=False)] = 0,
     watchdog: Annotated[
@@ -181,8 +174,106 @@ def compare(
     terminal.warn(comparison.warnings)
     with terminal.stop_on_signal() as should_stop, counting_runs(comparison.run_count) as on_progress:
         result = comparison.run(workers, scheduler, on_progress, should_stop)
-    if not result.runs:
-        plot = None
+    plot = plot if result.runs else None
     if plot is not None:
         write_plot(result, comparison.unit, plot)
     terminal.show(result, json, of_comparison(result, comparison.unit, plot), result.status != "ok")
+
+
+if TYPE_CHECKING:
+    from rto.model.application import Compiled
+
+
+def estimate(
+    application: App,
+    data: Files,
+    fit: Annotated[
+        str | None,
+        option(
+            "steady|dynamic",
+            "Fit the model at rest, or in motion.  "
+            "[default: dynamic with a [horizon] or without a steady period]",
+        ),
+    ] = None,
+    loss: Annotated[str, option("robust|squares", "A robust one sets outliers aside.")] = "robust",
+    known_start: Annotated[
+        bool, typer.Option("--known-start", help="In a dynamic fit, take the states' start as APP gives it.")
+    ] = False,
+    history: HistoryKeys = None,
+    output: Annotated[
+        Path | None, option("FILE.toml", "Write the values, for APP to include.", "--output", "-o")
+    ] = None,
+    plot: Annotated[Path | None, option("FILE.html", "Draw the fit on this page.")] = None,
+    json: Json = False,
+) -> None:
+    """Fit the model's parameters to the plant's history."""
+    from rto.cli.display.history import of_estimate
+    from rto.jobs.history.estimate import Estimation
+
+    with terminal.progress(quiet=json) as on_progress:
+        job = Estimation(application, data, fit, loss, known_start, _history_keys(history), on_progress)
+        result = job.run(output, plot)
+    terminal.warn(result.warnings)
+    terminal.show(result, json, of_estimate(result, job.application, output, plot), result.status != "ok")
+
+
+def backtest(
+    application: App,
+    data: Files,
+    method: Method = None,
+    until: Until = None,
+    warm_start: WarmStart = None,
+    history: HistoryKeys = None,
+    journal: Annotated[Path | None, option("FILE", "Record here.  [default: a new file in runs/]")] = None,
+    json: Json = False,
+) -> None:
+    """See what the optimiser would have advised over the plant's history. The plant is not touched."""
+    from rto.model.application import compiled
+    from rto.runtime.history.files import paths_of, with_settings
+
+    loaded = with_settings(compiled(application), _history_keys(history))
+    _backtest(loaded, paths_of(data), method, journal, json, until, paths_of(warm_start or []))
+
+
+def _backtest(
+    loaded: "Compiled",
+    paths: list[Path],
+    method: str | None,
+    journal: Path | None,
+    json: bool,
+    until: str | None,
+    warm_start: Sequence[Path],
+) -> None:
+    """Also for `rto run`, when the application's connector is a history."""
+    from rto.cli.display.history import of_backtest
+    from rto.cli.process import show_despite_solver
+    from rto.jobs.history.backtest import Backtest
+    from rto.runtime.ending import FAILURES
+    from rto.runtime.job import new_journal_path
+
+    journal = journal or new_journal_path(loaded)
+    with terminal.progress(quiet=json) as on_progress:
+        job = Backtest(loaded, paths, method, journal, on_progress, until, warm_start)
+        with terminal.stop_on_signal() as should_stop:
+            result = job.run(should_stop)
+    terminal.warn(result.warnings)
+    show_despite_solver(result, json, of_backtest(result, loaded), result.status in FAILURES)
+
+
+def _history_keys(given: list[str] | None) -> dict[str, Any]:
+    """The --history options as a [history] table."""
+    settings: dict[str, Any] = {}
+    for each in given or ():
+        key, has_value, text = each.partition("=")
+        table, _, name = key.strip().partition(".")
+        if not has_value:
+            remedy = "Write KEY=VALUE, as in date_order=dmy."
+            raise InputError(f"history: '{excerpt(each)}' has no value. {remedy}")
+        value: Any = text[1:-1] if len(text) > 2 and text[0] == text[-1] == '"' else text
+        if table in _NOT_TEXT:
+            toml = f"[{text.strip('[]')}]" if table == "missing" else text
+            with suppress(ValueError):
+                value = tomllib.loads(f"v = {toml}")["v"]
+        earlier = settings.get(table)
+        settings[table] = (earlier if isinstance(earlier, dict) else {}) | {name: value} if name else value
+    return settings

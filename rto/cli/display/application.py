@@ -2,12 +2,12 @@
 
 import bisect
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from rto.cli.display.common import MOST_ROWS, assignments, of_limits, of_prices, section
-from rto.cli.terminal import table
 from rto.config.durations import format_duration
 from rto.errors import listed
 from rto.jobs.formatting import count_of, number, quantity
@@ -30,8 +30,9 @@ def of_check(result: CheckResult, application: Compiled) -> Iterator[object]:
     yield ""
     yield f"Model     {', '.join(count_of(n, noun) for noun, n in _counts(result, application).items() if n)}"
     if problem:
-        is_endless, when = problem.length.lower == math.inf, "" if problem.length.is_fixed else " at first"
-        yield f"Horizon   {'endless' if is_endless else _time(problem.length.start, application)}{when}"
+        length = problem.length
+        horizon = "endless" if length.lower == math.inf else quantity(length.start, application.time_unit)
+        yield f"Horizon   {horizon}{'' if length.is_fixed else ' at first'}"
     elif not application.simulated:
         yield f"Plant     {application.plant_name}, where every tag was found"
     elif application.file.plant:
@@ -72,7 +73,7 @@ def _counts(result: CheckResult, application: Compiled) -> dict[str, int]:
     }
 
 
-def of_solution(result: Solution, application: Compiled, files: Sequence[Path | None]) -> Iterator[object]:
+def of_solution(result: Solution, application: Compiled, files: list[Path | None]) -> Iterator[object]:
     """`files` are those to which a trajectory was written."""
     if isinstance(result, Trajectory):
         yield from _of_trajectory(result, application, files)
@@ -91,17 +92,14 @@ def of_solution(result: Solution, application: Compiled, files: Sequence[Path | 
     yield from of_prices(result.prices, application)
 
 
-def _of_trajectory(
-    result: Trajectory, application: Compiled, files: Sequence[Path | None]
-) -> Iterator[object]:
+def _of_trajectory(result: Trajectory, application: Compiled, files: list[Path | None]) -> Iterator[object]:
     message = result.message or "This is the plan for the model, which may not be the best for the plant."
     yield f"{application.name}: {result.status}. {message.removeprefix(f'{application.origins.main}: ')}"
     if not result.time:
         return
     yield ""
     yield from _facts(result, application)
-    yield ""
-    yield _trajectory_table(result, application)
+    yield from _trajectory_table(result, application)
     yield from _feedback_law(result.feedback)
     yield from of_limits(result.constraints | result.bounds, application)
     yield ""
@@ -111,34 +109,27 @@ def _of_trajectory(
         yield "For the whole trajectory, add --plot plan.html or --csv plan.csv."
 
 
-def _time(value: float, application: Compiled, digits: int = 5) -> str:
-    return quantity(value, application.time_unit, digits)
-
-
 def _facts(result: Trajectory, application: Compiled) -> Iterator[str]:
-    facts = {}
+    facts, time = {}, partial(quantity, unit=application.time_unit)
     if result.objective is not None:
         facts["Objective"] = f"{quantity(result.objective, application.objective_unit, 7)} when simulated"
         if result.predicted_objective is not None:
             facts["Objective"] += f"; the method expected {number(result.predicted_objective, 7)}"
     facts["Violation"] = "none"
     if result.worst_limit:
-        when = "" if result.worst_time is None else f" at time {_time(result.worst_time, application)}"
+        when = "" if result.worst_time is None else f" at time {time(result.worst_time)}"
         facts["Violation"] = f"at worst {number(result.worst_violation, 2)}, of {result.worst_limit}{when}"
         if all(limit.status != "violated" for limit in (result.constraints | result.bounds).values()):
             facts["Violation"] += ", which is within the tolerance"
     intervals = count_of(len(result.knots) - 1, "interval")
-    facts["Horizon"] = f"{_time(result.time[-1], application, 7)} in {intervals}"
+    facts["Horizon"] = f"{time(result.time[-1], digits=7)} in {intervals}"
     facts["Method"] = result.method
     if result.iterations:
         facts["Method"] += f", {count_of(result.iterations, 'iteration')}"
-    if stages := [f"{s.name} for {_time(s.end - s.start, application)}" for s in result.stages]:
+    if stages := [f"{s.name} for {time(s.end - s.start)}" for s in result.stages]:
         facts["Stages"] = listed(stages, 4)
-    if result.switches:
-        texts = (
-            f"{s.name} {'on' if s.on else 'off'} at {_time(s.time, application)}" for s in result.switches
-        )
-        facts["Switches"] = listed(texts, 4)
+    if switches := [f"{s.name} {'on' if s.on else 'off'} at {time(s.time)}" for s in result.switches]:
+        facts["Switches"] = listed(switches, 4)
     constants = [(n, v) for n, v in (result.setpoints | result.variables).items() if not isinstance(v, list)]
     units = application.model.units
     rows = [*facts.items(), *((n, quantity(v, units.get(n, ""), 7)) for n, v in constants[:MOST_ROWS])]
@@ -146,15 +137,11 @@ def _facts(result: Trajectory, application: Compiled) -> Iterator[str]:
     return (f"{name:{width}}  {text}" for name, text in rows)
 
 
-def _trajectory_table(result: Trajectory, application: Compiled) -> object:
+def _trajectory_table(result: Trajectory, application: Compiled) -> list[object]:
     """At the knots if they are few, and else at even times. A set point is shown as it goes on from there."""
-    series = {
-        name: values
-        for name, values in (result.variables | result.states | result.setpoints).items()
-        if isinstance(values, list)
-    }
+    series = result.variables | result.states | result.setpoints
     names = [*result.setpoints, *application.model.measurements, *result.states]
-    names = [name for name in dict.fromkeys(names) if name in series][:_COLUMNS]
+    names = [name for name in dict.fromkeys(names) if isinstance(series.get(name), list)][:_COLUMNS]
     end = result.time[-1]
     times = result.knots if 2 < len(result.knots) <= _ROWS else [end * step / 10 for step in range(11)]
     rows = dict.fromkeys(bisect.bisect_right(result.time, time + 1e-9 * end) - 1 for time in times)
@@ -164,7 +151,7 @@ def _trajectory_table(result: Trajectory, application: Compiled) -> object:
         return number(series[name][row] if abs(series[name][row]) > 1e-7 * largest[name] else 0.0)
 
     cells = [[number(result.time[row]), *(shown(name, row) for name in names)] for row in rows]
-    return table(["t", *names], cells, numeric=range(len(names) + 1))
+    return section(["t", *names], cells, numeric=range(len(names) + 1))
 
 
 def _feedback_law(feedback: dict[str, Any] | None) -> Iterator[str]:

@@ -11,8 +11,7 @@ from rich.table import Table
 
 from rto.cli.terminal import table
 from rto.errors import listed
-from rto.jobs.comparison.results import LEVELS, Arrival, CompareResult, MethodScore, RunScore, Spread
-from rto.jobs.comparison.scores import has_failed
+from rto.jobs.comparison.scores import LEVELS, Arrival, CompareResult, MethodScore, RunScore, Spread
 from rto.jobs.formatting import number, quantity
 
 _WIDTH = 100
@@ -40,16 +39,12 @@ def of_comparison(result: CompareResult, unit: str, plot: Path | None) -> Iterat
     several = any(method.runs > 1 for method in result.methods)
     yield ""
     yield "Set-point changes to come near it" + (": median (worst), runs that got there" if several else "")
-    yield _table(
-        ["Method", *(f"Within {level}" for level in LEVELS), "In all"],
-        [_arrival_row(method, several) for method in result.methods],
-    )
+    headings = ["Method", *(f"Within {level}" for level in LEVELS), "In all"]
+    yield _table(headings, [_arrival_row(method, several) for method in result.methods])
     yield ""
     yield f"Gap at the end, and loss over {result.horizon} change(s){': median (worst)' if several else ''}"
-    yield _table(
-        ["Method", "Final gap", "Loss", "Over a limit", "Worst excess"],
-        [_cost_row(method, several) for method in result.methods],
-    )
+    headings = ["Method", "Final gap", "Loss", "Over a limit", "Worst excess"]
+    yield _table(headings, [_cost_row(method, several) for method in result.methods])
     yield ""
     yield "A run may come near the optimum and leave it again, so read the final gap too."
     yield f"A change is over a limit when it truly breaks one by more than {result.limit_tolerance:g}."
@@ -104,8 +99,9 @@ def _percent(share: float) -> str:
 def _failures(result: CompareResult) -> Iterator[str]:
     """One line for each method and way of failing, with the first such run's message."""
     groups: dict[tuple[str, str], list[RunScore]] = {}
-    for run in filter(has_failed, result.runs):
-        groups.setdefault((run.method, run.status), []).append(run)
+    for run in result.runs:
+        if run.has_failed:
+            groups.setdefault((run.method, run.status), []).append(run)
     for (method, status), runs in groups.items():
         seeds = listed((str(run.seed) for run in runs), _MOST_FAILURES)
         yield f"{method}, seed {seeds}: {status}. {runs[0].message}"

@@ -23,10 +23,8 @@ def of_estimate(
     result: EstimateResult, application: Compiled, output: Path | None, plot: Path | None
 ) -> Iterator[object]:
     units, noun = application.model.units, "steady state" if result.fit == "steady" else "span"
-    yield (
-        f"{application.name}: a {result.fit} fit to {count_of(len(result.periods), noun)}. "
-        f"{result.rows_used:,} rows were used, and {result.rows_dropped:,} dropped."
-    )
+    usage = f"{result.rows_used:,} rows were used, and {result.rows_dropped:,} dropped."
+    yield f"{application.name}: a {result.fit} fit to {count_of(len(result.periods), noun)}. {usage}"
     fitted = [(name, name, each) for name, each in result.parameters.items()]
     starts = [
         (f"{name} at the start" + f" of span {index}" * (len(result.periods) > 1), name, each)
@@ -39,10 +37,9 @@ def of_estimate(
         status = "" if each.status == "determined" else each.status
         rows.append([label, number(each.value, 6), number(each.std, 2), interval, units[name], status])
     yield from section(["Fitted", "Value", "Std", "95% interval", "Unit", "Status"], rows, numeric=(1, 2))
-    if strong := [
-        f"{c.name} with {c.other} ({c.value:+.3f})" for c in result.correlations if abs(c.value) >= _STRONG
-    ]:
-        yield f"Strongly correlated: {listed(strong, most=6)}."
+    strong = [each for each in result.correlations if abs(each.value) >= _STRONG]
+    if pairs := [f"{each.name} with {each.other} ({each.value:+.3f})" for each in strong]:
+        yield f"Strongly correlated: {listed(pairs, most=6)}."
     rows = []
     for name, fit in list(result.measurements.items())[:MOST_ROWS]:
         errors = number(fit.error, 3), number(fit.held_out_error, 3)
@@ -54,12 +51,13 @@ def of_estimate(
     else:
         yield "Errors are root mean squares. There are too few values to hold any out."
     yield from _remarks(result.assumed, result.dropped)
-    written = [f"Plot: {plot}"] * (plot is not None)
-    if output and result.status == "ok":
-        written.append(
-            f"Values: {output}. To use them, add it to include = [...] at the top of the application."
-        )
-    yield from ["", *written] if written else []
+    has_values = output and result.status == "ok"
+    if plot or has_values:
+        yield ""
+    if plot:
+        yield f"Plot: {plot}"
+    if has_values:
+        yield f"Values: {output}. To use them, add it to include = [...] at the top of the application."
 
 
 def of_backtest(result: BacktestResult, application: Compiled) -> Iterator[object]:

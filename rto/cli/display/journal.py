@@ -8,7 +8,7 @@ from typing import Any
 from rto.cli.display.common import MOST_ROWS, assignments, describe_decision, section
 from rto.cli.terminal import printer, table
 from rto.errors import listed
-from rto.jobs.explain import Explanation
+from rto.jobs.explain import ExplainedValue, Explanation
 from rto.jobs.formatting import count_of, number, with_std
 from rto.jobs.replay import ReplayWatcher
 from rto.journal.times import format_time
@@ -45,10 +45,8 @@ def of_replay(result: ReplayResult) -> Iterator[object]:
     if difference.field == "readings.checksum":
         yield "The decision is the same, but a reading before it is not the one that the run saw."
     if result.differences:
-        rows = [
-            [format_time(each.time), *_side(each.recorded), *_side(each.replayed)]
-            for each in result.differences[:MOST_ROWS]
-        ]
+        pairs = result.differences[:MOST_ROWS]
+        rows = [[format_time(each.time), *_side(each.recorded), *_side(each.replayed)] for each in pairs]
         yield ""
         yield f"The move differs in {len(result.differences):,} of {count_of(result.decisions, 'decision')}:"
         yield table(["Time", "Recorded", "Predicted gain", "Replayed", "Predicted gain"], rows, (0, 2, 4))
@@ -72,13 +70,12 @@ def of_explanation(result: Explanation, application: Compiled) -> Iterator[objec
         [name, number(step.before), number(step.proposed), number(step.readback), units[name], step.outcome]
         for name, step in result.setpoints.items()
     ]
-    readings, estimates = (
-        [
-            [name, number(each.value), number(each.std or None, 2), units.get(name, ""), each.status]
-            for name, each in values.items()
-        ]
-        for values in (result.readings, result.estimates)
-    )
+
+    def value_row(name: str, each: ExplainedValue) -> list[str]:
+        return [name, number(each.value), number(each.std or None, 2), units.get(name, ""), each.status]
+
+    readings = [value_row(*item) for item in result.readings.items()]
+    estimates = [value_row(*item) for item in result.estimates.items()]
     limits = []
     for name in result.limits | result.limits_after:
         now, after = result.limits.get(name), result.limits_after.get(name)
@@ -112,11 +109,9 @@ def of_explanation(result: Explanation, application: Compiled) -> Iterator[objec
 class ReplayDisplay(ReplayWatcher):
     """Shows a replay on the terminal and the console, at `speed` times real time if that is given."""
 
-    def __init__(
-        self, speed: float | None, quiet: bool, on_progress: Progress, console: Console | None
-    ) -> None:
+    def __init__(self, speed: float | None, quiet: bool, progress: Progress, console: Console | None) -> None:
         self._speed, self._quiet = checked_speed(speed), quiet
-        self._on_progress, self._out = on_progress, printer()
+        self._on_progress, self._out = progress, printer()
         self._console, self._state, self._show_due = console, dict(INITIAL_STATE), 0.0
         self._last: float | None = None
         self._step, self._due = math.inf, 0.0

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from connectors.opcua.browse import ListedVariable
 from rto.errors import excerpt
 from rto.jobs.opcua_setup import BrowseResult, CertificateResult
 
@@ -15,16 +14,15 @@ def of_variables(result: BrowseResult) -> Iterator[str]:
         yield "No variables were found."
         return
     rows = [("Path", "Type", "Access", "Value", "Quality", "Address")]
-    rows += [
-        (v.path, v.type, v.access, _value(v), v.quality, _toml_string(v.address)) for v in result.variables
-    ]
+    for v in result.variables:
+        rows.append((v.path, v.type, v.access, _value(v.value), v.quality, _toml_string(v.address)))
     widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*rows, strict=True)]
     # As one text, since printing thousands one by one is slow.
     yield "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _value(variable: ListedVariable) -> str:
-    match value := variable.value:
+def _value(value: object) -> str:
+    match value:
         case None:
             return ""
         case bool():

@@ -12,9 +12,8 @@ from rich.text import Text
 
 from rto.cli import terminal
 from rto.cli.display.common import describe_decision, of_limits, of_prices, section
-from rto.cli.terminal import printer
 from rto.config.durations import format_duration
-from rto.errors import InputError, listed
+from rto.errors import InputError, file_errors, listed
 from rto.jobs.formatting import count_of, number, quantity, strict_json
 from rto.journal.times import format_time
 from rto.journal.writer import utc_now
@@ -34,7 +33,7 @@ class RunProgress(Watcher):
     """A line for each decision and event, over a status line that only a terminal shows."""
 
     def __init__(self, job: Job, quiet: bool) -> None:
-        self._job, self._quiet, self._out = job, quiet, printer()
+        self._job, self._quiet, self._out = job, quiet, terminal.printer()
         self._now = (0.0, "connecting")
         self._last_shown: object = None
         self._has_heading = False
@@ -102,16 +101,11 @@ class JsonLog(Watcher):
     def __init__(self, path: Path, journal: Path | None) -> None:
         self._path = None if str(path) == "-" else path
         self._is_failing = False
-        if self._path is None:
-            return
-        try:
-            if _holds_something_else(path) or (journal and path.resolve() == journal.resolve()):
-                raise InputError(f"{path}: this is not a log. Give --log a file of its own.")
-            path.open("a").close()
-        except OSError as error:
-            raise InputError(
-                f"{path}: cannot be written ({error.strerror}). Give --log another file."
-            ) from None
+        if self._path is not None:
+            with file_errors(f"{path}: cannot be written", "Give --log another file."):
+                if _holds_something_else(path) or (journal and path.resolve() == journal.resolve()):
+                    raise InputError(f"{path}: this is not a log. Give --log a file of its own.")
+                path.open("a").close()
 
     def decided(self, elapsed: float, cycle: Cycle, writes: Mapping[str, Write]) -> None:
         self._add(

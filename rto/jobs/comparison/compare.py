@@ -1,27 +1,35 @@
-"""Compare methods on the simulator."""
+"""Compare methods on the simulator. A variant is a method with its options."""
 
 import math
+import tomllib
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from rto.config.durations import duration_argument
-from rto.errors import InputError, RtoError, checked_count
+from rto.config.files import Source
+from rto.config.tables import Origins, validate
+from rto.errors import InputError, RtoError, checked_count, excerpt
 from rto.jobs.comparison.plot import write_plot
-from rto.jobs.comparison.results import CompareResult
-from rto.jobs.comparison.scores import Scorer, has_failed, least_gap_scale
+from rto.jobs.comparison.scores import CompareResult, Scorer, least_gap_scale
 from rto.jobs.comparison.trial import ERROR, Trial, describe, run_trial
 from rto.jobs.comparison.true_plant import PlantEvaluation, TruePlant
-from rto.jobs.comparison.variants import choose_variants, on_the_simulator
 from rto.jobs.pages import check_plot_path
 from rto.model.application import ApplicationLike, Compiled, compiled
+from rto.runtime.assembly import SteadyAssembly
+from rto.runtime.catalogue import STEADY, choose_steady_method
 from rto.runtime.simulated_plant import build_simulator
+from rto.runtime.warnings import warnings_about
 from rto.runtime.workers.cluster import Cluster
 from rto.runtime.workers.processes import LocalProcesses, checked_workers, usable_cores
 
 _USUAL_SEEDS = 10
 _MOST_SEEDS = 10_000
 _POLL = 0.1
+_FORM = "Write a name from `rto methods`, then any options, as in isope:gradient=central,gain=0.5."
 
 
 def compare(
@@ -66,9 +74,8 @@ class Comparison:
         seeds, self._moves = checked_count("seeds", seeds, _MOST_SEEDS), checked_count("moves", moves, 10**9)
         self._until = duration_argument("until", until)
         if not (isinstance(limit_tolerance, int | float) and 0 < limit_tolerance < math.inf):
-            raise InputError(
-                f"limit_tolerance: {limit_tolerance} is not above zero and finite. Give one such as 1e-3."
-            )
+            remedy = "Give one such as 1e-3."
+            raise InputError(f"limit_tolerance: {limit_tolerance} is not above zero and finite. {remedy}")
         self._limit_tolerance = float(limit_tolerance)
         source = on_the_simulator(application)
         self._application = simulated = Compiled(source)
@@ -99,9 +106,9 @@ class Comparison:
         try:
             # Seed by seed, so that a stop leaves the methods level.
             pending = {
-                executor.submit(run_trial, each.source, seed, self._moves, self._until): (each.label, seed)
+                executor.submit(run_trial, source, seed, self._moves, self._until): (label, seed)
                 for seed in range(self._seeds)
-                for each in self._variants
+                for label, source in self._variants.items()
             }
             while pending and not should_stop():
                 for future in wait(pending, _POLL, FIRST_COMPLETED).done:
@@ -115,7 +122,7 @@ class Comparison:
         return LocalProcesses(workers or usable_cores()) if scheduler is None else Cluster(scheduler)
 
     def _score(self, trials: dict[tuple[str, int], Trial]) -> CompareResult:
-        plant, labels = self._plant, [variant.label for variant in self._variants]
+        plant, labels = self._plant, list(self._variants)
         order = [(label, seed) for label in labels for seed in range(self._seeds) if (label, seed) in trials]
         optimum = self._best_known([trials[key] for key in order])
         start = plant.at(plant.start_setpoints, {}).objective
@@ -124,7 +131,7 @@ class Comparison:
         scorer = Scorer(plant.sense, optimum.objective, least_scale, self._limit_tolerance, horizon)
         runs = [scorer.score_run(*key, trials[key]) for key in order]
         by_method = {label: [run for run in runs if run.method == label] for label in labels}
-        status = "failed" if all(map(has_failed, runs)) else "ok"
+        status = "failed" if all(run.has_failed for run in runs) else "ok"
         return CompareResult(
             status="stopped" if len(runs) < self.run_count else status,
             name=self._application.name,
@@ -172,3 +179,85 @@ def _outcome(future: "Future[Trial]") -> Trial:
         return Trial(ERROR, "The cluster dropped this run. Check its scheduler and its workers.")
     except Exception as error:
         return Trial(ERROR, describe(error))
+
+
+def on_the_simulator(application: Compiled) -> Source:
+    """In closed loop, and without the address or the login of any real plant."""
+    tables = dict(application.tables)
+    has_handshake = application.file.connector.handshake is not None
+    tables["connector"] = {"kind": "simulator"} | ({"handshake": {}} if has_handshake else {})
+    tables["optimizer"] = {**tables.get("optimizer", {}), "mode": "closed-loop"}
+    return Source(application.origins.main, tables, dict(application.origins.files), application.warnings)
+
+
+def choose_variants(source: Source, wanted: Iterable[str] | None) -> tuple[dict[str, Source], list[str]]:
+    """By label, those that are wanted, or else each central method that suits; and any warnings.
+
+    Each is a whole application that needs no file, so it can be sent to another machine.
+    """
+    if (application := Compiled(source)).uses_mhe:
+        raise InputError(
+            f"{source.main}: methods are compared from one steady state to the next. "
+            "Remove [horizon], [transitions] and [estimator], or use `rto run` with each method."
+        )
+    as_filed = SteadyAssembly(application, None)
+    variants, warnings = {}, []
+    usual = [name for name, listing in STEADY.items() if not listing.is_hierarchical]
+    for label in usual if wanted is None else _labels(wanted):
+        try:
+            variant = _variant(label, source, as_filed)
+            assembly = SteadyAssembly(Compiled(variant), None)
+        except InputError as error:
+            if wanted is not None:
+                raise
+            warnings.append(f"{label} is left out. {error}")
+        else:
+            variants[label] = variant
+            warnings += warnings_about(assembly.application, assembly)
+    if not variants:
+        raise InputError(f"method: none is named. {_FORM}")
+    return variants, list(dict.fromkeys(warnings))
+
+
+def _labels(wanted: Iterable[str]) -> list[str]:
+    """A comma starts another method, unless an option follows it."""
+    labels: list[str] = []
+    for text in wanted:
+        for index, piece in enumerate("".join(str(text).split()).split(",")):
+            if index and "=" in piece.partition(":")[0]:
+                labels[-1] += f",{piece}"
+            else:
+                labels.append(piece)
+    return [label for label in dict.fromkeys(labels) if label]
+
+
+def _variant(label: str, source: Source, as_filed: SteadyAssembly) -> Source:
+    name, given = _parse(label)
+    method, _ = choose_steady_method(as_filed.application, name)
+    options = STEADY[method].options
+    # As for `rto run --method`, the file's options hold for every method that has them.
+    kept = {key: value for key, value in source.tables["optimizer"].items() if key in options.model_fields}
+    validate(options, kept | given, Origins(f"method {excerpt(label)}"))
+    optimizer = {"method": method, "mode": "closed-loop", **kept, **given}
+    return replace(source, tables=source.tables | {"optimizer": optimizer})
+
+
+def _parse(label: str) -> tuple[str, dict[str, Any]]:
+    name, _, rest = label.partition(":")
+    pairs = [piece.partition("=") for piece in rest.replace(":", ",").split(",") if piece]
+    if "=" in name or not all(key and value for key, _, value in pairs):
+        raise InputError(f"method: '{excerpt(label)}' cannot be read. {_FORM}")
+    options = {key: _value(value) for key, _, value in pairs}
+    if len(options) < len(pairs):
+        remedy = "Name the method again for each variant."
+        raise InputError(f"method: '{excerpt(label)}' gives an option twice. {remedy}")
+    return name, options
+
+
+def _value(text: str) -> Any:
+    """As the file would read it, except that text needs no quotes."""
+    with suppress(ValueError, RecursionError):
+        return tomllib.loads(f"value = {text}")["value"]
+    with suppress(ValueError):
+        return float(text)
+    return text

@@ -1,25 +1,99 @@
-"""From true objectives and excesses to the figures by which methods are compared."""
+"""The figures by which methods are compared. A record's fields have the same names in the --json output."""
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 
-from rto.jobs.comparison.results import LEVELS, Arrival, MethodScore, RunScore, Spread, TrueState
 from rto.jobs.comparison.trial import ERROR, OperatingPoint, Trial
 from rto.runtime.ending import FAILURES
 
+LEVELS = {"5%": 0.05, "1%": 0.01, "0.1%": 0.001}
 _LEAST_SCALE = 0.005  # of the way from the start to the optimum
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrueState:
+    """The plant's true steady state at some set points, beside the best that it could do at that time."""
+
+    time: float
+    setpoints: dict[str, float]
+    probe: bool
+    objective: float
+    optimum: float
+    gap: float
+    excess: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunScore:
+    """`path[k]` is the plant after k changes. A run that was lost has no path, and None for its scores."""
+
+    method: str
+    seed: int
+    status: str
+    message: str
+    changes_to: dict[str, int | None]
+    setpoint_changes: int | None = None
+    final_gap: float | None = None
+    final_excess: float | None = None
+    loss: float | None = None
+    changes_over_limit: int | None = None
+    worst_excess: float | None = None
+    path: list[TrueState]
+
+    @property
+    def has_failed(self) -> bool:
+        return self.status in (*FAILURES, ERROR)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spread:
+    median: float | None
+    worst: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arrival(Spread):
+    """A run that never got there counts as the slowest, and None stands for never."""
+
+    reached: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodScore:
+    method: str
+    runs: int
+    failed: int
+    changes_to: dict[str, Arrival]
+    setpoint_changes: Spread
+    final_gap: Spread
+    loss: Spread
+    share_over_limit: float
+    worst_excess: float
+    ended_over_limit: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareResult:
+    """`status` is ok, stopped, or failed when every run did. The optimum is the plant's at its start."""
+
+    status: str
+    name: str
+    optimum: float
+    optimal_setpoints: dict[str, float]
+    gap_scale: float
+    limit_tolerance: float
+    horizon: int
+    methods: list[MethodScore]
+    runs: list[RunScore]
+    warnings: list[str]
 
 
 def least_gap_scale(start: float, optimum: float, objective_scale: float) -> float:
     """A share of an optimum near zero means nothing, so gaps are shares of at least this much."""
     distance = abs(start - optimum)
     return _LEAST_SCALE * (distance if distance > 1e-6 * objective_scale else objective_scale)
-
-
-def has_failed(run: RunScore) -> bool:
-    return run.status in (*FAILURES, ERROR)
 
 
 @dataclass(frozen=True)
@@ -36,22 +110,19 @@ class Scorer:
         return max(abs(optimum), self.least_scale)
 
     def score_run(self, method: str, seed: int, trial: Trial) -> RunScore:
-        path, status, message = [self._step(point) for point in trial.path], trial.status, trial.message
+        path = [self._step(point) for point in trial.path]
         arrivals = {name: self._arrival(path, level) for name, level in LEVELS.items()}
+        unscored = RunScore(
+            method=method, seed=seed, status=trial.status, message=trial.message, changes_to=arrivals, path=[]
+        )
         if trial.end is None:
-            return RunScore(
-                method=method, seed=seed, status=status, message=message, changes_to=arrivals, path=[]
-            )
+            return unscored
         changes, end = path[1:], self._step(trial.end)
         charged = changes[: self.horizon]
         shortfalls = [self._shortfall(step.objective, step.optimum) for step in charged]
         held = (self.horizon - len(charged)) * self._shortfall(end.objective, end.optimum)
-        return RunScore(
-            method=method,
-            seed=seed,
-            status=status,
-            message=message,
-            changes_to=arrivals,
+        return replace(
+            unscored,
             setpoint_changes=len(changes),
             final_gap=end.gap,
             final_excess=end.excess,
@@ -66,7 +137,7 @@ class Scorer:
         return MethodScore(
             method=method,
             runs=len(runs),
-            failed=sum(map(has_failed, runs)),
+            failed=sum(run.has_failed for run in runs),
             changes_to={name: _arrivals([run.changes_to[name] for run in runs]) for name in LEVELS},
             setpoint_changes=_spread(run.setpoint_changes for run in runs),
             final_gap=_spread(run.final_gap for run in runs),

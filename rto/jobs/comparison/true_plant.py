@@ -17,6 +17,8 @@ from rto.solve.setpoint_problem import SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
 from rto.vectors import Vector, named
 
+Values = Mapping[str, float]
+
 _SPREAD_STARTS = 12
 _ROUNDING = 1e-6  # of a limit's scale
 
@@ -58,13 +60,11 @@ class TruePlant:
         drifts = any(isinstance(entry, Varying) and entry.std for entry in inputs)
         return drifts or any(entry.noise for entry in model.measurements.values())
 
-    def at(self, setpoints: Mapping[str, float], inputs: Mapping[str, float]) -> PlantEvaluation:
+    def at(self, setpoints: Values, inputs: Values) -> PlantEvaluation:
         """Raises SolveError if the plant has no steady state there."""
         return self._evaluate(self._start_with(inputs).but(setpoints=self._vector(setpoints)))
 
-    def optimum(
-        self, inputs: Mapping[str, float], hints: Sequence[Mapping[str, float]] = ()
-    ) -> PlantEvaluation:
+    def optimum(self, inputs: Values, hints: Sequence[Values] = ()) -> PlantEvaluation:
         """The best that is found from the `hints` and from starts all over the ranges.
 
         It is the least violation if the limits cannot be met. Raises SolveError if no start leads anywhere.
@@ -107,7 +107,7 @@ class TruePlant:
         for strata in np.transpose([random.permutation(_SPREAD_STARTS) for _ in start]):
             yield lower + (strata + random.uniform(size=len(start))) / _SPREAD_STARTS * (upper - lower)
 
-    def _start_with(self, inputs: Mapping[str, float]) -> Point:
+    def _start_with(self, inputs: Values) -> Point:
         def revised(names: Iterable[str], values: Vector) -> Vector:
             return np.array([inputs.get(name, value) for name, value in named(names, values).items()])
 
@@ -117,7 +117,7 @@ class TruePlant:
             conditions=revised([*model.disturbances, TIME], start.conditions),
         )
 
-    def _vector(self, setpoints: Mapping[str, float]) -> Vector:
+    def _vector(self, setpoints: Values) -> Vector:
         return np.array([setpoints[name] for name in self._space.names])
 
     @cached_property

@@ -64,10 +64,8 @@ class Backtest(Watcher):
     ) -> None:
         if journal is not None and journal.exists():
             raise InputError(f"{journal}: exists, and a back-test is never resumed. Give a new journal.")
-        paths = paths or [
-            application.origins.path(("connector", "files"), name)
-            for name in application.file.connector.files
-        ]
+        names = application.file.connector.files
+        paths = paths or [application.origins.path(("connector", "files"), name) for name in names]
         self._on_progress, self._cycles = on_progress, list[Cycle]()
         self._should_stop: Callable[[], bool] = lambda: False
         self._histories = histories = Histories(application, application.model, paths, on_progress)
@@ -100,33 +98,24 @@ class Backtest(Watcher):
         self, application: Compiled, history: History, method: str | None, paths: list[Path]
     ) -> Compiled:
         """It reads no faster than the file, and decides no more often than closed loop could."""
-        first, last = extent(history)
+        (first, last), file, remarks = extent(history), self._histories.name, self._histories.remarks
         if history.time_kind == "none" or first == last:
-            raise InputError(
-                f"{self._histories.name}: it has no times, which a back-test needs. Add a column of them."
-            )
+            raise InputError(f"{file}: it has no times, which a back-test needs. Add a column of them.")
         if application.file.batches and BATCH not in history.series:
-            raise InputError(
-                f"{self._histories.name}: nothing tells when a batch runs. Add a column named batch."
-            )
+            raise InputError(f"{file}: nothing tells when a batch runs. Add a column named batch.")
         assembly, given = assemble(application, method), application.file.schedule
         timing, measured = assembly.timing, [history.series[name] for name in application.model.measurements]
         sample = max(timing.sample, min((usual_step(each.times) for each in measured), default=0.0))
         schedule = {"sample": sample}
         if sample > timing.sample:
-            self._histories.remarks.assumed.append(
-                f"The plant is read every {format_duration(sample)}, as the file was."
-            )
+            remarks.assumed.append(f"The plant is read every {format_duration(sample)}, as the file was.")
         if assembly.steady_layer is not None:
             window = timing.window if given.window == 0 else max(timing.window, FEWEST_TO_TEST * sample)
-            schedule |= {
-                "settle": timing.settle,
-                "window": window,
-                "optimize": max(timing.settle + window, timing.optimize),
-            }
+            period = max(timing.settle + window, timing.optimize)
+            schedule |= {"settle": timing.settle, "window": window, "optimize": period}
         if (last - first) / sample > _MOST_SAMPLES:
             raise InputError(
-                f"{self._histories.name}: it spans {format_duration(last - first)}, which is over "
+                f"{file}: it spans {format_duration(last - first)}, which is over "
                 f"{_MOST_SAMPLES:,} samples. Check its first and last time, or lengthen schedule.sample."
             )
         connector = {"kind": "history", "files": [str(path) for path in paths]}
@@ -156,10 +145,8 @@ class Backtest(Watcher):
             if lost := [cycle for cycle in cycles if cycle.status in kinds]:
                 time, reason = format_time(lost[0].time), lost[0].reason
                 messages.append(f"{len(lost):,} cycle(s) {trouble}, first at {time}. {reason}")
-        if past := self.job.past.states:
-            remarks.assumed.append(
-                f"It knew {len(past)} steady state(s) of the warm start from the beginning."
-            )
+        if known := len(self.job.past.states):
+            remarks.assumed.append(f"It knew {known} steady state(s) of the warm start from the beginning.")
         if status not in ("stopped", "hung"):
             status, message = _outcome(cycles, advised)
         return BacktestResult(
