@@ -11,13 +11,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rto.errors import InputError, excerpt
+from rto.errors import InputError, excerpt, file_errors
 from rto.journal.schema import reading
 
 if TYPE_CHECKING:
     import pandas
 
-_DETAILS = "SELECT cycle, time, name, {1} FROM {0} JOIN cycles USING (cycle) ORDER BY {0}.rowid"
+_DETAILS = "SELECT cycle, time, {1} FROM {0} JOIN cycles USING (cycle) ORDER BY {0}.rowid"
 _QUERIES = {
     "moves": """
         SELECT cycle, writes.time, action, name, setpoints.value AS previous, writes.value,
@@ -26,30 +26,26 @@ _QUERIES = {
     "cycles": """
         SELECT cycle, run, time, mode, action, status, objective, predicted_gain, reason
         FROM cycles ORDER BY cycle""",
-    "objections": """
-        SELECT cycle, time, code, message FROM objections JOIN cycles USING (cycle) ORDER BY cycle""",
+    "objections": _DETAILS.format("objections", "code, message"),
     "events": "SELECT run, recorded, time, level, kind, message FROM events ORDER BY event",
     "alarms": "SELECT time, cleared, kind, message FROM alarms ORDER BY alarm",
     "actions": """
         SELECT recorded, time, action, name, value AS argument, note, origin, accepted, message
         FROM actions ORDER BY number""",
-    "setpoints": _DETAILS.format("setpoints", "value, proposed, held"),
-    "measurements": _DETAILS.format("measurements", "value, std, samples"),
-    "modelled": _DETAILS.format("modelled", "value"),
-    "reconciled": _DETAILS.format("reconciled", "value, std, score, reconciled.status"),
-    "estimates": _DETAILS.format("estimates", "value, std, estimates.status"),
-    "correlations": _DETAILS.format("correlations", "other, value"),
-    "constraints": _DETAILS.format("constraints", "kind, margin, constraints.status, multiplier"),
-    "prices": _DETAILS.format("prices", "seller, buyer, price"),
-    "states": _DETAILS.format("states", "value, std"),
-    "plans": _DETAILS.format("plans", "start, finish, value"),
-    "batches": """
-        SELECT cycle, time, batch, start, trial, objective
-        FROM batches JOIN cycles USING (cycle) ORDER BY cycle""",
-    "coordination": """
-        SELECT cycle, time, rounds, imbalance FROM coordination JOIN cycles USING (cycle) ORDER BY cycle""",
-    "gains": "SELECT cycle, time, predicted_gain, std FROM gains JOIN cycles USING (cycle) ORDER BY cycle",
-    "earnings": "SELECT cycle, time, gain, total FROM earnings JOIN cycles USING (cycle) ORDER BY cycle",
+    "setpoints": _DETAILS.format("setpoints", "name, value, proposed, held"),
+    "measurements": _DETAILS.format("measurements", "name, value, std, samples"),
+    "modelled": _DETAILS.format("modelled", "name, value"),
+    "reconciled": _DETAILS.format("reconciled", "name, value, std, score, reconciled.status"),
+    "estimates": _DETAILS.format("estimates", "name, value, std, estimates.status"),
+    "correlations": _DETAILS.format("correlations", "name, other, value"),
+    "constraints": _DETAILS.format("constraints", "name, kind, margin, constraints.status, multiplier"),
+    "prices": _DETAILS.format("prices", "name, seller, buyer, price"),
+    "states": _DETAILS.format("states", "name, value, std"),
+    "plans": _DETAILS.format("plans", "name, start, finish, value"),
+    "batches": _DETAILS.format("batches", "batch, start, trial, objective"),
+    "coordination": _DETAILS.format("coordination", "rounds, imbalance"),
+    "gains": _DETAILS.format("gains", "predicted_gain, std"),
+    "earnings": _DETAILS.format("earnings", "gain, total"),
     "warm_start": "SELECT * FROM warm_start ORDER BY rowid",
     "readings": "SELECT time, name, value, quality, source_time FROM readings ORDER BY rowid",
     "runs": """
@@ -108,7 +104,7 @@ def export(
     if kind == "xlsx" and output.suffix.lower() != ".xlsx":
         output /= f"{path.stem}.xlsx"
     files = {table: output if kind == "xlsx" else output / f"{table}.{kind}" for table in _QUERIES}
-    with reading(path) as connection:
+    with reading(path) as connection, file_errors(f"{output}: cannot be written", "Give another --output."):
 
         def read(table: str) -> tuple[list[str], Chunks]:
             rows, count = connection.execute(_QUERIES[table]), itertools.count(0, _ROWS_AT_ONCE)
@@ -119,24 +115,18 @@ def export(
 
             return _columns(rows), iter(more, [])
 
-        try:
+        for table, target in files.items():
+            if target.exists() and not _is_an_export(target, kind, connection, table):
+                remedy = "Move it, or give another --output."
+                raise InputError(f"{target}: exists, and is not an earlier export. {remedy}")
+        files["runs"].parent.mkdir(parents=True, exist_ok=True)
+        if kind == "xlsx":
+            with _replacing(output) as draft:
+                _write_workbook(draft, read)
+        else:
             for table, target in files.items():
-                if target.exists() and not _is_an_export(target, kind, connection, table):
-                    raise InputError(
-                        f"{target}: exists, and is not an earlier export. Move it, or give another --output."
-                    )
-            files["runs"].parent.mkdir(parents=True, exist_ok=True)
-            if kind == "xlsx":
-                with _replacing(output) as draft:
-                    _write_workbook(draft, read)
-            else:
-                for table, target in files.items():
-                    with _replacing(target) as draft:
-                        (_write_csv if kind == "csv" else _write_parquet)(draft, *read(table))
-        except OSError as error:
-            raise InputError(
-                f"{output}: cannot be written ({error.strerror or error}). Give another --output."
-            ) from None
+                with _replacing(target) as draft:
+                    (_write_csv if kind == "csv" else _write_parquet)(draft, *read(table))
     return files
 
 
@@ -184,10 +174,8 @@ def _write_parquet(target: Path, columns: list[str], chunks: Chunks) -> None:
     import pyarrow
     from pyarrow import parquet
 
-    kinds = (
-        "int64" if name in _WHOLE_NUMBERS else "string" if name in _TEXTS else "double" for name in columns
-    )
-    schema = pyarrow.schema(list(zip(columns, kinds, strict=True)))
+    kinds = dict.fromkeys(_WHOLE_NUMBERS, "int64") | dict.fromkeys(_TEXTS, "string")
+    schema = pyarrow.schema([(name, kinds.get(name, "double")) for name in columns])
     with parquet.ParquetWriter(target, schema) as writer:
         for rows in chunks:
             writer.write_table(pyarrow.table([list(each) for each in zip(*rows, strict=True)], schema=schema))

@@ -44,23 +44,18 @@ SAMPLES = Stream(
     "SELECT sample AS number, time, 'reading' AS kind, name, value FROM readings "
     "WHERE rowid >= :first AND rowid < :end AND quality IN ('good', 'forced')",
 )
-CYCLES = Stream(
-    "cycles",
-    16,
-    " UNION ALL ".join(
-        [
-            _of_cycles("objective", "cycles", "objective", name="''"),
-            _of_cycles("gain", "earnings", "gain", name="''"),
-            _of_cycles("model", "modelled"),
-            _of_cycles("estimator", "states"),
-            _of_cycles("margin", "constraints", "margin", only="constraints.kind = 'constraint'"),
-            _of_cycles("estimate", "estimates"),
-            _of_cycles("low", "estimates", f"value - {BAND} * std"),
-            _of_cycles("high", "estimates", f"value + {BAND} * std"),
-            _of_cycles("price", "prices", "price", name="name || coalesce(' to ' || nullif(buyer, ''), '')"),
-        ]
-    ),
-)
+_CYCLE_SERIES = [
+    _of_cycles("objective", "cycles", "objective", name="''"),
+    _of_cycles("gain", "earnings", "gain", name="''"),
+    _of_cycles("model", "modelled"),
+    _of_cycles("estimator", "states"),
+    _of_cycles("margin", "constraints", "margin", only="constraints.kind = 'constraint'"),
+    _of_cycles("estimate", "estimates"),
+    _of_cycles("low", "estimates", f"value - {BAND} * std"),
+    _of_cycles("high", "estimates", f"value + {BAND} * std"),
+    _of_cycles("price", "prices", "price", name="name || coalesce(' to ' || nullif(buyer, ''), '')"),
+]
+CYCLES = Stream("cycles", 16, " UNION ALL ".join(_CYCLE_SERIES))
 
 
 class ExtremesWriter:

@@ -36,14 +36,12 @@ def owning(journal: Path) -> Iterator[None]:
     """Raises RtoError if another service has the journal."""
     # Not the journal itself: closing any descriptor of it would drop SQLite's own locks.
     path, give_up = beside(journal, "lock"), time.monotonic() + _PATIENCE
-    with opening(journal, "Choose a folder that you can write to."):
+    with opening(journal):
         path.parent.mkdir(parents=True, exist_ok=True)
         while (descriptor := _take(path, os.O_RDWR | os.O_CREAT)) is None:
             if time.monotonic() > give_up:
-                raise RtoError(
-                    f"{journal}: another service{_holder(path)} is using this journal. "
-                    "Stop that one first: two optimisers must not drive one plant."
-                )
+                remedy = "Stop that one first: two optimisers must not drive one plant."
+                raise RtoError(f"{journal}: another service{_holder(path)} is using this journal. {remedy}")
             time.sleep(_POLL)
     try:
         with suppress(OSError):  # only a courtesy, and the disk may be full

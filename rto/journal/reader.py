@@ -6,7 +6,8 @@ import json
 import math
 import sqlite3
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from connectors import Quality, Reading
@@ -36,8 +37,7 @@ class Position(NamedTuple):
     elapsed: float
 
 
-@dataclass(frozen=True)
-class Sample:
+class Sample(NamedTuple):
     number: int
     run: int
     time: float
@@ -86,7 +86,7 @@ class JournalReader:
 
     def anchor(self) -> Checkpoint | None:
         """Where a replay must start, if retention has removed the first samples."""
-        (first,) = self._query("SELECT coalesce(min(sample), 1) FROM samples").fetchone()
+        first = row_range(self.connection, "samples").start
         return None if first == 1 else self._checkpoint("WHERE sample >= ? ORDER BY checkpoint", first - 1)
 
     def samples(self, after: int) -> Iterator[Sample]:
@@ -124,15 +124,13 @@ class JournalReader:
 
     def objective_cycles_around(self, cycle: int) -> tuple[int | None, int | None]:
         """The last cycle with an objective up to that one, and the first after it."""
-        return (
-            self._cycle_where("objective IS NOT NULL AND cycle <= ? ORDER BY cycle DESC", cycle),
-            self._cycle_where("objective IS NOT NULL AND cycle > ? ORDER BY cycle", cycle),
-        )
+        before = self._cycle_where("objective IS NOT NULL AND cycle <= ? ORDER BY cycle DESC", cycle)
+        after = self._cycle_where("objective IS NOT NULL AND cycle > ? ORDER BY cycle", cycle)
+        return before, after
 
     def last_prediction(self, first: int, last: int) -> int | None:
-        return self._cycle_where(
-            "predicted_gain IS NOT NULL AND cycle BETWEEN ? AND ? ORDER BY cycle DESC", first, last
-        )
+        clauses = "predicted_gain IS NOT NULL AND cycle BETWEEN ? AND ? ORDER BY cycle DESC"
+        return self._cycle_where(clauses, first, last)
 
     def run_of(self, cycle: int) -> int:
         return int(self._query("SELECT run FROM cycles WHERE cycle = ?", (cycle,)).fetchone()[0])
@@ -158,10 +156,7 @@ class JournalReader:
             "FROM cycles WHERE cycle = ?",
             (number,),
         ).fetchone()
-
-        def rows(table: str) -> list[list[Any]]:
-            return self._rows(table, number)
-
+        rows = partial(self._rows, cycle=number)
         cycle, setpoints = Cycle(*head), rows("setpoints")
         reason, _, objected = cycle.reason.partition(NOT_WRITTEN)
         code: ObjectionCode = next((code for code, _ in rows("objections")), "unrecorded")
@@ -205,9 +200,8 @@ class JournalReader:
 
     def steady_cycles(self) -> tuple[Cycle, Cycle] | None:
         """The first and the last cycle with an objective: of a steady state, a plan or a batch."""
-        first, last = (
-            self._cycle_where(f"objective IS NOT NULL ORDER BY cycle {way}") for way in ("", "DESC")
-        )
+        first = self._cycle_where("objective IS NOT NULL ORDER BY cycle")
+        last = self._cycle_where("objective IS NOT NULL ORDER BY cycle DESC")
         return None if first is None or last is None else (self.cycle(first), self.cycle(last))
 
     def latest_estimates(self) -> dict[str, Estimate]:
@@ -241,9 +235,8 @@ class JournalReader:
 
     def _coordination(self, cycle: int) -> Coordination | None:
         for rounds, imbalance in self._rows("coordination", cycle):
-            return Coordination(
-                rounds, imbalance, tuple(StreamPrice(*p) for p in self._rows("prices", cycle))
-            )
+            prices = tuple(StreamPrice(*row) for row in self._rows("prices", cycle))
+            return Coordination(rounds, imbalance, prices)
         return None
 
     def _actions(self, clauses: str, *values: object) -> list[OperatorAction]:
@@ -276,11 +269,14 @@ def from_json(text: str) -> dict[str, Any]:
 
 def row_range(connection: sqlite3.Connection, table: str) -> range:
     """From the table's first rowid to its last."""
-    # One query for both would read the whole table.
-    first, last = (
-        connection.execute(f"SELECT {end}(rowid) FROM {table}").fetchone()[0] for end in ("min", "max")
-    )
-    return range(1, 1) if first is None else range(first, last + 1)
+    # One query for both ends would read the whole table.
+    (first,) = connection.execute(f"SELECT coalesce(min(rowid), 1) FROM {table}").fetchone()
+    return range(first, last_row(connection, table) + 1)
+
+
+def last_row(connection: sqlite3.Connection, table: str) -> int:
+    """Its rowid, or zero."""
+    return int(connection.execute(f"SELECT coalesce(max(rowid), 0) FROM {table}").fetchone()[0])
 
 
 def first_row(

@@ -99,7 +99,7 @@ def open_for_writing(path: Path | None, *, survives_power_loss: bool) -> sqlite3
 
     A commit always survives the death of the process.
     """
-    with opening(path, "Choose a folder that you can write to."):
+    with opening(path):
         connection = sqlite3.connect(":memory:" if path is None else path.resolve())
         try:
             if is_blank(connection):
@@ -160,14 +160,12 @@ def reporting_failures(path: Path | None) -> Iterator[None]:
 
 
 def _failure(path: Path | None, error: Exception) -> RtoError:
-    return RtoError(
-        f"{path}: the journal failed ({error}). Check that the disk has room and that the file "
-        "is not damaged, and give the same command again."
-    )
+    remedy = "Check that the disk has room and that the file is not damaged, and give the same command again."
+    return RtoError(f"{path}: the journal failed ({error}). {remedy}")
 
 
 @contextmanager
-def opening(path: Path | None, remedy: str) -> Iterator[None]:
+def opening(path: Path | None, remedy: str = "Choose a folder that you can write to.") -> Iterator[None]:
     """Turn a failure to open the journal, or a file beside it, into a message that ends with `remedy`."""
     try:
         yield
@@ -177,9 +175,8 @@ def opening(path: Path | None, remedy: str) -> Iterator[None]:
             raise _failure(path, error) from None
         raise InputError(f"{path}: the journal cannot be opened ({error}). {remedy}") from None
     except sqlite3.DatabaseError as error:
-        raise InputError(
-            f"{path}: this is not a journal, or it is damaged ({error}). Check the path."
-        ) from None
+        message = f"{path}: this is not a journal, or it is damaged ({error}). Check the path."
+        raise InputError(message) from None
 
 
 def _add_missing_tables(connection: sqlite3.Connection, where: str) -> None:
@@ -198,7 +195,5 @@ def _check_format(connection: sqlite3.Connection, path: Path | None) -> None:
         raise InputError(f"{path}: this is not a plant-rto journal. Check the path.")
     version = connection.execute("PRAGMA user_version").fetchone()[0]
     if version != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: the journal has format {version}, "
-            f"and this release reads format {FORMAT_VERSION}. Upgrade plant-rto."
-        )
+        ours = f"this release reads format {FORMAT_VERSION}"
+        raise InputError(f"{path}: the journal has format {version}, and {ours}. Upgrade plant-rto.")

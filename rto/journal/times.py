@@ -38,14 +38,11 @@ class JournalTimes:
         first = -math.inf if start is None else self.time(start, "from")
         last = math.inf if end is None else self.time(end, "to")
         if first > last:
-            raise InputError(
-                f"from: {format_time(first)} is after {format_time(last)}, where it is to end. Swap them."
-            )
+            order = f"{format_time(first)} is after {format_time(last)}"
+            raise InputError(f"from: {order}, where it is to end. Swap them.")
         if (start is not None and first > self._last) or (end is not None and last < self._first):
-            raise InputError(
-                f"{self._path}: it runs from {format_time(self._first)} to {format_time(self._last)}. "
-                "Give a range in there."
-            )
+            extent = f"{format_time(self._first)} to {format_time(self._last)}"
+            raise InputError(f"{self._path}: it runs from {extent}. Give a range in there.")
         return first, last
 
     def time(self, given: TimeLike, argument: str) -> float:
@@ -69,9 +66,8 @@ class JournalTimes:
                 'such as "2027-03-01 06:00+01:00".'
             ) from None
         if self._first <= _FIRST_DATE:
-            raise InputError(
-                f'{where} is a date, and this plant\'s clock counts from zero. Give a time such as "6h".'
-            )
+            remedy = 'Give a time such as "6h".'
+            raise InputError(f"{where} is a date, and this plant's clock counts from zero. {remedy}")
         if given.tzinfo is None:
             raise InputError(f"{where} has no zone. Add Z for UTC, or an offset such as +01:00.")
         return given.timestamp() + 0.5 * (-1 if argument == "from" else 1)

@@ -21,14 +21,9 @@ class JournalView(JournalReader):
         self.is_current = at is None or at >= end
         self.time = end if at is None or self.is_current else at
         self._last = {table: self._count_by(table, None) for table in ("samples", "cycles", "events")}
-        row = self._query(
-            "SELECT run FROM events WHERE event <= ? ORDER BY event DESC", (self._last["events"],)
-        )
-        self.run_number: int = (row.fetchone() or (1,))[0]
-
-    @property
-    def decisions(self) -> int:
-        return self._last["cycles"]
+        self.decisions = self._last["cycles"]
+        query = "SELECT run FROM events WHERE event <= ? ORDER BY event DESC"
+        self.run_number: int = (self._query(query, (self._last["events"],)).fetchone() or (1,))[0]
 
     def numbers(self, table: str, start: float | None, end: float | None) -> range:
         """Of the samples or the cycles from `start` to `end`."""
@@ -95,9 +90,8 @@ class JournalView(JournalReader):
 
     def advice_statistics(self) -> tuple[int, float | None]:
         """How often a move was advised in advisory mode, and the mean gain that was predicted."""
-        count, gain = self._query(
-            "SELECT count(*), avg(predicted_gain) FROM cycles WHERE action = 'advise' AND mode = 'advisory'"
-        ).fetchone()
+        advice = "cycles WHERE action = 'advise' AND mode = 'advisory'"
+        count, gain = self._query(f"SELECT count(*), avg(predicted_gain) FROM {advice}").fetchone()
         return count, gain
 
     def limit_statistics(self) -> dict[str, Row]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from connectors import Reading
 from rto.journal.extremes import CYCLES, SAMPLES, ExtremesWriter
-from rto.journal.reader import JournalReader, Reset
+from rto.journal.reader import JournalReader, Reset, last_row
 from rto.journal.retention import Retention
 from rto.records.checkpoint import VERSION
 from rto.records.cycle import Cycle
@@ -30,12 +30,8 @@ _RESET = 0.1  # a clock that goes back by this share of the record has restarted
 @cache
 def library_versions() -> dict[str, str]:
     """Of the libraries whose arithmetic goes into a decision."""
-    return {
-        "plant-rto": __version__,
-        "casadi": casadi.__version__,
-        "numpy": np.__version__,
-        "scipy": version("scipy"),
-    }
+    libraries = {"casadi": casadi.__version__, "numpy": np.__version__, "scipy": version("scipy")}
+    return {"plant-rto": __version__, **libraries}
 
 
 def utc_now() -> str:
@@ -48,16 +44,12 @@ class JournalWriter:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
         self._retention = Retention(connection)
-        self._run, self._sample, self._cycle = (
-            connection.execute(f"SELECT coalesce(max({key}), 0) FROM {key}s").fetchone()[0]
-            for key in ("run", "sample", "cycle")
-        )
         reader = JournalReader(connection)
-        _, self._time, self._elapsed = reader.last_sample()
+        self._run, self._cycle = last_row(connection, "runs"), last_row(connection, "cycles")
+        self._sample, self._time, self._elapsed = reader.last_sample()
         self._clock_start = reader.last_reset().time
-        self._earned: tuple[float, float] | None = connection.execute(
-            "SELECT total, elapsed FROM earnings ORDER BY cycle DESC LIMIT 1"
-        ).fetchone()
+        earnings = connection.execute("SELECT total, elapsed FROM earnings ORDER BY cycle DESC LIMIT 1")
+        self._earned: tuple[float, float] | None = earnings.fetchone()
         self._posted: tuple[Status | None, float] = None, 0.0
         self._sample_extremes = ExtremesWriter(connection, SAMPLES)
         self._cycle_extremes = ExtremesWriter(connection, CYCLES)
@@ -87,10 +79,8 @@ class JournalWriter:
         # Counting here, not in SQLite, makes a writer that evaded the lock collide instead of interleave.
         self._sample, self._elapsed = self._sample + 1, elapsed
         self._insert("samples", (self._sample, self._run, time, elapsed))
-        self._insert_all(
-            "readings",
-            [(self._sample, time, name, r.value, r.quality.value, r.time) for name, r in readings.items()],
-        )
+        rows = [(self._sample, time, name, r.value, r.quality.value, r.time) for name, r in readings.items()]
+        self._insert_all("readings", rows)
 
     def add_cycle(self, cycle: Cycle, writes: Mapping[str, Write], checkpoint: Mapping[str, Any]) -> int:
         """The cycle of the last sample. Commits, and returns the cycle's number."""
@@ -98,11 +88,9 @@ class JournalWriter:
         decision = cycle.action, cycle.status, cycle.full_reason, cycle.mode
         figures = cycle.checksum, cycle.objective, cycle.predicted_gain
         self._insert("cycles", (number, self._run, self._sample, cycle.time, *decision, *figures))
-        details: dict[str, Mapping[str, Iterable[object]]] = {
-            "setpoints": {
-                name: (value, cycle.proposal.get(name), name in cycle.held)
-                for name, value in cycle.setpoints.items()
-            },
+        setpoints = {n: (v, cycle.proposal.get(n), n in cycle.held) for n, v in cycle.setpoints.items()}
+        by_name: dict[str, Mapping[str, Iterable[object]]] = {
+            "setpoints": setpoints,
             "measurements": cycle.measurements,
             "reconciled": cycle.reconciled,
             "estimates": cycle.estimates,
@@ -110,7 +98,7 @@ class JournalWriter:
             "states": cycle.states,
             "writes": writes,
         }
-        for table, rows in details.items():
+        for table, rows in by_name.items():
             self._insert_all(table, [(number, name, *row) for name, row in rows.items()])
         self._insert_all("correlations", [(number, *pair, r) for pair, r in cycle.correlations.items()])
         self._insert_all("plans", [(number, *piece) for piece in cycle.plan])
@@ -132,7 +120,7 @@ class JournalWriter:
         self._store_extremes()  # before its samples can be pruned
         self._retention.prune(self._sample, self._elapsed)
         self._connection.commit()
-        return int(number)
+        return number
 
     def add_objection(self, cycle: int, objection: Objection) -> None:
         self._insert("objections", (cycle, *objection))
@@ -151,8 +139,7 @@ class JournalWriter:
 
     def raise_alarm(self, event: Event) -> int:
         """Returns its number."""
-        row = (None, event.time, event.kind, event.message, None)
-        return self._connection.execute(_insert_statement("alarms", len(row)), row).lastrowid or 0
+        return self._insert("alarms", (None, event.time, event.kind, event.message, None)).lastrowid or 0
 
     def clear_alarm(self, number: int, time: float) -> None:
         self._connection.execute("UPDATE alarms SET cleared = ? WHERE alarm = ?", (time, number))
@@ -165,9 +152,8 @@ class JournalWriter:
         """For the console. An unchanged status is stored only now and then, since each commit is a flush."""
         if status != self._posted[0] or wall.monotonic() >= self._posted[1] + _SIGN_OF_LIFE_EVERY:
             self._posted = status, wall.monotonic()
-            self._connection.execute(
-                "REPLACE INTO status VALUES (1, ?, ?)", (wall.time(), status.model_dump_json())
-            )
+            row = wall.time(), status.model_dump_json()
+            self._connection.execute("REPLACE INTO status VALUES (1, ?, ?)", row)
 
     def commit(self) -> None:
         self._store_extremes()
@@ -179,8 +165,7 @@ class JournalWriter:
 
     def _note_reset(self, time: float) -> None:
         """The plant's clock has gone far back, as a served simulator's does when it restarts."""
-        (events,) = self._connection.execute("SELECT coalesce(max(event), 0) FROM events").fetchone()
-        self._insert("resets", Reset(self._sample, self._cycle, events, time))
+        self._insert("resets", Reset(self._sample, self._cycle, last_row(self._connection, "events"), time))
         self._clock_start = time
 
     def _add_earning(self, gain: float) -> None:
@@ -198,8 +183,8 @@ class JournalWriter:
         state = json.dumps({"version": VERSION, **checkpoint})
         self._insert("checkpoints", (None, self._run, self._sample, self._elapsed, is_anchor, state))
 
-    def _insert(self, table: str, row: tuple[object, ...]) -> None:
-        self._connection.execute(_insert_statement(table, len(row)), row)
+    def _insert(self, table: str, row: tuple[object, ...]) -> sqlite3.Cursor:
+        return self._connection.execute(_insert_statement(table, len(row)), row)
 
     def _insert_all(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
         if rows:

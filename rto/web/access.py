@@ -44,9 +44,8 @@ class ConsoleAccess:
             is_foreign |= _name_in(source) not in self._names or not is_loopback(name)
         if is_foreign and is_data:
             return Refusal(403, "A request from another site is refused. Use the console's own page.")
-        is_local = (
-            not self._is_exposed and is_loopback(name) and not any(h in headers for h in _PROXY_HEADERS)
-        )
+        is_proxied = any(header in headers for header in _PROXY_HEADERS)
+        is_local = not self._is_exposed and is_loopback(name) and not is_proxied
         if is_data and not (is_local and method in ("GET", "HEAD")) and not self.has_token(headers):
             return Refusal(401, "This needs the console's token. Send it as 'Authorization: Bearer TOKEN'.")
         return None

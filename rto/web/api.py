@@ -12,7 +12,7 @@ from fastapi import Depends, FastAPI, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse
-from prometheus_client import CONTENT_TYPE_LATEST
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 
@@ -21,7 +21,7 @@ from rto.jobs.formatting import strict_json
 from rto.runtime.operator import requests
 from rto.web.access import ConsoleAccess
 from rto.web.contours import ContourCache
-from rto.web.metrics import metrics_of
+from rto.web.metrics import StatusMetrics
 from rto.web.snapshot import Json, Snapshot, open_snapshot
 from rto.web.status import moves_of, status_of
 from rto.web.trends import GROUPS, Group, Selection, plan_of, trends_of
@@ -38,6 +38,8 @@ _HEADERS = {
 }
 
 Time = Annotated[float | None, Query(allow_inf_nan=False)]
+From = Annotated[Time, Query(alias="from", allow_inf_nan=False)]
+To = Annotated[Time, Query(alias="to", allow_inf_nan=False)]
 Before = Annotated[int | None, Query(ge=1, le=2**62)]
 Limit = Annotated[int, Query(ge=1, le=500)]
 
@@ -68,24 +70,14 @@ def build_api(site: Site) -> FastAPI:
         response.headers.setdefault("Cache-Control", "no-store")
         return response
 
-    _add_errors(api)
+    api.exception_handler(RtoError)(lambda _, error: _error(503, str(error)))
+    api.exception_handler(HTTPException)(lambda _, error: _error(error.status_code, error.detail))
+    api.exception_handler(RequestValidationError)(lambda _, error: _malformed(error.errors()[0], skip=1))
     _add_pages(api)
     _add_queries(api, site)
     _add_monitoring(api, site)
     _add_actions(api, site)
     return api
-
-
-def _add_errors(api: FastAPI) -> None:
-    api.add_exception_handler(RtoError, lambda _, error: _error(503, str(error)))
-
-    @api.exception_handler(HTTPException)
-    def refused(_: Request, error: HTTPException) -> Response:
-        return _error(error.status_code, error.detail)
-
-    @api.exception_handler(RequestValidationError)
-    def malformed(_: Request, error: RequestValidationError) -> Response:
-        return _error(400, _first_mistake(error.errors()[0], skip=1))
 
 
 def _add_pages(api: FastAPI) -> None:
@@ -113,6 +105,9 @@ def _selection(
     return Selection(group or GROUPS, search, limit)
 
 
+Selected = Annotated[Selection, Depends(_selection)]
+
+
 def _add_queries(api: FastAPI, site: Site) -> None:
     # CasADi's functions are not for two threads at once.
     contour_cache, map_lock, moves_lock = ContourCache(), threading.Lock(), threading.Lock()
@@ -125,19 +120,14 @@ def _add_queries(api: FastAPI, site: Site) -> None:
         return _json(found | {"may_act": may_act, "replay": site.replay})
 
     @api.get("/api/trends")
-    def trends(
-        selection: Annotated[Selection, Depends(_selection)],
-        start: Annotated[Time, Query(alias="from", allow_inf_nan=False)] = None,
-        end: Annotated[Time, Query(alias="to", allow_inf_nan=False)] = None,
-        at: Time = None,
-    ) -> Response:
+    def trends(selection: Selected, start: From = None, end: To = None, at: Time = None) -> Response:
         if start is not None and end is not None and start > end:
             return _error(400, "from: it is after to. Swap them.")
         with site.snapshot(at) as snapshot:
             return _json(trends_of(snapshot, selection, start, end))
 
     @api.get("/api/plan")
-    def plan(selection: Annotated[Selection, Depends(_selection)], at: Time = None) -> Response:
+    def plan(selection: Selected, at: Time = None) -> Response:
         with site.snapshot(at) as snapshot:
             return _json(plan_of(snapshot, selection))
 
@@ -163,20 +153,20 @@ def _add_queries(api: FastAPI, site: Site) -> None:
 
 
 def _add_monitoring(api: FastAPI, site: Site) -> None:
-    def status() -> Json:
-        with open_snapshot(site.journal) as snapshot:
-            return status_of(snapshot)
-
     @api.get("/health")
     def health() -> Response:
-        now = status()
+        with open_snapshot(site.journal) as snapshot:
+            now = status_of(snapshot)
         if (found := now["service"]) == "running":
             found = "ok" if now["link"]["status"] == "up" else "link-down"
         return _json({"status": found}, 200 if found == "ok" else 503)
 
     @api.get("/metrics")
     def metrics() -> Response:
-        return Response(metrics_of(status()), media_type=CONTENT_TYPE_LATEST)
+        with open_snapshot(site.journal) as snapshot:
+            return Response(
+                generate_latest(StatusMetrics(status_of(snapshot))), media_type=CONTENT_TYPE_LATEST
+            )
 
 
 def _add_actions(api: FastAPI, site: Site) -> None:
@@ -189,7 +179,7 @@ def _add_actions(api: FastAPI, site: Site) -> None:
         try:
             wanted = requests.OperatorRequest.model_validate_json(body)
         except ValidationError as error:
-            return _error(400, _first_mistake(error.errors()[0]))
+            return _malformed(error.errors()[0])
         if site.replay:
             return _error(409, "A replay takes no actions.")
         origin = request.client.host if request.client else ""
@@ -208,6 +198,6 @@ def _error(code: int, message: str) -> Response:
     return JSONResponse({"status": "error", "message": message}, code, headers)
 
 
-def _first_mistake(error: Any, skip: int = 0) -> str:
+def _malformed(error: Any, skip: int = 0) -> Response:
     where = excerpt(".".join(map(str, error["loc"][skip:]))) or "the request"
-    return f"{where}: {excerpt(error['msg'].removeprefix('Value error, '), 200)}."
+    return _error(400, f"{where}: {excerpt(error['msg'].removeprefix('Value error, '), 200)}.")

@@ -15,8 +15,6 @@ from typing import Any, Self
 from rto.errors import InputError, RtoError, excerpt
 from rto.jobs.listening import host_and_port, is_loopback
 
-USUAL_PORT = 8050
-TOKEN_VARIABLE = "RTO_TOKEN"
 _TOKEN = re.compile(r"[!-~]{16,200}")
 _SECONDS_TO_END, _SECONDS_TO_RESTART = 1.0, 2.0
 
@@ -30,17 +28,14 @@ class Console:
     def __init__(
         self, journal: Path, address: str, names: Sequence[str] = (), replay: dict[str, Any] | None = None
     ) -> None:
-        self._host, self._port = host_and_port(address, "web", "http", USUAL_PORT)
+        self._host, self._port = host_and_port(address, "web", "http", usual_port=8050)
         for name in names:
             if not re.fullmatch(r"[A-Za-z0-9_.-]{1,253}", name):
-                raise InputError(
-                    f"allow-host: '{excerpt(name)}' is not a host name. Give one without a port."
-                )
-        self._given_token = os.environ.get(TOKEN_VARIABLE, "").strip()
+                remedy = "Give one without a port."
+                raise InputError(f"allow-host: '{excerpt(name)}' is not a host name. {remedy}")
+        self._given_token = os.environ.get("RTO_TOKEN", "").strip()
         if self._given_token and not _TOKEN.fullmatch(self._given_token):
-            raise InputError(
-                f"{TOKEN_VARIABLE}: a token has 16 to 200 ASCII characters, and no spaces. Set another."
-            )
+            raise InputError("RTO_TOKEN: a token has 16 to 200 ASCII characters, and no spaces. Set another.")
         self._token = self._given_token or secrets.token_urlsafe(24)
         self._journal, self._names, self._replay = journal.absolute(), list(names), replay
         self._is_closing, self._lock = threading.Event(), threading.Lock()

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import get_args
 
-from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -12,16 +12,12 @@ from rto.records.cycle import Mode
 from rto.web.snapshot import Json
 
 
-def metrics_of(status: Json) -> bytes:
-    return generate_latest(_Collector(status))
-
-
-class _Collector(Collector):
-    def __init__(self, status: Json) -> None:
-        self._status = status
+@dataclass(frozen=True)
+class StatusMetrics(Collector):
+    status: Json
 
     def collect(self) -> Iterator[Metric]:
-        status, objective = self._status, self._status["objective"]
+        status, objective = self.status, self.status["objective"]
         for name, meaning, value in (
             ("up", "1 while the service runs and answers", status["service"] == "running"),
             ("link_up", "1 while the plant can be read", status["link"]["status"] == "up"),

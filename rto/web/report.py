@@ -3,6 +3,7 @@
 import html
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 
@@ -23,11 +24,8 @@ _ROUNDING = 1e-6
 _MARK = b'<meta name="generator" content="plant-rto report">'
 _ASSETS = ("style.css", "parts.js", "charts.js")
 _PLANTS = {"simulator": "a simulated plant", "history": "the plant's recorded history"}
-_STATUSES = {
-    "violated": "\N{BLACK UP-POINTING TRIANGLE} violated",
-    "active": "at its limit",
-    "inactive": "clear",
-}
+_TRIANGLE = "\N{BLACK UP-POINTING TRIANGLE}"
+_STATUSES = {"violated": f"{_TRIANGLE} violated", "active": "at its limit", "inactive": "clear"}
 
 
 def write_report(journal: Path, output: Path | None) -> Path:
@@ -63,9 +61,8 @@ def write_report(journal: Path, output: Path | None) -> Path:
 
 def _period(snapshot: Snapshot, status: Json) -> str:
     plant, length = _PLANTS.get(snapshot.run.connector, "the plant"), snapshot.journal.last_sample().elapsed
-    dates = f", from {format_time(status['start'])} to {format_time(status['time'])}" * (
-        status["clock"] == "date"
-    )
+    start, end = format_time(status["start"]), format_time(status["time"])
+    dates = f", from {start} to {end}" if status["clock"] == "date" else ""
     how = f"Method: {status['method']}. Last mode: {status['mode']}."
     return f"{format_duration(length)} of running on {plant}{dates}. {how}"
 
@@ -73,11 +70,10 @@ def _period(snapshot: Snapshot, status: Json) -> str:
 def _summary(snapshot: Snapshot, status: Json) -> Iterator[str]:
     objective, changes = status["objective"], status["setpoint_changes"]
     yield from _about_the_gain(objective)
-    yield (
-        f"The optimiser changed the set points {count_of(changes, 'time')}, probes included."
-        if changes
-        else "The optimiser wrote nothing to the plant, so no change above is its doing."
-    )
+    if changes:
+        yield f"The optimiser changed the set points {count_of(changes, 'time')}, probes included."
+    else:
+        yield "The optimiser wrote nothing to the plant, so no change above is its doing."
     count, gain = snapshot.journal.advice_statistics()
     if count:
         unit = objective["unit"]
@@ -108,9 +104,7 @@ def _amount(value: float, unit: str, digits: int = 4) -> str:
 
 
 def _about_the_gain(objective: Json) -> Iterator[str]:
-    def amount(value: float, unit: str = objective["unit"]) -> str:
-        return _amount(value, unit)
-
+    amount = partial(_amount, unit=objective["unit"])
     if objective["value"] is None:
         yield "The plant's objective was never measured, so there is none to report."
         return
@@ -124,14 +118,13 @@ def _about_the_gain(objective: Json) -> Iterator[str]:
     if not objective["is_corrected"]:
         yield f"That is {verdict}, with the effect of any change in prices and disturbances."
         return
-    sums = f" Over the run, the gain averaged {amount(objective['mean_gain'] or 0.0)}"
+    verdict += " than the first set points would give at the same prices and disturbances"
+    if objective["mean_gain"] is not None:
+        verdict += f". Over the run, the gain averaged {amount(objective['mean_gain'])}"
     if objective["total_gain"] is not None:
         total = float(f"{objective['total_gain']:.3g}")
-        sums += f", and adds up to {amount(total, objective['total_unit'])}"
-    yield (
-        f"That is {verdict} than the first set points would give at the same prices and disturbances."
-        + f"{sums}." * (objective["mean_gain"] is not None)
-    )
+        verdict += f", and adds up to {_amount(total, objective['total_unit'])}"
+    yield f"That is {verdict}."
 
 
 def _setpoints(status: Json) -> str:
@@ -146,17 +139,13 @@ def _limits(snapshot: Snapshot, status: Json) -> str:
     past, rows = snapshot.journal.limit_statistics(), []
     for name, limit in sorted(status["limits"].items(), key=lambda item: item[1]["status"] == "inactive"):
         seen, by = past.get(name), limit["tightened_by"]
-        rows.append(
-            [
-                name,
-                limit["expression"] + (f", tightened by {by:g}" if by else ""),
-                _STATUSES.get(limit["status"], limit["status"]),
-                _with_unit(number(limit["margin"], 3), limit["unit"]),
-                _with_unit(number(limit["multiplier"] or None, 4), limit["multiplier_unit"]),
-                f"{seen['violated']:,} of {seen['evaluated']:,}" if seen else "",
-                _with_unit(number(seen["least"], 3), limit["unit"]) if seen else "",
-            ]
-        )
+        rule = limit["expression"] + (f", tightened by {by:g}" if by else "")
+        state = _STATUSES.get(limit["status"], limit["status"])
+        margin = _with_unit(number(limit["margin"], 3), limit["unit"])
+        price = _with_unit(number(limit["multiplier"] or None, 4), limit["multiplier_unit"])
+        times = f"{seen['violated']:,} of {seen['evaluated']:,}" if seen else ""
+        least = _with_unit(number(seen["least"], 3), limit["unit"]) if seen else ""
+        rows.append([name, rule, state, margin, price, times, least])
     headings = ["Limit", "Rule", "At the end", "Margin", "Shadow price", "Times violated", "Least margin"]
     return _table(headings, rows, range(3, 7)) or "<p>There are no limits but the set points' bounds.</p>"
 

@@ -1,7 +1,7 @@
 """The answers of /api/status and /api/moves. docs/http-api.md describes their fields."""
 
 import time as wall
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 from connectors import Reading
 from rto.jobs.explain import explain_cycle
@@ -12,6 +12,8 @@ from rto.records.cycle import Cycle, LimitStatus
 from rto.records.run import BATCH_TO_BATCH, RECEDING_HORIZON, Status
 from rto.web.snapshot import Json, Snapshot, cached_application
 
+Readings = dict[str, Reading]
+
 _SILENCE = 20.0  # seconds without a sign of life, beyond what a link's time-outs can explain
 _NOT_EVALUATED = LimitStatus("constraint", None, "unknown", None)
 
@@ -21,9 +23,7 @@ def status_of(snapshot: Snapshot) -> Json:
     number, sample = journal.last_cycle(other_than="estimate"), journal.newest_sample()
     decision = journal.cycle(number) if number else None
     service, posted = _service(snapshot)
-    now = posted or Status(
-        mode=decision.mode if decision else run.mode, held=decision.held if decision else ()
-    )
+    now = posted or (Status(mode=decision.mode, held=decision.held) if decision else Status(mode=run.mode))
     readings, measured = sample.readings if sample else {}, journal.steady_cycles()
     changes, alarms = journal.changing_cycles(), journal.alarms(only_active=True)
     # A plan may have moved the plant before its objective was first measured.
@@ -54,7 +54,7 @@ def status_of(snapshot: Snapshot) -> Json:
         "advice": _advice(snapshot, now),
         "objective": _objective(snapshot, measured),
         "setpoint_changes": len(changes),
-        "setpoints": _setpoints(snapshot, readings, now.held, decision, start),
+        "setpoints": _setpoints(snapshot, readings, now, decision, start),
         "measurements": dict(_measurements(snapshot, readings)),
         "limits": dict(_limits(snapshot, limited)),
         "limits_time": limited and limited.time,
@@ -127,16 +127,12 @@ def _objective(snapshot: Snapshot, measured: tuple[Cycle, Cycle] | None) -> Json
 
 
 def _setpoints(
-    snapshot: Snapshot,
-    readings: dict[str, Reading],
-    held: Collection[str],
-    decision: Cycle | None,
-    start: dict[str, float],
+    snapshot: Snapshot, readings: Readings, now: Status, decision: Cycle | None, start: dict[str, float]
 ) -> Json:
     model = snapshot.application.model
     known = {} if decision is None else decision.proposal if decision.writes else decision.setpoints
     values = known | {name: each.value if each.usable else None for name, each in readings.items()}
-    holders = dict.fromkeys(held, "plant") | dict.fromkeys(snapshot.run.orders.held, "operator")
+    holders = dict.fromkeys(now.held, "plant") | dict.fromkeys(snapshot.run.orders.held, "operator")
     return {
         name: {
             "value": values.get(name),
@@ -150,7 +146,7 @@ def _setpoints(
     }
 
 
-def _measurements(snapshot: Snapshot, readings: dict[str, Reading]) -> Iterator[tuple[str, Json]]:
+def _measurements(snapshot: Snapshot, readings: Readings) -> Iterator[tuple[str, Json]]:
     model = snapshot.application.model
     for name in (*model.measurements, *model.disturbances):
         reading = readings.get(name)

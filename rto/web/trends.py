@@ -1,7 +1,7 @@
 """The past and the plan as charts: the answers of /api/trends and /api/plan."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from functools import reduce
 from operator import getitem
 from typing import Any, Literal, NamedTuple
@@ -57,10 +57,8 @@ def trends_of(snapshot: Snapshot, selection: Selection, start: float | None, end
     revisions, charts = journal.revisions() if "setpoint" in chosen else [], []
     for group, (shown, _) in chosen.items():
         for name in shown:
-            series = {
-                kind: _line(found[kind, name], kind) for kind in _SERIES[group] if (kind, name) in found
-            }
-            if series:
+            if kinds := [kind for kind in _SERIES[group] if (kind, name) in found]:
+                series = {kind: _line(found[kind, name], kind) for kind in kinds}
                 series |= _bounds(snapshot, name, revisions, start, end) if group == "setpoint" else {}
                 charts.append({"group": group, "name": name, "unit": units[group][name], "series": series})
     omitted = {group: more for group, (_, more) in chosen.items() if more}
@@ -127,18 +125,16 @@ def _bounds(
     snapshot: Snapshot, name: str, revisions: list[tuple[float, dict[str, Any]]], start: float, end: float
 ) -> dict[str, Json]:
     key = next(d.key for d in snapshot.application.declarations if d.table == "setpoints" and d.name == name)
-
-    def values(side: str) -> Iterator[tuple[float, float]]:
+    lines = {}
+    for side in ("min", "max"):
+        points: Points = {}
         for index, (time, tables) in enumerate(revisions):
             try:
                 bound = float(reduce(getitem, (*key, side), dict[Any, Any](tables)))  # type: ignore[arg-type]
             except (KeyError, TypeError):
                 bound = math.nan
             if time <= end:
-                yield max(time, start) if index else start, bound
-
-    lines = {}
-    for side in ("min", "max"):
-        if any(map(math.isfinite, (points := dict(values(side))).values())):
+                points[max(time, start) if index else start] = bound
+        if any(map(math.isfinite, points.values())):
             lines[side] = _line(points | {end: points[max(points)]}, side)
     return lines

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 
 from connectors import ConnectorError
-from rto.errors import InputError, RtoError, listed
+from rto.errors import InputError, RtoError, listed, reported
 from rto.model.application import Compiled
 from rto.records.run import OperatorAction
 from rto.runtime.connecting import build_connector
 from rto.runtime.handover import Handover
 from rto.runtime.loop import Loop
 from rto.runtime.operator.orders import amend_orders
-from rto.runtime.operator.requests import OPERATOR, RELOAD, Envelope, OperatorRequest
+from rto.runtime.operator.requests import OPERATOR, RELOAD, OperatorRequest
 from rto.supervisor.supervisor import Approval
 
 _VERBS = {
@@ -32,21 +32,19 @@ class RequestHandler:
 
     def handle_pending(self) -> None:
         for envelope in self._loop.inbox.take():
-            if envelope.request is None:
-                self._reload(envelope)
-            else:
-                self._act(envelope, envelope.request)
+            request, origin = envelope.request, envelope.origin
+            answer = self._reload(origin) if request is None else self._act(request, origin)
+            self._loop.journal.add_action(envelope.key, answer)
             self._loop.commit()
 
-    def _reload(self, envelope: Envelope) -> None:
+    def _reload(self, origin: str) -> OperatorAction:
         is_accepted, message = self._attempt(self._handover.reload)
         if not is_accepted:
             message += "\nThe run goes on as it was."
         event = self._loop.reporter.note("info" if is_accepted else "error", RELOAD, message)
-        answer = OperatorAction(event.time, RELOAD, "", "", "", envelope.origin, is_accepted, message)
-        self._loop.journal.add_action(envelope.key, answer)
+        return OperatorAction(event.time, RELOAD, "", "", "", origin, is_accepted, message)
 
-    def _act(self, envelope: Envelope, request: OperatorRequest) -> None:
+    def _act(self, request: OperatorRequest, origin: str) -> OperatorAction:
         reporter = self._loop.reporter
         is_accepted, message = self._attempt(lambda: self._carry_out(request))
         if is_accepted:
@@ -57,8 +55,7 @@ class RequestHandler:
             event = reporter.note("warning", OPERATOR, refusal)
         value = next((str(v) for v in (request.cycle, request.mode, request.by) if v is not None), "")
         what = request.action, request.name or "", value, request.note
-        answer = OperatorAction(event.time, *what, envelope.origin, is_accepted, message)
-        self._loop.journal.add_action(envelope.key, answer)
+        return OperatorAction(event.time, *what, origin, is_accepted, message)
 
     def _attempt(self, work: Callable[[], str]) -> tuple[bool, str]:
         """Whether the request is accepted, and the answer to it."""
@@ -98,16 +95,12 @@ class RequestHandler:
         if application.capabilities.separate_write_session:
             # The advisory link stays unable to write. This one serves a single move.
             with ExitStack() as close_on_failure:
-                try:
+                with reported(ConnectorError):
                     writer = close_on_failure.enter_context(build_connector(application, is_approved=True))
-                except ConnectorError as error:
-                    raise RtoError(str(error)) from error
                 move = loop.supervisor.changes_in(approval.advice)
                 if broken := [name for name in writer.whole_numbers() if move.get(name, 0) % 1]:
-                    raise InputError(
-                        f"The tag of {listed(broken)} holds only whole numbers. "
-                        "Give it resolution = 1 in the file, and reload that."
-                    )
+                    remedy = "Give it resolution = 1 in the file, and reload that."
+                    raise InputError(f"The tag of {listed(broken)} holds only whole numbers. {remedy}")
                 close_on_failure.pop_all()
             loop.link.lend(writer)
         loop.supervisor.approval = approval

@@ -32,28 +32,23 @@ class OpenAdvice:
             self.close()
 
     def expire(self, time: float) -> None:
-        if self._open:
-            self._open = [each for each in self._open if each.advice.time <= time <= each.expires]
+        self._open = [each for each in self._open if each.advice.time <= time <= each.expires]
 
     def find(self, number: int | None) -> Approval:
         """Raises InputError."""
         for each in self._open:
             if each.cycle == number:
                 return each
-        raise InputError(
-            f"The advice of cycle {number} is not open: it has expired, been answered or been replaced. "
-            + (f"Look at that of cycle {self._open[-1].cycle}." if self._open else "Wait for the next.")
-        )
+        why = "it has expired, been answered or been replaced"
+        remedy = f"Look at that of cycle {self._open[-1].cycle}." if self._open else "Wait for the next."
+        raise InputError(f"The advice of cycle {number} is not open: {why}. {remedy}")
 
     def close(self) -> None:
         self._open = []
 
 
 def _is_similar(earlier: Cycle, later: Cycle, space: SetpointSpace) -> bool:
-    start, end, later_start, later_end = (
-        np.array([*values.values()])
-        for each in (earlier, later)
-        for values in (each.setpoints, each.proposal)
-    )
+    points = earlier.setpoints, earlier.proposal, later.setpoints, later.proposal
+    start, end, later_start, later_end = (np.array([*point.values()]) for point in points)
     is_near = space.distance(end, later_end) <= _SAME_WITHIN * space.distance(start, end)
     return is_near and not space.differ(start, later_start)

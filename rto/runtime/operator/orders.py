@@ -113,9 +113,8 @@ def _check_tightening(
     bounds = _tightened(limits[name], amounts)
     low, high = bounds.get("min", -math.inf), bounds.get("max", math.inf)
     if low >= high:
-        raise InputError(
-            f"That leaves {setpoint} no room between its bounds. Tighten it by less, or hold it."
-        )
+        remedy = "Tighten it by less, or hold it."
+        raise InputError(f"That leaves {setpoint} no room between its bounds. {remedy}")
     now = present.get(setpoint, entry.start)
     if entry.max_move and (low - now if name.endswith(".min") else now - high) > entry.max_move:
         raise InputError(

@@ -102,7 +102,7 @@ def inbox_of(journal: Path | None) -> Iterator[Inbox]:
         return
     folder = beside(journal, _FOLDER)
     shutil.rmtree(folder, ignore_errors=True)
-    with opening(journal, "Choose a folder that you can write to."):
+    with opening(journal):
         folder.mkdir(exist_ok=True)
     try:
         yield Inbox(folder)
