@@ -41,7 +41,7 @@ def cost(c, gain=2):
 
 
 def planned(application, methods=None, seeds=None, moves=None, until=None):
-    return Comparison(compiled(application), methods, seeds, moves, until, 1e-3)
+    return Comparison(application, methods, seeds, moves, until, 1e-3, None)
 
 
 @pytest.fixture(scope="module")

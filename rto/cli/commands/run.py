@@ -1,10 +1,9 @@
 """The commands that run the optimiser, on a plant, its simulator or its history, and their companions."""
 
 import tomllib
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -60,11 +59,10 @@ def run(
     loaded, past = with_settings(compiled(application), _history_keys(history)), paths_of(warm_start or [])
     if loaded.capabilities.is_recorded:
         if web is not None or speed is not None:
-            raise InputError(
-                f"{'speed' if web is None else 'web'}: a back-test cannot be watched. "
-                "Give it --journal, and open that with `rto console` afterwards."
-            )
-        _backtest(loaded, [], method, journal, json, until, past)
+            remedy = "Give it --journal, and open that with `rto console` afterwards."
+            raise InputError(f"{'speed' if web is None else 'web'}: a back-test cannot be watched. {remedy}")
+        # With no files, a back-test reads those of the connector.
+        backtest(application, [], method, until, warm_start, history, journal, json)
         return
     terminal.quieten_dask(scheduler)
     journal = journal or new_journal_path(loaded)
@@ -163,25 +161,13 @@ def compare(
     """
     from rto.cli.display.compare import counting_runs, of_comparison
     from rto.jobs.comparison.compare import Comparison
-    from rto.jobs.comparison.plot import write_plot
-    from rto.jobs.pages import check_plot_path
-    from rto.model.application import compiled
 
-    if plot is not None:
-        check_plot_path(plot)
     terminal.quieten_dask(scheduler)
-    comparison = Comparison(compiled(application), method or None, seeds, moves, until, limit_tolerance)
+    comparison = Comparison(application, method or None, seeds, moves, until, limit_tolerance, plot)
     terminal.warn(comparison.warnings)
     with terminal.stop_on_signal() as should_stop, counting_runs(comparison.run_count) as on_progress:
         result = comparison.run(workers, scheduler, on_progress, should_stop)
-    plot = plot if result.runs else None
-    if plot is not None:
-        write_plot(result, comparison.unit, plot)
     terminal.show(result, json, of_comparison(result, comparison.unit, plot), result.status != "ok")
-
-
-if TYPE_CHECKING:
-    from rto.model.application import Compiled
 
 
 def estimate(
@@ -228,32 +214,18 @@ def backtest(
     json: Json = False,
 ) -> None:
     """See what the optimiser would have advised over the plant's history. The plant is not touched."""
-    from rto.model.application import compiled
-    from rto.runtime.history.files import paths_of, with_settings
-
-    loaded = with_settings(compiled(application), _history_keys(history))
-    _backtest(loaded, paths_of(data), method, journal, json, until, paths_of(warm_start or []))
-
-
-def _backtest(
-    loaded: "Compiled",
-    paths: list[Path],
-    method: str | None,
-    journal: Path | None,
-    json: bool,
-    until: str | None,
-    warm_start: Sequence[Path],
-) -> None:
-    """Also for `rto run`, when the application's connector is a history."""
     from rto.cli.display.history import of_backtest
     from rto.cli.process import show_despite_solver
     from rto.jobs.history.backtest import Backtest
+    from rto.model.application import compiled
     from rto.runtime.ending import FAILURES
+    from rto.runtime.history.files import paths_of, with_settings
     from rto.runtime.job import new_journal_path
 
-    journal = journal or new_journal_path(loaded)
+    loaded = with_settings(compiled(application), _history_keys(history))
+    paths, past, journal = paths_of(data), paths_of(warm_start or []), journal or new_journal_path(loaded)
     with terminal.progress(quiet=json) as on_progress:
-        job = Backtest(loaded, paths, method, journal, on_progress, until, warm_start)
+        job = Backtest(loaded, paths, method, journal, on_progress, until, past)
         with terminal.stop_on_signal() as should_stop:
             result = job.run(should_stop)
     terminal.warn(result.warnings)

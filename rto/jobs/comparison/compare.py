@@ -51,12 +51,8 @@ def compare(
     A limit counts as broken beyond `limit_tolerance`, in its own units.
     The runs go to local processes, or to the Dask cluster at `scheduler`. `plot` names an HTML file to write.
     """
-    path = None if plot is None else check_plot_path(Path(plot))
-    comparison = Comparison(compiled(application), methods, seeds, moves, until, limit_tolerance)
-    result = comparison.run(workers, scheduler)
-    if path is not None:
-        write_plot(result, comparison.unit, path)
-    return result
+    comparison = Comparison(application, methods, seeds, moves, until, limit_tolerance, plot)
+    return comparison.run(workers, scheduler)
 
 
 class Comparison:
@@ -64,20 +60,22 @@ class Comparison:
 
     def __init__(
         self,
-        application: Compiled,
+        application: ApplicationLike,
         methods: str | Iterable[str] | None,
         seeds: int | None,
         moves: int | None,
         until: float | str | None,
         limit_tolerance: float,
+        plot: str | Path | None,
     ) -> None:
+        self._plot = None if plot is None else check_plot_path(Path(plot))
         seeds, self._moves = checked_count("seeds", seeds, _MOST_SEEDS), checked_count("moves", moves, 10**9)
         self._until = duration_argument("until", until)
         if not (isinstance(limit_tolerance, int | float) and 0 < limit_tolerance < math.inf):
             remedy = "Give one such as 1e-3."
             raise InputError(f"limit_tolerance: {limit_tolerance} is not above zero and finite. {remedy}")
         self._limit_tolerance = float(limit_tolerance)
-        source = on_the_simulator(application)
+        source = on_the_simulator(compiled(application))
         self._application = simulated = Compiled(source)
         self.unit = simulated.model.objective_unit
         self._variants, warnings = choose_variants(source, [methods] if isinstance(methods, str) else methods)
@@ -116,7 +114,10 @@ class Comparison:
                 on_progress(len(trials))
         finally:
             executor.shutdown(cancel_futures=True)
-        return self._score(trials)
+        result = self._score(trials)
+        if self._plot and result.runs:
+            write_plot(result, self.unit, self._plot)
+        return result
 
     def _executor(self, workers: int | None, scheduler: str | None) -> Executor:
         return LocalProcesses(workers or usable_cores()) if scheduler is None else Cluster(scheduler)
