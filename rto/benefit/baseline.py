@@ -17,20 +17,21 @@ class Baseline(Data):
 
     @classmethod
     def of(cls, steady: SteadyModel, point: Point, outputs: Vector) -> Self:
+        """`outputs` has the plant's value of each measurement at that point, in its own unit."""
         errors = outputs - flat(steady.model.outputs(*point.arguments))
         return cls(point=point, errors=np.nan_to_num(errors, posinf=0, neginf=0))
 
     def cost_now(self, steady: SteadyModel, now: Point) -> float | None:
-        """Fitted parameters stay as they were, since they take up the model's error elsewhere too."""
+        """The cost at the first set points, in the objective's unit, or None if the model has none there.
+
+        Fitted parameters stay as they were, since they take up the model's error elsewhere too.
+        """
         model, first = steady.model, self.point
         is_fitted = [entry.estimate for entry in model.parameters.values()]
-        guess = first.but(
-            parameters=np.where(is_fitted, first.parameters, now.parameters), conditions=now.conditions
-        )
-        is_same = model.is_timeless and all(
-            np.array_equal(*pair)
-            for pair in ((guess.parameters, first.parameters), (guess.conditions[:-1], first.conditions[:-1]))
-        )
+        parameters = np.where(is_fitted, first.parameters, now.parameters)
+        guess = first.but(parameters=parameters, conditions=now.conditions)
+        is_same = model.is_timeless and np.array_equal(guess.parameters, first.parameters)
+        is_same = is_same and np.array_equal(guess.conditions[:-1], first.conditions[:-1])
         if (point := guess if is_same else steady.settle_quickly(guess)) is None:
             return None
         outputs = flat(model.outputs(*point.arguments)) + self.errors

@@ -14,6 +14,9 @@ class Level(NamedTuple):
     samples: int
 
 
+Levels = dict[str, Level]  # a steady state, by tag
+
+
 class Adjustment(NamedTuple):
     """`score` is the adjustment over its own standard deviation. An `unchecked` meter has no redundancy."""
 
@@ -24,6 +27,8 @@ class Adjustment(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """Of a parameter, in its own unit."""
+
     value: float
     std: float
     status: Literal["determined", "undetermined", "at-bound"]
@@ -40,4 +45,4 @@ class PastState(NamedTuple):
     """A steady state from before the run, with the set points among its levels."""
 
     time: float
-    levels: dict[str, Level]
+    levels: Levels

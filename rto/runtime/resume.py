@@ -16,7 +16,7 @@ from rto.records.run import Run
 from rto.runtime.assembly import Assembly
 from rto.runtime.revision import structural_changes
 from rto.solve.deadline import Deadline
-from rto.supervisor.supervisor import Supervisor
+from rto.supervisor.supervisor import Revision, Supervisor
 
 
 def application_of(run: Run) -> Compiled:
@@ -54,7 +54,7 @@ def supervisor_at(checkpoint: Checkpoint, optimiser: Assembly, journal: JournalR
     supervisor = optimiser.supervisor(run.move_limit)
     supervisor.modes.orders = run.orders
     try:
-        supervisor.restore(checkpoint.state, revised=False, rescheduled=False)
+        supervisor.restore(checkpoint.state, Revision(optimum=False, sampling=False))
     except ValidationError as error:
         first = error.errors()[0]
         raise CheckpointError.damaged(f"{excerpt(dotted(first['loc']))}: {first['msg'].lower()}") from None

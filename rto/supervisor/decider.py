@@ -1,6 +1,6 @@
 """From one steady state to one decision: reconcile, estimate, and ask the method for a move."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from connectors import Reading
 from rto.benefit.baseline import Baseline
 from rto.errors import DeadlineError, HungError, SolveError, listed
 from rto.estimation.parameters import ParameterEstimator
 from rto.estimation.reconciliation import Reconciled, Reconciler
+from rto.estimation.validation import Readings
 from rto.records.cycle import Cycle
-from rto.records.measurement import Level, PastState
+from rto.records.measurement import Levels, PastState
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import Point, SteadyModel
 from rto.solve.threads import one_thread
@@ -40,7 +40,7 @@ class SteadyState:
 
     time: float
     setpoints: Vector
-    levels: dict[str, Level]
+    levels: Levels
     mode_status: ModeStatus
     saturation: SaturationState
     interrupted: bool
@@ -67,7 +67,12 @@ class SteadyMove(NamedTuple):
     is_probing: bool
 
 
+_Decided = tuple[Cycle, SteadyMove | None]
+
+
 class Decider:
+    """It runs the reconciliation, the parameter fit and a steady method, and keeps what they have learned."""
+
     def __init__(self, steady: SteadyModel, method: Method) -> None:
         self.steady, self._method = steady, method
         self.memory = SteadyMemory(point=steady.start)
@@ -81,11 +86,10 @@ class Decider:
         carried = self._method.carry_over(memory.method)  # which also refuses a state with unknown keys
         if not revised:
             return
+        entries = self.steady.model.parameters.values()
         parameters = [
             min(max(learned, entry.min), entry.max) if entry.estimate else entry.value
-            for learned, entry in zip(
-                memory.point.parameters, self.steady.model.parameters.values(), strict=True
-            )
+            for learned, entry in zip(memory.point.parameters, entries, strict=True)
         ]
         memory.point = memory.point.but(parameters=np.array(parameters))
         memory.method, memory.multipliers = carried, None
@@ -108,7 +112,7 @@ class Decider:
         self.memory.method = self._method.warm_start(observations)
         return len(observations)
 
-    def decide(self, tasks: Tasks, plant: SteadyState, deadline: Deadline) -> tuple[Cycle, SteadyMove | None]:
+    def decide(self, tasks: Tasks, plant: SteadyState, deadline: Deadline) -> _Decided:
         """A solve that fails or is late gives a cycle that holds."""
         cycle = Cycle(
             plant.time,
@@ -146,26 +150,20 @@ class Decider:
             memory.method = memory.method_before_move
         memory.method_before_move = None
 
-    def with_latest_limits(self, cycle: Cycle, readings: Mapping[str, Reading], deadline: Deadline) -> Cycle:
+    def with_latest_limits(self, cycle: Cycle, readings: Readings, deadline: Deadline) -> Cycle:
         """For a cycle without a steady state: the limits as one sample shows them."""
         steady, model = self.steady, self.steady.model
-        groups = [
-            [readings[n] for n in names]
-            for names in (model.setpoints, model.measurements, model.disturbances)
-        ]
-        if not all(reading.usable for group in groups for reading in group):
+        tables = model.setpoints, model.measurements, model.disturbances
+        if not all(readings[name].usable for table in tables for name in table):
             return cycle
-        setpoints, outputs, disturbances = (
-            np.array([reading.value for reading in group]) for group in groups
-        )
+        setpoints, outputs, disturbances = (np.array([readings[n].value for n in table]) for table in tables)
         noise = np.array([entry.noise for entry in model.measurements.values()])
         guess = self.memory.point.but(setpoints=setpoints, conditions=np.append(disturbances, cycle.time))
         cycle = replace(cycle, setpoints=named(model.setpoints, setpoints))
         try:
             point = deadline.run_to_the_end(lambda: steady.settle(guess))
-            return replace(
-                cycle, constraints=limit_statuses(steady, point, outputs, noise, self.memory.multipliers)
-            )
+            limits = limit_statuses(steady, point, outputs, noise, self.memory.multipliers)
+            return replace(cycle, constraints=limits)
         except DeadlineError as error:
             self.is_hung = isinstance(error, HungError)
             return replace(cycle, status="late", reason=str(error))
@@ -174,7 +172,7 @@ class Decider:
 
     def _decide(
         self, memory: SteadyMemory, cycle: Cycle, tasks: Tasks, plant: SteadyState, deadline: Deadline
-    ) -> tuple[Cycle, SteadyMove | None]:
+    ) -> _Decided:
         steady, model, chosen = self.steady, self.steady.model, None
         measured, noise, conditions = self._vectors(plant.levels, plant.time)
         memory.point = steady.settle(memory.point.but(setpoints=plant.setpoints, conditions=conditions))
@@ -182,9 +180,8 @@ class Decider:
         modelled = named(model.measurements, flat(model.outputs(*memory.point.arguments)))
         cycle = replace(cycle, reconciled=found.adjustments, modelled=modelled)
         if found.objection:
-            return replace(
-                cycle, action="hold", status="bad-data", reason=f"Holding: {found.objection}."
-            ), None
+            reason = f"Holding: {found.objection}."
+            return replace(cycle, action="hold", status="bad-data", reason=reason), None
 
         is_first = memory.fitted_at is None
         if tasks.estimate:
@@ -210,20 +207,19 @@ class Decider:
         )
         return cycle, chosen
 
-    def _vectors(self, levels: Mapping[str, Level], time: float) -> tuple[Vector, Vector, Vector]:
+    def _vectors(self, levels: Levels, time: float) -> tuple[Vector, Vector, Vector]:
         """The measured values, their deviations, and the conditions."""
         model = self.steady.model
         measured = np.array([levels[name].value for name in model.measurements])
-        noise = np.maximum(
-            [levels[name].std for name in model.measurements], _SINGLE_PRECISION * np.abs(measured)
-        )
+        std = [levels[name].std for name in model.measurements]
+        noise = np.maximum(std, _SINGLE_PRECISION * np.abs(measured))
         return measured, noise, np.array([*(levels[name].value for name in model.disturbances), time])
 
     def _observation(
         self, memory: SteadyMemory, plant: SteadyState, found: Reconciled, scatter: Matrix
     ) -> Observation:
         space = self.steady.space
-        room = plant.saturation.room(space, plant.setpoints, plant.mode_status.held)
+        allowed = plant.saturation.allowed(space, plant.setpoints, plant.mode_status.held)
         return Observation(
             point=memory.point,
             outputs=found.outputs,
@@ -231,25 +227,18 @@ class Decider:
             fitted=memory.fitted_at is not None and not space.differ(plant.setpoints, memory.fitted_at),
             may_probe=plant.mode_status.mode == "closed-loop",
             interrupted=plant.interrupted,
-            lower=room.lower,
-            upper=room.upper,
+            lower=allowed.lower,
+            upper=allowed.upper,
             scatter=scatter,
         )
 
     def _optimise(
-        self,
-        memory: SteadyMemory,
-        cycle: Cycle,
-        observation: Observation,
-        plant: SteadyState,
-        deadline: Deadline,
-    ) -> tuple[Cycle, SteadyMove | None]:
-        space, present = self.steady.space, observation.point.setpoints
-        may_try = observation.may_probe and not memory.is_probing
+        self, memory: SteadyMemory, cycle: Cycle, seen: Observation, plant: SteadyState, deadline: Deadline
+    ) -> _Decided:
+        space, present = self.steady.space, seen.point.setpoints
+        may_try = seen.may_probe and not memory.is_probing
         trial = plant.saturation.trial(space, present, plant.mode_status.held) if may_try else None
-        state, proposal = (
-            (memory.method, trial) if trial else self._propose(memory.method, observation, deadline)
-        )
+        state, proposal = (memory.method, trial) if trial else self._propose(memory.method, seen, deadline)
         if proposal.multipliers is not None:
             memory.multipliers = proposal.multipliers
         if proposal.plant_slopes is not None:
@@ -275,10 +264,10 @@ class Decider:
         return cycle, SteadyMove(move, state, is_probing=proposal.is_probe and not trial)
 
     def _propose(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
-        room, present = observation.room(self.steady.space), observation.point.setpoints
-        if outside := room.differ(present, room.clip(present)):
+        allowed, present = observation.room(self.steady.space), observation.point.setpoints
+        if outside := allowed.differ(present, allowed.clip(present)):
             reason = f"The plant's {listed(outside)} is outside its bounds; this is a step back inside."
-            return state, Proposal(reason, room.way_back(present))
+            return state, Proposal(reason, allowed.way_back(present))
         try:
             state, proposal = self._method.step(state, observation, deadline)
         except DeadlineError:
@@ -287,9 +276,8 @@ class Decider:
             return state, Proposal(str(error), status="failed")
         if proposal.setpoints is None:
             return state, proposal
-        target = room.reachable(proposal.setpoints, present)
-        if room.differ(target, present):
+        target = allowed.reachable(proposal.setpoints, present)
+        if allowed.differ(target, present):
             return state, replace(proposal, setpoints=target)
-        return state, replace(
-            proposal, setpoints=None, reason=f"{proposal.reason} That is too small a change to make."
-        )
+        reason = f"{proposal.reason} That is too small a change to make."
+        return state, replace(proposal, setpoints=None, reason=reason)

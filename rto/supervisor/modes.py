@@ -1,10 +1,10 @@
 """What the control system and its operator allow, sample by sample."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 from connectors import Reading
 from connectors.handshake import ENABLE, PLANT_HEARTBEAT, remote_flag
+from rto.estimation.validation import Readings
 from rto.model.wiring import Wiring
 from rto.records.cycle import Mode
 from rto.records.run import Orders
@@ -54,11 +54,7 @@ class Modes:
         return "the operator holds every set point" * (len(self.orders.held) == len(self._wiring.setpoints))
 
     def judge(
-        self,
-        time: float,
-        readings: Mapping[str, Reading],
-        heartbeat: HeartbeatState,
-        is_approved: bool = False,
+        self, time: float, readings: Readings, heartbeat: HeartbeatState, is_approved: bool = False
     ) -> tuple[ModeStatus, HeartbeatState]:
         """A move that `is_approved` needs all that closed loop needs of the plant."""
         if self.idle:
@@ -75,23 +71,18 @@ class Modes:
             return ModeStatus("advisory", "", self.orders.held, is_fresh), heartbeat
         return self._permitted(readings)._replace(is_fresh=is_fresh), heartbeat
 
-    def _permitted(self, readings: Mapping[str, Reading]) -> ModeStatus:
+    def _permitted(self, readings: Readings) -> ModeStatus:
         wiring, by_order = self._wiring, self.orders.held
         if ENABLE in wiring.sources and not _shows(readings[ENABLE], None):
             state = "is off" if readings[ENABLE].usable else "cannot be read"
             return ModeStatus("advisory", f"the operator's enable {state}", by_order)
-        held = tuple(
-            n for n, value in wiring.remote_values.items() if not _shows(readings[remote_flag(n)], value)
-        )
+        remote = wiring.remote_values
+        held = tuple(name for name in remote if not _shows(readings[remote_flag(name)], remote[name]))
         if by_order:
             held = tuple(name for name in wiring.setpoints if name in held or name in by_order)
         if len(held) == len(wiring.setpoints):
             return ModeStatus("advisory", f"no {'other ' * bool(by_order)}loop is in remote", by_order)
         return ModeStatus("closed-loop", held=held)
-
-
-def only_recorded(idle: str) -> str:
-    return f"{idle.capitalize()}, so the plant is only recorded."
 
 
 def _shows(reading: Reading, value: float | None) -> bool:

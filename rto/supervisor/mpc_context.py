@@ -1,4 +1,4 @@
-"""Between a supervisor and its MHE and MPC: what a plan starts from, and what is recorded of both."""
+"""Between a supervisor and its MHE and MPC: forecasts, rate limits, and what is recorded of both."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -11,14 +11,12 @@ from rto.model.augmented_model import AugmentedModel
 from rto.model.control_problem import Criteria
 from rto.model.forecast import Forecast
 from rto.model.scaling import SetpointSpace
-from rto.online.mpc.interface import MpcInput, MpcSolution
+from rto.online.mpc.interface import MpcSolution
 from rto.records.cycle import Cycle, LimitStatus, Piece
 from rto.records.measurement import Estimate, Tracked
-from rto.supervisor.limits import statuses_of
+from rto.supervisor.limits import Margin, statuses_of
 from rto.supervisor.timing import MpcTiming
 from rto.vectors import Matrix, Vector
-
-_ROUNDED_BY_SAMPLING = 1.0  # samples by which a piece may be written early
 
 
 @dataclass(frozen=True)
@@ -35,10 +33,10 @@ class MpcContext:
     timing: MpcTiming
     forecasts: Mapping[str, Forecast]
     first_unknowns: Callable[[Vector], Vector]
-    backoff: float
-    max_rate: Vector
+    backoff: float  # in standard deviations
+    max_rate: Vector  # of each set point, in its unit per second
 
-    def expected(self, now: float, readings: Vector, origin: float = 0.0) -> Callable[[Vector], Matrix]:
+    def expected(self, now: float, readings: Vector, origin: float) -> Callable[[Vector], Matrix]:
         """The disturbances, by times since `origin`. What a forecast misses now, it goes on missing."""
         names = list(self.augmented.model.disturbances)
 
@@ -51,81 +49,55 @@ class MpcContext:
 
         return by_time
 
-    def within_rates(self, room: SetpointSpace, since_write: float, *, is_due: bool = False) -> SetpointSpace:
+    def within_rates(self, space: SetpointSpace, since_write: float, is_due: bool = False) -> SetpointSpace:
         """With the most that a write may move now. A piece that `is_due` may be a sample early."""
-        waited = min(since_write, self.timing.span) + _ROUNDED_BY_SAMPLING * is_due * self.timing.sample
+        waited = min(since_write, self.timing.span) + is_due * self.timing.sample
         most = self.max_rate * max(waited if is_due else min(waited, self.timing.plan), 1e-300)
-        return replace(room, max_move=np.minimum(room.max_move, most))
+        return replace(space, max_move=np.minimum(space.max_move, most))
 
-    def mpc_input(
-        self,
-        time: float,
-        unknowns: Vector,
-        inputs: Vector,
-        limit_std: Vector,
-        disturbances: Callable[[Vector], Matrix],
-        room: SetpointSpace,
-    ) -> MpcInput:
+    def most_moves(self, lengths: Vector) -> Matrix:
+        """The largest move after each interval: from (k,) lengths in seconds to (k, set points)."""
         max_move = SetpointSpace.of(self.augmented.model.setpoints).max_move
-        backoff = np.append(self.backoff * limit_std, np.zeros(len(self.criteria.totals)))
-        return MpcInput(
-            time,
-            unknowns,
-            inputs,
-            inputs[self.augmented.setpoints],
-            disturbances,
-            backoff,
-            room,
-            lambda lengths: np.minimum(max_move, np.maximum(lengths, 1e-300)[:, None] * self.max_rate),
-        )
+        return np.minimum(max_move, np.maximum(lengths, 1e-300)[:, None] * self.max_rate)
 
     def with_estimate(
         self, cycle: Cycle, estimate: StateEstimate, space: SetpointSpace, solution: MpcSolution | None
     ) -> Cycle:
-        """A limit that holds at all times stands as it is now, and any other as it is planned."""
+        """With the estimated states and parameters, and how each limit stands."""
         augmented, model, tuning = self.augmented, self.augmented.model, self.estimator.tuning
-        values, std, outputs = estimate.estimates.tolist(), estimate.std.tolist(), len(model.measurements)
-        tracked = zip(
-            model.measurements, estimate.watched.tolist(), estimate.watched_std.tolist(), strict=False
-        )
-        states = {name: Tracked(value, each) for name, value, each in tracked}
+        values, std = estimate.estimates.tolist(), estimate.std.tolist()
+        watched = map(Tracked, estimate.watched.tolist(), estimate.watched_std.tolist())
+        states = dict(zip(model.measurements, watched, strict=False))
         states |= {name: Tracked(values[i], std[i]) for i, name in enumerate(model.states)}
         estimates = {}
-        for index, name in enumerate(augmented.estimated, augmented.state_count):
-            room = min(values[index] - tuning.lower[index], tuning.upper[index] - values[index])
-            is_stuck, is_undetermined = (
-                room < 1e-6 * tuning.scale[index],
-                std[index] > tuning.start_std[index] / 2,
-            )
+        for i, name in enumerate(augmented.estimated, augmented.state_count):
+            is_stuck = min(values[i] - tuning.lower[i], tuning.upper[i] - values[i]) < 1e-6 * tuning.scale[i]
+            is_vague = std[i] > tuning.start_std[i] / 2
             estimates[name] = Estimate(
-                values[index],
-                std[index],
-                "at-bound" if is_stuck else "undetermined" if is_undetermined else "determined",
+                values[i], std[i], "at-bound" if is_stuck else "undetermined" if is_vague else "determined"
             )
-        now = [
-            i
-            for i, path in enumerate(self.criteria.paths)
-            if not path.is_sampled and path.stage is None and path.name not in augmented.natural_bounds
-        ]
-        limits, excesses = [model.limits[i] for i in now], estimate.watched[outputs:][now]
-        margins = -np.where([limit.is_equality for limit in limits], np.abs(excesses), excesses)
-        multipliers = (
-            {name: limit.multiplier for name, limit in solution.limits.items()} if solution else None
-        )
-        constraints = statuses_of(
-            limits,
-            margins,
-            estimate.watched_std[outputs:][now],
-            self.response.scales.limits[now],
-            space,
-            estimate.inputs[augmented.setpoints],
-            multipliers,
-        )
-        planned = self.as_planned(solution) if solution else {}
-        planned = {
-            name: status for name, status in planned.items() if name not in {each.name for each in limits}
-        }
-        return replace(cycle, states=states, estimates=estimates, constraints=constraints | planned)
+        limits = self._limits(estimate, space, solution)
+        return replace(cycle, states=states, estimates=estimates, constraints=limits)
+
+    def _limits(
+        self, estimate: StateEstimate, space: SetpointSpace, solution: MpcSolution | None
+    ) -> dict[str, LimitStatus]:
+        """One that holds at all times stands as it is now, and any other as it is planned."""
+        augmented, model, scales = self.augmented, self.augmented.model, self.response.scales
+        outputs = len(model.measurements)
+        excesses, std = estimate.watched[outputs:], estimate.watched_std[outputs:]
+        margins = []
+        for i, path in enumerate(self.criteria.paths):
+            if not path.is_sampled and path.stage is None and path.name not in augmented.natural_bounds:
+                excess = abs(excesses[i]) if model.limits[i].is_equality else excesses[i]
+                margins.append(Margin(model.limits[i], -excess, std[i], scales.limits[i]))
+        setpoints = estimate.inputs[augmented.setpoints]
+        if solution is None:
+            return statuses_of(margins, space, setpoints, None)
+        multipliers = {name: limit.multiplier for name, limit in solution.limits.items()}
+        judged = {margin.limit.name for margin in margins}
+        planned = {name: status for name, status in self.as_planned(solution).items() if name not in judged}
+        return statuses_of(margins, space, setpoints, multipliers) | planned
 
     def pieces(self, solution: MpcSolution, time: float) -> tuple[Piece, ...]:
         """For the journal, as if the plan began at that time."""

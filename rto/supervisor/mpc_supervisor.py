@@ -20,25 +20,22 @@ class _MpcLayer(Data):
 
 
 class MpcSupervisor(PlanSupervisor[_MpcLayer]):
-    def __init__(
-        self, context: MpcContext, modes: Modes, move_limit: int | None, method: EconomicMpc
-    ) -> None:
-        super().__init__(context, modes, move_limit, _MpcLayer())
-        self._method = method
+    """Each plan is that of the economic MPC, which starts warm from the one before."""
 
-    def _decide(
-        self, layer: _MpcLayer, estimate: StateEstimate, mpc_input: MpcInput, plans: bool, deadline: Deadline
+    def __init__(self, context: MpcContext, mpc: EconomicMpc, modes: Modes, move_limit: int | None) -> None:
+        super().__init__(context, _MpcLayer(), modes, move_limit)
+        self._mpc = mpc
+
+    def _plan(
+        self, estimate: StateEstimate, mpc_input: MpcInput, deadline: Deadline
     ) -> PlanDecision[_MpcLayer]:
-        if not plans:
-            return PlanDecision(layer)
-        state, solution = self._method.plan(layer.mpc, mpc_input, deadline)
-        first = mpc_input.time if layer.first_plan is None else layer.first_plan
+        state, solution = self._mpc.plan(self._layer.mpc, mpc_input, deadline)
+        first = mpc_input.time if self._layer.first_plan is None else self._layer.first_plan
         trajectory, status = solution.trajectory, self._status(mpc_input, first, solution)
         length = format_duration(trajectory.knots[-1] - trajectory.knots[0])
         reason = f"The plan for the next {length} gives {solution.objective:.5g}."
-        return PlanDecision(
-            _MpcLayer(mpc=state, first_plan=first), reason, solution, status, solution.objective
-        )
+        layer = _MpcLayer(mpc=state, first_plan=first)
+        return PlanDecision(layer, reason, solution, status, solution.objective)
 
     def _status(self, mpc_input: MpcInput, first_plan: float, solution: MpcSolution) -> CycleStatus:
         """The loop has settled once nothing has been written for a whole horizon."""

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -21,10 +22,9 @@ from rto.records.checkpoint import Json
 from rto.records.cycle import Cycle, CycleStatus
 from rto.solve.deadline import Deadline
 from rto.solve.threads import one_thread
-from rto.supervisor.limits import unknown_statuses
-from rto.supervisor.modes import Modes, only_recorded
+from rto.supervisor.modes import Modes
 from rto.supervisor.mpc_context import MpcContext
-from rto.supervisor.supervisor import Scan, Supervisor, failed
+from rto.supervisor.supervisor import Revision, Scan, Supervisor, SupervisorState, failed
 from rto.supervisor.write_path import ProposedMove, changed_setpoints, read_setpoints
 from rto.vectors import Data, Vector, named
 
@@ -77,11 +77,10 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
     `layer` is the state of a kind of supervisor.
     """
 
-    def __init__(self, context: MpcContext, modes: Modes, move_limit: int | None, layer: Layer) -> None:
+    def __init__(self, context: MpcContext, layer: Layer, modes: Modes, move_limit: int | None) -> None:
         model, timing = context.augmented.model, context.timing
-        validator = MeasurementValidator(
-            model, context.response.scales.outputs, timing.sample, is_moving=True
-        )
+        scales = context.response.scales.outputs
+        validator = MeasurementValidator(model, scales, timing.sample, is_moving=True)
         super().__init__(model, modes, validator, move_limit)
         self._context, self._timing, self._layer = context, timing, layer
         self._feed = MheFeed(model, validator, timing.sample, timing.patience)
@@ -102,21 +101,18 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         self._schedule.trajectory = None
 
     def _layers(self) -> dict[str, Json]:
-        state = _PlanLayerState(
-            schedule=self._schedule, feed=self._feed.state, layer=self._layer.model_dump()
-        )
+        layer = self._layer.model_dump()
+        state = _PlanLayerState(schedule=self._schedule, feed=self._feed.state, layer=layer)
         return {"plans": state.model_dump()}
 
-    def _restore_layers(
-        self, steady: Json | None, plans: Json | None, revised: bool, rescheduled: bool
-    ) -> None:
-        stored = _PlanLayerState.model_validate(plans)
+    def _restore_layers(self, state: SupervisorState, changed: Revision) -> None:
+        stored = _PlanLayerState.model_validate(state.plans)
         self._schedule = schedule = stored.schedule
         self._layer, self._feed.state = self._layer.model_validate(stored.layer), stored.feed
-        if revised or rescheduled:
+        if any(changed):
             schedule.estimate_due = -math.inf
             schedule.drop_the_plan()
-        if revised and schedule.mhe:
+        if changed.optimum and schedule.mhe:
             schedule.mhe.prediction_errors = np.zeros(len(self.model.limits))
 
     def _step(self, scan: Scan) -> Cycle | None:
@@ -134,19 +130,18 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         if cycle is None:
             return None
         self._schedule.last_record = scan.time
-        return self._expecting(cycle)
+        return self._expect_writes(cycle)
 
     @abstractmethod
-    def _decide(
-        self, layer: Layer, estimate: StateEstimate, mpc_input: MpcInput, plans: bool, deadline: Deadline
-    ) -> PlanDecision[Layer]:
+    def _plan(self, estimate: StateEstimate, mpc_input: MpcInput, deadline: Deadline) -> PlanDecision[Layer]:
         """It changes nothing, since it may turn out late. Raises SolveError."""
+
+    def _watch(self, estimate: StateEstimate, mpc_input: MpcInput) -> PlanDecision[Layer]:
+        """In place of `_plan` and on its terms, after an estimate with which no plan is made."""
+        return PlanDecision(self._layer)
 
     def _has_to_plan(self, time: float) -> bool:
         """If a plan is due."""
-        return True
-
-    def _has_to_estimate(self, time: float) -> bool:
         return True
 
     def _abandon_the_plan(self) -> None:
@@ -166,20 +161,18 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
             return None
         schedule, due = self._schedule, time + 1e-6 * self._timing.sample
         plans = due >= schedule.plan_due and self._has_to_plan(time)
-        if plans or (due >= schedule.estimate_due and self._has_to_estimate(time)):
-            return self._solve(self._blank(time, present), present, plans, scan.deadline())
+        if plans or due >= schedule.estimate_due:
+            return self._solve(self._new_cycle(time, present), present, plans, scan.deadline())
         self.activity = "the plan is being followed" if schedule.trajectory else "the plant is being watched"
         if self._piece_due(time, present) is None:
             return None
-        cycle = self._blank(time, present)
-        return self._sent(replace(cycle, reason=f"The next piece of {self._plan_in_words(time)}."), present)
+        return self._next_piece(self._new_cycle(time, present), present)
 
-    def _blank(self, time: float, present: Vector) -> Cycle:
+    def _new_cycle(self, time: float, present: Vector) -> Cycle:
+        """One that holds. From here on, the outcome of the last move is final."""
         self.writes.close()
-        setpoints, mode_status = named(self.space.names, present), self.mode_status
-        return Cycle(
-            time, "hold", "searching", "", mode_status.mode, setpoints=setpoints, held=mode_status.held
-        )
+        setpoints, status = named(self.space.names, present), self.mode_status
+        return Cycle(time, "hold", "searching", "", status.mode, setpoints=setpoints, held=status.held)
 
     def _solve(self, cycle: Cycle, present: Vector, plans: bool, deadline: Deadline) -> Cycle:
         schedule, time, timing = self._schedule, cycle.time, self._timing
@@ -188,10 +181,9 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
             schedule.plan_due = time + timing.plan
             self._age_saturation(present)
         silent = self._feed.silent(time)
+        work = partial(self._estimate_and_decide, time, present, plans and not silent, deadline)
         try:
-            mhe, estimate, decided = self._within(
-                deadline, lambda: self._estimate_and_decide(time, present, plans and not silent, deadline)
-            )
+            mhe, estimate, decided = self._run_solver(deadline, work)
         except SolveError as error:
             schedule.failures += not isinstance(error, DeadlineError)
             return self._fall_back(failed(cycle, error), present)
@@ -205,8 +197,8 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
             return self._fall_back(replace(cycle, status="bad-data", reason=reason), present)
         return self._carry_out(cycle, decided, present)
 
-    def _within(self, deadline: Deadline, work: Callable[[], Result]) -> Result:
-        def quietly() -> Result:
+    def _run_solver(self, deadline: Deadline, work: Callable[[], Result]) -> Result:
+        def quietly() -> Result:  # NumPy's error state is that of the worker's thread
             with np.errstate(all="ignore"):
                 return work()
 
@@ -228,15 +220,15 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
             first = context.estimator.start(0.0, context.first_unknowns(inputs), inputs)
             mhe = mhe.model_copy(update={"arrival": first.arrival, "nodes": first.nodes})
         mhe, estimate = context.estimator.update(mhe, self._constants, deadline)
-        mpc_input = self._mpc_input(
-            time, estimate.unknowns, self._inputs(estimate.inputs, present), estimate.limit_std
-        )
+        inputs = self._inputs(estimate.inputs, present)
+        mpc_input = self._mpc_input(time, estimate.unknowns, inputs, estimate.limit_std)
         try:
-            return mhe, estimate, self._decide(self._layer, estimate, mpc_input, plans, deadline)
+            decided = self._plan(estimate, mpc_input, deadline) if plans else self._watch(estimate, mpc_input)
         except DeadlineError:
             raise
         except SolveError as error:
             return mhe, estimate, error
+        return mhe, estimate, decided
 
     def _inputs(self, others: Vector, present: Vector) -> Vector:
         augmented, inputs = self._context.augmented, others.copy()
@@ -244,15 +236,19 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         return inputs
 
     def _mpc_input(self, time: float, unknowns: Vector, inputs: Vector, limit_std: Vector) -> MpcInput:
-        context = self._context
-        room = context.within_rates(
-            self._room(inputs[context.augmented.setpoints]), time - self.writes.state.written_at
+        context, state = self._context, self.writes.state
+        present = inputs[context.augmented.setpoints]
+        allowed = state.saturation.unexpired.allowed(self.space, present, self.mode_status.held)
+        return MpcInput(
+            time=time - self._origin,
+            unknowns=unknowns,
+            inputs=inputs,
+            setpoints=present,
+            disturbances=context.expected(time, self._feed.disturbances, self._origin),
+            backoff=np.append(context.backoff * limit_std, np.zeros(len(context.criteria.totals))),
+            room=context.within_rates(allowed, time - state.written_at),
+            most_moves=context.most_moves,
         )
-        expected = context.expected(time, self._feed.disturbances, self._origin)
-        return context.mpc_input(time - self._origin, unknowns, inputs, limit_std, expected, room)
-
-    def _room(self, present: Vector) -> SetpointSpace:
-        return self.writes.state.saturation.unexpired.room(self.space, present, self.mode_status.held)
 
     def _age_saturation(self, present: Vector) -> None:
         self.writes.state.saturation = self.writes.state.saturation.aged(self.space, present)
@@ -265,24 +261,21 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         )
         if solution is not None:
             schedule.trajectory, schedule.planned_at = solution.trajectory, cycle.time
-            cycle = replace(
-                cycle,
-                reason=decided.reason + solution.remark,
-                plan=self._context.pieces(solution, cycle.time),
-            )
-            return self._sent(cycle, present)
+            plan = self._context.pieces(solution, cycle.time)
+            return self._submit(replace(cycle, reason=decided.reason + solution.remark, plan=plan), present)
         if self._piece_due(cycle.time, present) is None:
             return replace(cycle, action="estimate", reason=decided.reason or "The states were estimated.")
-        return self._sent(
-            replace(cycle, reason=f"The next piece of {self._plan_in_words(cycle.time)}."), present
-        )
+        return self._next_piece(cycle, present)
+
+    def _next_piece(self, cycle: Cycle, present: Vector) -> Cycle:
+        reason = f"The next piece of {self._plan_in_words(cycle.time)}."
+        return self._submit(replace(cycle, reason=reason), present)
 
     def _fall_back(self, cycle: Cycle, present: Vector) -> Cycle:
-        trajectory = self._schedule.trajectory
-        if trajectory is None or trajectory.piece(self._model_time(cycle.time)) is None:
+        if self._planned(cycle.time) is None:
             return replace(cycle, reason=f"{cycle.reason} No plan is in force, so the set points are held.")
         reason = f"{cycle.reason} The plant follows the rest of {self._plan_in_words(cycle.time)}."
-        return self._sent(replace(cycle, reason=reason), present)
+        return self._submit(replace(cycle, reason=reason), present)
 
     def _plan_in_words(self, time: float) -> str:
         return f"the plan of {format_duration(time - self._schedule.planned_at)} ago"
@@ -291,15 +284,18 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         """A piece is sent at the sample that is nearest to its start."""
         return time - self._origin + self._timing.sample / 2 * (1 - 1e-6)
 
-    def _piece_due(self, time: float, present: Vector) -> Vector | None:
-        """The set points that the plan in force wants, if the plant has others."""
+    def _planned(self, time: float) -> Vector | None:
+        """The set points that the plan in force has for that time, unless it has run out."""
         trajectory = self._schedule.trajectory
-        piece = None if trajectory is None else trajectory.piece(self._model_time(time))
-        if trajectory is None or piece is None:
+        if trajectory is None or (piece := trajectory.piece(self._model_time(time))) is None:
             return None
-        wanted = np.where(
-            [name in self.mode_status.held for name in self.space.names], present, trajectory.setpoints[piece]
-        )
+        return np.asarray(trajectory.setpoints[piece])
+
+    def _piece_due(self, time: float, present: Vector) -> Vector | None:
+        """The planned set points, if the plant has others."""
+        if (planned := self._planned(time)) is None:
+            return None
+        wanted = np.where([name in self.mode_status.held for name in self.space.names], present, planned)
         wanted = self.space.reachable(self._approach(wanted, present), present)
         return wanted if self.space.differ(wanted, present) else None
 
@@ -309,7 +305,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         within = np.clip(wanted, present - space.max_move, present + space.max_move)
         return np.where(np.abs(within - wanted) <= 2 * rounding, within, wanted)
 
-    def _sent(self, cycle: Cycle, present: Vector, is_probe: bool = False) -> Cycle:
+    def _submit(self, cycle: Cycle, present: Vector, is_probe: bool = False) -> Cycle:
         """With the piece that is due, if the guard lets it pass."""
         schedule, wanted = self._schedule, self._piece_due(cycle.time, present)
         if self.mode_status.mode != "closed-loop":
@@ -325,26 +321,19 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
     def _limits_of_a_write(self, time: float) -> SetpointSpace:
         return self._context.within_rates(self.space, time - self.writes.state.written_at, is_due=True)
 
-    def _wait(self, time: float, obstacle: str) -> Cycle | None:
-        self.activity, waited = obstacle, time - self._schedule.last_record
+    def _wait(self, time: float, cause: str) -> Cycle | None:
+        self.activity, waited = cause, time - self._schedule.last_record
         if waited < self._timing.patience:
             return None
-        status: CycleStatus = "off" if self.modes.idle else "bad-data"
-        reason = f"No plan in {format_duration(waited)}: {obstacle}."
-        if status == "off":
-            reason = only_recorded(self.modes.idle)
-        return Cycle(
-            time, "wait", status, reason, self.mode_status.mode, constraints=unknown_statuses(self.model)
-        )
+        return self._long_wait(time, "bad-data", f"No plan in {format_duration(waited)}: {cause}.")
 
     def _awaits_readback(self, time: float) -> bool:
         return self.writes.state.previous is not None and 0 <= time - self._sent_at < self._timing.readback
 
     @property
     def _sent_at(self) -> float:
-        return max(
-            (write.time for write in self.writes.last_writes.values()), default=self.writes.state.written_at
-        )
+        times = [write.time for write in self.writes.last_writes.values()]
+        return max(times, default=self.writes.state.written_at)
 
     def _follow_clock(self, scan: Scan) -> None:
         schedule = self._schedule
@@ -367,13 +356,9 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
 
     def _track_setpoints(self, time: float, readings: Readings) -> Vector | str:
         """The plant's, or why nothing can be done."""
-        schedule, mode_status, space = self._schedule, self.mode_status, self.space
-        values = (
-            read_setpoints(space, readings)
-            if mode_status.mode != "off"
-            else mode_status.why or self.modes.idle
-        )
-        if not mode_status.is_fresh:
+        schedule, status, space = self._schedule, self.mode_status, self.space
+        values = read_setpoints(space, readings) if status.mode != "off" else status.why or self.modes.idle
+        if not status.is_fresh:
             values = "the plant's heartbeat is overdue"
         if isinstance(values, str):
             self._abandon_the_plan()
@@ -381,32 +366,23 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         values = space.as_meant(values)
         if self._awaits_readback(time):
             return values
-        is_moved = schedule.setpoints is not None and changed_setpoints(
-            space, values, schedule.setpoints, mode_status.held
-        )
-        if (
-            is_moved
-            or list(mode_status.held) != schedule.held
-            or (schedule.trajectory and mode_status.mode != "closed-loop")
-        ):
+        expected, held = schedule.setpoints, list(status.held)
+        is_moved = expected is not None and changed_setpoints(space, values, expected, held)
+        if is_moved or held != schedule.held or (schedule.trajectory and status.mode != "closed-loop"):
             self._abandon_the_plan()
-        schedule.setpoints, schedule.held = values, list(mode_status.held)
+        schedule.setpoints, schedule.held = values, held
         return values
 
     def _gather(self, scan: Scan, present: Vector, fresh: list[MheResult]) -> None:
         """Add a sample to the MHE's window. It starts again if it keeps failing, or is far behind."""
-        schedule, context, timing, time = self._schedule, self._context, self._timing, scan.time
+        schedule, estimator, timing, time = self._schedule, self._context.estimator, self._timing, scan.time
         mhe, inputs = schedule.mhe, self._inputs(self._constants, present)
+        keeps_failing = schedule.failures >= _FAILURES_TO_START_AGAIN
         if mhe is None:
-            mhe = context.estimator.start(time, self.model.start_unknowns(), inputs)
-        elif (
-            schedule.failures >= _FAILURES_TO_START_AGAIN
-            or time - mhe.window.knots[-1] > timing.longest_record
-        ):
-            mhe, schedule.failures = (
-                context.estimator.start(time, *context.estimator.last(mhe, inputs)),
-                0,
-            )
+            mhe = estimator.start(time, self.model.start_unknowns(), inputs)
+        elif keeps_failing or time - mhe.window.knots[-1] > timing.longest_record:
+            mhe = estimator.start(time, *estimator.last(mhe, inputs))
+            schedule.failures = 0
         samples, disturbances = mhe.window.samples, self._feed.state.disturbances
         # The plant had the old set points for as long as the solve took.
         if (previous := self.writes.state.previous) is not None:

@@ -1,6 +1,7 @@
 """Keep from pushing a set point where the plant has shown that it will not go."""
 
 from collections.abc import Collection, Mapping
+from typing import Self
 
 import numpy as np
 from pydantic import Field
@@ -26,9 +27,13 @@ class Stop(Data):
 
     @property
     def description(self) -> str:
-        return (
-            f"the plant does not take {self.name} {'above' if self.direction > 0 else 'below'} {self.at:.6g}"
-        )
+        side = "above" if self.direction > 0 else "below"
+        return f"the plant does not take {self.name} {side} {self.at:.6g}"
+
+    def overshoot(self, space: SetpointSpace, present: Vector) -> float:
+        """How far the plant stands beyond it, in units of rounding."""
+        index = space.names.index(self.name)
+        return float((present[index] - self.at) * self.direction / space.rounding(present)[index])
 
 
 class SaturationState(Data):
@@ -41,15 +46,12 @@ class SaturationState(Data):
         return [stop for stop in self.stops if stop.wait]
 
     @property
-    def unexpired(self) -> "SaturationState":
+    def unexpired(self) -> Self:
         """For plans, which make no trials: a stop lapses when one is due, and the plan may then try it."""
-        return SaturationState(
-            stops=[s.model_copy(update={"waited": 0}) for s in self.stops if s.waited <= s.wait]
-        )
+        stops = [stop.model_copy(update={"waited": 0}) for stop in self.stops if stop.waited <= stop.wait]
+        return type(self)(stops=stops)
 
-    def after(
-        self, previous: Mapping[str, float], writes: Mapping[str, Write], harmless: bool
-    ) -> "SaturationState":
+    def after(self, previous: Mapping[str, float], writes: Mapping[str, Write], harmless: bool) -> Self:
         """A write that moved nothing at all is `harmless`, and may be tried once more as it was."""
         stops = {(stop.name, stop.direction): stop for stop in self.stops}
         for name, write in writes.items():
@@ -65,19 +67,15 @@ class SaturationState(Data):
                 if passed and (write.value - passed.at) * passed.direction > 0:
                     # Stops on both sides of one value mean a loop that took nothing, and now does.
                     stops = {key: s for key, s in stops.items() if (s.name, s.at) != (name, passed.at)}
-        return SaturationState(stops=list(stops.values()))
+        return type(self)(stops=list(stops.values()))
 
-    def aged(self, space: SetpointSpace, present: Vector) -> "SaturationState":
+    def aged(self, space: SetpointSpace, present: Vector) -> Self:
         """One decision later. A stop that the plant stands beyond is gone."""
-        return SaturationState(
-            stops=[
-                stop.model_copy(update={"waited": stop.waited + 1})
-                for stop in self.stops
-                if _overshoot(stop, space, present) <= 1
-            ]
-        )
+        kept = [stop for stop in self.stops if stop.overshoot(space, present) <= 1]
+        return type(self)(stops=[stop.model_copy(update={"waited": stop.waited + 1}) for stop in kept])
 
-    def room(self, space: SetpointSpace, present: Vector, held: Collection[str]) -> SetpointSpace:
+    def allowed(self, space: SetpointSpace, present: Vector, held: Collection[str]) -> SetpointSpace:
+        """`space` within the stops, and with each `held` set point fixed where it is."""
         lower, upper = space.lower.copy(), space.upper.copy()
         for stop in self.in_force:
             index = space.names.index(stop.name)
@@ -93,20 +91,13 @@ class SaturationState(Data):
     def trial(self, space: SetpointSpace, present: Vector, held: Collection[str]) -> Proposal | None:
         """One set point alone, so that a failure leaves no move half made."""
         for stop in self.in_force:
-            if stop.waited > stop.wait and stop.name not in held and _overshoot(stop, space, present) >= -1:
+            if stop.waited > stop.wait and stop.name not in held and stop.overshoot(space, present) >= -1:
                 index, target = space.names.index(stop.name), present.copy()
                 size = max(_TRIAL_SIZE * space.scale[index], 100 * space.precision(present)[index])
                 target[index] += stop.direction * max(min(size, space.max_move[index]), space.min_move[index])
                 target[index] = space.clip(target)[index]
                 target = space.reachable(target, present)
-                if space.differ(target, present) and abs(target - present)[index] <= 2 * max(
-                    size, space.min_move[index]
-                ):
+                is_small = abs(target - present)[index] <= 2 * max(size, space.min_move[index])
+                if is_small and space.differ(target, present):
                     return Proposal(f"A trial, since {stop.description}.", target, is_probe=True)
         return None
-
-
-def _overshoot(stop: Stop, space: SetpointSpace, present: Vector) -> float:
-    """How far the plant stands beyond the stop, in units of rounding."""
-    index = space.names.index(stop.name)
-    return float((present[index] - stop.at) * stop.direction / space.rounding(present)[index])

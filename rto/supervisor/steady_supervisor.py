@@ -1,7 +1,7 @@
 """Wait for each steady state, and decide from it."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -11,12 +11,11 @@ from rto.estimation.signals import NotSteady
 from rto.estimation.steady_state import DetectorState, SteadyStateDetector
 from rto.estimation.validation import MeasurementValidator, Readings
 from rto.records.checkpoint import Json
-from rto.records.cycle import Cycle, CycleStatus
-from rto.records.measurement import Level, PastState
+from rto.records.cycle import Cycle
+from rto.records.measurement import Levels, PastState
 from rto.supervisor.decider import Decider, SteadyMemory, SteadyState, Tasks
-from rto.supervisor.limits import unknown_statuses
-from rto.supervisor.modes import Modes, only_recorded
-from rto.supervisor.supervisor import Scan, Supervisor
+from rto.supervisor.modes import Modes
+from rto.supervisor.supervisor import Revision, Scan, Supervisor, SupervisorState
 from rto.supervisor.timing import Timing
 from rto.supervisor.write_path import WriteState, changed_setpoints, read_setpoints
 from rto.vectors import Data, Vector
@@ -50,7 +49,7 @@ class SteadySupervisor(Supervisor):
         timing: Timing,
         modes: Modes,
         validator: MeasurementValidator,
-        move_limit: int | None,
+        move_limit: int | None = None,
     ) -> None:
         super().__init__(decider.steady.model, modes, validator, move_limit)
         self.decider, self._timing, self._schedule = decider, timing, _SteadySchedule()
@@ -70,11 +69,11 @@ class SteadySupervisor(Supervisor):
         self.detector.restart(time, moved)
 
     def choose_target(
-        self, scan: Scan, below: Supervisor, is_deferring: bool, stand_in: dict[str, Level] | None
+        self, scan: Scan, below: Supervisor, is_deferring: bool, predicted: Levels | None
     ) -> Cycle | None:
         """One sample, as the layer above a supervisor that has screened it and that makes the writes.
 
-        While it defers it decides nothing. `stand_in` takes the place of a steady state that is overdue.
+        While it defers it decides nothing. `predicted` takes the place of a steady state that is overdue.
         """
         self.mode_status = below.mode_status
         self.writes.state = WriteState(saturation=below.writes.state.saturation.unexpired)
@@ -83,27 +82,24 @@ class SteadySupervisor(Supervisor):
         if is_deferring and not isinstance(setpoints, NotSteady):
             self._schedule.last_record = scan.time
             return None
-        return self._recorded(self._cycle(scan, setpoints, stand_in))
+        return self._recorded(self._cycle(scan, setpoints, predicted))
 
     def _layers(self) -> dict[str, Json]:
-        state = SteadyLayerState(
-            schedule=self._schedule, detector=self.detector.state, memory=self.decider.memory
-        )
+        detector, memory = self.detector.state, self.decider.memory
+        state = SteadyLayerState(schedule=self._schedule, detector=detector, memory=memory)
         return {"steady": state.model_dump()}
 
-    def _restore_layers(
-        self, steady: Json | None, plans: Json | None, revised: bool, rescheduled: bool
-    ) -> None:
-        stored = SteadyLayerState.model_validate(steady)
+    def _restore_layers(self, state: SupervisorState, changed: Revision) -> None:
+        stored = SteadyLayerState.model_validate(state.steady)
         self._schedule = schedule = stored.schedule
         self.detector.restore(stored.detector)
-        self.decider.restore(stored.memory, revised)
-        if revised or rescheduled:
+        self.decider.restore(stored.memory, changed.optimum)
+        if any(changed):
             schedule.optimize_due = schedule.estimate_due = -math.inf
-        if rescheduled:
+        if changed.sampling:
             schedule.setpoints = None
 
-    def _levels_behind(self, cycle: Cycle) -> Mapping[str, Level]:
+    def _steady_state_of(self, cycle: Cycle) -> Levels:
         return cycle.measurements
 
     def _step(self, scan: Scan) -> Cycle | None:
@@ -122,18 +118,16 @@ class SteadySupervisor(Supervisor):
             return None
         schedule, self.is_hung = self._schedule, self.decider.is_hung
         schedule.last_record, schedule.obstacle, schedule.has_had_a_gap = cycle.time, None, False
-        return self._expecting(cycle)
+        return self._expect_writes(cycle)
 
-    def _cycle(
-        self, scan: Scan, setpoints: Vector | NotSteady, stand_in: dict[str, Level] | None
-    ) -> Cycle | None:
+    def _cycle(self, scan: Scan, setpoints: Vector | NotSteady, predicted: Levels | None) -> Cycle | None:
         schedule, time = self._schedule, scan.time
         tasks = self._tasks_due(time)
         if not any(tasks):
             is_settling = time < self.detector.full_at
             self.activity = "the plant is settling" if is_settling else "the plant is being watched"
             return None
-        levels = setpoints if isinstance(setpoints, NotSteady) else self._steady_levels(time, stand_in)
+        levels = setpoints if isinstance(setpoints, NotSteady) else self._steady_levels(time, predicted)
         if not isinstance(levels, NotSteady):
             assert not isinstance(setpoints, NotSteady)
             return self._decide(scan, tasks, self.space.as_meant(setpoints), levels)
@@ -175,9 +169,8 @@ class SteadySupervisor(Supervisor):
         """Start the settling time again whenever the set points change, whoever changed them."""
         space, schedule, status = self.space, self._schedule, self.mode_status
         if status.mode == "off":
-            return self._start_again(
-                time, NotSteady(status.why or self.modes.idle, is_fault=bool(status.why))
-            )
+            cause = NotSteady(status.why or self.modes.idle, is_fault=bool(status.why))
+            return self._start_again(time, cause)
         values = read_setpoints(space, readings)
         if isinstance(values, str):
             return self._start_again(time, NotSteady(values, is_fault=True))
@@ -203,16 +196,16 @@ class SteadySupervisor(Supervisor):
         on_schedule = optimize if self._timing.estimate is None else time >= self._schedule.estimate_due
         return Tasks(estimate=on_schedule and self.decider.can_estimate, optimize=optimize)
 
-    def _steady_levels(self, time: float, stand_in: dict[str, Level] | None) -> dict[str, Level] | NotSteady:
+    def _steady_levels(self, time: float, predicted: Levels | None) -> Levels | NotSteady:
         is_fresh, is_full = self.mode_status.is_fresh, not self.detector.is_filling
         levels = self.detector.judge(time) if is_fresh else NotSteady("the plant's heartbeat is overdue")
         if isinstance(levels, NotSteady) and is_full:
-            if stand_in and is_fresh and not levels.is_fault:
-                return stand_in
+            if predicted and is_fresh and not levels.is_fault:
+                return predicted
             self._schedule.obstacle = levels
         return levels
 
-    def _decide(self, scan: Scan, tasks: Tasks, setpoints: Vector, levels: dict[str, Level]) -> Cycle:
+    def _decide(self, scan: Scan, tasks: Tasks, setpoints: Vector, levels: Levels) -> Cycle:
         timing, schedule, time, writes = self._timing, self._schedule, scan.time, self.writes
         # Windows do not overlap, so each cycle has evidence of its own.
         if tasks.optimize:
@@ -234,12 +227,7 @@ class SteadySupervisor(Supervisor):
         return cycle
 
     def _time_out(self, scan: Scan, cause: NotSteady) -> Cycle:
-        status: CycleStatus = "bad-data" if cause.is_fault else "unsteady"
-        reason = (
-            f"No steady state in {format_duration(scan.time - self._schedule.last_record)}: {cause.reason}."
-        )
-        if self.modes.idle:
-            status, reason = "off", only_recorded(self.modes.idle)
-        limits, deadline = unknown_statuses(self.model), scan.deadline()
-        cycle = Cycle(scan.time, "wait", status, reason, self.mode_status.mode, constraints=limits)
+        waited, deadline = scan.time - self._schedule.last_record, scan.deadline()
+        reason = f"No steady state in {format_duration(waited)}: {cause.reason}."
+        cycle = self._long_wait(scan.time, "bad-data" if cause.is_fault else "unsteady", reason)
         return cycle if cause.is_fault else self.decider.with_latest_limits(cycle, scan.readings, deadline)

@@ -4,9 +4,9 @@ import math
 import struct
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -16,17 +16,18 @@ from rto.estimation.validation import MeasurementValidator, Readings, TagState
 from rto.model.model import Model
 from rto.model.scaling import SetpointSpace
 from rto.records.checkpoint import Json
-from rto.records.cycle import Cycle
-from rto.records.measurement import Level, PastState
+from rto.records.cycle import Cycle, CycleStatus
+from rto.records.measurement import Levels, PastState
 from rto.records.move import Objection
 from rto.solve.deadline import Deadline
+from rto.supervisor.limits import unknown_statuses
 from rto.supervisor.modes import HeartbeatState, Modes, ModeStatus
 from rto.supervisor.write_path import ProposedMove, WritePath, WriteState
 from rto.vectors import Data, Vector
 
 
 class Approval(NamedTuple):
-    """The operator's yes to the advice of that cycle."""
+    """The operator's yes to the advice of that cycle. It `expires` in seconds on the plant's clock."""
 
     cycle: int
     advice: Cycle
@@ -53,13 +54,20 @@ class Scan(NamedTuple):
         return self.last is not None and not 0 < self.elapsed <= longest
 
 
+class Revision(NamedTuple):
+    """What has changed in the application since a checkpoint was taken."""
+
+    optimum: bool  # the prices, the limits or the method's options
+    sampling: bool  # the schedule or the tags
+
+
 class _Sampling(Data):
     last_sample: float | None = None
     checksum: int = 0  # of the readings since the last cycle
     heartbeat: HeartbeatState = Field(default_factory=HeartbeatState)
 
 
-class _State(Data):
+class SupervisorState(Data):
     """The layout of every checkpoint. A run has a `steady` layer, a layer of `plans`, or both."""
 
     sampling: _Sampling
@@ -84,7 +92,7 @@ class Supervisor(ABC):
         self.is_hung = False
         self.is_a_shadow = False  # of a recorded run
         self._sampling = _Sampling()
-        self._approved_levels: Mapping[str, Level] = {}
+        self._approved_levels: Levels = {}
 
     def observe(self, time: float, readings: Readings, deadline: Callable[[], Deadline]) -> Cycle | None:
         """Take one sample. Returns a cycle when there is a decision, or a long wait, to record.
@@ -106,12 +114,12 @@ class Supervisor(ABC):
         """Why a move must not be sent after all, by readings taken after its solve. Changes no state."""
         is_approved = cycle.approves is not None
         status = self.permission(time, readings, is_approved)
-        levels = self._approved_levels if is_approved else self._levels_behind(cycle)
+        levels = self._approved_levels if is_approved else self._steady_state_of(cycle)
         status = status._replace(why=status.why or self.modes.idle)
         return self.writes.pre_write_check(cycle, status, readings, levels, time - cycle.time)
 
     def permission(self, time: float, readings: Readings, is_approved: bool) -> ModeStatus:
-        """For a write. Changes no state."""
+        """The mode that a write would meet at `time`, in seconds on the plant's clock. Changes no state."""
         return self.modes.judge(time, readings, self._sampling.heartbeat, is_approved)[0]
 
     def to_write(self, cycle: Cycle) -> dict[str, float]:
@@ -119,29 +127,28 @@ class Supervisor(ABC):
         return self.changes_in(cycle) if cycle.writes else {}
 
     def changes_in(self, cycle: Cycle) -> dict[str, float]:
+        """The set points that a cycle proposes to change, each in its own unit."""
         move = _move_in(cycle)
         return {name: cycle.proposal[name] for name in self.space.differ(move.target, move.present)}
 
     @property
     def checkpoint(self) -> Json:
         """The whole state, as JSON data."""
-        shared = {"sampling": self._sampling, "tags": self.validator.state, "writes": self.writes.state}
-        return _State.model_construct(**shared, **self._layers()).model_dump()  # type: ignore[arg-type]
+        parts: Json = {"sampling": self._sampling, "tags": self.validator.state, "writes": self.writes.state}
+        parts |= self._layers()
+        return SupervisorState.model_construct(**parts).model_dump()
 
-    def restore(self, checkpoint: Mapping[str, Any], *, revised: bool, rescheduled: bool) -> None:
-        """The flags say that the prices or limits, and the schedule or the tags, have changed since.
-
-        Raises pydantic's ValidationError for a key that is unknown or missing.
-        """
-        state = _State.model_validate(checkpoint)
+    def restore(self, checkpoint: Json, changed: Revision) -> None:
+        """Raises pydantic's ValidationError for a key that is unknown or missing."""
+        state = SupervisorState.model_validate(checkpoint)
         self._sampling, self.writes.state = state.sampling, state.writes
         self.validator.restore(state.tags)
-        self._restore_layers(state.steady, state.plans, revised, rescheduled)
+        self._restore_layers(state, changed)
 
     @property
     @abstractmethod
     def next_due(self) -> float:
-        """The earliest time of the next decision."""
+        """The earliest time of the next decision, in seconds on the plant's clock."""
 
     @property
     def faults(self) -> dict[str, str]:
@@ -159,7 +166,7 @@ class Supervisor(ABC):
 
     @abstractmethod
     def expect(self, time: float, setpoints: Vector, moved: Iterable[str]) -> None:
-        """Those set points have been written. One that `is_a_shadow` must be told, since its own are not."""
+        """Those set points have been written. One that `is_a_shadow` needs this call, as it writes none."""
 
     def withdraw(self) -> None:  # noqa: B027 - optional
         """A shadow's last move was not the recorded one, so it was never made."""
@@ -173,12 +180,10 @@ class Supervisor(ABC):
         """The `steady` and `plans` parts of a checkpoint."""
 
     @abstractmethod
-    def _restore_layers(
-        self, steady: Json | None, plans: Json | None, revised: bool, rescheduled: bool
-    ) -> None:
-        pass
+    def _restore_layers(self, state: SupervisorState, changed: Revision) -> None:
+        """Take up those parts, less what the changes have made stale."""
 
-    def _levels_behind(self, cycle: Cycle) -> Mapping[str, Level]:
+    def _steady_state_of(self, cycle: Cycle) -> Levels:
         """The steady state that the plant must still be in for that cycle's move. Empty for a plan's."""
         return {}
 
@@ -210,7 +215,13 @@ class Supervisor(ABC):
             return replace(cycle, objection=objection)
         return self.writes.submit(cycle, _move_in(advice), status)
 
-    def _expecting(self, cycle: Cycle) -> Cycle:
+    def _long_wait(self, time: float, status: CycleStatus, reason: str) -> Cycle:
+        if idle := self.modes.idle:
+            status, reason = "off", f"{idle.capitalize()}, so the plant is only recorded."
+        limits = unknown_statuses(self.model)
+        return Cycle(time, "wait", status, reason, self.mode_status.mode, constraints=limits)
+
+    def _expect_writes(self, cycle: Cycle) -> Cycle:
         if cycle.writes and not self.is_a_shadow:
             self.expect(cycle.time, _move_in(cycle).target, self.to_write(cycle))
         return cycle

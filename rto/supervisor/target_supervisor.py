@@ -13,14 +13,14 @@ from rto.online.transitions.planner import TransitionPlanner, TransitionState
 from rto.online.transitions.targets import SteadyDecision
 from rto.records.checkpoint import Json
 from rto.records.cycle import Cycle
-from rto.records.measurement import Level, PastState
+from rto.records.measurement import Level, Levels, PastState
 from rto.solve.deadline import Deadline
 from rto.supervisor.decider import Decider
 from rto.supervisor.modes import Modes
 from rto.supervisor.mpc_context import MpcContext
 from rto.supervisor.plan_supervisor import PlanDecision, PlanSupervisor
 from rto.supervisor.steady_supervisor import SteadySupervisor
-from rto.supervisor.supervisor import Scan
+from rto.supervisor.supervisor import Revision, Scan, SupervisorState
 from rto.supervisor.timing import Timing
 from rto.vectors import Data, Vector
 
@@ -30,7 +30,7 @@ class _Prediction(Data):
 
     time: float
     setpoints: Vector
-    levels: dict[str, Level]
+    levels: Levels
 
 
 class _TargetLayer(Data):
@@ -47,16 +47,16 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
     def __init__(
         self,
         context: MpcContext,
+        planner: TransitionPlanner | None,
         modes: Modes,
         move_limit: int | None,
         decider: Decider,
         timing: Timing,
-        planner: TransitionPlanner | None,
         predicts: bool,
     ) -> None:
         self._planner, self._predicts = planner, predicts
-        super().__init__(context, modes, move_limit, self._first_layer())
-        self._steady = SteadySupervisor(decider, timing, modes, self.validator, move_limit=None)
+        super().__init__(context, self._first_layer(), modes, move_limit)
+        self._steady = SteadySupervisor(decider, timing, modes, self.validator)
 
     def _first_layer(self) -> _TargetLayer:
         return _TargetLayer(transition=self._planner.first() if self._planner else TransitionState())
@@ -64,12 +64,10 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
     def _layers(self) -> dict[str, Json]:
         return super()._layers() | self._steady._layers()
 
-    def _restore_layers(
-        self, steady: Json | None, plans: Json | None, revised: bool, rescheduled: bool
-    ) -> None:
-        super()._restore_layers(steady, plans, revised, rescheduled)
-        self._steady._restore_layers(steady, plans, revised, rescheduled)
-        if revised:  # the target was chosen under other prices or limits
+    def _restore_layers(self, state: SupervisorState, changed: Revision) -> None:
+        super()._restore_layers(state, changed)
+        self._steady._restore_layers(state, changed)
+        if changed.optimum:  # the target was chosen under other prices or limits
             self._layer = self._first_layer()
 
     @property
@@ -89,7 +87,7 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
             self._schedule.drop_the_plan()
         is_deferring = transition.is_under_way and self.mode_status.mode == "closed-loop"
         distrusted = self.validator.distrusted
-        cycle = steady.choose_target(scan, self, is_deferring, self._stand_in(time, present))
+        cycle = steady.choose_target(scan, self, is_deferring, self._predicted_levels(time, present))
         self.is_hung = steady.is_hung
         if cycle is not None and (isinstance(present, str) or cycle.action == "wait"):
             return cycle
@@ -129,9 +127,8 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
             schedule.trajectory = None
         if cycle.objective is None or cycle.status == "failed":
             return cycle
-        chosen = (
-            np.array(list(cycle.proposal.values())) if cycle.writes or cycle.action == "advise" else present
-        )
+        proposes = cycle.writes or cycle.action == "advise"
+        chosen = np.array(list(cycle.proposal.values())) if proposes else present
         outputs = np.array([cycle.validated(name) for name in self.model.measurements])
         decision = SteadyDecision(
             seen=memory.point,
@@ -141,23 +138,20 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
             plant_slopes=memory.plant_slopes,
         )
         if self._planner is not None and schedule.mhe is not None:
-            schedule.mhe = self._context.estimator.with_gains(
-                schedule.mhe, self._planner.gain_errors(decision), present
-            )
-        self._layer.transition = TransitionState.after(
-            decision, is_a_move=cycle.writes and self._planner is not None
-        )
+            errors = self._planner.gain_errors(decision)
+            schedule.mhe = self._context.estimator.with_gains(schedule.mhe, errors, present)
+        is_a_move = cycle.writes and self._planner is not None
+        self._layer.transition = TransitionState.after(decision, is_a_move=is_a_move)
         if not cycle.writes:
             return cycle
         if self._planner is not None:
-            self._schedule.drop_the_plan()
+            schedule.drop_the_plan()
             return replace(cycle, action="target")
-        schedule.trajectory = InputTrajectory(
-            knots=np.array([cycle.time, cycle.time + self._timing.sample]), setpoints=chosen[None], visits=[0]
-        )
-        return self._sent(cycle, present, is_probe=cycle.action == "probe")
+        knots = np.array([cycle.time, cycle.time + self._timing.sample])
+        schedule.trajectory = InputTrajectory(knots=knots, setpoints=chosen[None], visits=[0])
+        return self._submit(cycle, present, is_probe=cycle.action == "probe")
 
-    def _stand_in(self, time: float, present: Vector | str) -> dict[str, Level] | None:
+    def _predicted_levels(self, time: float, present: Vector | str) -> Levels | None:
         prediction = self._layer.prediction
         if prediction is None or isinstance(present, str) or self.space.differ(present, prediction.setpoints):
             return None
@@ -174,22 +168,17 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
         super()._abandon_the_plan()
         self._layer.transition.start_again(self._sampling.last_sample or 0.0)
 
-    def _decide(
-        self,
-        layer: _TargetLayer,
-        estimate: StateEstimate,
-        mpc_input: MpcInput,
-        plans: bool,
-        deadline: Deadline,
+    def _plan(
+        self, estimate: StateEstimate, mpc_input: MpcInput, deadline: Deadline
     ) -> PlanDecision[_TargetLayer]:
-        planner, transition, estimator = self._planner, layer.transition, self._context.estimator
-        if planner and plans:
-            transition, solution = planner.plan(transition, estimate, mpc_input, deadline)
-            return PlanDecision(
-                _TargetLayer(transition=transition),
-                transition.describe(self.space.names, mpc_input.time),
-                solution,
-            )
+        if self._planner is None:
+            return self._watch(estimate, mpc_input)
+        transition, solution = self._planner.plan(self._layer.transition, estimate, mpc_input, deadline)
+        reason = transition.describe(self.space.names, mpc_input.time)
+        return PlanDecision(_TargetLayer(transition=transition), reason, solution)
+
+    def _watch(self, estimate: StateEstimate, mpc_input: MpcInput) -> PlanDecision[_TargetLayer]:
+        planner, transition, estimator = self._planner, self._layer.transition, self._context.estimator
         if transition.is_under_way or not (planner or self._predicts):
             return PlanDecision(_TargetLayer(transition=transition))
         values, std = estimator.at_rest_with_std(estimate, mpc_input.inputs)
@@ -201,11 +190,8 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
             if name in distrusted:  # the balances must judge what it reads, which the MHE has not seen
                 bias = (self.validator.screens[name].state.value or 0.0) - estimate.watched[i]
                 levels[name] = Level(float(values[i] + bias), math.hypot(std[i], entry.noise), 1)
-        levels |= {
-            n: Level(v, 0.0, 1)
-            for n, v in zip(self.model.disturbances, self._feed.state.disturbances, strict=True)
-        }
+        for name, value in zip(self.model.disturbances, self._feed.state.disturbances, strict=True):
+            levels[name] = Level(value, 0.0, 1)
         prediction = _Prediction(time=mpc_input.time, setpoints=mpc_input.setpoints, levels=levels)
-        return PlanDecision(
-            _TargetLayer(transition=transition, prediction=prediction if self._predicts else None)
-        )
+        layer = _TargetLayer(transition=transition, prediction=prediction if self._predicts else None)
+        return PlanDecision(layer)

@@ -15,6 +15,8 @@ _LEAST_EXPIRY = 900.0
 
 @dataclass(frozen=True)
 class Timing:
+    """Of the steady-state cycle. Every time is in seconds."""
+
     sample: float
     settle: float
     samples: int  # in the window that is tested and averaged
@@ -26,6 +28,7 @@ class Timing:
 
     @classmethod
     def of(cls, application: Compiled, time_constant: float) -> "Timing":
+        """`time_constant` is the model's, in seconds. Raises InputError for a window that is too long."""
         given = application.file.schedule.model_copy(update={"sample": application.sample})
         settle = max(5 * time_constant, 6 * given.sample) if given.settle is None else given.settle
         readback = min(given.sample / 2, settle) if given.readback is None else given.readback
@@ -39,9 +42,8 @@ class Timing:
             )
         else:
             samples = max(1, round(given.window / given.sample))
-        slowest = max(
-            (m.delay + (m.period or 0.0) for m in application.model.measurements.values()), default=0.0
-        )
+        measurements = application.model.measurements.values()
+        slowest = max((entry.delay + (entry.period or 0.0) for entry in measurements), default=0.0)
         cycle = max(settle + samples * given.sample + slowest, given.optimize)
         timeout = given.timeout or _TIMEOUT_IN_CYCLES * cycle
         expiry = given.expiry or max(cycle, _LEAST_EXPIRY)
@@ -69,7 +71,7 @@ class Timing:
 
 @dataclass(frozen=True)
 class MpcTiming:
-    """Of estimates and plans. `span` is the length of a whole plan."""
+    """Of estimates and plans, in seconds. `span` is the length of a whole plan."""
 
     sample: float
     readback: float
@@ -81,6 +83,7 @@ class MpcTiming:
 
     @classmethod
     def of(cls, application: Compiled, timing: Timing, span: float, interval: float) -> "MpcTiming":
+        """`interval` is the length of a plan's shortest piece, in seconds."""
         given, sample = application.file.schedule, timing.sample
         plan = max(given.plan or interval, sample)
         delay = max((entry.delay for entry in application.model.measurements.values()), default=0.0)

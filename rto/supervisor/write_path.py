@@ -19,7 +19,7 @@ from rto.errors import listed
 from rto.estimation.validation import MeasurementValidator, Readings
 from rto.model.scaling import SetpointSpace
 from rto.records.cycle import Action, Cycle
-from rto.records.measurement import Level
+from rto.records.measurement import Levels
 from rto.records.move import NEVER_ARRIVED, Objection, Write
 from rto.supervisor.modes import ModeStatus
 from rto.supervisor.saturation import SaturationState
@@ -97,22 +97,13 @@ class WritePath:
             is_advice = objection.code in ("mode", "move-limit") and move.source != "approval"
             action = "advise" if is_advice else "refuse"
         else:
-            state.moves_made, state.written_at, state.previous = (
-                state.moves_made + 1,
-                cycle.time,
-                cycle.setpoints,
-            )
-        return replace(
-            cycle, action=action, proposal=named(self._space.names, move.target), objection=objection
-        )
+            state.moves_made += 1
+            state.written_at, state.previous = cycle.time, cycle.setpoints
+        proposal = named(self._space.names, move.target)
+        return replace(cycle, action=action, proposal=proposal, objection=objection)
 
     def pre_write_check(
-        self,
-        cycle: Cycle,
-        status: ModeStatus,
-        readings: Readings,
-        levels: Mapping[str, Level],
-        elapsed: float,
+        self, cycle: Cycle, status: ModeStatus, readings: Readings, levels: Levels, elapsed: float
     ) -> Objection | None:
         """Why a move must not be sent after all, by readings from `elapsed` seconds after its sample.
 

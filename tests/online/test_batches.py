@@ -12,7 +12,7 @@ import rto
 from connectors.handshake import BATCH
 from rto.model.application import compiled
 from rto.runtime.simulated_plant import build_simulator
-from rto.supervisor.batch_log import BatchLog
+from rto.supervisor.batch_log import BatchLog, BatchSampling
 
 BEST = best_wrong_kinetics(4)
 
@@ -116,11 +116,13 @@ def test_an_analysis_that_comes_between_two_samples_is_still_the_batchs(delay):
 
 
 def test_without_a_stamp_a_late_analysis_is_dated_by_the_batch():
-    log, notable = BatchLog(signal=0.0), np.ones(1)
+    log = BatchLog(signal=0.0)
+    batch = BatchSampling(length=20.0, sample=10.0, periods=[20.0], notable=np.ones(1))
     for time, signal, fresh in ((10, 1, []), (20, 1, [(18, 0, 0.0)]), (30, 1, []), (40, 0, [(38, 0, 7.0)])):
-        log.add(time, signal, [1.0], fresh, 20.0, 10.0, notable, [20.0])
-    seen = log.made[0].record.seen()
-    assert seen.values.tolist() == [0.0, 7.0] and seen.elements[-1] == len(log.made[0].record.inputs) - 1
+        log.add(time, signal, [1.0], batch)
+        log.add_results(fresh, batch)
+    seen = log.made[0].window.seen()
+    assert seen.values.tolist() == [0.0, 7.0] and seen.elements[-1] == len(log.made[0].window.inputs) - 1
 
 
 def test_planning_again_adds_no_back_off_to_a_limit_that_only_the_end_shows():

@@ -33,6 +33,7 @@ from rto.solve.integrator import at_rest
 from rto.solve.threads import one_thread
 from rto.supervisor.batch_supervisor import BatchSupervisor
 from rto.supervisor.decider import Decider
+from rto.supervisor.modes import Modes
 from rto.supervisor.mpc_context import MpcContext
 from rto.supervisor.mpc_supervisor import MpcSupervisor
 from rto.supervisor.supervisor import Supervisor
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 
 _TIME_CONSTANTS_TO_A_TRANSITION = 3
 _USUAL_HORIZONS, _USUAL_BATCHES = 5, 60
+_Builder = Callable[[Modes, int | None], Supervisor]  # from the modes and the limit on moves
 
 
 class MpcAssembly(Assembly):
@@ -63,9 +65,8 @@ class MpcAssembly(Assembly):
         augmented = AugmentedModel(application.model)
         with one_thread():
             self._start = self._first_unknowns(augmented, augmented.start_inputs, is_at_first=True)
-            self._response = self._measured(augmented, span)
+            self._response = self._response_of(augmented, span)
         augmented = AugmentedModel(application.model, self._response.cushions)
-        self._build: Callable[[int | None], Supervisor]
         if layer is not None:
             self.method_name, self._build = layer.method_name, self._with_targets(augmented, layer)
             self.writes_to_a_move = len(self._lengths) + 1
@@ -79,7 +80,7 @@ class MpcAssembly(Assembly):
             self.usual_duration = span * (_USUAL_BATCHES if application.file.batches else _USUAL_HORIZONS)
 
     def supervisor(self, move_limit: int | None) -> Supervisor:
-        return self._build(move_limit)
+        return self._build(self._modes(), move_limit)
 
     @property
     def schedule(self) -> dict[str, float]:
@@ -87,80 +88,56 @@ class MpcAssembly(Assembly):
         plans = {"plan": timing.plan, "horizon": timing.span} if file.horizon or file.transitions else {}
         return super().schedule | {"estimate": timing.estimate} | plans
 
-    def _receding(self, augmented: AugmentedModel) -> Callable[[int | None], Supervisor]:
-        assert self._timetable is not None
-        context = self._context(augmented)
-        plans = MpcSolver(
-            augmented, context.criteria, self._response.scales.unknowns, self._timetable.has_free_lengths
-        )
-        method = EconomicMpc(plans, self._timetable, self.timing.sample)
-        return partial(MpcSupervisor, context, self._modes(), method=method)
+    def _receding(self, augmented: AugmentedModel) -> _Builder:
+        context, timetable, scales = self._context(augmented), self._timetable, self._response.scales
+        assert timetable is not None
+        plans = MpcSolver(augmented, context.criteria, scales.unknowns, timetable.has_free_lengths)
+        return partial(MpcSupervisor, context, EconomicMpc(plans, timetable, self.timing.sample))
 
-    def _from_batch_to_batch(self, plain: AugmentedModel) -> Callable[[int | None], Supervisor]:
+    def _from_batch_to_batch(self, plain: AugmentedModel) -> _Builder:
         settings, response, model = self.application.file.batches, self._response, plain.model
         assert settings is not None and self._timetable is not None
-        rows = np.append(
-            response.state_ranges / response.span, response.scales.outputs[~plain.is_rate_offset]
-        )
+        rates = response.state_ranges / response.span
+        rows = np.append(rates, response.scales.outputs[~plain.is_rate_offset])
         basis = MismatchBasis(self.space, model.start_setpoints, response, rows)
         augmented = AugmentedModel(model, response.cushions, basis if model.measurements else None)
         context = self._context(augmented)
         plans = MpcSolver(augmented, context.criteria, response.scales.unknowns)
         fit = BatchFit(plans, basis, response, context.estimator.tuning, self._start)
         method = BatchToBatch(plans, fit, self._timetable, settings, context.backoff, self.timing.sample)
-        return partial(BatchSupervisor, context, self._modes(), method=method, replans=settings.replan)
+        return partial(BatchSupervisor, context, method, replans=settings.replan)
 
-    def _with_targets(
-        self, augmented: AugmentedModel, layer: SteadyAssembly
-    ) -> Callable[[int | None], Supervisor]:
+    def _with_targets(self, augmented: AugmentedModel, layer: SteadyAssembly) -> _Builder:
         file, context, planner = self.application.file, self._context(augmented), None
         if file.horizon or file.transitions:
             settings, is_horizon = file.transitions or Transitions(), file.horizon is not None
             plans = MpcSolver(augmented, context.criteria, self._response.scales.unknowns)
             mpc = TransitionMpc(plans, self._lengths, layer.steady.scales, settings.minimize == "time")
-            planner = TransitionPlanner(
-                Targets(layer.steady),
-                mpc,
-                context.estimator,
-                settings.within,
-                self.timing.sample,
-                is_horizon,
-            )
+            targets, sample = Targets(layer.steady), self.timing.sample
+            planner = TransitionPlanner(targets, mpc, context.estimator, settings.within, sample, is_horizon)
         # schedule.estimate is the moving-horizon estimator's, and the steady layer fits before each decision.
         layer.timing = replace(layer.timing, estimate=None)
         predicts = self._settings.steady_state == "predicted"
-        return lambda move_limit: TargetSupervisor(
-            context,
-            self._modes(),
-            move_limit,
-            Decider(layer.steady, layer.method),
-            layer.timing,
-            planner,
-            predicts,
+        return lambda modes, move_limit: TargetSupervisor(
+            context, planner, modes, move_limit, Decider(layer.steady, layer.method), layer.timing, predicts
         )
 
     def _context(self, augmented: AugmentedModel) -> MpcContext:
-        application, timing, timetable = self.application, self.mpc_timing, self._timetable
-        dynamic = None if self.steady_layer else application.dynamic
-        tuning = MheTuning.of(
-            augmented,
-            self._response,
-            self._settings,
-            application.file.batches is not None,
-            learns_gains=self.steady_layer is None,
-        )
+        application, timing, response = self.application, self.mpc_timing, self._response
+        is_batch, is_economic = application.file.batches is not None, self.steady_layer is None
+        tuning = MheTuning.of(augmented, response, self._settings, is_batch, learns_gains=is_economic)
         return MpcContext(
-            augmented,
-            augmented.criteria(dynamic),
-            self._response,
-            MovingHorizonEstimator(
-                augmented, self._response, tuning, timing.window, timing.estimate, timing.sample
+            augmented=augmented,
+            criteria=augmented.criteria(application.dynamic if is_economic else None),
+            response=response,
+            estimator=MovingHorizonEstimator(
+                augmented, response, tuning, timing.window, timing.estimate, timing.sample
             ),
-            timing,
-            application.forecasts,
-            partial(self._first_unknowns, augmented),
-            self._settings.backoff,
-            timetable.max_rate if timetable else np.full(len(self.space.names), np.inf),
+            timing=timing,
+            forecasts=application.forecasts,
+            first_unknowns=partial(self._first_unknowns, augmented),
+            backoff=self._settings.backoff,
+            max_rate=self._timetable.max_rate if self._timetable else np.full(len(self.space.names), np.inf),
         )
 
     def _first_lengths(self) -> Vector:
@@ -189,17 +166,16 @@ class MpcAssembly(Assembly):
         if horizon is not None and not horizon.from_steady_state:
             return model.start_unknowns()
         guess = self.steady_layer.steady.start.unknowns if self.steady_layer else model.start_unknowns()
+        setpoints, parameters = inputs[augmented.setpoints], inputs[augmented.parameters]
+        conditions = np.append(inputs[augmented.disturbances], 0.0)
         try:
-            conditions = np.append(inputs[augmented.disturbances], 0.0)
-            return at_rest(
-                model, [inputs[augmented.setpoints], guess, inputs[augmented.parameters], conditions]
-            )
+            return at_rest(model, [setpoints, guess, parameters, conditions])
         except InputError:
             if is_at_first and self.steady_layer is None:
                 raise
             return guess
 
-    def _measured(self, augmented: AugmentedModel, span: float) -> ModelResponse:
+    def _response_of(self, augmented: AugmentedModel, span: float) -> ModelResponse:
         model = augmented.model
         try:
             return ModelResponse.of(augmented, self._start, span)

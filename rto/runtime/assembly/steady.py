@@ -13,7 +13,7 @@ from rto.solve.steady_model import SteadyModel
 from rto.supervisor.decider import Decider
 from rto.supervisor.modes import Modes
 from rto.supervisor.steady_supervisor import SteadySupervisor
-from rto.supervisor.supervisor import Supervisor
+from rto.supervisor.supervisor import Revision, Supervisor
 from rto.supervisor.timing import Timing
 
 if TYPE_CHECKING:
@@ -34,7 +34,8 @@ class Assembly(ABC):
         self.space = SetpointSpace.of(application.model.setpoints)
 
     @abstractmethod
-    def supervisor(self, move_limit: int | None) -> Supervisor: ...
+    def supervisor(self, move_limit: int | None) -> Supervisor:
+        """A new one, which knows nothing of the plant and writes at most that many moves."""
 
     @property
     def schedule(self) -> dict[str, float]:
@@ -48,13 +49,10 @@ class Assembly(ABC):
     ) -> Supervisor:
         """A supervisor that knows all that the `earlier` one learned `under` its application."""
         tables, supervisor = (under.tables, self.application.tables), self.supervisor(move_limit)
-        supervisor.restore(
-            earlier.checkpoint, revised=moves_the_optimum(*tables), rescheduled=changes_the_sampling(*tables)
-        )
-        supervisor.writes.last_writes, supervisor.mode_status = (
-            earlier.writes.last_writes,
-            earlier.mode_status,
-        )
+        changed = Revision(optimum=moves_the_optimum(*tables), sampling=changes_the_sampling(*tables))
+        supervisor.restore(earlier.checkpoint, changed)
+        supervisor.writes.last_writes = earlier.writes.last_writes
+        supervisor.mode_status = earlier.mode_status
         supervisor.modes.orders = orders
         return supervisor
 
@@ -63,7 +61,7 @@ class Assembly(ABC):
 
 
 class SteadyAssembly(Assembly):
-    """From one steady state to the next."""
+    """From one steady state to the next. `method` replaces the file's. Raises InputError."""
 
     def __init__(self, application: Compiled, method: str | None, pools: "PoolFactory | None" = None) -> None:
         super().__init__(application, pools)
