@@ -73,7 +73,7 @@ def _check_the_run(assembly: Assembly) -> list[str]:
     application = assembly.application
     if application.capabilities.is_recorded:
         return Backtest(application, [], None, None, silently).job.warnings
-    warnings = warnings_about(application, assembly) + read_warm_start(assembly, [], silently).warnings
+    warnings = warnings_about(assembly) + read_warm_start(assembly, [], silently).warnings
     if not application.simulated:
         return warnings + _check_tags(application)
     build_simulator(application, seed=0)

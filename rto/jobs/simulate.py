@@ -11,8 +11,8 @@ from rto.errors import RtoError
 from rto.jobs.listening import Endpoint, is_loopback
 from rto.model.application import Compiled
 from rto.model.loop_checks import require_runnable
-from rto.runtime.pace import checked_speed
 from rto.runtime.simulated_plant import build_simulator, checked_seed
+from rto.runtime.timekeeper import checked_speed
 
 
 class ServedSimulator:

@@ -211,6 +211,7 @@ METHODS = STEADY | OPEN_LOOP | CLOSED_LOOP
 
 
 def describe_methods() -> list[dict[str, str]]:
+    """The rows of `rto methods`."""
     auto = "The best all-round method: learned-correction, or with [horizon] collocation"
     return [{"name": AUTO, "description": auto, "source": "", "for": "both"}] + [
         {"name": name, "description": listing.summary, "source": listing.source, "for": kind}
@@ -269,18 +270,16 @@ def choose_closed_loop_method(application: Compiled, name: str | None) -> tuple[
     settings, locate = application.file.optimizer, application.origins.locate
     in_file, keys = settings.method, settings.model_extra or {}
     if in_file in CLOSED_LOOP:
-        raise_mistakes(
-            [f"{locate(('optimizer', key))}: {in_file} has no options here. Remove it." for key in keys]
-        )
+        places = [locate(("optimizer", key)) for key in keys]
+        raise_mistakes([f"{place}: {in_file} has no options here. Remove it." for place in places])
     elif in_file not in STEADY:
         choose_open_loop_method(application, None)  # it serves `rto solve`, but a mistake is still one
         in_file = AUTO
     wanted, where = (in_file, _where(application)) if name is None else (name, "method")
     own = BATCH_TO_BATCH if application.file.batches else RECEDING_HORIZON
     if wanted not in (AUTO, own, *STEADY):
-        raise InputError(
-            f"{where}: {_known(wanted, where, METHODS)} cannot run this application. Use auto or {own}."
-        )
+        _known(wanted, where, METHODS)
+        raise InputError(f"{where}: {wanted} cannot run this application. Use auto or {own}.")
     return wanted, where
 
 
@@ -329,17 +328,13 @@ def _options(
     given, table = settings.model_extra or {}, methods[chosen].options
     known = [*type(settings).model_fields, *methods[in_file].options.model_fields]
 
-    def remedy(key: str) -> str:
+    def mistake(key: str) -> str:
         if owners := [name for name, listing in methods.items() if key in listing.options.model_fields]:
-            return f"It is an option of {listed(owners)}: name that as `method`, or remove the key."
-        return suggestion(key, [*known, *near], f"{settings.method} takes {listed(known)}.")
+            remedy = f"It is an option of {listed(owners)}: name that as `method`, or remove the key."
+        else:
+            remedy = suggestion(key, [*known, *near], f"{settings.method} takes {listed(known)}.")
+        return f"{origins.locate(('optimizer', key))}: unknown key for this method. {remedy}"
 
-    raise_mistakes(
-        [
-            f"{origins.locate(('optimizer', key))}: unknown key for this method. {remedy(key)}"
-            for key in given
-            if key not in known
-        ]
-    )
+    raise_mistakes([mistake(key) for key in given if key not in known])
     kept = {key: value for key, value in given.items() if key in table.model_fields}
     return validate(table, kept, origins, ("optimizer",))

@@ -59,9 +59,8 @@ def _build_installed(application: Compiled, is_approved: bool) -> Connector:
     try:
         connector = factory(**options)
     except Exception as error:
-        raise InputError(
-            f"{where}: '{kind}' does not take them ({_described(error)}). Check them."
-        ) from error
+        cause = _described(error)
+        raise InputError(f"{where}: '{kind}' does not take them ({cause}). Check them.") from error
     if not isinstance(connector, Connector):
         raise RtoError(
             f"{where}: '{kind}' gave a {type(connector).__name__}, which is not a connectors.Connector. "
@@ -71,12 +70,8 @@ def _build_installed(application: Compiled, is_approved: bool) -> Connector:
 
 
 def _option_mistakes(application: Compiled, signature: inspect.Signature) -> list[str]:
-    kind, options, locate = (
-        application.connector_kind,
-        application.file.connector.options,
-        application.origins.locate,
-    )
-    parameters = signature.parameters.values()
+    kind, options = application.connector_kind, application.file.connector.options
+    parameters, locate = signature.parameters.values(), application.origins.locate
     known = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     mistakes = [
         f"{locate(('connector', 'options', key))}: unknown key for '{kind}'. "
@@ -85,9 +80,8 @@ def _option_mistakes(application: Compiled, signature: inspect.Signature) -> lis
         if key not in known and not any(p.kind is p.VAR_KEYWORD for p in parameters)
     ]
     if missing := [name for name, p in known.items() if p.default is p.empty and name not in options]:
-        mistakes.append(
-            f"{locate(('connector',))}: '{kind}' needs {listed(missing)}. Add it under [connector.options]."
-        )
+        where = locate(("connector",))
+        mistakes.append(f"{where}: '{kind}' needs {listed(missing)}. Add it under [connector.options].")
     return mistakes
 
 

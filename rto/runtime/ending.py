@@ -23,19 +23,17 @@ class Ending(NamedTuple):
 
 @dataclass
 class EndRule:
-    """`last_event` is when a simulated plant's last scheduled event is over, and None for a real plant."""
+    """Times are in seconds since the run began."""
 
     move_limit: int | None
     until: float | None
-    last_event: float | None
+    last_event: float | None  # when a simulated plant's last one is over; None for a real plant
     writes_to_a_round: int
     usual_duration: float | None = None  # after the last event, for a simulation that may never rest
 
     def __post_init__(self) -> None:
         self.latest: Cycle | None = None
-        self._moves = 0
-        self._idle = 0
-        self._failures = 0
+        self._moves = self._idle = self._failures = 0
 
     def after_cycle(self, cycle: Cycle, moves_made: int, is_restrained: bool) -> Ending | None:
         if cycle.action == "estimate" or (cycle.approves is not None and not cycle.writes):
@@ -45,27 +43,17 @@ class EndRule:
         pending = self.last_event is not None and cycle.time <= self.last_event
         self._idle = 0 if cycle.writes or pending else self._idle + 1
         self._failures = self._failures + 1 if _is_failure(cycle) and not pending else 0
-        if (
-            self.move_limit is not None
-            and moves_made >= self.move_limit
-            and _is_decision(cycle)
-            and not cycle.writes
-        ):
-            return (
-                _verdict(cycle)
-                if cycle.action in ("hold", "batch")
-                else Ending("move-limit", f"The limit of {self.move_limit} move(s) is reached.")
-            )
-        if self.last_event is None or self.until is not None:
+        has_no_moves_left = self.move_limit is not None and moves_made >= self.move_limit
+        if has_no_moves_left and _is_decision(cycle) and not cycle.writes:
+            if cycle.action in ("hold", "batch"):
+                return _verdict(cycle)
+            return Ending("move-limit", f"The limit of {self.move_limit} move(s) is reached.")
+        if self.last_event is None or self.until is not None or (pending and is_restrained):
             return None
-        if pending and is_restrained:
-            return None
-        if cycle.status == "off":
-            return _verdict(cycle)
         settled = cycle.status in ("converged", "infeasible") or cycle.action == "advise"
-        if settled and (self.move_limit is None or self._idle >= _QUIET_CYCLES):
-            return _verdict(cycle)
-        if self._failures >= _FAILED_CYCLES or (self._idle >= _TROUBLED_CYCLES and _is_wait(cycle)):
+        is_done = settled and (self.move_limit is None or self._idle >= _QUIET_CYCLES)
+        is_stuck = self._failures >= _FAILED_CYCLES or (self._idle >= _TROUBLED_CYCLES and _is_wait(cycle))
+        if is_done or is_stuck or cycle.status == "off":
             return _verdict(cycle)
         if self.move_limit is None and self._moves >= _MOST_ROUNDS * self.writes_to_a_round:
             return Ending(
@@ -82,18 +70,17 @@ class EndRule:
         if until is None or elapsed < until:
             return None
         latest = self.latest
-        if (
-            latest
-            and (latest.status == "off" or not _is_wait(latest))
-            and (latest.status != "searching" or latest.action in ("advise", "refuse"))
-        ):
-            return _verdict(latest)
-        remark = f" {latest.reason}" if latest and _is_wait(latest) else ""
         if latest is None:
-            remark = " That left no time for a decision: raise it, and give a unit, as in 24h."
+            detail = " That left no time for a decision: raise it, and give a unit, as in 24h."
+        elif _is_wait(latest) and latest.status != "off":
+            detail = f" {latest.reason}"
+        elif latest.status == "searching" and latest.action not in ("advise", "refuse"):
+            detail = ""
+        else:
+            return _verdict(latest)
         if self.until is None:
-            remark += " Give --until for another."
-        return Ending("time-limit", f"The limit of {format_duration(until)} is reached.{remark}")
+            detail += " Give --until for another."
+        return Ending("time-limit", f"The limit of {format_duration(until)} is reached.{detail}")
 
 
 def _is_failure(cycle: Cycle) -> bool:
@@ -115,8 +102,6 @@ def _verdict(cycle: Cycle) -> Ending:
         return Ending("stalled", f"{cycle.full_reason} Check that tag, and the [schedule].")
     broken = [name for name, limit in cycle.constraints.items() if limit.status == "violated"]
     if broken and cycle.status == "converged":
-        return Ending(
-            "outside-limits",
-            f"The model has settled, but the plant violates {listed(broken)}. Use the method auto.",
-        )
+        message = f"The model has settled, but the plant violates {listed(broken)}. Use the method auto."
+        return Ending("outside-limits", message)
     return Ending("advised" if cycle.action == "advise" else cycle.status, cycle.full_reason)

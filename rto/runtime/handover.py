@@ -1,4 +1,4 @@
-"""Put another optimiser in charge of a running loop, for a changed file or new orders."""
+"""Put another assembly in charge of a running loop, for a changed file or new orders."""
 
 from collections.abc import Collection
 from contextlib import ExitStack
@@ -26,16 +26,16 @@ class Handover:
         self._job, self._loop = job, loop
         self.filed, self.orders, self.warnings = job.filed, job.orders, job.warnings
 
-    def start_run(self, optimiser: Assembly) -> str:
+    def start_run(self, assembly: Assembly) -> str:
         """Says what has changed in the application."""
-        loop, application = self._loop, optimiser.application
-        was = loop.optimiser.application
-        loop.optimiser = optimiser
-        loop.supervisor = optimiser.take_over(loop.supervisor, was, self._job.moves, self.orders)
+        loop, application = self._loop, assembly.application
+        was = loop.assembly.application
+        loop.assembly = assembly
+        loop.supervisor = assembly.take_over(loop.supervisor, was, self._job.moves, self.orders)
         loop.advice.close()
         beats = application.mode == "closed-loop" and HEARTBEAT in application.wiring.targets
         loop.link.beat_period = application.wiring.beat_period if beats else None
-        record, keep = self._job.record(optimiser, self.orders), application.file.journal.keep_samples
+        record, keep = self._job.record(assembly, self.orders), application.file.journal.keep_samples
         loop.journal.start_run(record, loop.supervisor.checkpoint, keep)
         return describe_changes(was.tables, application.tables)
 
@@ -49,55 +49,55 @@ class Handover:
     def obey(self, orders: Orders) -> None:
         if (orders.mode, orders.tightened) == (self.orders.mode, self.orders.tightened):
             self.orders = orders
-            self.start_run(self._loop.optimiser)
+            self.start_run(self._loop.assembly)
         else:
             self._rebuild(self.filed, orders)
 
     def _rebuild(self, filed: Compiled, orders: Orders) -> str:
         def build() -> tuple[Assembly, list[str]]:
-            optimiser = self._job.successor(filed, orders)
-            return optimiser, warnings_about(optimiser.application, optimiser)
+            assembly = self._job.successor(filed, orders)
+            return assembly, warnings_about(assembly)
 
         loop = self._loop
-        optimiser, warnings = loop.wait_for(_SECONDS_TO_COMPILE).run(build)
-        optimiser = self._reconnected(optimiser)
+        assembly, warnings = loop.wait_for(_SECONDS_TO_COMPILE).run(build)
+        assembly = self._reconnected(assembly)
         self.filed, self.orders, self.warnings = filed, orders, warnings
-        changes = self.start_run(optimiser)
-        loop.time.reschedule(loop.link.connector.clock, optimiser.timing.sample)
+        changes = self.start_run(assembly)
+        loop.time.reschedule(loop.link.connector.clock, assembly.timing.sample)
         return changes
 
-    def _reconnected(self, optimiser: Assembly) -> Assembly:
+    def _reconnected(self, assembly: Assembly) -> Assembly:
         """A separate write session is made for closed loop alone, so a change of mode needs a new link."""
-        link, was, now = self._loop.link, self._loop.optimiser.application, optimiser.application
+        link, was, now = self._loop.link, self._loop.assembly.application, assembly.application
         is_same_plant = was.tables.get("connector") == now.tables.get("connector")
         is_same_session = was.mode == now.mode or not now.capabilities.separate_write_session
         if not now.capabilities.can_reconnect or (is_same_plant and is_same_session):
-            return _suited(optimiser, link.whole_numbers)
+            return _with_whole(assembly, link.whole_numbers)
         # To stop writing must not depend on the plant being reachable, or having a session to spare.
         if is_same_plant and now.mode != "closed-loop":
-            optimiser = _suited(optimiser, link.whole_numbers)
+            assembly = _with_whole(assembly, link.whole_numbers)
             link.switch_to(build_connector(now))
-            return optimiser
-        with ExitStack() as unless_it_works:
+            return assembly
+        with ExitStack() as close_on_failure:
             connector = build_connector(now)
-            unless_it_works.callback(connector.close)
-            optimiser = connect(connector, optimiser)
-            unless_it_works.pop_all()
+            close_on_failure.callback(connector.close)
+            assembly = connect(connector, assembly)
+            close_on_failure.pop_all()
         link.replace(connector)
-        return optimiser
+        return assembly
 
 
-def connect(connector: Connector, optimiser: Assembly) -> Assembly:
-    """Opens it, and returns an optimiser that suits its tags."""
+def connect(connector: Connector, assembly: Assembly) -> Assembly:
+    """Opens it, and returns an assembly that keeps to the tags that hold only whole numbers."""
     try:
         connector.open()
     except ConnectorError as error:
         raise RtoError(str(error)) from error
-    return _suited(optimiser, connector.whole_numbers())
+    return _with_whole(assembly, connector.whole_numbers())
 
 
-def _suited(optimiser: Assembly, whole_numbers: Collection[str]) -> Assembly:
-    application = optimiser.application.with_whole_setpoints(whole_numbers)
-    if application is optimiser.application:
-        return optimiser
-    return assemble(application, optimiser.method_name, optimiser.pools)
+def _with_whole(assembly: Assembly, whole_numbers: Collection[str]) -> Assembly:
+    application = assembly.application.with_whole_setpoints(whole_numbers)
+    if application is assembly.application:
+        return assembly
+    return assemble(application, assembly.method_name, assembly.pools)

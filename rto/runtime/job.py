@@ -22,9 +22,9 @@ from rto.runtime.catalogue import METHODS
 from rto.runtime.connecting import build_connector
 from rto.runtime.history.warm_start import WarmStartData, read_warm_start
 from rto.runtime.operator.orders import apply_orders, describe_orders, orders_in_force
-from rto.runtime.pace import Pace
-from rto.runtime.resume import application_of, obstacles
+from rto.runtime.resume import application_of, incompatible_changes
 from rto.runtime.simulated_plant import build_simulator, checked_seed
+from rto.runtime.timekeeper import Pace
 from rto.runtime.warnings import warnings_about
 from rto.runtime.watcher import Progress, silently
 
@@ -34,12 +34,18 @@ if TYPE_CHECKING:
 
 
 def new_journal_path(application: Compiled) -> Path:
+    """In `runs/`, by the application's name and the time."""
     name = re.sub(r"\W+", "-", application.name.lower()).strip("-")[:60] or "run"
     # The random part keeps apart two runs that start in the same second.
     return Path("runs", f"{name}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}.sqlite")
 
 
 class Job:
+    """The arguments are those of `rto.run`, and `until` is kept in seconds. Raises InputError.
+
+    `speed` is in simulated seconds per real second. `filed` is the application without the orders.
+    """
+
     def __init__(
         self,
         application: Compiled,
@@ -59,9 +65,7 @@ class Job:
     ) -> None:
         is_custom = connector is not None and not isinstance(connector, Playback)
         self.filed = application = application.on_custom_connector() if is_custom else application
-        self.path = (
-            new_journal_path(application) if journal is None and application.capabilities.is_real else journal
-        )
+        self.path = journal or (new_journal_path(application) if application.capabilities.is_real else None)
         if moves is not None and not 0 <= moves < 2**63:
             raise InputError(f"moves: {moves} cannot be a count of moves. Give zero or more.")
         self.until = duration_argument("until", until)
@@ -76,45 +80,42 @@ class Job:
         self.pace = Pace(speed, has_console, goes_on=has_console and moves is None and until is None)
         self.seed = checked_seed(seed if seed is not None else last.seed if last else 0)
         self.pool, self._pools = _pool(workers, scheduler)
-        self.optimiser = self._optimiser(application, last.method if last else None)
-        name = self.optimiser.method_name
+        self.assembly = self._assemble(application, last.method if last else None)
+        name = self.assembly.method_name
         if self.pool and not METHODS[name].is_hierarchical:
             raise InputError(
                 f"{'scheduler' if workers is None else 'workers'}: {name} has no units to share out. "
                 "Leave this out, or choose a hierarchical method such as isope-augmented."
             )
-        self.predecessor = None  # the optimiser of the journal's last run
+        self.predecessor = None  # the assembly of the journal's last run
         if last:
-            was, now = application_of(last), self.record(self.optimiser, self.orders)
-            if changed := obstacles(last, was, now, application):
+            was, now = application_of(last), self.record(self.assembly, self.orders)
+            if changed := incompatible_changes(last, was, now, application):
                 raise InputError(
                     f"{self.path}: this journal was made with another {changed}, so it cannot be resumed. "
                     "Undo the change, or give a new journal."
                 )
-            self.predecessor = self.optimiser if now.is_like(last) else assemble(was, last.method)
-        # A simulated plant stays as it was built, whatever the optimiser is told later.
+            self.predecessor = self.assembly if now.is_like(last) else assemble(was, last.method)
+        # A simulated plant stays as it was built, whatever a later file says.
         self.first_application = application_of(runs[0]) if runs and application.simulated else application
         self.simulator = build_simulator(self.first_application, self.seed) if application.simulated else None
         self.connector = connector or self.simulator or build_connector(application)
-        self.warnings = warnings_about(application, self.optimiser)
-        if standing := describe_orders(self.orders):
-            self.warnings.append(
-                f"{self.path}: by the operator's orders, {standing}. The console can lift them."
-            )
+        self.warnings = warnings_about(self.assembly)
+        if orders := describe_orders(self.orders):
+            self.warnings += [f"{self.path}: by the operator's orders, {orders}. The console can lift them."]
         # A journal that is resumed has its own.
-        self.past = WarmStartData() if runs else read_warm_start(self.optimiser, warm_start, on_progress)
+        self.past = WarmStartData() if runs else read_warm_start(self.assembly, warm_start, on_progress)
         self.warnings += self.past.warnings
         if runs and warm_start:
-            self.warnings.append(
-                f"{warm_start[0]}: it is not read, since only a new journal takes a warm start."
-            )
+            file = warm_start[0]
+            self.warnings.append(f"{file}: it is not read, since only a new journal takes a warm start.")
 
-    def record(self, optimiser: Assembly, orders: Orders) -> Run:
-        application = optimiser.application
+    def record(self, assembly: Assembly, orders: Orders) -> Run:
+        application = assembly.application
         return Run(
             dict(application.tables),
             application.origins.main,
-            optimiser.method_name,
+            assembly.method_name,
             application.mode,
             application.connector_kind,
             self.seed,
@@ -124,27 +125,25 @@ class Job:
 
     def reread(self) -> Compiled:
         """The file as it is now. Raises InputError."""
-        was = self.application
+        was, name = self.application, self.application.origins.main
         if was.path is None:
-            raise InputError(
-                f"{was.origins.main}: it was built in Python, so there is no file to read again."
-            )
+            raise InputError(f"{name}: it was built in Python, so there is no file to read again.")
         application = compiled(was.path)
         return application.on_custom_connector() if was.is_on_custom_connector else application
 
     def successor(self, filed: Compiled, orders: Orders) -> Assembly:
         """Raises InputError if this job cannot go on with that application."""
         was, application = self.application, apply_orders(orders, filed)
-        optimiser = self._optimiser(application, self.optimiser.method_name)
-        before, after = self.record(self.optimiser, self.orders), self.record(optimiser, orders)
-        if changed := obstacles(before, was, after, application):
+        assembly = self._assemble(application, self.assembly.method_name)
+        before, after = self.record(self.assembly, self.orders), self.record(assembly, orders)
+        if changed := incompatible_changes(before, was, after, application):
             raise InputError(
                 f"{was.origins.main}: a run cannot go on with another {changed}. "
                 "Undo the change, or start again with a new journal."
             )
-        return optimiser
+        return assembly
 
-    def _optimiser(self, application: Compiled, method_so_far: str | None) -> Assembly:
+    def _assemble(self, application: Compiled, method_so_far: str | None) -> Assembly:
         # A journal keeps its method, whatever `auto` would pick today.
         is_auto = (self._method or application.file.optimizer.method) == "auto"
         return assemble(application, (is_auto and method_so_far) or self._method, self._pools)

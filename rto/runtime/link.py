@@ -38,7 +38,7 @@ class Link:
     def __init__(self, connector: Connector, reporter: Reporter) -> None:
         self.connector = connector
         self.whole_numbers = connector.whole_numbers()
-        self.beat_period: float | None = None
+        self.beat_period: float | None = None  # in seconds
         self.fault: str | None = None  # why it is down
         self._reporter = reporter
         self._lent: Connector | None = None
@@ -64,6 +64,7 @@ class Link:
         self._lent = writer
 
     def tend(self) -> None:
+        """Reconnect and beat, each if it is due."""
         if self.fault is not None and wall.monotonic() >= self._retry_due:
             self._open()
         self.beat()
@@ -77,12 +78,8 @@ class Link:
             refused = self._write({HEARTBEAT: self._beats % (min(highest, _HIGHEST_BEAT) + 1)})
         except ConnectorError:
             return
-        alarms = [
-            AlarmCondition(
-                "", f"The plant refuses the heartbeat: {why}.", "The plant takes the heartbeat again."
-            )
-            for why in refused.values()
-        ]
+        messages = [f"The plant refuses the heartbeat: {why}." for why in refused.values()]
+        alarms = [AlarmCondition("", message, "The plant takes the heartbeat again.") for message in messages]
         self._reporter.update({"heartbeat": alarms})
 
     def read(self, names: Sequence[str]) -> dict[str, Reading]:

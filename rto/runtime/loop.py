@@ -2,10 +2,10 @@
 
 import math
 import time as wall
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from connectors import Reading
+from rto.estimation.validation import Readings
 from rto.journal.writer import JournalWriter
 from rto.records.cycle import Cycle
 from rto.records.move import Objection, Write, WrittenMove
@@ -16,9 +16,8 @@ from rto.runtime.ending import Ending, EndRule
 from rto.runtime.link import Link
 from rto.runtime.operator.open_advice import OpenAdvice
 from rto.runtime.operator.requests import OPERATOR, Inbox
-from rto.runtime.pace import Pace
 from rto.runtime.reporter import Reporter
-from rto.runtime.timekeeper import Timekeeper
+from rto.runtime.timekeeper import Pace, Timekeeper
 from rto.runtime.watcher import Watcher
 from rto.solve.deadline import Deadline, time_to_hang
 from rto.supervisor import alarms
@@ -36,7 +35,9 @@ class _Abandoned(Exception):
 
 @dataclass
 class Loop:
-    optimiser: Assembly
+    """The parts of a running service. A `Handover` replaces the assembly and the supervisor."""
+
+    assembly: Assembly
     supervisor: Supervisor
     link: Link
     dispatcher: Dispatcher
@@ -54,8 +55,8 @@ class Loop:
         self._commit_due = 0.0
         self._is_solving = False
         self._activity = ""
-        self._last_to_look: Supervisor | None = None
-        self._last_read: tuple[float, Mapping[str, Reading]] = 0.0, {}
+        self._last_observer: Supervisor | None = None
+        self._last_read: tuple[float, Readings] = 0.0, {}
         self._reconciled: Cycle | None = None
 
     def run(self, between_samples: Callable[[], None]) -> Ending:
@@ -63,7 +64,7 @@ class Loop:
             ending = self._run(between_samples)
         except _Abandoned:
             ending = _STOPPED
-        self._note_setpoints(self.link.read(self.optimiser.space.names))
+        self._note_setpoints(self.link.read(self.assembly.space.names))
         return ending
 
     def wait_for(self, seconds: float) -> Deadline:
@@ -75,9 +76,9 @@ class Loop:
         self.journal.commit()
         self._commit_due = wall.monotonic() + _COMMIT_EVERY
 
-    def send(self, cycle: Cycle, change: WrittenMove) -> None:
-        self.supervisor.writes.last_writes = change.writes
-        self.dispatcher.send(change, self._objection(cycle))
+    def send(self, cycle: Cycle, move: WrittenMove) -> None:
+        self.supervisor.writes.last_writes = move.writes
+        self.dispatcher.send(move, self._objection(cycle))
 
     def _run(self, between_samples: Callable[[], None]) -> Ending:
         while not self.watcher.should_stop():
@@ -93,12 +94,12 @@ class Loop:
         return _STOPPED
 
     def _take_sample(self, now: float) -> Ending | None:
-        optimiser, supervisor = self.optimiser, self.supervisor
-        while self.time.remarks:
-            self.reporter.note("warning", *self.time.remarks.pop(0))
-        readings = self.link.read(optimiser.application.tag_names)
+        assembly, supervisor = self.assembly, self.supervisor
+        while self.time.warnings:
+            self.reporter.note("warning", *self.time.warnings.pop(0))
+        readings = self.link.read(assembly.application.tag_names)
         self._note_setpoints(readings)
-        self.dispatcher.read_back(now, readings, optimiser.space, optimiser.timing)
+        self.dispatcher.read_back(now, readings, assembly.space, assembly.timing)
         try:
             cycle = supervisor.observe(now, readings, self._start_solving)
         finally:
@@ -110,7 +111,7 @@ class Loop:
         if self.link.fault is None:
             self.reporter.update(alarms.of_sample(supervisor))
         self.advice.expire(now)
-        self._last_to_look, self._last_read = supervisor, (now, readings)
+        self._last_observer, self._last_read = supervisor, (now, readings)
         self._activity = supervisor.activity if cycle is None else "a decision has just been made"
         if cycle is None:
             self.link.lend(None)
@@ -121,9 +122,8 @@ class Loop:
             return Ending("hung", cycle.reason)
         ending = self.rule.after_cycle(cycle, supervisor.writes.state.moves_made, supervisor.is_restrained)
         if cycle.action != "estimate":
-            self.pace.after_decision(
-                bool(self.advice.newest), bool(ending or self.rule.at(self.time.elapsed))
-            )
+            is_over = bool(ending or self.rule.at(self.time.elapsed))
+            self.pace.after_decision(awaits_operator=bool(self.advice.newest), is_over=is_over)
             if self.pace.speed(is_idle=False) < math.inf:  # someone may be watching
                 self._commit_due = 0.0
         return None if self.pace.goes_on else ending
@@ -138,12 +138,11 @@ class Loop:
             self.send(cycle, WrittenMove(number, cycle.setpoints, writes))
         self.link.lend(None)
         if supervisor.modes.requested == "advisory":
-            self.advice.follow(number, cycle, supervisor.space, self.optimiser.timing.expiry)
+            self.advice.follow(number, cycle, supervisor.space, self.assembly.timing.expiry)
         if cycle.approves is not None and cycle.objection:
             message = f"The approved move was not written: {cycle.objection.message}."
-            self.reporter.update(
-                {OPERATOR: [AlarmCondition(str(number), message, "The operator has acted since.")]}
-            )
+            alarm = AlarmCondition(str(number), message, "The operator has acted since.")
+            self.reporter.update({OPERATOR: [alarm]})
         self.watcher.decided(self.time.elapsed, cycle, writes)
         self.reporter.update(alarms.of_cycle(supervisor, cycle, self._reconciled))
         if cycle.reconciled:
@@ -151,7 +150,7 @@ class Loop:
 
     def _objection(self, cycle: Cycle) -> Objection | None:
         """The solve and the commit took time, so look at the plant once more."""
-        readings = self.link.read(self.optimiser.application.tag_names)
+        readings = self.link.read(self.assembly.application.tag_names)
         if self.link.fault is not None:
             return Objection("link-down", "the link is down")
         if self.watcher.should_stop():
@@ -161,7 +160,7 @@ class Loop:
         return self.supervisor.pre_write_check(cycle, self.time.clock.now(), readings)
 
     def _start_solving(self) -> Deadline:
-        seconds = self.optimiser.application.file.schedule.deadline
+        seconds = self.assembly.application.file.schedule.deadline
         self._is_solving = True
         self.watcher.solving(time_to_hang(seconds))
         return self.wait_for(seconds)
@@ -176,14 +175,14 @@ class Loop:
     def _status(self) -> Status:
         # An order shows at once, though the supervisor meets it only at the next sample.
         supervisor, modes = self.supervisor, self.supervisor.modes
-        has_looked = supervisor is self._last_to_look
+        has_observed = supervisor is self._last_observer
         mode_status = ModeStatus("off") if modes.idle else supervisor.mode_status
-        activity = modes.idle or (self._activity if has_looked else "a sample is awaited")
+        activity = modes.idle or (self._activity if has_observed else "a sample is awaited")
         advice, due = supervisor.approval or self.advice.newest, supervisor.next_due
         return Status(
             mode=mode_status.mode,
             why=mode_status.why * (mode_status.mode != modes.requested),
-            held=mode_status.held if has_looked else (),
+            held=mode_status.held if has_observed else (),
             activity="a decision is being worked out" if self._is_solving else activity,
             due=due if math.isfinite(due) and mode_status.mode != "off" else None,
             link_fault=self.link.fault,
@@ -193,7 +192,7 @@ class Loop:
             obstacle=supervisor.permission(*self._last_read, is_approved=True).why if advice else "",
         )
 
-    def _note_setpoints(self, readings: Mapping[str, Reading]) -> None:
-        for name in self.optimiser.space.names:
+    def _note_setpoints(self, readings: Readings) -> None:
+        for name in self.assembly.space.names:
             if readings[name].usable:
                 self.setpoints[name] = readings[name].value

@@ -30,12 +30,11 @@ def build_opcua(application: Compiled, is_approved: bool = False) -> connectors.
     wiring, origins = application.wiring, application.origins
     wires = (*wiring.sources.values(), *wiring.targets.values())
     raise_mistakes(_mistakes(origins, ((wire.key, Address.parse, wire.address) for wire in wires)))
+    approved = wiring.setpoints if is_approved else []
     return connectors.OpcUaConnector(
         tags={name: wire.address for name, wire in wiring.sources.items()},
         write_to={name: wire.address for name, wire in wiring.targets.items()},
-        writable=list(wiring.targets)
-        if application.mode == "closed-loop"
-        else wiring.setpoints * is_approved,
+        writable=list(wiring.targets if application.mode == "closed-loop" else approved),
         **vars(checked_access(application.file.connector, origins)),
     )
 
@@ -87,6 +86,7 @@ def _certificate_warnings(settings: Connection, origins: Origins) -> dict[str, s
 
 
 def access_warnings(settings: Connection, origins: Origins) -> list[str]:
+    """About certificates that expire, and keys or passwords that others could read. It never raises."""
     found = {key: _exposure(_path(settings, origins, key)) for key in ("private_key", "password_file")}
     if settings.user and settings.security == "none":
         found["security"] = (
@@ -123,9 +123,8 @@ def _exposure(path: Path | None) -> str | None:
     try:
         mode = path.stat().st_mode
     except OSError as error:
-        return (
-            f"the next connection will fail, because the file cannot be read ({error.strerror}). Restore it."
-        )
+        cause = f"the file cannot be read ({error.strerror})"
+        return f"the next connection will fail, because {cause}. Restore it."
     if os.name == "posix" and mode & stat.S_IROTH:
         return f"every user of this machine may read it. Run: chmod 600 {path}"
     return None

@@ -13,9 +13,7 @@ class Reporter:
     def __init__(self, journal: JournalWriter, watcher: Watcher, time: Timekeeper) -> None:
         self.alarms: dict[str, dict[str, AlarmCondition]] = {}  # those that stand, by kind and subject
         self._numbers: dict[tuple[str, str], int] = {}
-        self._journal = journal
-        self._watcher = watcher
-        self._time = time
+        self._journal, self._watcher, self._time = journal, watcher, time
         journal.clear_all_alarms(time.clock.now())
 
     def note(self, level: Severity, kind: str, message: str) -> Event:
@@ -37,6 +35,5 @@ class Reporter:
             for subject, alarm in now.items():
                 if subject not in before:
                     event = self.note("warning", kind, alarm.raised)
-                    self._numbers[kind, subject] = self._journal.raise_alarm(
-                        event._replace(message=alarm.lasting or alarm.raised)
-                    )
+                    lasting = event._replace(message=alarm.lasting or alarm.raised)
+                    self._numbers[kind, subject] = self._journal.raise_alarm(lasting)

@@ -20,6 +20,7 @@ from rto.supervisor.supervisor import Revision, Supervisor
 
 
 def application_of(run: Run) -> Compiled:
+    """As the journal recorded it, with the operator's orders laid over it."""
     return connected_as_in(run, Compiled(read_tables(run.application, run.source)))
 
 
@@ -37,7 +38,7 @@ def connected_as_in(run: Run, application: Compiled) -> Compiled:
     return application.on_connector(CUSTOM, capabilities)
 
 
-def obstacles(earlier: Run, was: Compiled, now: Run, application: Compiled) -> str:
+def incompatible_changes(earlier: Run, was: Compiled, now: Run, application: Compiled) -> str:
     """The changes that a journal cannot be carried across. Empty if there are none."""
     changed = structural_changes(was, application)
     if earlier.connector != now.connector:
@@ -49,9 +50,10 @@ def obstacles(earlier: Run, was: Compiled, now: Run, application: Compiled) -> s
     return listed(changed)
 
 
-def supervisor_at(checkpoint: Checkpoint, optimiser: Assembly, journal: JournalReader) -> Supervisor:
+def supervisor_at(checkpoint: Checkpoint, assembly: Assembly, journal: JournalReader) -> Supervisor:
+    """As it was at that checkpoint. `assembly` is that of the checkpoint's run. Raises CheckpointError."""
     run = journal.run(checkpoint.run)
-    supervisor = optimiser.supervisor(run.move_limit)
+    supervisor = assembly.supervisor(run.move_limit)
     supervisor.modes.orders = run.orders
     try:
         supervisor.restore(checkpoint.state, Revision(optimum=False, sampling=False))
@@ -63,11 +65,11 @@ def supervisor_at(checkpoint: Checkpoint, optimiser: Assembly, journal: JournalR
     return supervisor
 
 
-def last_supervisor(optimiser: Assembly, journal: JournalReader) -> Supervisor | None:
-    """As it was after the journal's last sample. `optimiser` is that of the journal's last run."""
+def last_supervisor(assembly: Assembly, journal: JournalReader) -> Supervisor | None:
+    """As it was after the journal's last sample. `assembly` is that of the journal's last run."""
     if (checkpoint := journal.latest_checkpoint()) is None:
         return None
-    supervisor = supervisor_at(checkpoint, optimiser, journal)
+    supervisor = supervisor_at(checkpoint, assembly, journal)
     for sample in journal.samples(after=checkpoint.sample):
         # None of these led to a cycle. If one does under a newer release, it is late, and so does nothing.
         supervisor.observe(sample.time, sample.readings, lambda: Deadline(0.0))

@@ -7,7 +7,8 @@ from rto.config.tables import Key, dotted
 from rto.errors import excerpt, listed
 from rto.model.application import Compiled
 
-_SAY_NOTHING_OF_THE_OPTIMUM = ("name", "description", "schedule", "connector", "journal", "history", "plant")
+# Neither of these says anything of the optimum.
+_OTHER_TABLES = ("name", "description", "schedule", "connector", "journal", "history", "plant")
 _CHOICES = (("optimizer", "mode"), ("optimizer", "method"))
 _MOST_SHOWN = 50
 
@@ -23,15 +24,7 @@ def structural_changes(earlier: Compiled, now: Compiled) -> list[str]:
 
 def moves_the_optimum(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
     # The order counts too, since it lays out the constraints' multipliers.
-    before, after = (
-        [
-            (key, value)
-            for key, value in _leaves(dict(sorted(tables.items())))
-            if key[0] not in _SAY_NOTHING_OF_THE_OPTIMUM and key not in _CHOICES
-        ]
-        for tables in (earlier, now)
-    )
-    return before != after
+    return _problem(earlier) != _problem(now)
 
 
 def changes_the_sampling(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
@@ -49,6 +42,11 @@ def describe_changes(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     return listed(changes, most=_MOST_SHOWN)
 
 
+def _problem(tables: Mapping[str, Any]) -> list[tuple[Key, Any]]:
+    leaves = _leaves(dict(sorted(tables.items())))
+    return [(key, value) for key, value in leaves if key[0] not in _OTHER_TABLES and key not in _CHOICES]
+
+
 def _structure(application: Compiled) -> dict[str, object]:
     model = application.model
     structure: dict[str, object] = {
@@ -62,9 +60,8 @@ def _structure(application: Compiled) -> dict[str, object]:
     structure |= {f"[{table}]": bool(getattr(file, table)) for table in ("horizon", "transitions", "batches")}
     structure["[estimator]"] = application.uses_mhe
     if application.uses_mhe:
-        structure["choice of estimated parameters"] = [
-            n for n, entry in model.parameters.items() if entry.estimate
-        ]
+        estimated = [name for name, entry in model.parameters.items() if entry.estimate]
+        structure["choice of estimated parameters"] = estimated
         structure["time unit"] = application.unit_seconds
     if file.batches and application.problem:
         structure["length of a batch"] = application.problem.length.start

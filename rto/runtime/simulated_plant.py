@@ -28,6 +28,7 @@ _SAMPLES_BETWEEN_BATCHES = 4
 
 
 def checked_seed(seed: int) -> int:
+    """Raises InputError for one that the journal or the simulator cannot take."""
     if not 0 <= seed < 2**63:
         raise InputError(f"seed: {seed} cannot be a seed. Give a whole number from 0 to 2^63 - 1.")
     return int(seed)
@@ -38,10 +39,8 @@ def build_simulator(application: Compiled, seed: int) -> plant_sim.Simulator:
     plant = plant_of(application)
     sample = application.sample
     sensors = {name: plant_sim.Sensor(period=sample) for name in application.model.disturbances}
-    sensors |= {
-        name: _sensor(_widened(InstrumentTable, entry), sample)
-        for name, entry in plant.model.measurements.items()
-    }
+    for name, entry in plant.model.measurements.items():
+        sensors[name] = _sensor(_widened(InstrumentTable, entry), sample)
     outputs = list(dict.fromkeys([*sensors, *varying_inputs(plant)]))
     horizon = application.file.horizon
     equations = _PlantEquations(plant.model, outputs, bool(horizon and horizon.from_steady_state))
@@ -142,7 +141,7 @@ class _PlantEquations:
     Raises InputError if the model has no finite solution at its start values.
     """
 
-    def __init__(self, model: Model, outputs: list[str], starts_at_rest: bool = False) -> None:
+    def __init__(self, model: Model, outputs: list[str], starts_at_rest: bool) -> None:
         self._model = model
         self._count = len(model.states)
         self._offsets = np.cumsum([len(model.setpoints), len(model.parameters)])
@@ -156,9 +155,8 @@ class _PlantEquations:
         position = {name: index for index, name in enumerate(model.variable_names)}
         observed = column([*(variables[position[name]] for name in outputs), objective])
         self._observed = casadi.Function("observed", arguments, [observed])
-        self._depends_on_time = bool(
-            casadi.depends_on(casadi.vertcat(observed, model.residuals(*arguments)), arguments[3][-1])
-        )
+        equations, time = casadi.vertcat(observed, model.residuals(*arguments)), arguments[3][-1]
+        self._depends_on_time = bool(casadi.depends_on(equations, time))
         self._latest: tuple[bytes, Vector] | None = None
         self._unknowns = model.start_unknowns()
         self._find_start(values)
@@ -182,9 +180,8 @@ class _PlantEquations:
         try:
             self._unknowns = self._integrator.advance(arguments[1], duration, *terms)
         except SolveError:
-            cause = (
-                f"The states {listed(self._model.states)} run away, or leave the range of their equations."
-            )
+            states = listed(self._model.states)
+            cause = f"The states {states} run away, or leave the range of their equations."
             raise self._breakdown(time, arguments, cause) from None
         return self._unknowns[: self._count]
 

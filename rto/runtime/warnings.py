@@ -18,17 +18,19 @@ from rto.runtime.assembly import Assembly, SteadyAssembly
 from rto.runtime.connecting import link_warnings
 
 
-def warnings_about(application: Compiled, optimiser: Assembly) -> list[str]:
+def warnings_about(assembly: Assembly) -> list[str]:
+    """Each names its place in the file, and a remedy. It needs no plant."""
+    application = assembly.application
     found = [*application.warnings, *_about_the_setpoints(application)]
-    if layer := optimiser.steady_layer:
+    if layer := assembly.steady_layer:
         found += [*_about_the_model(application, layer), *_about_the_data(application, layer)]
     elif not application.model.measurements:
         found.append(_unmeasured(application))
     elif application.file.batches:
         found += _about_the_batches(application)
     if application.uses_mhe:
-        found += _about_the_times(application, optimiser)
-    found += _about_the_plant(application, optimiser) if application.simulated else link_warnings(application)
+        found += _about_the_times(application, assembly)
+    found += _about_the_plant(application, assembly) if application.simulated else link_warnings(application)
     return found
 
 
@@ -38,17 +40,11 @@ def _unmeasured(application: Compiled) -> str:
 
 
 def _about_the_setpoints(application: Compiled) -> Iterator[str]:
-    model, file = application.model, application.origins.main
-    loose = [
-        n for n, entry in model.setpoints.items() if entry.max - entry.min == math.inf and not entry.max_move
-    ]
+    setpoints, file = application.model.setpoints.items(), application.origins.main
+    loose = [name for name, entry in setpoints if entry.max - entry.min == math.inf and not entry.max_move]
     if loose and application.mode == "closed-loop" and not application.simulated:
         yield f"{file}: nothing limits how far {listed(loose)} may move. Give it min and max, or max_move."
-    if shaped := [
-        n
-        for n, entry in model.setpoints.items()
-        if entry.continuous or entry.profile not in (None, "constant")
-    ]:
+    if shaped := [n for n, entry in setpoints if entry.continuous or entry.profile not in (None, "constant")]:
         yield f"{file}: a run writes steps, so the profile of {listed(shaped)} is lost. Use more intervals."
 
 
@@ -68,8 +64,8 @@ def _trusted(application: Compiled, candidates: Iterable[str], used: set[str]) -
         )
 
 
-def _about_the_times(application: Compiled, optimiser: Assembly) -> Iterator[str]:
-    file, locate, schedule = application.file, application.origins.locate, optimiser.schedule
+def _about_the_times(application: Compiled, assembly: Assembly) -> Iterator[str]:
+    file, locate, schedule = application.file, application.origins.locate, assembly.schedule
     if schedule.get("plan", 0.0) > schedule.get("horizon", math.inf) and not file.batches:
         yield (
             f"{locate(('schedule', 'plan'))}: a plan lasts {format_duration(schedule['horizon'])}, so it "
@@ -93,7 +89,7 @@ def _about_the_times(application: Compiled, optimiser: Assembly) -> Iterator[str
                     )
 
 
-def _about_the_model(application: Compiled, optimiser: SteadyAssembly) -> Iterator[str]:
+def _about_the_model(application: Compiled, assembly: SteadyAssembly) -> Iterator[str]:
     model, file = application.model, application.origins.main
     measured = list(model.measurements)
     if not measured:
@@ -109,13 +105,13 @@ def _about_the_model(application: Compiled, optimiser: SteadyAssembly) -> Iterat
     estimated = [name for name, entry in model.parameters.items() if entry.estimate]
     if blind := [name for name in estimated if name not in behind_measurements]:
         yield f"{file}: no measurement depends on {listed(blind)}, so it cannot be estimated. Fix its value."
-    if optimiser.method_name == "two-step" and not estimated:
+    if assembly.method_name == "two-step" and not estimated:
         yield f"{file}: two-step learns only through parameters, and none has estimate = true."
 
 
-def _about_the_data(application: Compiled, optimiser: SteadyAssembly) -> Iterator[str]:
+def _about_the_data(application: Compiled, assembly: SteadyAssembly) -> Iterator[str]:
     """What the measurements could tell of a plant that stands at the model's start."""
-    steady, model, file = optimiser.steady, application.model, application.origins.main
+    steady, model, file = assembly.steady, application.model, application.origins.main
     outputs, informed = steady.outputs(steady.start), model.upstream(list(model.measurements))
     with suppress(SolveError, np.linalg.LinAlgError):  # a run reports those, with the plant's own values
         if unchecked := Reconciler(steady).unchecked():
@@ -125,22 +121,17 @@ def _about_the_data(application: Compiled, optimiser: SteadyAssembly) -> Iterato
             )
         # Without noise, only the model's structure can leave a parameter undetermined.
         estimates = ParameterEstimator(steady).uncertainty(steady.start, outputs, 0 * outputs).estimates
-        if tied := [
-            name
-            for name, estimate in estimates.items()
-            if estimate.status == "undetermined" and name in informed and not model.parameters[name].prior_std
-        ]:
+        undetermined = [name for name, estimate in estimates.items() if estimate.status == "undetermined"]
+        if tied := [n for n in undetermined if n in informed and not model.parameters[n].prior_std]:
             yield (
                 f"{file}: one steady state at the start values cannot determine {listed(tied)}. "
                 "Fix a value, give a prior_std, or measure more."
             )
 
 
-def _about_the_plant(application: Compiled, optimiser: Assembly) -> Iterator[str]:
-    model, plant, timing = application.model, plant_of(application).model, optimiser.timing
-    used = {
-        name for formula in plant.formulas for name in formula.expression.names
-    } | plant.measurements.keys()
+def _about_the_plant(application: Compiled, assembly: Assembly) -> Iterator[str]:
+    model, plant, timing = application.model, plant_of(application).model, assembly.timing
+    used = set(plant.measurements).union(*(formula.expression.names for formula in plant.formulas))
     seen = [*model.setpoints, *model.measurements, *model.disturbances]
     trusted = model.upstream(model.economic_names, seen) - {*seen, *model.unknowns}
     estimated = {name for name, entry in model.parameters.items() if entry.estimate}
@@ -155,11 +146,8 @@ def _about_the_plant(application: Compiled, optimiser: Assembly) -> Iterator[str
                 f"{where}: the objective or a constraint depends on this, but no measurement shows that it "
                 "differs from the model. The plant may end off its optimum or outside a limit. Measure it."
             )
-        if (
-            optimiser.steady_layer
-            and isinstance(entry, LoopTable)
-            and entry.dead_time + 3 * entry.lag > timing.settle
-        ):
+        is_slow = isinstance(entry, LoopTable) and entry.dead_time + 3 * entry.lag > timing.settle
+        if is_slow and assembly.steady_layer:
             yield (
                 f"{where}: this loop is slower than schedule.settle ({format_duration(timing.settle)}), "
                 "so a move may be judged before it has acted. Lengthen settle."

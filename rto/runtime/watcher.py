@@ -15,7 +15,7 @@ def silently(activity: str, share: float | None) -> None:
 
 
 class Watcher:
-    """Is told how a run is going, and may stop it. This one does neither."""
+    """Follows a run, and may stop it. This one does neither. `elapsed` is the run's time in seconds."""
 
     def sampled(self, elapsed: float, mode_status: ModeStatus, activity: str) -> None:
         """After each sample that led to no cycle."""

@@ -15,7 +15,7 @@ from rto.journal.times import format_time
 from rto.model.application import Compiled
 from rto.records.cycle import Cycle
 from rto.records.results import Decision, ReplayResult
-from rto.runtime.pace import checked_speed
+from rto.runtime.timekeeper import checked_speed
 from rto.runtime.watcher import Progress
 from rto.web.console import Console
 

@@ -46,7 +46,7 @@ class RunProgress(Watcher):
         if not self._quiet:
             plant = job.application.plant_name
             verb = "Resuming" if job.earlier_runs else "Running"
-            how = f"{job.optimiser.method_name}, {job.application.mode}"
+            how = f"{job.assembly.method_name}, {job.application.mode}"
             self._out.print(f"{verb} {job.application.name} on {plant}: {how}.", soft_wrap=True)
             self._out.print(f"Journal: {job.path}\n", soft_wrap=True)
             if self._out.is_terminal:

@@ -53,7 +53,7 @@ def choose_variants(source: Source, wanted: Iterable[str] | None) -> tuple[list[
             warnings.append(f"{label} is left out. {error}")
         else:
             variants.append(variant)
-            warnings += warnings_about(assembly.application, assembly)
+            warnings += warnings_about(assembly)
     if not variants:
         raise InputError(f"method: none is named. {_FORM}")
     return variants, list(dict.fromkeys(warnings))

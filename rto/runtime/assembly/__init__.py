@@ -24,6 +24,7 @@ def assemble(application: Compiled, method: str | None, pools: "PoolFactory | No
 
 
 def of_kind(kind: str, statuses: Mapping[str, LimitStatus]) -> dict[str, ConstraintStatus]:
+    """The limits of one kind, constraint or bound, as a result has them. Each margin keeps its unit."""
     return {
         name: ConstraintStatus(margin=limit.margin, status=limit.status, multiplier=limit.multiplier)
         for name, limit in statuses.items()

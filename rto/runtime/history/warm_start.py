@@ -28,16 +28,16 @@ class WarmStartData:
     warnings: list[str] = field(default_factory=list)
 
 
-def read_warm_start(optimiser: Assembly, given: Sequence[Path], on_progress: Progress) -> WarmStartData:
+def read_warm_start(assembly: Assembly, given: Sequence[Path], on_progress: Progress) -> WarmStartData:
     """From those files, or else from the application's own. Raises InputError."""
-    application, layer, key = optimiser.application, optimiser.steady_layer, ("history", "warm_start")
+    application, layer, key = assembly.application, assembly.steady_layer, ("history", "warm_start")
     paths = [*given] or [application.origins.path(key, name) for name in application.file.history.warm_start]
     if not paths:
         return WarmStartData()
     if layer is None or not isinstance(layer.method, WarmStartable):
         warning = (
             f"{paths[0]}: it is not read, since only learned-correction, with something measured, takes a "
-            f"warm start. This run's method is {optimiser.method_name}."
+            f"warm start. This run's method is {assembly.method_name}."
         )
         return WarmStartData(warnings=[warning])
     return _read(application, layer.steady, paths, layer.method.max_past_states, on_progress)

@@ -89,10 +89,10 @@ class RequestHandler:
         if orders == handover.orders:
             return f"The operator asks to {_VERBS[request.action]}, which changes nothing."
         handover.obey(orders)
-        return f"The operator {_describe(request, loop.optimiser.application)}."
+        return f"The operator {_describe(request, loop.assembly.application)}."
 
     def _approve(self, approval: Approval) -> None:
-        loop, application = self._loop, self._loop.optimiser.application
+        loop, application = self._loop, self._loop.assembly.application
         if loop.link.fault is not None:
             raise InputError("The link to the plant is down. Approve it again once that is back.")
         if application.capabilities.separate_write_session:
@@ -121,4 +121,4 @@ def _describe(request: OperatorRequest, application: Compiled) -> str:
         return f"tightens {request.name} by {request.by:g}" if request.by else f"restores {request.name}"
     if request.action == "mode":
         return f"changes the mode to {request.mode}"
-    return f"{request.action}s {request.name or 'the optimiser'}"
+    return f"{request.action}s {request.name or 'the assembly'}"
