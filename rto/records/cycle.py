@@ -57,7 +57,7 @@ class Coordination(NamedTuple):
 
 @dataclass(frozen=True)
 class Cycle:
-    """One decision, with all that it was made from."""
+    """Times are in seconds on the plant's clock. Each value has the unit that the application gives it."""
 
     time: float
     action: Action

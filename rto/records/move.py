@@ -1,4 +1,4 @@
-"""A change of the set points, and what became of it."""
+"""A change of the set points, and what became of it. Times are in seconds on the plant's clock."""
 
 from typing import Literal, NamedTuple
 

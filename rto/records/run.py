@@ -1,4 +1,4 @@
-"""A run, its events, and what its operator has asked for."""
+"""A run, its events, and what its operator has asked for. Times are in seconds on the plant's clock."""
 
 import json
 from dataclasses import dataclass

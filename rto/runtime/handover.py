@@ -72,10 +72,10 @@ class Handover:
         is_same_plant = was.tables.get("connector") == now.tables.get("connector")
         is_same_session = was.mode == now.mode or not now.capabilities.separate_write_session
         if not now.capabilities.can_reconnect or (is_same_plant and is_same_session):
-            return _with_whole(assembly, link.whole_numbers)
+            return _with_whole_setpoints(assembly, link.whole_numbers)
         # To stop writing must not depend on the plant being reachable, or having a session to spare.
         if is_same_plant and now.mode != "closed-loop":
-            assembly = _with_whole(assembly, link.whole_numbers)
+            assembly = _with_whole_setpoints(assembly, link.whole_numbers)
             link.switch_to(build_connector(now))
             return assembly
         with ExitStack() as close_on_failure:
@@ -93,10 +93,10 @@ def connect(connector: Connector, assembly: Assembly) -> Assembly:
         connector.open()
     except ConnectorError as error:
         raise RtoError(str(error)) from error
-    return _with_whole(assembly, connector.whole_numbers())
+    return _with_whole_setpoints(assembly, connector.whole_numbers())
 
 
-def _with_whole(assembly: Assembly, whole_numbers: Collection[str]) -> Assembly:
+def _with_whole_setpoints(assembly: Assembly, whole_numbers: Collection[str]) -> Assembly:
     application = assembly.application.with_whole_setpoints(whole_numbers)
     if application is assembly.application:
         return assembly

@@ -16,7 +16,7 @@ from rto.errors import InputError
 from rto.journal.reader import JournalReader
 from rto.journal.schema import is_blank, open_for_reading, reporting_failures
 from rto.model.application import Compiled, compiled
-from rto.records.run import Orders, Run
+from rto.records.run import AUTO, Orders, Run
 from rto.runtime.assembly import Assembly, assemble
 from rto.runtime.catalogue import METHODS
 from rto.runtime.connecting import build_connector
@@ -87,15 +87,7 @@ class Job:
                 f"{'scheduler' if workers is None else 'workers'}: {name} has no units to share out. "
                 "Leave this out, or choose a hierarchical method such as isope-augmented."
             )
-        self.predecessor = None  # the assembly of the journal's last run
-        if last:
-            was, now = application_of(last), self.record(self.assembly, self.orders)
-            if changed := incompatible_changes(last, was, now, application):
-                raise InputError(
-                    f"{self.path}: this journal was made with another {changed}, so it cannot be resumed. "
-                    "Undo the change, or give a new journal."
-                )
-            self.predecessor = self.assembly if now.is_like(last) else assemble(was, last.method)
+        self.predecessor = self._predecessor(last) if last else None
         # A simulated plant stays as it was built, whatever a later file says.
         self.first_application = application_of(runs[0]) if runs and application.simulated else application
         self.simulator = build_simulator(self.first_application, self.seed) if application.simulated else None
@@ -113,14 +105,14 @@ class Job:
     def record(self, assembly: Assembly, orders: Orders) -> Run:
         application = assembly.application
         return Run(
-            dict(application.tables),
-            application.origins.main,
-            assembly.method_name,
-            application.mode,
-            application.connector_kind,
-            self.seed,
-            self.moves,
-            orders,
+            application=dict(application.tables),
+            source=application.origins.main,
+            method=assembly.method_name,
+            mode=application.mode,
+            connector=application.connector_kind,
+            seed=self.seed,
+            move_limit=self.moves,
+            orders=orders,
         )
 
     def reread(self) -> Compiled:
@@ -143,9 +135,19 @@ class Job:
             )
         return assembly
 
+    def _predecessor(self, last: Run) -> Assembly:
+        """That of the journal's last run. Raises InputError if this job cannot resume it."""
+        was, now = application_of(last), self.record(self.assembly, self.orders)
+        if changed := incompatible_changes(last, was, now, self.application):
+            raise InputError(
+                f"{self.path}: this journal was made with another {changed}, so it cannot be resumed. "
+                "Undo the change, or give a new journal."
+            )
+        return self.assembly if now.is_like(last) else assemble(was, last.method)
+
     def _assemble(self, application: Compiled, method_so_far: str | None) -> Assembly:
         # A journal keeps its method, whatever `auto` would pick today.
-        is_auto = (self._method or application.file.optimizer.method) == "auto"
+        is_auto = (self._method or application.file.optimizer.method) == AUTO
         return assemble(application, (is_auto and method_so_far) or self._method, self._pools)
 
 

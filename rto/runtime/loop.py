@@ -181,7 +181,7 @@ class Loop:
         advice, due = supervisor.approval or self.advice.newest, supervisor.next_due
         return Status(
             mode=mode_status.mode,
-            why=mode_status.why * (mode_status.mode != modes.requested),
+            why=mode_status.why if mode_status.mode != modes.requested else "",
             held=mode_status.held if has_observed else (),
             activity="a decision is being worked out" if self._is_solving else activity,
             due=due if math.isfinite(due) and mode_status.mode != "off" else None,

@@ -38,10 +38,7 @@ def of_sample(supervisor: Supervisor) -> Alarms:
         message = f"The mode is {status.mode}, though {modes.requested} is requested: {status.why}."
         alarms["mode"] = [AlarmCondition(status.why, message, "The mode is as requested again.")]
     if status.mode != "off":
-        alarms["data"] = [
-            AlarmCondition(name, f"{name} {objection}.{_remedy(objection)}", f"{name} is no longer in fault.")
-            for name, objection in supervisor.faults.items()
-        ]
+        alarms["data"] = [_of_fault(name, fault) for name, fault in supervisor.faults.items()]
     return alarms
 
 
@@ -51,8 +48,8 @@ def of_cycle(supervisor: Supervisor, cycle: Cycle, last_reconciled: Cycle | None
     if cycle.approves is not None:  # nothing was measured or solved
         return alarms
     if not (cycle.action == "estimate" and cycle.states):  # those come whether or not the wait is over
-        timed_out = cycle.action == "wait" and cycle.status != "off"
-        alarms["timeout"] = [AlarmCondition(cycle.status, cycle.full_reason, "The wait is over.")] * timed_out
+        alarm = AlarmCondition(cycle.status, cycle.full_reason, "The wait is over.")
+        alarms["timeout"] = [alarm] if cycle.action == "wait" and cycle.status != "off" else []
     if cycle.action not in ("wait", "estimate"):
         failed = cycle.status in ("failed", "late", "infeasible") or cycle.action == "refuse"
         alarm = AlarmCondition(cycle.status, cycle.full_reason, "The optimiser finds an answer again.")
@@ -69,8 +66,9 @@ def of_cycle(supervisor: Supervisor, cycle: Cycle, last_reconciled: Cycle | None
     return alarms
 
 
-def _remedy(objection: str) -> str:
-    return " If that is normal, give it frozen_after." if "frozen" in objection else ""
+def _of_fault(name: str, fault: str) -> AlarmCondition:
+    remedy = " If that is normal, give it frozen_after." if "frozen" in fault else ""
+    return AlarmCondition(name, f"{name} {fault}.{remedy}", f"{name} is no longer in fault.")
 
 
 def _of_limits(cycle: Cycle) -> Iterator[AlarmCondition]:

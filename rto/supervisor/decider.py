@@ -36,7 +36,7 @@ class Tasks(NamedTuple):
 
 @dataclass(frozen=True)
 class SteadyState:
-    """The plant at rest, as the supervisor found it."""
+    """The plant at rest, as the supervisor found it. `time` is in seconds on the plant's clock."""
 
     time: float
     setpoints: Vector

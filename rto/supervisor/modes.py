@@ -51,7 +51,8 @@ class Modes:
             return "the mode is off"
         if self.orders.is_paused:
             return "the operator has paused it"
-        return "the operator holds every set point" * (len(self.orders.held) == len(self._wiring.setpoints))
+        holds_all = len(self.orders.held) == len(self._wiring.setpoints)
+        return "the operator holds every set point" if holds_all else ""
 
     def judge(
         self, time: float, readings: Readings, heartbeat: HeartbeatState, is_approved: bool = False
@@ -81,7 +82,7 @@ class Modes:
         if by_order:
             held = tuple(name for name in wiring.setpoints if name in held or name in by_order)
         if len(held) == len(wiring.setpoints):
-            return ModeStatus("advisory", f"no {'other ' * bool(by_order)}loop is in remote", by_order)
+            return ModeStatus("advisory", f"no {'other ' if by_order else ''}loop is in remote", by_order)
         return ModeStatus("closed-loop", held=held)
 
 

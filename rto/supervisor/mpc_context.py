@@ -27,6 +27,7 @@ class MpcContext:
     """
 
     augmented: AugmentedModel
+    space: SetpointSpace
     criteria: Criteria
     response: ModelResponse
     estimator: MovingHorizonEstimator
@@ -51,18 +52,16 @@ class MpcContext:
 
     def within_rates(self, space: SetpointSpace, since_write: float, is_due: bool = False) -> SetpointSpace:
         """With the most that a write may move now. A piece that `is_due` may be a sample early."""
-        waited = min(since_write, self.timing.span) + is_due * self.timing.sample
-        most = self.max_rate * max(waited if is_due else min(waited, self.timing.plan), 1e-300)
+        waited = min(since_write, self.timing.span)
+        waited = waited + self.timing.sample if is_due else min(waited, self.timing.plan)
+        most = self.max_rate * max(waited, 1e-300)
         return replace(space, max_move=np.minimum(space.max_move, most))
 
     def most_moves(self, lengths: Vector) -> Matrix:
         """The largest move after each interval: from (k,) lengths in seconds to (k, set points)."""
-        max_move = SetpointSpace.of(self.augmented.model.setpoints).max_move
-        return np.minimum(max_move, np.maximum(lengths, 1e-300)[:, None] * self.max_rate)
+        return np.minimum(self.space.max_move, np.maximum(lengths, 1e-300)[:, None] * self.max_rate)
 
-    def with_estimate(
-        self, cycle: Cycle, estimate: StateEstimate, space: SetpointSpace, solution: MpcSolution | None
-    ) -> Cycle:
+    def with_estimate(self, cycle: Cycle, estimate: StateEstimate, solution: MpcSolution | None) -> Cycle:
         """With the estimated states and parameters, and how each limit stands."""
         augmented, model, tuning = self.augmented, self.augmented.model, self.estimator.tuning
         values, std = estimate.estimates.tolist(), estimate.std.tolist()
@@ -76,12 +75,10 @@ class MpcContext:
             estimates[name] = Estimate(
                 values[i], std[i], "at-bound" if is_stuck else "undetermined" if is_vague else "determined"
             )
-        limits = self._limits(estimate, space, solution)
+        limits = self._limits(estimate, solution)
         return replace(cycle, states=states, estimates=estimates, constraints=limits)
 
-    def _limits(
-        self, estimate: StateEstimate, space: SetpointSpace, solution: MpcSolution | None
-    ) -> dict[str, LimitStatus]:
+    def _limits(self, estimate: StateEstimate, solution: MpcSolution | None) -> dict[str, LimitStatus]:
         """One that holds at all times stands as it is now, and any other as it is planned."""
         augmented, model, scales = self.augmented, self.augmented.model, self.response.scales
         outputs = len(model.measurements)
@@ -93,11 +90,11 @@ class MpcContext:
                 margins.append(Margin(model.limits[i], -excess, std[i], scales.limits[i]))
         setpoints = estimate.inputs[augmented.setpoints]
         if solution is None:
-            return statuses_of(margins, space, setpoints, None)
+            return statuses_of(margins, self.space, setpoints, None)
         multipliers = {name: limit.multiplier for name, limit in solution.limits.items()}
         judged = {margin.limit.name for margin in margins}
         planned = {name: status for name, status in self.as_planned(solution).items() if name not in judged}
-        return statuses_of(margins, space, setpoints, multipliers) | planned
+        return statuses_of(margins, self.space, setpoints, multipliers) | planned
 
     def pieces(self, solution: MpcSolution, time: float) -> tuple[Piece, ...]:
         """For the journal, as if the plan began at that time."""

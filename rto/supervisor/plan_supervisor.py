@@ -74,7 +74,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
     """A plan stays in force until a better one is made, it runs out, or the plant leaves it.
 
     The plant leaves it through a gap in the samples, a change of mode, or set points that are not as written.
-    `layer` is the state of a kind of supervisor.
+    `layer` is the subclass's own state.
     """
 
     def __init__(self, context: MpcContext, layer: Layer, modes: Modes, move_limit: int | None) -> None:
@@ -141,7 +141,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         return PlanDecision(self._layer)
 
     def _has_to_plan(self, time: float) -> bool:
-        """If a plan is due."""
+        """Whether to make a plan that is due."""
         return True
 
     def _abandon_the_plan(self) -> None:
@@ -150,7 +150,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
 
     @property
     def _origin(self) -> float:
-        """Of the model's clock, on the plant's."""
+        """When the model's clock reads zero, on the plant's."""
         return 0.0
 
     def _cycle(self, scan: Scan, present: Vector | str) -> Cycle | None:
@@ -189,7 +189,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
             return self._fall_back(failed(cycle, error), present)
         schedule.mhe, schedule.is_a_first_guess, schedule.failures = mhe, False, 0
         solution = None if isinstance(decided, SolveError) else decided.solution
-        cycle = self._context.with_estimate(cycle, estimate, self.space, solution)
+        cycle = self._context.with_estimate(cycle, estimate, solution)
         if isinstance(decided, SolveError):
             return self._fall_back(failed(cycle, decided), present)
         if silent and plans:

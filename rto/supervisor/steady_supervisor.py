@@ -49,7 +49,7 @@ class SteadySupervisor(Supervisor):
         timing: Timing,
         modes: Modes,
         validator: MeasurementValidator,
-        move_limit: int | None = None,
+        move_limit: int | None,
     ) -> None:
         super().__init__(decider.steady.model, modes, validator, move_limit)
         self.decider, self._timing, self._schedule = decider, timing, _SteadySchedule()
@@ -77,12 +77,12 @@ class SteadySupervisor(Supervisor):
         """
         self.mode_status = below.mode_status
         self.writes.state = WriteState(saturation=below.writes.state.saturation.unexpired)
-        setpoints = self._follow(scan)
+        setpoints = self._follow_plant(scan)
         self.detector.add(scan.time)
         if is_deferring and not isinstance(setpoints, NotSteady):
             self._schedule.last_record = scan.time
             return None
-        return self._recorded(self._cycle(scan, setpoints, predicted))
+        return self._after_cycle(self._cycle(scan, setpoints, predicted))
 
     def _layers(self) -> dict[str, Json]:
         detector, memory = self.detector.state, self.decider.memory
@@ -103,17 +103,17 @@ class SteadySupervisor(Supervisor):
         return cycle.measurements
 
     def _step(self, scan: Scan) -> Cycle | None:
-        setpoints = self._follow(scan)
+        setpoints = self._follow_plant(scan)
         self.validator.add(scan.time, scan.readings)
         self.detector.add(scan.time)
         if self.approval is None:
-            return self._recorded(self._cycle(scan, setpoints, None))
+            return self._after_cycle(self._cycle(scan, setpoints, None))
         self.decider.close_move(self.writes.close())
         if (cycle := self._carry_out_approval(scan)).writes:
             self.decider.open_move(None)
-        return self._recorded(cycle)
+        return self._after_cycle(cycle)
 
-    def _recorded(self, cycle: Cycle | None) -> Cycle | None:
+    def _after_cycle(self, cycle: Cycle | None) -> Cycle | None:
         if cycle is None:
             return None
         schedule, self.is_hung = self._schedule, self.decider.is_hung
@@ -136,7 +136,7 @@ class SteadySupervisor(Supervisor):
         self.activity = levels.reason
         return None
 
-    def _follow(self, scan: Scan) -> Vector | NotSteady:
+    def _follow_plant(self, scan: Scan) -> Vector | NotSteady:
         """The plant's set points. Nothing is known of it across a gap, so it must then settle again."""
         schedule, timing, time, elapsed = self._schedule, self._timing, scan.time, scan.elapsed
         if scan.last is None:
@@ -144,7 +144,7 @@ class SteadySupervisor(Supervisor):
         elif is_gap := scan.follows_a_gap(timing.longest_gap):
             self._start_again(time, NotSteady("the samples have gaps"))
             if elapsed > 0:
-                self._excuse_gap(time, elapsed)
+                self._extend_timeout(time, elapsed)
         elif schedule.has_just_written:  # the write came after the solve, which may have been long
             sent = (min(write.time, time) for write in self.writes.last_writes.values())
             self.detector.restart(max(scan.last, time - timing.sample, *sent))
@@ -157,7 +157,7 @@ class SteadySupervisor(Supervisor):
             schedule.time_lost += elapsed
         return self._track_setpoints(time, scan.readings)
 
-    def _excuse_gap(self, time: float, gap: float) -> None:
+    def _extend_timeout(self, time: float, gap: float) -> None:
         """Settling starts again, so the time-out does too. Only once, so that gap after gap times out."""
         schedule = self._schedule
         if schedule.has_had_a_gap:

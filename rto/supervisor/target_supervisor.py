@@ -56,7 +56,7 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
     ) -> None:
         self._planner, self._predicts = planner, predicts
         super().__init__(context, self._first_layer(), modes, move_limit)
-        self._steady = SteadySupervisor(decider, timing, modes, self.validator)
+        self._steady = SteadySupervisor(decider, timing, modes, self.validator, move_limit=None)
 
     def _first_layer(self) -> _TargetLayer:
         return _TargetLayer(transition=self._planner.first() if self._planner else TransitionState())
@@ -96,7 +96,7 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
             return None
         if cycle is not None:
             self._correct_the_estimator(scan, cycle, present, distrusted)
-            return self._adopt(cycle, present)
+            return self._adopt_target(cycle, present)
         cycle = super()._cycle(scan, present)
         if not transition.is_under_way:
             self.activity = steady.activity
@@ -118,7 +118,7 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
         elif self._schedule.mhe is not None:
             self._schedule.mhe.window.readings += results
 
-    def _adopt(self, cycle: Cycle, present: Vector) -> Cycle:
+    def _adopt_target(self, cycle: Cycle, present: Vector) -> Cycle:
         self.writes.close()
         schedule, memory = self._schedule, self._steady.decider.memory
         self._age_saturation(present)

@@ -128,6 +128,7 @@ class MpcAssembly(Assembly):
         tuning = MheTuning.of(augmented, response, self._settings, is_batch, learns_gains=is_economic)
         return MpcContext(
             augmented=augmented,
+            space=self.space,
             criteria=augmented.criteria(application.dynamic if is_economic else None),
             response=response,
             estimator=MovingHorizonEstimator(
