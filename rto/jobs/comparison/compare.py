@@ -214,7 +214,7 @@ def choose_variants(source: Source, wanted: Iterable[str] | None) -> tuple[dict[
             warnings.append(f"{label} is left out. {error}")
         else:
             variants[label] = variant
-            warnings += warnings_about(assembly.application, assembly)
+            warnings += warnings_about(assembly)
     if not variants:
         raise InputError(f"method: none is named. {_FORM}")
     return variants, list(dict.fromkeys(warnings))
