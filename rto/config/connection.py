@@ -1,14 +1,47 @@
-"""The [connector] table. docs/opcua.md and docs/closed-loop.md describe each key."""
+"""Where the readings come from: the [connector] and [history] tables.
+
+docs/opcua.md, docs/closed-loop.md and docs/history-files.md describe each key.
+"""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, JsonValue, model_validator
+from pydantic import BeforeValidator, Field, JsonValue, StrictBool, StrictInt, WithJsonSchema, model_validator
 
 from connectors.registry import BUILT_IN, installed_kinds
-from rto.config.history import Files
 from rto.config.tables import Number, Period, Table, mistake_in_table
 from rto.errors import excerpt, listed, suggestion
+
+
+def _one_or_several(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+Files = Annotated[list[str], BeforeValidator(_one_or_several), WithJsonSchema({"type": ["string", "array"]})]
+
+
+class HistorySettings(Table):
+    """How to read historian files. Whatever is left out is detected."""
+
+    warm_start: Files = Field(default_factory=list)
+    max_gap: Period | None = None
+    exclude: list[list[Any]] = Field(default_factory=list)
+    held: dict[str, StrictBool] = Field(default_factory=dict)
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: Annotated[Any, WithJsonSchema({"type": ["string", "integer"]})] = None
+    header_row: StrictInt | None = None
+    layout: Literal["wide", "long", "paired"] | None = None
+    time_column: str | None = None
+    time_unit: Literal["s", "min", "h", "d", "epoch-s", "epoch-ms", "excel"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    timezone: str | None = None
+    quality: Literal["opc", "wincc", "wonderware", "ip21", "ignition", "ignore"] | None = None
+    missing: list[Number] = Field(default_factory=list)
+    states: dict[str, Number] = Field(default_factory=dict)
+    columns: dict[str, str] = Field(default_factory=dict)
+
 
 # The usual messages quote a wrong value. These do not, because it may be a password in the wrong place.
 

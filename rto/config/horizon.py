@@ -1,13 +1,29 @@
-"""The tables that make an application dynamic. docs/trajectories.md describes each key."""
+"""The tables of a dynamic application: its horizon, and the MHE and MPC that put it in the loop.
+
+docs/trajectories.md and docs/dynamic-loop.md describe each key.
+"""
 
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, WithJsonSchema, model_validator
 
+from rto.config.connection import Text
 from rto.config.durations import parse_duration
-from rto.config.tables import Entry, FormulaText, Number, Table, Time, mistake_in_table
+from rto.config.tables import (
+    Entry,
+    FormulaText,
+    Fraction,
+    NonNegative,
+    Number,
+    Period,
+    Positive,
+    Table,
+    Time,
+    mistake_in_table,
+)
 
 MOST_INTERVALS = 20_000
+MOST_LIVE_INTERVALS = 200  # of a plan in the loop
 
 
 def _grid(value: object) -> object:
@@ -92,3 +108,31 @@ class SwitchTable(Entry):
     max_time: Time | None = None
     jumps_on: dict[str, FormulaText] = Field(default_factory=dict)
     jumps_off: dict[str, FormulaText] = Field(default_factory=dict)
+
+
+class Estimator(Table):
+    """The moving-horizon estimator. `start_std` and `wander` are by name."""
+
+    window: Period | None = None
+    start_std: dict[str, NonNegative] = Field(default_factory=dict)
+    wander: dict[str, NonNegative] = Field(default_factory=dict)
+    backoff: NonNegative = 2.0
+    steady_state: Literal["measured", "predicted"] = "measured"
+
+
+class Transitions(Table):
+    """How the plant is taken from one steady target to the next."""
+
+    minimize: Literal["loss", "time"] = "loss"
+    length: Period | None = None
+    intervals: Annotated[Count, Field(le=MOST_LIVE_INTERVALS)] = 8
+    within: Fraction = 0.02
+
+
+class BatchesTable(Table):
+    """The horizon is one batch, which the plant makes again and again."""
+
+    tag: Text = None
+    replan: StrictBool = True
+    exploration: NonNegative = 1.0
+    tolerance: Positive = 1e-3

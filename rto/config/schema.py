@@ -5,10 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, WithJsonSchema, model_validator
 
-from rto.config.connection import Connection
-from rto.config.history import HistorySettings
-from rto.config.horizon import Horizon, StageTable, SwitchTable
-from rto.config.operation import BatchesTable, Estimator, Transitions
+from rto.config.connection import Connection, HistorySettings
+from rto.config.horizon import BatchesTable, Estimator, Horizon, StageTable, SwitchTable, Transitions
 from rto.config.tables import (
     Bound,
     Duration,
@@ -59,6 +57,11 @@ class Setpoint(Bounded):
     continuous: StrictBool = False
     max_rate: Speed | None = None
     law: FormulaText | None = None
+
+    @property
+    def is_control(self) -> bool:
+        """Whether the optimiser chooses it as a function of time."""
+        return self.law is None and self.profile != "invariant"
 
     @property
     def least_move(self) -> float:

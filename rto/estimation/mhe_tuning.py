@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rto.config.operation import Estimator
+from rto.config.horizon import Estimator
 from rto.errors import raise_mistakes, suggestion
 from rto.estimation.response import ModelResponse
 from rto.model.augmented_model import AugmentedModel

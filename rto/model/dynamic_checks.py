@@ -38,7 +38,7 @@ def reference_mistakes(
     """Names that are not of the kind which their place needs, and keys that exclude each other."""
     states, stages = ([d.name for d in declarations if d.table == table] for table in ("states", "stages"))
     setpoints = {d.name: d.entry for d in declarations if isinstance(d.entry, Setpoint)}
-    holdable = [name for name, entry in setpoints.items() if is_control(entry)]
+    holdable = [name for name, entry in setpoints.items() if entry.is_control]
 
     def unknown(names: Iterable[str | None], known: Collection[str], kind: str, key: Key) -> Iterator[str]:
         for name in names:
@@ -67,11 +67,6 @@ def reference_mistakes(
             yield from unknown([entry.during], stages, "a stage", (*key, "during"))
         if isinstance(entry, Setpoint) and (clash := _clash(entry)):
             yield f"{origins.locate(key)}: {listed(clash)} exclude each other. Remove one."
-
-
-def is_control(entry: Setpoint) -> bool:
-    """Whether the optimiser chooses it as a function of time."""
-    return entry.law is None and entry.profile != "invariant"
 
 
 def _clash(entry: Setpoint) -> list[str]:

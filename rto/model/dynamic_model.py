@@ -17,11 +17,10 @@ from rto.config.tables import Key, Origins
 from rto.errors import InputError, listed, raise_mistakes
 from rto.model import control_problem as parts
 from rto.model.control_problem import ControlProblem, Criteria, TrajectoryLimit, Variable, bound_limits
-from rto.model.dynamic_checks import is_control, reference_mistakes
+from rto.model.dynamic_checks import reference_mistakes
 from rto.model.expressions import TIME, Expression, TrajectoryFunction
 from rto.model.forecast import as_equations, forecasts_of
-from rto.model.formula_roles import FormulaRoles
-from rto.model.formulas import Formula, parse_formulas
+from rto.model.formulas import Formula, FormulaRoles, parse_formulas
 from rto.model.model import sense_of
 from rto.model.profiles import Profile
 from rto.model.timeline import Timeline
@@ -79,7 +78,7 @@ class DynamicModel:
             time=self._values[TIME],
             states=states,
             algebraics=algebraics,
-            controls=[self._control(name, entry) for name, entry in setpoints.items() if is_control(entry)],
+            controls=[self._control(name, entry) for name, entry in setpoints.items() if entry.is_control],
             invariants=[
                 Variable(**self._variable(n)) for n, e in setpoints.items() if e.profile == "invariant"
             ],

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from rto.config.horizon import StageTable
-from rto.config.operation import MOST_LIVE_INTERVALS
+from rto.config.horizon import MOST_LIVE_INTERVALS, StageTable
 from rto.config.schema import Setpoint, StateTable
 from rto.config.tables import Key
 from rto.errors import raise_mistakes

@@ -6,7 +6,7 @@ from connectors.addresses import simulator_tag
 from connectors.handshake import BATCH, ENABLE, HEARTBEAT, PLANT_HEARTBEAT, remote_flag
 from connectors.registry import Capabilities, capabilities_of
 from rto.config.connection import Connection, Handshake
-from rto.config.operation import BatchesTable
+from rto.config.horizon import BatchesTable
 from rto.config.tables import Key
 from rto.errors import listed, suggestion
 from rto.model.model import Model

@@ -14,8 +14,7 @@ from rto.estimation.mhe_feed import MheResult
 from rto.model.scaling import SetpointSpace
 from rto.online.batch.batch_to_batch import BatchRecipe, BatchToBatch
 from rto.online.batch.fit import BatchEstimate
-from rto.online.mpc.interface import MpcInput
-from rto.online.mpc.trajectory import InputTrajectory
+from rto.online.mpc.interface import InputTrajectory, MpcInput
 from rto.records.checkpoint import Json
 from rto.records.cycle import BatchMark, Cycle, CycleStatus
 from rto.records.measurement import Estimate

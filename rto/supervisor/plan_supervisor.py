@@ -15,8 +15,7 @@ from rto.estimation.mhe import MheState, StateEstimate
 from rto.estimation.mhe_feed import FeedState, MheFeed, MheResult
 from rto.estimation.validation import MeasurementValidator, Readings
 from rto.model.scaling import SetpointSpace
-from rto.online.mpc.interface import MpcInput, MpcSolution
-from rto.online.mpc.trajectory import InputTrajectory
+from rto.online.mpc.interface import InputTrajectory, MpcInput, MpcSolution
 from rto.records.checkpoint import Json
 from rto.records.cycle import Cycle, CycleStatus
 from rto.solve.deadline import Deadline

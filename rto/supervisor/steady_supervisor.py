@@ -7,8 +7,7 @@ import numpy as np
 
 from rto.config.durations import format_duration
 from rto.errors import listed
-from rto.estimation.signals import NotSteady
-from rto.estimation.steady_state import DetectorState, SteadyStateDetector
+from rto.estimation.steady_state import DetectorState, NotSteady, SteadyStateDetector
 from rto.estimation.validation import MeasurementValidator, Readings
 from rto.records.checkpoint import Json
 from rto.records.cycle import Cycle, CycleStatus

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rto.estimation.mhe import StateEstimate
-from rto.online.mpc.interface import MpcInput
-from rto.online.mpc.trajectory import InputTrajectory
+from rto.online.mpc.interface import InputTrajectory, MpcInput
 from rto.online.transitions.planner import TransitionPlanner, TransitionState
 from rto.online.transitions.targets import SteadyDecision
 from rto.records.checkpoint import Json

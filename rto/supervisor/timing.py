@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rto.config.operation import Estimator
+from rto.config.horizon import Estimator
 from rto.errors import InputError
 from rto.model.application import Compiled
 

@@ -8,8 +8,7 @@ from scipy.signal import lfilter
 from support import one_knob, recorded, said, two_knobs
 
 from connectors import Quality, Reading
-from rto.estimation.signals import NotSteady
-from rto.estimation.steady_state import SteadyStateDetector
+from rto.estimation.steady_state import NotSteady, SteadyStateDetector
 from rto.estimation.validation import MeasurementValidator
 from rto.model.application import compiled
 from rto.solve.steady_model import SteadyModel

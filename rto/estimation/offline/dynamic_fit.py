@@ -7,8 +7,7 @@ import numpy as np
 
 from rto.errors import InputError, SolveError
 from rto.estimation.measurement_window import ElementMeans, MeasurementWindow
-from rto.estimation.offline import unknowns
-from rto.estimation.offline.regression import FitReadings, HistoryProblem
+from rto.estimation.offline.regression import FitReadings, HistoryProblem, last_of, meters_of, parameters_of
 from rto.estimation.offline.spans import Span
 from rto.model.augmented_model import AugmentedModel
 from rto.model.model import Model
@@ -64,8 +63,8 @@ class DynamicProblem(HistoryProblem):
             ]
         )
         self.readings = FitReadings(times, names, values, np.zeros(len(values)), counts)
-        self.meters = unknowns.meters_of(model, self.readings)
-        self.is_late = np.concatenate([unknowns.last_of(seen.elements) for seen in self._seen])
+        self.meters = meters_of(model, self.readings)
+        self.is_late = np.concatenate([last_of(seen.elements) for seen in self._seen])
         self._last: tuple[Vector, list[tuple[Matrix, Matrix]]] = np.full(1, np.nan), []
         self._set_up_the_unknowns()
 
@@ -137,7 +136,7 @@ class DynamicProblem(HistoryProblem):
         jacobian = (
             self.jacobian(start)[:, : len(augmented.estimated)] / self.meters.scale[readings.names, None]
         )
-        own = unknowns.parameters_of(model, jacobian)
+        own = parameters_of(model, jacobian)
         prior_std = [
             np.inf if model.states[name].free_start else sizes[i]
             for name, i in zip(self.free, self._free, strict=True)

@@ -3,9 +3,15 @@
 import numpy as np
 
 from rto.errors import SolveError
-from rto.estimation.offline import unknowns
 from rto.estimation.offline.periods import Periods
-from rto.estimation.offline.regression import FitReadings, HistoryProblem
+from rto.estimation.offline.regression import (
+    FitReadings,
+    HistoryProblem,
+    last_of,
+    meters_of,
+    parameters_of,
+    positions,
+)
 from rto.solve.steady_model import SteadyModel
 from rto.solve.steady_rows import SteadyRows
 from rto.vectors import Matrix, Vector
@@ -16,7 +22,7 @@ class SteadyProblem(HistoryProblem):
 
     def __init__(self, steady: SteadyModel, periods: Periods) -> None:
         self._steady, model = steady, steady.model
-        self._positions = unknowns.positions(model)
+        self._positions = positions(model)
         self._rows, self.periods = SteadyRows(steady, self._positions), periods
         self._guesses = np.tile(steady.start.unknowns, (len(periods.starts), 1))
         found, outputs, jacobian = self._solve(model.start_parameters[self._positions])
@@ -31,11 +37,11 @@ class SteadyProblem(HistoryProblem):
         self.readings = FitReadings(
             middles, names, *(each[self.places] for each in (periods.outputs, periods.std, periods.counts))
         )
-        self.meters = unknowns.meters_of(model, self.readings)
-        self.unknowns = unknowns.parameters_of(
+        self.meters = meters_of(model, self.readings)
+        self.unknowns = parameters_of(
             model, jacobian[is_solved][self.places] / self.meters.scale[names, None]
         )
-        self.is_late = unknowns.last_of(rows)
+        self.is_late = last_of(rows)
 
     def predict(self, values: Vector) -> Vector:
         if not np.array_equal(values, self._last[0]):

@@ -13,7 +13,7 @@ from connectors.playback import Playback
 from rto.config.durations import format_duration
 from rto.errors import InputError
 from rto.estimation.offline.trends import usual_step
-from rto.estimation.signals import FEWEST_TO_TEST
+from rto.estimation.steady_state import FEWEST_TO_TEST
 from rto.jobs.history.results import Advice, BacktestResult
 from rto.journal.times import format_time
 from rto.model.application import ApplicationLike, Compiled, compiled

@@ -12,10 +12,9 @@ from rto.config.files import read_file
 from rto.config.schema import Measurement
 from rto.errors import InputError, RtoError, SolveError, excerpt
 from rto.estimation.offline.dynamic_fit import DynamicProblem
-from rto.estimation.offline.regression import Regression
+from rto.estimation.offline.regression import Regression, estimated
 from rto.estimation.offline.spans import Span, spans_of
 from rto.estimation.offline.steady_fit import SteadyProblem
-from rto.estimation.offline.unknowns import estimated
 from rto.jobs.history.fit_files import check_output, write_fitted, write_plot
 from rto.jobs.history.fit_statistics import FitProblem, FitStatistics
 from rto.jobs.history.results import EstimateResult, Period

@@ -7,9 +7,8 @@ from scipy.special import chdtri, stdtrit
 
 from rto.errors import listed
 from rto.estimation.offline.dynamic_fit import DynamicProblem
-from rto.estimation.offline.regression import Flags, RegressionFit
+from rto.estimation.offline.regression import Flags, RegressionFit, estimated
 from rto.estimation.offline.steady_fit import SteadyProblem
-from rto.estimation.offline.unknowns import estimated
 from rto.estimation.parameters import NOTABLE_CORRELATION
 from rto.jobs.history.results import Agreement, Correlation, Fitted, Outlier
 from rto.model.model import Model

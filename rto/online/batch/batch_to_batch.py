@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rto.config.operation import BatchesTable
+from rto.config.horizon import BatchesTable
 from rto.errors import unless_it_fails
 from rto.estimation.measurement_window import MeasurementWindow
 from rto.online.batch.fit import BatchEstimate, BatchFit
 from rto.online.mpc.grid import MpcGrid, Timetable
-from rto.online.mpc.interface import BROKEN, MpcInput, MpcSolution
+from rto.online.mpc.interface import BROKEN, InputTrajectory, MpcInput, MpcSolution
 from rto.online.mpc.problem import MpcProblem
 from rto.online.mpc.solver import MpcSolver, Rollout, SolvedPlan
-from rto.online.mpc.trajectory import InputTrajectory
 from rto.solve.deadline import Deadline
 from rto.vectors import Data, Matrix, Packed, Vector
 

@@ -5,11 +5,9 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from rto.online.mpc.damping import Damping
 from rto.online.mpc.grid import Timetable
-from rto.online.mpc.interface import MpcInput, MpcSolution
+from rto.online.mpc.interface import Damping, InputTrajectory, MpcInput, MpcSolution
 from rto.online.mpc.solver import MpcSolver
-from rto.online.mpc.trajectory import InputTrajectory
 from rto.solve.deadline import Deadline
 from rto.vectors import Data, Vector
 

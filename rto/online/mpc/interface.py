@@ -12,12 +12,33 @@ from rto.model.scaling import SetpointSpace
 from rto.online.mpc.grid import MpcGrid
 from rto.online.mpc.problem import MpcProblem
 from rto.online.mpc.solver import SolvedPlan
-from rto.online.mpc.trajectory import InputTrajectory
-from rto.vectors import Matrix, Vector
+from rto.vectors import Data, Matrix, Packed, Vector
 
 _ELEMENTS = 16  # the fewest over a whole horizon
 _SPLITS_OF_A_STAGE = 3
 BROKEN = 1e-4  # of what the set points can do to a limit
+_FIRST_DAMPING, _MOST_DAMPING = 0.1, 10.0
+_GROWTH, _DECAY = 3.0, 0.95
+_REVERSAL = 0.5  # of the correction before
+_NOTABLE = 5e-3  # of a set point's scale
+
+
+class InputTrajectory(Data):
+    """A plan as the plant is to get it: set points that are held from one knot to the next."""
+
+    knots: Packed  # (pieces + 1,), in seconds on the model's clock
+    setpoints: Packed  # (pieces, set points)
+    visits: list[int]  # each piece's stage, counted on through all cycles
+
+    def piece(self, time: float) -> int | None:
+        """The one in force, or None once the trajectory is over."""
+        index = max(int(np.searchsorted(self.knots, time, side="right")) - 1, 0)
+        return index if index < len(self.setpoints) else None
+
+    def through(self, knots: Vector) -> Matrix:
+        """The set points at the middle of those intervals. The last ones stand for good."""
+        pieces = np.searchsorted(self.knots, (knots[:-1] + knots[1:]) / 2, side="right") - 1
+        return self.setpoints[np.clip(pieces, 0, len(self.setpoints) - 1)]
 
 
 @dataclass(frozen=True)
@@ -138,3 +159,21 @@ def _steadied(setpoints: Matrix, present: Vector, problem: MpcProblem, least_ste
                 now = wanted[index] if is_reached or is_held else now + math.copysign(reach[index], step)
             found[index, name] = now
     return found
+
+
+class Damping(Data):
+    """It calms a loop that overcorrects, as when the plant's gain is well above the model's.
+
+    A plan pays for differing from the last by `weight` times its cost's own curvature. The weight is zero
+    until one plan undoes what the last one changed, and it fades again. It moves no point where plans agree.
+    """
+
+    weight: float = 0.0
+    correction: Vector | None = None
+
+    def after(self, correction: Vector) -> "Damping":
+        """`correction` is how far the first piece is from what the plan before had for it, in scales."""
+        last, weight = self.correction, _DECAY * self.weight
+        if last is not None and last @ last > _NOTABLE**2 and correction @ last < -_REVERSAL * (last @ last):
+            weight = min(max(_GROWTH * self.weight, _FIRST_DAMPING), _MOST_DAMPING)
+        return Damping(weight=weight, correction=correction)

@@ -6,10 +6,9 @@ import numpy as np
 
 from rto.model.scaling import Scaling
 from rto.online.mpc.grid import MpcGrid
-from rto.online.mpc.interface import MpcInput, MpcSolution, ramped
+from rto.online.mpc.interface import InputTrajectory, MpcInput, MpcSolution, ramped
 from rto.online.mpc.problem import Band, MpcProblem
 from rto.online.mpc.solver import MpcSolver
-from rto.online.mpc.trajectory import InputTrajectory
 from rto.solve.deadline import Deadline
 from rto.vectors import Matrix, Vector
 

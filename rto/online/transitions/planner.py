@@ -12,9 +12,7 @@ from rto.errors import listed
 from rto.estimation.mhe import MovingHorizonEstimator, StateEstimate
 from rto.learning.training_set import SAME_DISTURBANCES
 from rto.model.scaling import SetpointSpace, magnitudes
-from rto.online.mpc.damping import Damping
-from rto.online.mpc.interface import MpcInput, MpcSolution
-from rto.online.mpc.trajectory import InputTrajectory
+from rto.online.mpc.interface import Damping, InputTrajectory, MpcInput, MpcSolution
 from rto.online.transitions.mpc import LEAST_STEP, TransitionMpc, TransitionTarget
 from rto.online.transitions.targets import SteadyDecision, Targets
 from rto.solve.deadline import Deadline

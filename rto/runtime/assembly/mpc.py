@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rto.config.durations import format_duration
-from rto.config.operation import Estimator, Transitions
+from rto.config.horizon import Estimator, Transitions
 from rto.errors import InputError, SolveError
 from rto.estimation.mhe import MovingHorizonEstimator
 from rto.estimation.mhe_tuning import MheTuning
