@@ -17,9 +17,8 @@ def example_files() -> dict[str, Path]:
 def example_file(name: str) -> Path:
     files = example_files()
     if name not in files:
-        raise InputError(
-            f"There is no example '{excerpt(name)}'. {suggestion(name, files, '`rto examples` lists them.')}"
-        )
+        remedy = suggestion(name, files, "`rto examples` lists them.")
+        raise InputError(f"There is no example '{excerpt(name)}'. {remedy}")
     return files[name]
 
 

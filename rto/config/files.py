@@ -56,23 +56,17 @@ class Source:
 def read_file(name: str | Path) -> Source:
     """Read the file, or else the shipped example, of that name."""
     path, shown = _find(str(name), Path(), "")
-    reader = _Reader(Source(shown))
-    reader.add_file(path, shown, ())
-    return reader.source
+    return _Reader(Source(shown)).add_file(path, shown, ())
 
 
 def read_tables(tables: Mapping[str, Any], shown: str) -> Source:
     """Take tables built in Python. Their includes are relative to the working directory."""
-    reader = _Reader(Source(shown))
-    reader.add_tables(tables, shown, Path(), ())
-    return reader.source
+    return merged(Source(shown), tables, shown)
 
 
-def merged(source: Source, changes: Mapping[str, Any], origin: str) -> tuple[dict[str, Any], dict[Key, str]]:
-    """Copies of a source's `tables` and `files`, with `changes` from `origin` merged in."""
-    reader = _Reader(copy.deepcopy(source))
-    reader.add_tables(changes, origin, Path(), ())
-    return reader.source.tables, reader.source.files
+def merged(source: Source, changes: Mapping[str, Any], origin: str) -> Source:
+    """A copy with `changes` from `origin` merged in."""
+    return _Reader(copy.deepcopy(source)).add_tables(changes, origin, ())
 
 
 def _find(name: str, folder: Path, asked_by: str) -> tuple[Path, str]:
@@ -90,14 +84,14 @@ def _find(name: str, folder: Path, asked_by: str) -> tuple[Path, str]:
     raise InputError(f"{asked_by}'{excerpt(name, 200)}' {cause}. {hint}")
 
 
+@dataclass
 class _Reader:
-    def __init__(self, source: Source) -> None:
-        self.source = source
-        self._bytes_left = MAX_BYTES
-        self._files_left = MAX_FILES
+    source: Source
+    _bytes_left: int = MAX_BYTES
+    _files_left: int = MAX_FILES
 
-    def add_file(self, path: Path, shown: str, parents: tuple[Path, ...]) -> None:
-        if path.resolve() in parents:
+    def add_file(self, path: Path, shown: str, parents: tuple[Path, ...]) -> Source:
+        if path.resolve() in map(Path.resolve, parents):
             raise InputError(f"{shown}: include: the file includes itself, directly or not. Break the loop.")
         text, warning = _decode(self._read(path, shown), shown)
         tables = _parse(text, shown, is_guessed=warning is not None)
@@ -105,19 +99,19 @@ class _Reader:
             if any(map(_GARBLED.search, _variable_names(tables))):
                 raise InputError(f"{shown}: a variable's name {_NOT_UTF_8}")
             self.source.warnings.append(warning)
-        self.add_tables(tables, shown, path.parent, (*parents, path.resolve()))
+        return self.add_tables(tables, shown, (*parents, path))
 
-    def add_tables(
-        self, given: Mapping[str, Any], shown: str, folder: Path, parents: tuple[Path, ...]
-    ) -> None:
+    def add_tables(self, given: Mapping[str, Any], shown: str, parents: tuple[Path, ...]) -> Source:
         tables = _plain(given, shown, ())
         includes = tables.pop("include", [])
         includes = [includes] if isinstance(includes, str) else includes
         if not isinstance(includes, list) or not all(isinstance(name, str) for name in includes):
             raise InputError(f'{shown}: include: it is not a list of files. Write include = ["model.toml"].')
+        folder = parents[-1].parent if parents else Path()
         for name in includes:
             self.add_file(*_find(name.replace("\\", "/"), folder, f"{shown}: include: "), parents)
         self._merge(self.source.tables, tables, shown, ())
+        return self.source
 
     def _merge(self, merged: dict[str, Any], tables: dict[str, Any], shown: str, prefix: Key) -> None:
         """Later tables win, key by key."""
@@ -238,9 +232,8 @@ def _plain(value: Any, shown: str, key: Key) -> Any:
             "environment variable) or password_file."
         )
     if key[1:] and key[-1] == "include" and isinstance(value, list):
-        raise InputError(
-            f"{shown}: {dotted(key)}: it has landed in a table. Move it above the first [heading]."
-        )
+        remedy = "Move it above the first [heading]."
+        raise InputError(f"{shown}: {dotted(key)}: it has landed in a table. {remedy}")
     if isinstance(value, Mapping):
         names = [unicodedata.normalize("NFC", str(name)) for name in value]
         if len(set(names)) < len(names):

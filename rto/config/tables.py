@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -19,9 +19,10 @@ from pydantic import (
 from pydantic_core import ErrorDetails, PydanticCustomError
 
 from rto.config.durations import parse_duration, parse_rate
-from rto.errors import excerpt, listed, raise_mistakes, suggestion
+from rto.errors import InputError, excerpt, listed, raise_mistakes, suggestion
 
 Key = tuple[str | int, ...]
+Mistake = tuple[Key, str]  # where in the file, and the cause with its remedy
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,13 @@ class Origins:
         prefixes = (key[:length] for length in range(len(key), 0, -1))
         file = next((self.files[prefix] for prefix in prefixes if prefix in self.files), self.main)
         return f"{file}: {dotted(key)}" if key else file
+
+    def error(self, key: Key, cause: str) -> InputError:
+        return InputError(f"{self.locate(key)}: {cause}")
+
+    def refuse(self, mistakes: Iterable[Mistake]) -> None:
+        """Raises one InputError for them all, if there are any."""
+        raise_mistakes([f"{self.locate(key)}: {cause}" for key, cause in mistakes])
 
     def path(self, key: Key, name: str) -> Path:
         """A path is relative to the file that gives it."""
@@ -153,11 +161,11 @@ def validate(table: type[TableT], value: object, origins: Origins, key: Key = ()
         return table.model_validate(value)
     except ValidationError as error:
         details = error.errors(include_url=False)
-    raise_mistakes([_describe(detail, value, origins, key) for detail in details])
+    origins.refuse(_describe(detail, value, key) for detail in details)
     raise AssertionError("a validation error always has details")
 
 
-def _describe(detail: ErrorDetails, root: object, origins: Origins, prefix: Key) -> str:
+def _describe(detail: ErrorDetails, root: object, prefix: Key) -> Mistake:
     context = detail.get("ctx", {})
     key = (*prefix, *_as_written(detail["loc"], root))
     value = detail["input"]
@@ -185,7 +193,7 @@ def _describe(detail: ErrorDetails, root: object, origins: Origins, prefix: Key)
             cause = f"{shown} is neither true nor false. Write one of those, without quotes."
         case _:
             cause = f"{shown} is not allowed. {detail['msg'].replace('Input should', 'It must')}."
-    return f"{origins.locate(key)}: {cause}"
+    return key, cause
 
 
 def mistake_in_table(message: str) -> PydanticCustomError:

@@ -25,8 +25,7 @@ class ElementMeans(NamedTuple):
 
     def of(self, watched: Matrix) -> Matrix:
         """From an array by element, point and measurement, and perhaps more."""
-        found: Matrix = np.einsum("ij,ij...->i...", self.weights, watched[self.elements, :, self.names])
-        return found
+        return np.asarray(np.einsum("ij,ij...->i...", self.weights, watched[self.elements, :, self.names]))
 
 
 class MeasurementWindow(Data):
@@ -40,14 +39,12 @@ class MeasurementWindow(Data):
 
     @classmethod
     def starting(cls, time: float, inputs: int, measurements: int) -> "MeasurementWindow":
-        sums = np.zeros((0, measurements, 2 + len(POINTS)))
-        return cls(knots=np.array([time]), inputs=np.zeros((0, inputs)), sums=sums)
+        return cls.of(np.array([time]), np.zeros((0, inputs)), measurements, np.zeros((0, 3)))
 
     @classmethod
     def of(cls, knots: Vector, inputs: Matrix, measurements: int, readings: Matrix) -> "MeasurementWindow":
-        window = cls(knots=knots, inputs=inputs, sums=np.zeros((len(inputs), measurements, 2 + len(POINTS))))
-        window._add(readings)
-        return window
+        sums = np.zeros((len(inputs), measurements, 2 + len(POINTS)))
+        return cls(knots=knots, inputs=inputs, sums=sums)._with(readings)
 
     def closed(self, longest: float, notable: Vector) -> "MeasurementWindow":
         """With the samples cut into elements, where an input changes by more than is `notable`."""
@@ -64,18 +61,13 @@ class MeasurementWindow(Data):
             inputs += [samples[first : index + 1, 1:].mean(axis=0)] * parts
             first = index + 1
         sums = np.concatenate([self.sums, np.zeros((len(inputs) - len(self.sums), *self.sums.shape[1:]))])
-        window = MeasurementWindow(
-            knots=np.array(knots), inputs=np.array(inputs).reshape(-1, len(notable)), sums=sums
-        )
-        window._add(self.readings)
-        return window
+        by_element = np.array(inputs).reshape(-1, len(notable))
+        return MeasurementWindow(knots=np.array(knots), inputs=by_element, sums=sums)._with(self.readings)
 
-    def since(self, element: int) -> "MeasurementWindow":
-        return MeasurementWindow(
-            knots=self.knots[element:], inputs=self.inputs[element:], sums=self.sums[element:]
-        )
+    def since(self, first: int) -> "MeasurementWindow":
+        return MeasurementWindow(knots=self.knots[first:], inputs=self.inputs[first:], sums=self.sums[first:])
 
-    def seen(self) -> ElementMeans:
+    def means(self) -> ElementMeans:
         elements, names = np.nonzero(self.sums[..., 0])
         counts, totals, weights = np.split(self.sums[elements, names], [1, 2], axis=1)
         return ElementMeans(elements, names, weights / counts, (totals / counts).ravel(), counts.ravel())
@@ -83,22 +75,20 @@ class MeasurementWindow(Data):
     def model_inputs(self, augmented: AugmentedModel, others: Vector) -> Matrix:
         """For each element. What the plant does not show comes from `others`."""
         inputs = np.tile(others, (len(self.inputs), 1))
-        inputs[:, augmented.setpoints], inputs[:, augmented.disturbances] = np.split(
-            self.inputs, [augmented.setpoints.stop], 1
-        )
-        inputs[:, augmented.time_index], inputs[:, augmented.length_index] = (
-            self.knots[:-1],
-            np.diff(self.knots),
-        )
+        inputs[:, augmented.setpoints] = self.inputs[:, : augmented.setpoints.stop]
+        inputs[:, augmented.disturbances] = self.inputs[:, augmented.setpoints.stop :]
+        inputs[:, augmented.time_index] = self.knots[:-1]
+        inputs[:, augmented.length_index] = np.diff(self.knots)
         return inputs
 
-    def _add(self, readings: list[tuple[float, int, float]] | Matrix) -> None:
-        """A reading from before the first knot comes too late to be used."""
+    def _with(self, readings: list[tuple[float, int, float]] | Matrix) -> "MeasurementWindow":
+        """It adds them to its own sums. A reading from before the first knot comes too late to be used."""
         if not len(readings) or len(self.knots) < 2:
-            return
+            return self
         times, names, values = np.array(readings).T
         lengths = np.diff(self.knots)
         elements = np.asarray(np.searchsorted(self.knots[:-1] + _EARLY * lengths, times)) - 1
         fractions = np.clip((times - self.knots[elements]) / lengths[elements], 0, 1)
         rows = np.column_stack([np.ones(len(times)), values, interpolation(fractions)])
         np.add.at(self.sums, (elements[elements >= 0], names[elements >= 0].astype(int)), rows[elements >= 0])
+        return self

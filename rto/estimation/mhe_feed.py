@@ -73,11 +73,8 @@ class MheFeed:
     @property
     def faults(self) -> dict[str, str]:
         """A slow analyser has nothing to show until its first result."""
-        return {
-            n: why
-            for n, why in self._validator.faults.items()
-            if n in self.state.heard or not self._waits.get(n)
-        }
+        faults, heard = self._validator.faults, self.state.heard
+        return {name: why for name, why in faults.items() if name in heard or not self._waits.get(name)}
 
     def silent(self, time: float) -> dict[str, str]:
         """The tags that a plan can no longer do without, and what is wrong with each."""

@@ -46,13 +46,10 @@ class ParameterEstimator:
         self.names = [name for name, entry in entries.items() if entry.estimate and steady.model.measurements]
         self.positions = [list(entries).index(name) for name in self.names]
         own = [entries[name] for name in self.names]
-        mean, lower, upper = (
-            np.array([getattr(e, key) for e in own], float) for key in ("value", "min", "max")
-        )
+        mean, lower, upper = np.reshape([(e.value, e.min, e.max) for e in own], (-1, 3)).T
         gains = steady.parameter_slopes(steady.start)[:, self.positions] if own else np.zeros((0, 0))
-        scale = magnitudes(
-            upper - lower, parameter_magnitudes(mean, gains / steady.scales.outputs[: len(gains), None])
-        )
+        typical = parameter_magnitudes(mean, gains / steady.scales.outputs[: len(gains), None])
+        scale = magnitudes(upper - lower, typical)
         self._has_prior = np.array([entry.prior_std is not None for entry in own], dtype=bool)
         std = magnitudes(np.array([entry.prior_std or 0.0 for entry in own]), scale)
         self.prior = Prior(mean, std, lower, upper, scale)
@@ -65,18 +62,14 @@ class ParameterEstimator:
         def point_at(values: Vector) -> Point:
             parameters = guess.parameters.copy()
             parameters[self.positions] = values
-            return (
-                guess
-                if (parameters == guess.parameters).all()
-                else steady.settle(guess.but(parameters=parameters))
-            )
+            is_the_guess = (parameters == guess.parameters).all()
+            return guess if is_the_guess else steady.settle(guess.but(parameters=parameters))
 
+        mean = np.where(self._has_prior, self.prior.mean, guess.parameters[self.positions])
         return FitProblem(
             lambda values: weights * (steady.outputs(point_at(values)) - measured),
             lambda values: weights[:, None] * steady.parameter_slopes(point_at(values))[:, self.positions],
-            self.prior._replace(
-                mean=np.where(self._has_prior, self.prior.mean, guess.parameters[self.positions])
-            ),
+            self.prior._replace(mean=mean),
         )
 
     def fit(self, guess: Point, measured: Vector, std: Vector, deadline: Deadline) -> Point:
@@ -86,25 +79,22 @@ class ParameterEstimator:
         """
         if not self.names:
             return self._steady.settle(guess)
-        steady, count = self._steady, len(self.names)
-        relative_std = np.maximum(std / steady.scales.outputs, _LEAST_STD)
-        pull = self.prior.scale / self.prior.std
+        steady, prior, count = self._steady, self.prior, len(self.names)
+        relative_std, pull = np.maximum(std / steady.scales.outputs, _LEAST_STD), prior.scale / prior.std
         sharpest = min(relative_std.min(), 1 / pull.max())
         weights = sharpest / relative_std / steady.scales.outputs
         last = guess.parameters[self.positions]
-        centre = (self.problem(guess, measured, std).prior.mean - last) / self.prior.scale
+        centre = (self.problem(guess, measured, std).prior.mean - last) / prior.scale
         free, zeros = np.full(len(guess.unknowns), np.inf), np.zeros(len(guess.unknowns))
         start = np.concatenate([np.zeros(count), steady.settle(guess).unknowns / steady.scales.unknowns])
         inputs = guess.setpoints, guess.parameters, guess.conditions
         givens = np.concatenate([*inputs, measured, weights, sharpest * pull, centre])
-        lower = np.concatenate([(self.prior.lower - last) / self.prior.scale, -free])
-        upper = np.concatenate([(self.prior.upper - last) / self.prior.scale, free])
+        lower = np.concatenate([(prior.lower - last) / prior.scale, -free])
+        upper = np.concatenate([(prior.upper - last) / prior.scale, free])
         outcome = self._nlp.solve(NlpRequest(start, givens, Bounds(lower, upper, zeros, zeros)), deadline)
         change, unknowns = np.split(outcome.iterate.variables, [count])
         parameters = guess.parameters.copy()
-        parameters[self.positions] = np.clip(
-            last + change * self.prior.scale, self.prior.lower, self.prior.upper
-        )
+        parameters[self.positions] = np.clip(last + change * prior.scale, prior.lower, prior.upper)
         fitted = guess.but(parameters=parameters, unknowns=unknowns * steady.scales.unknowns)
         if outcome.status is not SolveStatus.OPTIMAL:
             raise SolveError(
@@ -132,25 +122,16 @@ class ParameterEstimator:
 
         involved = self._undetermined(directions.T / (1 + singular_values**2) @ directions)
         bounded = np.minimum(values - self.prior.lower, self.prior.upper - values) < 1e-6 * self.prior.scale
-        estimates = {
-            name: Estimate(
-                float(value),
-                float(deviation),
-                "undetermined" if is_undetermined else "at-bound" if stuck else "determined",
-            )
-            for name, value, deviation, is_undetermined, stuck in zip(
-                self.names, values, deviations, involved, bounded, strict=True
-            )
-        }
+        statuses = np.select([involved, bounded], ["undetermined", "at-bound"], "determined").tolist()
+        fits = map(Estimate, values.tolist(), deviations.tolist(), statuses)
         correlation = np.triu(covariance / np.outer(deviations, deviations), 1)
         pairs = np.argwhere(np.abs(correlation) >= NOTABLE_CORRELATION)
         scatter = np.zeros((len(fitted.parameters), count))
         # The floor under the weights is no noise, so a noise-free plant has no scatter.
         real_share = np.max(np.minimum(std / (_LEAST_STD * steady.scales.outputs), 1.0)[is_used], initial=0.0)
         scatter[self.positions] = axes * real_share * singular_values / (1 + singular_values**2)
-        return Uncertainty(
-            estimates, {(self.names[i], self.names[j]): float(correlation[i, j]) for i, j in pairs}, scatter
-        )
+        correlations = {(self.names[i], self.names[j]): float(correlation[i, j]) for i, j in pairs}
+        return Uncertainty(dict(zip(self.names, fits, strict=True)), correlations, scatter)
 
     def _undetermined(self, covariance: Matrix) -> NDArray[np.bool_]:
         """`covariance` is relative to the priors. A prior may determine a parameter that has none."""

@@ -76,9 +76,8 @@ class Reconciler:
         values = symbols(len(names))
         by_name = {name: values[index] for index, name in enumerate(names)}
         residuals = column(balance.expression.evaluate(by_name) for balance in model.balances)
-        self._linearised = casadi.Function(
-            "balances", [values], [residuals, casadi.jacobian(residuals, values)]
-        )
+        jacobian = casadi.jacobian(residuals, values)
+        self._linearised = casadi.Function("balances", [values], [residuals, jacobian])
 
     def reconcile(self, point: Point, outputs: Vector, std: Vector) -> Reconciled:
         """`outputs` are the measurements' averages, and `std` the standard deviations of those.
@@ -159,9 +158,8 @@ class Reconciler:
             if not (np.isfinite(residuals).all() and np.isfinite(jacobian[:, : self._count]).all()):
                 break
             by_meters = jacobian[:, :meters] * kept_sigma
-            size = magnitudes(
-                np.linalg.norm(jacobian[:, :meters] * sigma, axis=1), np.abs(jacobian[:, free]).sum(axis=1)
-            )
+            noise = np.linalg.norm(jacobian[:, :meters] * sigma, axis=1)
+            size = magnitudes(noise, np.abs(jacobian[:, free]).sum(axis=1))
             by_meters, by_free = by_meters / size[:, None], jacobian[:, free] / size[:, None]
             free_size = magnitudes(np.linalg.norm(by_free, axis=0))
             # The balances' residuals, with the meters back at their readings.

@@ -99,9 +99,8 @@ class SignalTest:
         differences = np.diff(values)
         jitter = 1.048 * float(np.median(np.abs(differences - np.median(differences))))
         correlation = statistics.correlation.of(values)
-        observed = max(jitter, statistics.jitter if self.screen.is_noisy else 0.0) / math.sqrt(
-            1 - correlation
-        )
+        usual_jitter = statistics.jitter if self.screen.is_noisy else 0.0
+        observed = max(jitter, usual_jitter) / math.sqrt(1 - correlation)
         noise = observed if observed > 2 * self.noise else self.noise
         half = len(values) // 2
         trend = float(np.median(values[-half:]) - np.median(values[:half]))
@@ -113,10 +112,8 @@ class SignalTest:
         values = values[~spikes]
         count, half = len(values), len(values) // 2
         drift = float(np.mean(values[-half:]) - np.mean(values[:half]))
-        difference_std = math.sqrt(
-            4 * variance_of_sum(half, correlation) - variance_of_sum(2 * half, correlation)
-        )
-        noise_limit = self.z_limit * noise * difference_std / half
+        difference_variance = 4 * variance_of_sum(half, correlation) - variance_of_sum(2 * half, correlation)
+        noise_limit = self.z_limit * noise * math.sqrt(difference_variance) / half
         # A drift that was there before the move is the plant ageing, not its answer to the move.
         unexplained = min(abs(drift), abs(drift - statistics.usual_drift) - 0.1 * abs(statistics.usual_drift))
         if (abs(drift) > self.drift_limit) if self.drift_limit else (unexplained > noise_limit + tolerance):
@@ -242,9 +239,8 @@ class SteadyStateDetector:
                 return []
             gains = steady.output_slopes(steady.start)
             still = [(row, signal) for row, signal in still if gains[row].any()]
-        return [
-            NotSteady(f"{s.name} is frozen at {s.screen.state.value:.6g}", is_fault=True) for _, s in still
-        ]
+        reasons = (f"{signal.name} is frozen at {signal.screen.state.value:.6g}" for _, signal in still)
+        return [NotSteady(reason, is_fault=True) for reason in reasons]
 
 
 def _worst(verdicts: list[Level | NotSteady]) -> NotSteady | None:

@@ -21,10 +21,8 @@ _CHANCE_OF_A_FALSE_FREEZE = 1e-8
 _FORGETTING = 0.99
 _FAILURES_TO_REPORT = 3
 _JUMP_DEVIATIONS, _JUMP = 8.0, 0.05  # of one reading, plus a share of its scale
-_JUMP_STEPS, _NEWEST_STEP = (
-    3.0,
-    0.3,
-)  # usual steps that are no jump, and the newest one's weight in their mean
+_JUMP_STEPS = 3.0  # usual steps that are no jump
+_NEWEST_STEP = 0.3  # its weight in their mean
 
 Readings = Mapping[str, Reading]
 
@@ -97,20 +95,13 @@ class Screen:
     def is_noisy(self) -> bool:
         """Most values differ from the last, and often in the other direction."""
         state = self.state
-        return (
-            state.changes >= _FEWEST_CHANGES
-            and state.changes > state.values / 2
-            and state.turns > 0.3 * state.changes
-        )
+        mostly_changes = state.changes >= _FEWEST_CHANGES and state.changes > state.values / 2
+        return mostly_changes and state.turns > 0.3 * state.changes
 
     @property
     def has_never_shown_its_noise(self) -> bool:
-        return (
-            self._learns_to_see_freezing
-            and self._declared_noise > 0
-            and not self.state.has_changed
-            and self.state.repeats >= 2 * _FEWEST_REPEATS * self.stride
-        )
+        is_still = not self.state.has_changed and self.state.repeats >= 2 * _FEWEST_REPEATS * self.stride
+        return is_still and self._learns_to_see_freezing and self._declared_noise > 0
 
     def _plain_fault(self, reading: Reading) -> str | None:
         """What is wrong with a reading by itself."""
@@ -135,9 +126,8 @@ class Screen:
             state.stamp, state.stamp_since = reading.time, time
         if entry.max_age and time - state.stamp_since > entry.max_age:
             return "is older than its max_age"
-        if self._is_frozen_for_its_noise() or (
-            entry.frozen_after and time - state.value_since >= entry.frozen_after
-        ):
+        has_stood_too_long = entry.frozen_after and time - state.value_since >= entry.frozen_after
+        if has_stood_too_long or self._is_frozen_for_its_noise():
             return f"is frozen at {reading.value:.6g}"
         return None
 

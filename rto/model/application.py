@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import getitem
@@ -13,8 +13,8 @@ from connectors.registry import CUSTOM, Capabilities, capabilities_of
 from rto.config.declarations import declarations_of, with_fitted
 from rto.config.files import Source, merged, read_file, read_tables
 from rto.config.schema import FORMAT_VERSION, ApplicationFile, Setpoint
-from rto.config.tables import Key, validate
-from rto.errors import InputError, listed, raise_mistakes
+from rto.config.tables import validate
+from rto.errors import listed, raise_mistakes
 from rto.model.control_problem import ControlProblem
 from rto.model.dynamic_checks import clashing_tables, needs_of_a_horizon
 from rto.model.dynamic_model import DynamicModel
@@ -58,7 +58,7 @@ def load(path: str | Path) -> Application:
 def _from_the_user(source: Source) -> "Compiled":
     application = Compiled(source)
     if mistake := application.file.connector.kind_mistake():
-        raise InputError(f"{application.origins.locate(('connector', 'kind'))}: {mistake}")
+        raise application.origins.error(("connector", "kind"), mistake)
     return application
 
 
@@ -88,10 +88,10 @@ class Compiled:
         self.declarations = with_fitted(declarations_of(self.file), self.file.fitted, self.origins)
         self.dynamic: DynamicModel | None = None
         self.forecasts = forecasts_of(self.declarations, self.unit_seconds, self.origins)
-        raise_mistakes(list(clashing_tables(self.file, self.origins)))
+        self.origins.refuse(clashing_tables(self.file))
         if self.file.horizon is None:
-            raise_mistakes(list(needs_of_a_horizon(self.declarations, self.origins)))
-            raise_mistakes([] if is_only_a_model else self._missing_tables() + self.wiring.mistakes())
+            self.origins.refuse(needs_of_a_horizon(self.declarations))
+            raise_mistakes([] if is_only_a_model else [*self._missing_tables(), *self.wiring.mistakes()])
         else:
             self.dynamic = DynamicModel(self.declarations, self.file.horizon, self.origins)
 
@@ -161,18 +161,16 @@ class Compiled:
                 if not entry.resolution or entry.resolution % 1:
                     given = given if isinstance(given, dict) else {"start": given}
                     table[declaration.name] = given | {"resolution": math.ceil(entry.resolution) or 1}
-        return self._with(tables)
+        return self._with(replace(self._source, tables=tables))
 
     def with_keys(self, origin: str, **changes: Mapping[str, Any]) -> "Compiled":
         """The same application with those keys of those tables changed. A message names their `origin`."""
-        return self._with(*merged(self._source, changes, origin))
+        return self._with(merged(self._source, changes, origin))
 
-    def _with(self, tables: dict[str, Any], files: dict[Key, str] | None = None) -> "Compiled":
-        if tables == self._source.tables:
+    def _with(self, source: Source) -> "Compiled":
+        if source.tables == self._source.tables:
             return self
-        other = Compiled(
-            replace(self._source, tables=tables, files=files or self._source.files), self._is_only_a_model
-        )
+        other = Compiled(source, self._is_only_a_model)
         other.path = self.path
         return other.on_connector(CUSTOM, self.capabilities) if self.is_on_custom_connector else other
 
@@ -203,16 +201,10 @@ class Compiled:
         """Everything that is read from the plant."""
         return self.wiring.reads
 
-    def _missing_tables(self) -> list[str]:
-        mistakes = []
+    def _missing_tables(self) -> Iterator[str]:
         if not self.model.setpoints:
-            mistakes.append(
-                f"{self.origins.main}: setpoints: there is nothing to move. "
-                "Add a [setpoints] table with an entry such as flow = { start = 1, min = 0, max = 2 }."
-            )
+            remedy = "Add a [setpoints] table with an entry such as flow = { start = 1, min = 0, max = 2 }."
+            yield f"{self.origins.main}: setpoints: there is nothing to move. {remedy}"
         if not self.model.objectives:
-            mistakes.append(
-                f"{self.origins.main}: objective: there is nothing to optimise. "
-                'Add an [objective] table with minimize = "..." or maximize = "...".'
-            )
-        return mistakes
+            remedy = 'Add an [objective] table with minimize = "..." or maximize = "...".'
+            yield f"{self.origins.main}: objective: there is nothing to optimise. {remedy}"

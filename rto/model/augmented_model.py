@@ -1,4 +1,4 @@
-"""A model in motion, with room for what the plant teaches. Its times are seconds."""
+"""A model in motion, with offsets and other errors for an estimator to fit. Its times are seconds."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +9,7 @@ import numpy as np
 from rto.model.control_problem import Criteria, Term, TrajectoryLimit
 from rto.model.dynamic_model import DynamicModel
 from rto.model.model import Model
+from rto.model.scaling import SetpointSpace
 from rto.vectors import Indices, Matrix, Vector, column, symbols
 
 # From the rates and outputs, the share of an added error that each takes, the states and the set points:
@@ -29,7 +30,7 @@ class AugmentedModel:
     def __init__(
         self, model: Model, cushions: Matrix | None = None, mismatch: Mismatch | None = None
     ) -> None:
-        self.model, self.state_count = model, len(model.states)
+        self.model, self.state_count, self.space = model, len(model.states), SetpointSpace.of(model.setpoints)
         arguments = setpoints, self.unknowns, parameters, conditions = model.new_symbols()
         self.is_rate_offset = np.array([name in model.states for name in model.measurements], dtype=bool)
         self.natural_bounds: set[str] = set()
@@ -51,13 +52,13 @@ class AugmentedModel:
                 self.outputs[index] += offsets[index]
         self.values = model.as_measured(arguments, self.outputs, None)
         self.economics = model.economics(*arguments, self.outputs)
+        self.watched = casadi.vertcat(self.outputs, self.economics[1:, 0])  # with the limits' excesses
 
         parts = [setpoints, parameters, column([offsets, shifts, gains]), weights, conditions[:-1, 0]]
         self.inputs = column([*parts, conditions[-1], self.length])
         ends = np.cumsum([0, *(part.numel() for part in parts)]).tolist()
-        self.setpoints, self.parameters, self.errors, self.weights, self.disturbances = map(
-            slice, ends, ends[1:]
-        )
+        slices = map(slice, ends, ends[1:])
+        self.setpoints, self.parameters, self.errors, self.weights, self.disturbances = slices
         self.time_index, self.length_index = ends[-1], ends[-1] + 1
         self.estimated = [n for n, entry in model.parameters.items() if entry.estimate and model.measurements]
 

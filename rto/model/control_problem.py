@@ -82,8 +82,6 @@ class TrajectoryLimit(Limit):
 
 
 class TimeSpan(NamedTuple):
-    """A length of time."""
-
     start: float
     lower: float
     upper: float
@@ -330,11 +328,9 @@ def bounds(variables: Sequence[Variable]) -> tuple[Vector, Vector]:
 def bound_limits(variables: Iterable[Variable]) -> list[TrajectoryLimit]:
     """Each finite min and max as a limit."""
     return [
-        TrajectoryLimit(
-            name=f"{variable.name}.{side}", excess=sign * (variable.symbol - bound), is_bound=True
-        )
-        for variable in variables
-        for side, sign, bound in (("min", -1, variable.lower), ("max", 1, variable.upper))
+        TrajectoryLimit(name=f"{each.name}.{side}", excess=sign * (each.symbol - bound), is_bound=True)
+        for each in variables
+        for side, sign, bound in (("min", -1, each.lower), ("max", 1, each.upper))
         if math.isfinite(bound)
     ]
 

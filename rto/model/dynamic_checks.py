@@ -1,53 +1,51 @@
 """Mistakes in how a file uses the keys of a dynamic problem."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from rto.config.declarations import MODE_TABLES, Declaration
 from rto.config.horizon import Horizon, StageTable, SwitchTable
 from rto.config.schema import ApplicationFile, Constraint, Setpoint
-from rto.config.tables import Key, Origins
+from rto.config.tables import Key, Mistake
 from rto.errors import excerpt, listed, suggestion
 from rto.model.formulas import Formula
 
 _DYNAMIC_KEYS = ("profile", "continuous", "max_rate", "law", "free_start", "during", "sampled")
 
 
-def needs_of_a_horizon(declarations: Sequence[Declaration], origins: Origins) -> Iterator[str]:
+def needs_of_a_horizon(declarations: Sequence[Declaration]) -> Iterator[Mistake]:
     """The mistakes of a file without [horizon]. To ignore a key such as max_rate would be unsafe."""
     for declaration in declarations:
         keys = [(*declaration.key, key) for key in _DYNAMIC_KEYS if vars(declaration.entry).get(key)]
         for key in [declaration.key] if declaration.table in MODE_TABLES else keys:
-            yield f"{origins.locate(key)}: this describes a trajectory. Add a [horizon] table, or remove it."
+            yield key, "this describes a trajectory. Add a [horizon] table, or remove it."
 
 
-def clashing_tables(file: ApplicationFile, origins: Origins) -> Iterator[str]:
+def clashing_tables(file: ApplicationFile) -> Iterator[Mistake]:
     if file.batches and not file.horizon:
-        yield f"{origins.locate(('batches',))}: a batch needs a length. Add a [horizon] table."
+        yield ("batches",), "a batch needs a length. Add a [horizon] table."
     if file.transitions and file.horizon:
-        yield (
-            f"{origins.locate(('transitions',))}: this is for a steady objective, and [horizon] plans the "
-            "way by itself. Remove one of the two."
-        )
+        cause = "this is for a steady objective, and [horizon] plans the way by itself."
+        yield ("transitions",), f"{cause} Remove one of the two."
     if file.schedule.plan and not (file.horizon or file.transitions):
-        yield f"{origins.locate(('schedule', 'plan'))}: nothing is planned. Add [transitions], or remove it."
+        yield ("schedule", "plan"), "nothing is planned. Add [transitions], or remove it."
 
 
 def reference_mistakes(
-    declarations: Sequence[Declaration], formulas: Sequence[Formula], horizon: Horizon, origins: Origins
-) -> Iterator[str]:
+    declarations: Sequence[Declaration], formulas: Sequence[Formula], horizon: Horizon
+) -> Iterator[Mistake]:
     """Names that are not of the kind which their place needs, and keys that exclude each other."""
     states, stages = ([d.name for d in declarations if d.table == table] for table in ("states", "stages"))
     setpoints = {d.name: d.entry for d in declarations if isinstance(d.entry, Setpoint)}
     holdable = [name for name, entry in setpoints.items() if entry.is_control]
 
-    def unknown(names: Iterable[str | None], known: Collection[str], kind: str, key: Key) -> Iterator[str]:
+    def unknown(names: Iterable[str | None], known: list[str], kind: str, key: Key) -> Iterator[Mistake]:
         for name in names:
             if name is not None and name not in known:
                 remedy = suggestion(name, known, "Name one that is.")
-                yield f"{origins.locate(key)}: '{excerpt(name)}' is not {kind}. {remedy}"
+                yield key, f"'{excerpt(name)}' is not {kind}. {remedy}"
 
     if not states:
-        yield f"{origins.locate(('horizon',))}: nothing changes over time. Add [states], or remove [horizon]."
+        yield ("horizon",), "nothing changes over time. Add [states], or remove [horizon]."
     if isinstance(horizon.periodic, list):
         yield from unknown(horizon.periodic, states, "a state", ("horizon", "periodic"))
     for formula in formulas:
@@ -61,12 +59,12 @@ def reference_mistakes(
             yield from unknown(entry.hold, holdable, "a set point that changes over time", (*key, "hold"))
             for name, value in entry.hold.items():
                 if name in holdable and not setpoints[name].min <= value <= setpoints[name].max:
-                    where = origins.locate((*key, "hold", name))
-                    yield f"{where}: {value:g} is outside the set point's min and max. Correct one of them."
+                    cause = f"{value:g} is outside the set point's min and max. Correct one of them."
+                    yield (*key, "hold", name), cause
         if isinstance(entry, Constraint):
             yield from unknown([entry.during], stages, "a stage", (*key, "during"))
         if isinstance(entry, Setpoint) and (clash := _clash(entry)):
-            yield f"{origins.locate(key)}: {listed(clash)} exclude each other. Remove one."
+            yield key, f"{listed(clash)} exclude each other. Remove one."
 
 
 def _clash(entry: Setpoint) -> list[str]:

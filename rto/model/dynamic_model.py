@@ -14,7 +14,7 @@ from rto.config import schema
 from rto.config.declarations import MODE_TABLES, Declaration
 from rto.config.horizon import Horizon, StageTable, SwitchTable
 from rto.config.tables import Key, Origins
-from rto.errors import InputError, listed, raise_mistakes
+from rto.errors import listed
 from rto.model import control_problem as parts
 from rto.model.control_problem import ControlProblem, Criteria, TrajectoryLimit, Variable, bound_limits
 from rto.model.dynamic_checks import reference_mistakes
@@ -34,9 +34,7 @@ class DynamicModel:
         self, declarations: Sequence[Declaration], horizon: Horizon, origins: Origins, rounding: float = 0.0
     ) -> None:
         self._horizon, self._origins, self._all = horizon, origins, declarations
-        self._stages: dict[str, StageTable] = {
-            d.name: d.entry for d in declarations if isinstance(d.entry, StageTable)
-        }
+        self._stages = {d.name: d.entry for d in declarations if isinstance(d.entry, StageTable)}
         if forecasts := forecasts_of(declarations, horizon.unit_seconds, origins):
             total = Timeline(horizon, self._stages, origins).total
             reach = horizon.unit_seconds * (total.upper if total.upper < math.inf else 10 * total.start)
@@ -44,21 +42,16 @@ class DynamicModel:
         self._absolute = partial(self._rounded_off, rounding) if rounding else None
         self._declarations = {d.name: d for d in declarations if d.is_variable}
         formulas = parse_formulas(declarations, origins, has_horizon=True)
-        raise_mistakes(list(reference_mistakes(declarations, formulas, horizon, origins)))
+        origins.refuse(reference_mistakes(declarations, formulas, horizon))
         self._expressions = {formula.key: formula.expression for formula in formulas}
         self.roles = roles = FormulaRoles(declarations, formulas, origins)
         self._timeline = Timeline(horizon, self._stages, origins)
 
         computed = {*roles.explicit, *roles.summaries}
-        self._values: dict[Any, casadi.SX] = {
-            name: symbols(1) for name in (*self._declarations, TIME) if name not in computed
-        }
-        self._jumping = casadi.vertcat(
-            *(self._values[name] for name in roles.jumping if name in self._values)
-        )
-        self._moving = column(
-            self._values[name] for name in (*self._entries("states"), *roles.implicit, TIME)
-        )
+        free = (name for name in (*self._declarations, TIME) if name not in computed)
+        self._values: dict[Any, casadi.SX] = {name: symbols(1) for name in free}
+        self._jumping = column(self._values[name] for name in roles.jumping if name in self._values)
+        self._moving = column(self._values[n] for n in (*self._entries("states"), *roles.implicit, TIME))
         self._finds_switches = True
         self._conditions: list[tuple[casadi.SX, parts.Switch]] = []
         for name, expression in roles.explicit.items():
@@ -70,6 +63,7 @@ class DynamicModel:
         states, algebraics = [*self._states(), *clocks], list(self._algebraics())
         setpoints: dict[str, schema.Setpoint] = self._entries("setpoints")
         laws = [Variable(**self._variable(n)) for n, entry in setpoints.items() if entry.law is not None]
+        invariants = [name for name, entry in setpoints.items() if entry.profile == "invariant"]
         paths = [self._limit(formula) for formula in roles.paths] + bound_limits(laws)
         self.objectives = objectives = [formula for formula in formulas if formula.owner.table == "objective"]
         has_corners = not rounding and any(formula.expression.has_corners for formula in formulas)
@@ -79,9 +73,7 @@ class DynamicModel:
             states=states,
             algebraics=algebraics,
             controls=[self._control(name, entry) for name, entry in setpoints.items() if entry.is_control],
-            invariants=[
-                Variable(**self._variable(n)) for n, e in setpoints.items() if e.profile == "invariant"
-            ],
+            invariants=[Variable(**self._variable(name)) for name in invariants],
             parameters=[
                 Variable(name=name, symbol=self._values[name], start=entry.value)
                 for name, entry in (self._entries("parameters") | self._entries("disturbances")).items()
@@ -173,9 +165,8 @@ class DynamicModel:
                 yield declaration
 
     def _evaluate(self, expression: Expression, with_switches: bool = True) -> casadi.SX:
-        return expression.evaluate(
-            self._values, self._absolute, self._switch_for if with_switches and self._finds_switches else None
-        )
+        below = self._switch_for if with_switches and self._finds_switches else None
+        return expression.evaluate(self._values, self._absolute, below)
 
     def _rounded_off(self, share: float, argument: casadi.SX) -> casadi.SX:
         """A corner is as wide as that share of what its variables' ranges make of its argument."""
@@ -209,12 +200,10 @@ class DynamicModel:
             if casadi.is_equal(known, difference, 8):
                 return switch.symbol
         symbol = symbols(1)
-        names = [name for name, value in self._values.items() if _is_named_in(name, value, difference)]
-        name = f"the if_else on {listed(names, 3)}"
-        guard = (1 - 2 * symbol) * difference
-        self._conditions.append(
-            (difference, parts.Switch(name=name, symbol=symbol, guard=guard, start=False))
-        )
+        named = {n: value for n, value in self._values.items() if isinstance(n, str) and value.is_symbolic()}
+        name = f"the if_else on {listed((n for n in named if casadi.depends_on(difference, named[n])), 3)}"
+        switch = parts.Switch(name=name, symbol=symbol, guard=(1 - 2 * symbol) * difference, start=False)
+        self._conditions.append((difference, switch))
         return symbol
 
     def _variable(self, name: str) -> dict[str, Any]:
@@ -230,12 +219,8 @@ class DynamicModel:
             for stage in (stage for stage, table in self._stages.items() if name in table.rates):
                 rate = casadi.if_else(self._values[stage], self._at("stages", stage, "rates", name), rate)
             is_periodic = periodic if isinstance(periodic, bool) else name in periodic
-            yield parts.State(
-                **self._variable(name),
-                rate=rate,
-                is_free=entry.free_start or is_periodic,
-                is_periodic=is_periodic,
-            )
+            is_free = entry.free_start or is_periodic
+            yield parts.State(**self._variable(name), rate=rate, is_free=is_free, is_periodic=is_periodic)
 
     def _algebraics(self) -> Iterator[parts.Algebraic]:
         for name, expression in self.roles.implicit.items():
@@ -247,15 +232,13 @@ class DynamicModel:
             yield parts.Algebraic(**variable, residual=value)
 
     def _control(self, name: str, entry: schema.Setpoint) -> parts.Control:
-        profile = Profile.named(
-            entry.profile or ("linear" if entry.continuous or entry.max_rate else "constant")
-        )
+        is_continuous = bool(entry.continuous or entry.max_rate)
+        profile = Profile.named(entry.profile or ("linear" if is_continuous else "constant"))
         has_grid = all(self._timeline.shares)
         return parts.Control(
             **self._variable(name),
             profile=profile,
-            is_continuous=profile.size > 1
-            and bool(entry.continuous or entry.max_rate or profile.kind == "blended"),
+            is_continuous=profile.size > 1 and (is_continuous or profile.kind == "blended"),
             max_rate=self._timeline.rate(entry.max_rate or math.inf),
             max_move=(has_grid and entry.max_move) or math.inf,
             held={i: stage.hold[name] for i, stage in enumerate(self._stages.values()) if name in stage.hold},
@@ -302,38 +285,33 @@ class DynamicModel:
     def _timed_stages(self, states: Sequence[parts.State]) -> Iterator[parts.Stage]:
         timeline = self._timeline
         for index, name in enumerate(self._stages or [""]):
+            has_jumps = name and self._stages[name].jumps
             yield parts.Stage(
                 name=name,
                 symbol=self._values[name] if name else symbols(1),
                 length=timeline.lengths[index],
                 shares=timeline.shares[index],
                 interval_length=timeline.interval_lengths[index],
-                jump=self._jump(("stages", name, "jumps"), states)
-                if name and self._stages[name].jumps
-                else None,
+                jump=self._jump(("stages", name, "jumps"), states) if has_jumps else None,
             )
 
     def _switches(self) -> tuple[list[parts.Switch], list[parts.State]]:
         """A switch with a least or greatest time gets a clock, which is a state."""
         switches, clocks = [], []
         for name, entry in self._entries("switches").items():
-            turns_on = self._at("switches", name, "on")
+            symbol, turns_on = self._values[name], self._at("switches", name, "on")
             turns_off = -turns_on if entry.off is None else self._at("switches", name, "off")
-            guard = casadi.if_else(self._values[name], turns_off, turns_on)
+            guard = casadi.if_else(symbol, turns_off, turns_on)
             if entry.min_time is not None or entry.max_time is not None:
-                least, most = (
-                    self._timeline.time(t) for t in (entry.min_time or 0, entry.max_time or math.inf)
-                )
+                least, most = map(self._timeline.time, (entry.min_time or 0, entry.max_time or math.inf))
                 if least > most or least == math.inf:
-                    where = self._origins.locate(("switches", name))
-                    raise InputError(f"{where}: min_time is above max_time. Swap or correct them.")
+                    cause = "min_time is above max_time. Swap or correct them."
+                    raise self._origins.error(("switches", name), cause)
                 clock = parts.State(name=f"{name}.time", symbol=symbols(1), start=0.0, rate=casadi.SX(1))
                 guard = casadi.fmax(guard, least - clock.symbol)
                 guard = casadi.fmin(guard, most - clock.symbol) if most < math.inf else guard
                 clocks.append(clock)
-            switches.append(
-                parts.Switch(name=name, symbol=self._values[name], guard=guard, start=entry.start)
-            )
+            switches.append(parts.Switch(name=name, symbol=symbol, guard=guard, start=entry.start))
         return switches, clocks
 
     def _switch_jump(self, switch: parts.Switch, states: Sequence[parts.State]) -> casadi.SX | None:
@@ -348,19 +326,11 @@ class DynamicModel:
         return jump if has_clock or entry.jumps_on or entry.jumps_off else None
 
     def _check_marks(self) -> None:
-        longest = self.problem.length.upper
+        end, _, longest = self.problem.length
         longest = min(longest, self._horizon.cycles * sum(s.length.upper for s in self.problem.stages))
         for key, expression in self._expressions.items():
-            for term in expression.terms:
-                if (term.time or 0) > min(longest, self.problem.length.start) * (1 + 1e-12):
-                    remedy = (
-                        "Lengthen the horizon" if (term.time or 0) > longest else "Raise the length's start"
-                    )
-                    raise InputError(
-                        f"{self._origins.locate(key)}: the time {term.time:g} is after the horizon's end "
-                        f"({self.problem.length.start:g}). {remedy}, or correct the time."
-                    )
-
-
-def _is_named_in(name: object, value: casadi.SX, expression: casadi.SX) -> bool:
-    return isinstance(name, str) and value.is_symbolic() and bool(casadi.depends_on(expression, value))
+            for time in (term.time or 0 for term in expression.terms):
+                if time > min(longest, end) * (1 + 1e-12):
+                    remedy = "Lengthen the horizon" if time > longest else "Raise the length's start"
+                    cause = f"the time {time:g} is after the horizon's end ({end:g})."
+                    raise self._origins.error(key, f"{cause} {remedy}, or correct the time.")

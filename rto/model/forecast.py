@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 
 import casadi
 import numpy as np
@@ -13,7 +14,7 @@ from rto.config.declarations import Declaration
 from rto.config.durations import parse_duration
 from rto.config.schema import Disturbance, Equation, Parameter
 from rto.config.tables import Origins
-from rto.errors import InputError, excerpt
+from rto.errors import excerpt
 from rto.model.expressions import TIME, ExpressionError, parse_expression
 from rto.vectors import Vector, flat, symbols
 
@@ -28,7 +29,7 @@ class Forecast:
     ) -> None:
         entry = declaration.entry
         assert isinstance(entry, Disturbance) and entry.forecast is not None
-        self._where = origins.locate((*declaration.key, "forecast"))
+        self._error = partial(origins.error, (*declaration.key, "forecast"))
         self._unit = unit
         self._first = entry.value
         self._repeat = math.inf if entry.repeat is None else self._seconds(entry.repeat)
@@ -39,9 +40,9 @@ class Forecast:
         self._times = np.array([self._seconds(time) for time, _ in entry.forecast])
         self._values = np.array([value for _, value in entry.forecast])
         if (np.diff(self._times) <= 0).any():
-            raise InputError(f"{self._where}: its times must rise. Sort them.")
+            raise self._error("its times must rise. Sort them.")
         if self._times[-1] >= self._repeat:
-            raise InputError(f"{self._where}: its times must stay below `repeat`. Lengthen that.")
+            raise self._error("its times must stay below `repeat`. Lengthen that.")
         if self._repeat < math.inf:
             self._first = self._values[-1]
 
@@ -59,9 +60,7 @@ class Forecast:
         times = (np.nan_to_num(self._repeat, posinf=0) * rounds[:, None] + self._times).ravel()
         times = np.append(0.0, times[(times > 0) & (times < length)])
         if len(times) > _MOST_WRITTEN_STEPS:
-            raise InputError(
-                f"{self._where}: it has more than {_MOST_WRITTEN_STEPS} steps within the horizon. Use fewer."
-            )
+            raise self._error(f"it has more than {_MOST_WRITTEN_STEPS} steps within the horizon. Use fewer.")
         values = self(times)
         steps = zip((times[1:] / self._unit).tolist(), np.diff(values).tolist(), strict=True)
         return " + ".join([repr(float(values[0])), *(f"if_else(t >= {t!r}, {by!r}, 0)" for t, by in steps)])
@@ -74,29 +73,25 @@ class Forecast:
         with suppress(ValueError):
             if (moment := datetime.fromisoformat(time.strip())).tzinfo is not None:
                 return moment.timestamp()
-        raise InputError(
-            f'{self._where}: "{excerpt(time)}" is not a time. '
-            'Give a duration such as "6h", or a date with its zone such as "2027-03-01T06:00+01:00".'
-        )
+        remedy = 'Give a duration such as "6h", or a date with its zone such as "2027-03-01T06:00+01:00".'
+        raise self._error(f'"{excerpt(time)}" is not a time. {remedy}')
 
     def _compiled(self, text: str, constants: dict[str, float]) -> casadi.Function:
         try:
             expression = parse_expression(text)
         except ExpressionError as error:
-            raise InputError(f'{self._where}: in "{excerpt(text)}", {error}') from None
+            raise self._error(f'in "{excerpt(text)}", {error}') from None
         if expression.terms or set(expression.names) - {TIME, *constants}:
-            raise InputError(
-                f'{self._where}: "{excerpt(text)}" may use only t, and parameters that are not estimated. '
-                "Remove the rest."
-            )
+            cause = f'"{excerpt(text)}" may use only t, and parameters that are not estimated.'
+            raise self._error(f"{cause} Remove the rest.")
         time = symbols(1)
         values = {name: casadi.SX(value) for name, value in constants.items()} | {TIME: time}
         return casadi.Function("forecast", [time], [casadi.densify(expression.evaluate(values))])
 
 
 def forecasts_of(declarations: Sequence[Declaration], unit: float, origins: Origins) -> dict[str, Forecast]:
-    entries = {d.name: d.entry for d in declarations if d.table == "parameters"}
-    constants = {n: e.value for n, e in entries.items() if isinstance(e, Parameter) and not e.estimate}
+    entries = {d.name: d.entry for d in declarations if isinstance(d.entry, Parameter)}
+    constants = {name: entry.value for name, entry in entries.items() if not entry.estimate}
     return {
         d.name: Forecast(d, constants, unit, origins)
         for d in declarations

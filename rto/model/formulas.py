@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from rto.config.declarations import MODE_TABLES, Declaration
 from rto.config.schema import Constraint, Setpoint
-from rto.config.tables import Key, Origins, dotted
-from rto.errors import excerpt, raise_mistakes, suggestion
+from rto.config.tables import Key, Mistake, Origins, dotted
+from rto.errors import excerpt, suggestion
 from rto.model.expressions import (
     NAME,
     RESERVED,
@@ -20,7 +20,7 @@ from rto.model.graph import evaluation_order, reachable
 
 _FORMULA_KEYS = ("expression", "rate", "residual", "minimize", "maximize", "law", "on", "off")
 _FORMULA_TABLES = ("rates", "jumps", "jumps_on", "jumps_off")
-_MEASURABLE = ("equations", "states", "algebraics")
+DEFINING_TABLES = ("equations", "states", "algebraics")
 _MOVING = ("states", "algebraics", *MODE_TABLES)
 _LONGEST_NAME = 200
 _MOST_MISTAKES = 50  # suggestions are slow in a large model, and nobody reads more
@@ -40,14 +40,14 @@ def parse_formulas(
     declarations: Sequence[Declaration], origins: Origins, has_horizon: bool = False
 ) -> list[Formula]:
     """Raises InputError for bad, doubled and unknown names, and for text that does not parse."""
-    mistakes = _naming_mistakes(declarations, origins)
+    mistakes = list(_naming_mistakes(declarations))
     tables = {d.name: d.table for d in declarations if d.is_variable}
     formulas: list[Formula] = []
     for declaration in declarations:
         if len(mistakes) > _MOST_MISTAKES:
             break
-        if declaration.table == "measurements" and tables.get(declaration.name) not in _MEASURABLE:
-            mistakes.append(f"{origins.locate(declaration.key)}: {_unmeasurable(declaration.name, tables)}")
+        if declaration.table == "measurements" and tables.get(declaration.name) not in DEFINING_TABLES:
+            mistakes.append((declaration.key, _unmeasurable(declaration.name, tables)))
         for key, text in _texts(declaration):
             try:
                 parsed = _parse(declaration, key, text)
@@ -58,15 +58,15 @@ def parse_formulas(
                         "or use the variable itself, which stands for its steady value."
                     )
             except ExpressionError as error:
-                mistakes.append(f'{origins.locate(key)}: in "{excerpt(text)}", {error}')
+                mistakes.append((key, f'in "{excerpt(text)}", {error}'))
                 continue
             formulas += parsed
             parts = [part for f in parsed for part in (f.expression, *(t.of for t in f.expression.terms))]
             unknown = [name for part in parts for name in part.names if name not in tables and name != TIME]
             for name in unknown[:5]:
                 remedy = suggestion(name, tables, "Give it an equation, or add it to [parameters].")
-                mistakes.append(f"{origins.locate(key)}: unknown name '{excerpt(name)}'. {remedy}")
-    raise_mistakes(mistakes)
+                mistakes.append((key, f"unknown name '{excerpt(name)}'. {remedy}"))
+    origins.refuse(mistakes)
     return formulas
 
 
@@ -94,24 +94,18 @@ def _parse(owner: Declaration, key: Key, text: str) -> list[Formula]:
     return [Formula(owner, key, parse_expression(text))]
 
 
-def _naming_mistakes(declarations: Sequence[Declaration], origins: Origins) -> list[str]:
-    mistakes = []
+def _naming_mistakes(declarations: Sequence[Declaration]) -> Iterator[Mistake]:
     first: dict[tuple[str, str], Declaration] = {}
-    for declaration in declarations:
-        name, is_variable = declaration.name, declaration.is_variable
-        earlier = first.setdefault(declaration.identity, declaration)
-        if earlier is not declaration:
-            cause = f"this name is already defined at {dotted(earlier.key)}. Names are global: rename one."
+    for each in declarations:
+        name, key, earlier = each.name, each.key, first.setdefault(each.identity, each)
+        if earlier is not each:
+            yield key, f"this name is already defined at {dotted(earlier.key)}. Names are global: rename one."
         elif len(name) > _LONGEST_NAME or not name.isprintable():
-            cause = f"this cannot be a name. Use up to {_LONGEST_NAME} printable characters."
-        elif is_variable and name in RESERVED:
-            cause = f"'{name}' has a fixed meaning in expressions. Choose another name."
-        elif is_variable and not NAME.fullmatch(name):
-            cause = "an expression could not use this name. Use letters, digits and _, and no digit first."
-        else:
-            continue
-        mistakes.append(f"{origins.locate(declaration.key)}: {cause}")
-    return mistakes
+            yield key, f"this cannot be a name. Use up to {_LONGEST_NAME} printable characters."
+        elif each.is_variable and name in RESERVED:
+            yield key, f"'{name}' has a fixed meaning in expressions. Choose another name."
+        elif each.is_variable and not NAME.fullmatch(name):
+            yield key, "an expression could not use this name. Use letters, digits and _, and no digit first."
 
 
 def _unmeasurable(name: str, tables: dict[str, str]) -> str:
@@ -120,7 +114,7 @@ def _unmeasurable(name: str, tables: dict[str, str]) -> str:
             f"'{name}' is in [{tables[name]}], but only equations, states and algebraics are measured. "
             "Remove it here: set points and disturbances are always read."
         )
-    measurable = [other for other, table in tables.items() if table in _MEASURABLE]
+    measurable = [other for other, table in tables.items() if table in DEFINING_TABLES]
     remedy = suggestion(name, measurable, "Add one under [equations].")
     return f"'{excerpt(name)}' has no equation, so the model cannot predict it. {remedy}"
 
@@ -170,11 +164,11 @@ class FormulaRoles:
         self.driving = reachable([name for root in roots for name in root.names], uses)
 
         in_a_loop = "it holds final(), integral() or at(), and depends on itself. Break the loop."
-        mistakes = [f"{origins.locate(equations[name].key)}: {in_a_loop}" for name in loops]
-        for f in formulas:
-            if mistake := self._mistake(f):
-                mistakes.append(f'{origins.locate(f.key)}: in "{excerpt(f.expression.text)}", {mistake}')
-        raise_mistakes(mistakes)
+        mistakes = [(equations[name].key, in_a_loop) for name in loops]
+        for formula in formulas:
+            if cause := self._mistake(formula):
+                mistakes.append((formula.key, f'in "{excerpt(formula.expression.text)}", {cause}'))
+        origins.refuse(mistakes)
 
     def _is_overall(self, expression: Expression) -> bool:
         return bool(expression.terms or self._overall.intersection(expression.names))

@@ -30,12 +30,9 @@ class Interactions:
         There a reading would take the place of an unknown, and leave nothing to fix the others.
         """
         formulas = model.definitions
+        unit = {name: formula.owner.subsystem for name, formula in formulas.items()}
         within_unit = {
-            name: [
-                used
-                for used in formula.expression.names
-                if used in formulas and formulas[used].owner.subsystem == formula.owner.subsystem
-            ]
+            name: [used for used in formula.expression.names if unit.get(used) == unit[name]]
             for name, formula in formulas.items()
         }
         reads = {}
@@ -155,9 +152,8 @@ class CorrectedModel(Model):
         *inputs, outputs = all_inputs
         setpoints, all_unknowns, all_parameters, conditions = inputs
         unknowns, measured = casadi.vertsplit(all_unknowns, [0, len(plain.unknowns), len(self.unknowns)])
-        parameters, centre, offsets, gradients, hessians, prices = casadi.vertsplit(
-            all_parameters, np.cumsum([0, *self._sizes]).tolist()
-        )
+        ends = np.cumsum([0, *self._sizes]).tolist()
+        parameters, centre, offsets, gradients, hessians, prices = casadi.vertsplit(all_parameters, ends)
         arguments = [setpoints, unknowns, parameters, conditions]
         values, residuals, predicted = self._interactions.evaluate(arguments, measured, absolute)
 
@@ -173,8 +169,7 @@ class CorrectedModel(Model):
         economics = plain.cost_and_excesses(arguments, outputs, absolute)
         economics[0] += casadi.dot(prices, column(steps))
         self.variables = casadi.Function("variables", inputs, [column(values.values())])
-        self.residuals = casadi.Function(
-            "residuals", inputs, [column([residuals, measured - predicted - column(errors)])]
-        )
+        residuals = column([residuals, measured - predicted - column(errors)])
+        self.residuals = casadi.Function("residuals", inputs, [residuals])
         self.outputs = casadi.Function("outputs", inputs, [column([measured])])
         self.economics = casadi.Function("economics", all_inputs, [economics])

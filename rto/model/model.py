@@ -11,21 +11,15 @@ import casadi
 import numpy as np
 from numpy.typing import NDArray
 
+from rto.config import schema
 from rto.config.declarations import Declaration
-from rto.config.schema import (
-    AlgebraicTable,
-    Disturbance,
-    Equation,
-    Measurement,
-    Parameter,
-    Setpoint,
-    StateTable,
-)
 from rto.config.tables import Origins
 from rto.model.expressions import TIME, Absolute
-from rto.model.formulas import Formula, parse_formulas
+from rto.model.formulas import DEFINING_TABLES, Formula, parse_formulas
 from rto.model.graph import evaluation_order, reachable
 from rto.vectors import Vector, column, flat, symbols
+
+Values = dict[str, casadi.SX]  # by name
 
 
 @dataclass(frozen=True)
@@ -53,17 +47,15 @@ class Model:
         self.declarations = list(declarations)
         self.origins = origins
         self.formulas = parse_formulas(declarations, origins)
-        self.setpoints: dict[str, Setpoint] = self._entries("setpoints")
-        self.parameters: dict[str, Parameter] = self._entries("parameters")
-        self.disturbances: dict[str, Disturbance] = self._entries("disturbances")
-        self.equations: dict[str, Equation] = self._entries("equations")
-        self.states: dict[str, StateTable] = self._entries("states")
-        self.algebraics: dict[str, AlgebraicTable] = self._entries("algebraics")
-        self.measurements: dict[str, Measurement] = self._entries("measurements")
+        self.setpoints: dict[str, schema.Setpoint] = self._entries("setpoints")
+        self.parameters: dict[str, schema.Parameter] = self._entries("parameters")
+        self.disturbances: dict[str, schema.Disturbance] = self._entries("disturbances")
+        self.equations: dict[str, schema.Equation] = self._entries("equations")
+        self.states: dict[str, schema.StateTable] = self._entries("states")
+        self.algebraics: dict[str, schema.AlgebraicTable] = self._entries("algebraics")
+        self.measurements: dict[str, schema.Measurement] = self._entries("measurements")
 
-        self.definitions = {
-            f.owner.name: f for f in self.formulas if f.owner.table in ("equations", "states", "algebraics")
-        }
+        self.definitions = {f.owner.name: f for f in self.formulas if f.owner.table in DEFINING_TABLES}
         uses = {name: self.definitions[name].expression.names for name in self.equations}
         self.explicit, self.looped = evaluation_order(uses)
         self.unknowns = [*self.states, *self.algebraics, *self.looped]
@@ -113,7 +105,7 @@ class Model:
         """`chosen` has an entry for each of the `limits`. One with two sides is named once."""
         return list(dict.fromkeys(self.limits[row].name for row in np.flatnonzero(chosen)))
 
-    def by_name(self, inputs: list[casadi.SX]) -> dict[str, casadi.SX]:
+    def by_name(self, inputs: list[casadi.SX]) -> Values:
         groups = zip(self._input_names, inputs, strict=True)
         values = {name: vector[i] for names, vector in groups for i, name in enumerate(names)}
         return values | {TIME: values[TIME] / self.time_unit}
@@ -132,9 +124,7 @@ class Model:
         beyond_bounds = (sign * (values[name] - bound) for name, sign, bound in self._bounds)
         return column([sum(costs, casadi.SX(0)), *excesses, *beyond_bounds])
 
-    def as_measured(
-        self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None
-    ) -> dict[str, casadi.SX]:
+    def as_measured(self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None) -> Values:
         """Every variable, with the equations worked out from these measured ones."""
         given = self.by_name(inputs) | {name: measured[i] for i, name in enumerate(self.measurements)}
         return self._with_equations(given, absolute)
@@ -149,8 +139,7 @@ class Model:
             if math.isfinite(bound)
         ]
 
-    def _with_equations(self, given: dict[str, casadi.SX], absolute: Absolute | None) -> dict[str, casadi.SX]:
-        values = dict(given)
+    def _with_equations(self, values: Values, absolute: Absolute | None) -> Values:
         for name in self.explicit:
             if name not in values:
                 values[name] = self.definitions[name].expression.evaluate(values, absolute)
@@ -167,9 +156,8 @@ class Model:
         residuals |= {name: residuals[name] / self.time_unit for name in self.states}
         residuals |= {name: values[name] - residuals[name] for name in self.looped}
         self.residuals = casadi.Function("residuals", inputs, [column(residuals.values())])
-        self.economics = casadi.Function(
-            "economics", all_inputs, [self.cost_and_excesses(inputs, measured, absolute)]
-        )
+        economics = self.cost_and_excesses(inputs, measured, absolute)
+        self.economics = casadi.Function("economics", all_inputs, [economics])
 
     def new_symbols(self) -> list[casadi.SX]:
         """Fresh symbols for the set points, unknowns, parameters and conditions."""

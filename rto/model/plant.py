@@ -1,6 +1,7 @@
 """The [plant] tables: the simulator's truth, laid over the model. The optimiser never imports this."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -13,6 +14,7 @@ from rto.config.tables import (
     Duration,
     Entry,
     Key,
+    Mistake,
     NonNegative,
     Number,
     Period,
@@ -79,18 +81,14 @@ class Fault(Table):
     def _check_keys_of_the_kind(self) -> Self:
         needed = "setpoint" if self.kind in ("refuse", "ignore", "clamp") else "sensor"
         if self.model_fields_set & {"sensor", "setpoint"} != {needed}:
-            raise mistake_in_table(
-                f"the kind '{self.kind}' is a fault of one {needed}. Name it with '{needed}'."
-            )
-        if (self.kind == "spike") != (self.size is not None):
-            raise mistake_in_table(
-                "a spike needs a size, and no other fault takes one. Add or remove 'size'."
-            )
-        if (self.kind == "clamp") != bool(self.model_fields_set & {"min", "max"}):
-            raise mistake_in_table(
-                "a clamp needs min or max, and no other fault takes them. Add or remove them."
-            )
-        return self
+            cause = f"the kind '{self.kind}' is a fault of one {needed}. Name it with '{needed}'."
+        elif (self.kind == "spike") != (self.size is not None):
+            cause = "a spike needs a size, and no other fault takes one. Add or remove 'size'."
+        elif (self.kind == "clamp") != bool(self.model_fields_set & {"min", "max"}):
+            cause = "a clamp needs min or max, and no other fault takes them. Add or remove them."
+        else:
+            return self
+        raise mistake_in_table(cause)
 
 
 class TakeoverTable(Table):
@@ -164,42 +162,38 @@ def plant_of(application: Compiled) -> Plant:
             for name, given in getattr(unit, table).items():
                 place = Declaration(table, name, Entry(), (*prefix, table, name), subsystem)
                 try:
-                    overrides.append(_override(place, given, modelled.get(place.identity), application))
+                    overrides.append(_override(place, given, modelled.get(place.identity), application.model))
                 except InputError as error:
                     mistakes.append(str(error))
         if unit.objective:
-            overrides.append(
-                Declaration("objective", subsystem, unit.objective, (*prefix, "objective"), subsystem)
-            )
+            key = (*prefix, "objective")
+            overrides.append(Declaration("objective", subsystem, unit.objective, key, subsystem))
     raise_mistakes(mistakes)
     replaced = {declaration.identity for declaration in overrides}
     kept = [d for identity, d in modelled.items() if identity not in replaced and d.table != "balances"]
     model = Model([*kept, *overrides], origins, application.unit_seconds)
     plant = Plant(model, tables.events, tables.faults, tables.takeovers, tables.batches)
-    raise_mistakes(_schedule_mistakes(plant, application))
+    origins.refuse(_schedule_mistakes(plant, application))
     return plant
 
 
-def _override(
-    place: Declaration, given: object, modelled: Declaration | None, application: Compiled
-) -> Declaration:
-    where = application.origins.locate(place.key)
-    if place.table == "setpoints" and (modelled is None or modelled.table != "setpoints"):
-        remedy = suggestion(place.name, application.model.setpoints, "Add it to [setpoints] too.")
-        raise InputError(f"{where}: the model has no set point of this name. {remedy}")
-    if modelled and modelled.table == "setpoints" and place.table != "setpoints":
-        raise InputError(
-            f"{where}: '{place.name}' is a set point, which the plant must accept. Rename this one."
-        )
+def _override(place: Declaration, given: object, modelled: Declaration | None, model: Model) -> Declaration:
+    is_setpoint = modelled is not None and modelled.table == "setpoints"
+    if place.table == "setpoints" and not is_setpoint:
+        remedy = suggestion(place.name, model.setpoints, "Add it to [setpoints] too.")
+        raise model.origins.error(place.key, f"the model has no set point of this name. {remedy}")
+    if is_setpoint and place.table != "setpoints":
+        cause = f"'{place.name}' is a set point, which the plant must accept. Rename this one."
+        raise model.origins.error(place.key, cause)
     entry_type = _ENTRY_TYPES[place.table]
     if modelled and modelled.table == place.table and isinstance(keys := entry_type.expand(given), dict):
         # The bounds on an estimate or on a reading do not bind the true value.
         unbounded = {"min", "max"} if place.table in ("parameters", "disturbances") else set()
         given = modelled.entry.model_dump(exclude_unset=True, exclude=unbounded) | keys
-    return replace(place, entry=validate(entry_type, given, application.origins, place.key))
+    return replace(place, entry=validate(entry_type, given, model.origins, place.key))
 
 
-def _schedule_mistakes(plant: Plant, application: Compiled) -> list[str]:
+def _schedule_mistakes(plant: Plant, application: Compiled) -> Iterator[Mistake]:
     known = {
         "a parameter or a disturbance": [*plant.model.parameters, *plant.model.disturbances],
         "a measurement or a disturbance": [*plant.model.measurements, *application.model.disturbances],
@@ -207,8 +201,8 @@ def _schedule_mistakes(plant: Plant, application: Compiled) -> list[str]:
         "a state": list(plant.model.states),
     }
     changeable, sensor, setpoint, state = known
-    uses: list[tuple[Key, str | None, str]] = []
-    uses += [(("batches", "start_std", name), name, state) for name in plant.batches.start_std]
+    uses: list[tuple[Key, str | None, str]]
+    uses = [(("batches", "start_std", name), name, state) for name in plant.batches.start_std]
     for index, event in enumerate(plant.events):
         uses += [(("events", index, "set", name), name, changeable) for name in event.set]
     for index, fault in enumerate(plant.faults):
@@ -217,9 +211,6 @@ def _schedule_mistakes(plant: Plant, application: Compiled) -> list[str]:
     for index, takeover in enumerate(plant.takeovers):
         uses += [(("takeovers", index, "loops", i), name, setpoint) for i, name in enumerate(takeover.loops)]
         uses += [(("takeovers", index, "set", name), name, setpoint) for name in takeover.set]
-    return [
-        f"{application.origins.locate(('plant', *key))}: this is not {what}. "
-        f"{suggestion(name, known[what], 'Name one that is.')}"
-        for key, name, what in uses
-        if name is not None and name not in known[what]
-    ]
+    for key, name, what in uses:
+        if name is not None and name not in known[what]:
+            yield ("plant", *key), f"this is not {what}. {suggestion(name, known[what], 'Name one that is.')}"

@@ -63,16 +63,14 @@ class SetpointSpace:
         least, most = np.ceil(lower / grid - 1e-9), np.floor(upper / grid + 1e-9)
         snapped = self.clip(np.clip(np.round(target / grid), least, most) * grid)
         target = np.where(gridded & (np.abs(target - present) > self.rounding(present)), snapped, target)
-        return np.where(
-            self.too_small(target - present, present) | (gridded & (least > most)), present, target
-        )
+        stays = self.too_small(target - present, present) | (gridded & (least > most))
+        return np.where(stays, present, target)
 
     def way_back(self, present: Vector) -> Vector:
         """The nearest point inside the bounds that is a whole move from `present`, which is outside."""
         gap = self.clip(present) - present
-        return self.reachable(
-            self.clip(present + np.sign(gap) * np.maximum(np.abs(gap), self.min_move)), present
-        )
+        step = np.sign(gap) * np.maximum(np.abs(gap), self.min_move)
+        return self.reachable(self.clip(present + step), present)
 
     def too_small(self, change: Vector, present: Vector) -> NDArray[np.bool_]:
         return np.abs(change) < self.min_move - self.rounding(present)
@@ -147,9 +145,8 @@ class Scaling:
         usual = np.where((at_first > 1e-6 * usual) & (usual > 1e3 * at_first), 10 * at_first, usual)
         sizes = magnitudes(np.where(usual > 1e-6 * everything, usual, 0.0), everything)
         ranges = np.clip(np.ptp(np.vstack(runs), axis=0), _LEAST_RANGE * sizes, sizes)
-        unknowns, outputs, economics = np.split(
-            ranges, np.cumsum([len(model.unknowns), len(model.measurements)])
-        )
+        ends = np.cumsum([len(model.unknowns), len(model.measurements)])
+        unknowns, outputs, economics = np.split(ranges, ends)
         return cls(sizes[: len(unknowns)], unknowns, outputs, economics, np.zeros(0))
 
     @property

@@ -48,9 +48,8 @@ class SubsystemModel(Model):
         self, inputs: list[casadi.SX], measured: casadi.SX, absolute: Absolute | None
     ) -> casadi.SX:
         values = self.as_measured(inputs, measured, absolute)
-        return column(
-            [super().cost_and_excesses(inputs, measured, absolute), *(values[n] for n in self._outputs)]
-        )
+        outputs = (values[name] for name in self._outputs)
+        return column([super().cost_and_excesses(inputs, measured, absolute), *outputs])
 
     @property
     def limits_on_measurements(self) -> Indices:

@@ -8,7 +8,6 @@ import numpy as np
 from rto.config.durations import parse_duration, parse_rate
 from rto.config.horizon import MOST_INTERVALS, Divided, Horizon, Length, Range, StageTable
 from rto.config.tables import Key, Origins
-from rto.errors import InputError
 from rto.model.control_problem import TimeSpan
 
 _FREE = Length()
@@ -22,33 +21,29 @@ class Timeline:
     """
 
     def __init__(self, horizon: Horizon, stages: Mapping[str, StageTable], origins: Origins) -> None:
-        self._origins = origins
+        self._error = error = origins.error
         self._seconds = horizon.unit_seconds
         parts: dict[Key, Divided] = {("stages", name): stage for name, stage in stages.items()}
         parts = parts or {("horizon",): horizon}
         self.shares = [part.intervals or horizon.intervals for part in parts.values()]
         if horizon.cycles * sum(len(shares or [1]) for shares in self.shares) > MOST_INTERVALS:
-            raise self._mistake(
-                ("horizon",), f"it has more than {MOST_INTERVALS:,} intervals. Use fewer intervals or cycles."
-            )
+            remedy = "Use fewer intervals or cycles."
+            raise error(("horizon",), f"it has more than {MOST_INTERVALS:,} intervals. {remedy}")
         if horizon.cycles > 1 and not stages:
-            raise self._mistake(
-                ("horizon", "cycles"), "there are no [stages] to repeat. Add some, or remove it."
-            )
+            raise error(("horizon", "cycles"), "there are no [stages] to repeat. Add some, or remove it.")
         if horizon.length is None and not all(part.length for part in parts.values()):
             remedy = "Add one such as length = 10" + (", or give every stage one." if stages else ".")
-            raise self._mistake(("horizon",), f"the key 'length' is missing. {remedy}")
+            raise error(("horizon",), f"the key 'length' is missing. {remedy}")
         total = self._span(horizon.length or _FREE, ("horizon", "length"))
         if total.lower == math.inf and stages:
-            raise self._mistake(("horizon", "length"), "an endless horizon has no stages. Give it a length.")
-        self.interval_lengths = [
-            self._interval_length(part.interval_length or horizon.interval_length, shares, key)
-            for (key, part), shares in zip(parts.items(), self.shares, strict=True)
-        ]
-        lengths = [
-            self._within_intervals(self._span(part.length or _FREE, (*key, "length")), index, key)
-            for index, (key, part) in enumerate(parts.items())
-        ]
+            raise error(("horizon", "length"), "an endless horizon has no stages. Give it a length.")
+        self.interval_lengths: list[TimeSpan | None] = []
+        for (key, part), shares in zip(parts.items(), self.shares, strict=True):
+            given = part.interval_length or horizon.interval_length
+            if given and shares is None:
+                raise error(key, "interval_length frees the lengths of the intervals. Add their number.")
+            self.interval_lengths.append(self._span(given, (*key, "interval_length")) if given else None)
+        lengths = [self._stage_length(part, index, key) for index, (key, part) in enumerate(parts.items())]
         self.lengths = self._with_starts(lengths, total, horizon.cycles)
         self.total = total._replace(start=horizon.cycles * sum(length.start for length in self.lengths))
 
@@ -63,33 +58,26 @@ class Timeline:
         exactly, start = getattr(given, "exactly", None), getattr(given, "start", None)
         if exactly is not None:
             if not self.time(exactly):
-                raise self._mistake(key, "it is zero. Give a length above zero.")
+                raise self._error(key, "it is zero. Give a length above zero.")
             return TimeSpan(*[self.time(exactly)] * 3)
         lower, upper = self.time(given.min or 0.0), math.inf if given.max is None else self.time(given.max)
         span = TimeSpan(math.nan if start is None else self.time(start), lower, upper)
         if lower > upper or lower == math.inf or not upper:
-            raise self._mistake(key, f"no length lies between {lower:g} and {upper:g}. Correct min or max.")
+            raise self._error(key, f"no length lies between {lower:g} and {upper:g}. Correct min or max.")
         if start is not None and not (lower <= span.start <= upper and 0 < span.start < math.inf):
-            raise self._mistake(key, f"start ({span.start:g}) is zero or outside min and max. Correct it.")
+            raise self._error(key, f"start ({span.start:g}) is zero or outside min and max. Correct it.")
         return span
 
-    def _interval_length(
-        self, given: Range | None, shares: tuple[float, ...] | None, key: Key
-    ) -> TimeSpan | None:
-        if given is not None and shares is None:
-            raise self._mistake(key, "interval_length frees the lengths of the intervals. Add their number.")
-        return None if given is None else self._span(given, (*key, "interval_length"))
-
-    def _within_intervals(self, length: TimeSpan, stage: int, key: Key) -> TimeSpan:
+    def _stage_length(self, part: Divided, stage: int, key: Key) -> TimeSpan:
         """Free intervals bound their stage, which matters for the first guess."""
+        length = self._span(part.length or _FREE, (*key, "length"))
         each, count = self.interval_lengths[stage], len(self.shares[stage] or ())
         if each is None:
             return length
         lower, upper = max(length.lower, count * each.lower), min(length.upper, count * each.upper)
         if lower > upper * (1 + 1e-12):
-            raise self._mistake(
-                key, f"{count} intervals within interval_length cannot make its length. Change one of them."
-            )
+            cause = f"{count} intervals within interval_length cannot make its length."
+            raise self._error(key, f"{cause} Change one of them.")
         return length._replace(start=float(np.clip(_guess(length), lower, upper)))
 
     def _with_starts(self, lengths: list[TimeSpan], total: TimeSpan, cycles: int) -> list[TimeSpan]:
@@ -97,12 +85,10 @@ class Timeline:
         if total.lower == math.inf:
             return lengths
         start, lower, upper = np.array(lengths).T
-        if cycles * lower.sum() > total.upper * (1 + 1e-9) or cycles * upper.sum() < total.lower * (1 - 1e-9):
-            raise self._mistake(
-                ("horizon", "length"),
-                f"the stages last from {cycles * lower.sum():g} to {cycles * upper.sum():g} in all, "
-                "which this does not allow. Correct it, or remove it.",
-            )
+        least, most = cycles * lower.sum(), cycles * upper.sum()
+        if least > total.upper * (1 + 1e-9) or most < total.lower * (1 - 1e-9):
+            cause = f"the stages last from {least:g} to {most:g} in all, which this does not allow."
+            raise self._error(("horizon", "length"), f"{cause} Correct it, or remove it.")
         if len(lengths) == 1 and cycles == 1:
             lower, upper = np.maximum(lower, total.lower), np.minimum(upper, total.upper)
         is_bounded = math.isfinite(total.upper) or not math.isnan(total.start)
@@ -116,9 +102,6 @@ class Timeline:
             change = (wanted - start.sum()) * movable * start / (start[movable].sum() or 1)
             start = np.clip(start + change, lower, upper)
         return [TimeSpan(*map(float, each)) for each in zip(start, lower, upper, strict=True)]
-
-    def _mistake(self, key: Key, message: str) -> InputError:
-        return InputError(f"{self._origins.locate(key)}: {message}")
 
 
 def _guess(span: TimeSpan) -> float:

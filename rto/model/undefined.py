@@ -19,9 +19,8 @@ def explain_undefined(model: Model, *arguments: Vector, outputs: Vector | None =
     measured = {} if outputs is None else named(model.measurements, outputs)
     values |= measured
     explicit = {name: model.definitions[name] for name in model.explicit}
-    others = [
-        f for f in model.formulas if explicit.get(f.owner.name) is not f and f.owner.table != "balances"
-    ]
+    formulas = (formula for formula in model.formulas if formula.owner.table != "balances")
+    others = [formula for formula in formulas if explicit.get(formula.owner.name) is not formula]
     steep = None
     # Upstream formulas come first, so the first to fail is the cause and not a consequence.
     for formula in (*(f for name, f in explicit.items() if name not in measured), *others):

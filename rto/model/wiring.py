@@ -1,5 +1,6 @@
 """Which signals pass between the optimiser and the plant, and at which addresses."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from connectors.addresses import simulator_tag
@@ -7,7 +8,7 @@ from connectors.handshake import BATCH, ENABLE, HEARTBEAT, PLANT_HEARTBEAT, remo
 from connectors.registry import Capabilities, capabilities_of
 from rto.config.connection import Connection, Handshake
 from rto.config.horizon import BatchesTable
-from rto.config.tables import Key
+from rto.config.tables import Key, Mistake
 from rto.errors import listed, suggestion
 from rto.model.model import Model
 
@@ -49,11 +50,8 @@ class Wiring:
                 self.remote_values[name] = tag.remote_value if tag else None
         handshake = handshake or Handshake()
         self.beat_period = handshake.period
-        for name, wires in (
-            (ENABLE, self.sources),
-            (PLANT_HEARTBEAT, self.sources),
-            (HEARTBEAT, self.targets),
-        ):
+        for name in (ENABLE, PLANT_HEARTBEAT, HEARTBEAT):
+            wires = self.targets if name == HEARTBEAT else self.sources
             key = name.removeprefix("handshake.")
             if complete or getattr(handshake, key):
                 wires[name] = _wire(name, getattr(handshake, key), "handshake", key)
@@ -63,43 +61,35 @@ class Wiring:
         self.reads = list(self.sources)
 
     def mistakes(self) -> list[str]:
-        locate, tags, known = self._model.origins.locate, self._tags, set(self._variables)
-        mistakes = [
-            f"{locate(('connector', 'tags', name))}: this is not a set point, a measurement "
-            f"or a disturbance. {suggestion(name, known, 'Remove it.')}"
-            for name in tags
-            if name not in known
-        ]
-        if (
-            tags
-            and self._has_addresses
-            and (missing := [name for name in self._variables if name not in tags])
-        ):
-            mistakes.append(
-                f"{locate(('connector', 'tags'))}: there is no tag for {listed(missing)}. "
-                "Give one for every set point, measurement and disturbance."
-            )
-        if self._lacks_batch_tag:
-            mistakes.append(f"{locate(('batches',))}: nothing tells when a batch runs. Add its `tag`.")
-        for name, tag in tags.items():
-            where = locate(("connector", "tags", name))
-            if name not in self._model.setpoints and (tag.write or tag.remote):
-                mistakes.append(f"{where}: only a set point takes 'write' and 'remote'. Remove them.")
-            if tag.remote_value is not None and not tag.remote:
-                mistakes.append(f"{where}: remote_value needs the tag that shows it. Add 'remote'.")
-        return mistakes + (self._shared_targets() if self._has_addresses else [])
+        return [f"{self._model.origins.locate(key)}: {cause}" for key, cause in self._mistakes()]
 
-    def _shared_targets(self) -> list[str]:
+    def _mistakes(self) -> Iterator[Mistake]:
+        tags, known, key = self._tags, set(self._variables), ("connector", "tags")
+        for name in (name for name in tags if name not in known):
+            remedy = suggestion(name, known, "Remove it.")
+            yield (*key, name), f"this is not a set point, a measurement or a disturbance. {remedy}"
+        if tags and self._has_addresses and (missing := [n for n in self._variables if n not in tags]):
+            remedy = "Give one for every set point, measurement and disturbance."
+            yield key, f"there is no tag for {listed(missing)}. {remedy}"
+        if self._lacks_batch_tag:
+            yield ("batches",), "nothing tells when a batch runs. Add its `tag`."
+        for name, tag in tags.items():
+            if name not in self._model.setpoints and (tag.write or tag.remote):
+                yield (*key, name), "only a set point takes 'write' and 'remote'. Remove them."
+            if tag.remote_value is not None and not tag.remote:
+                yield (*key, name), "remote_value needs the tag that shows it. Add 'remote'."
+        if self._has_addresses:
+            yield from self._shared_targets()
+
+    def _shared_targets(self) -> Iterator[Mistake]:
         """A write must not land on another set point, nor forge a signal of the handshake."""
         protected = [(n, wire) for n, wire in self.sources.items() if n in self.targets or "." in n]
         users: dict[str, dict[str, None]] = {}
         for name, wire in (*self.targets.items(), *protected):
             users.setdefault(wire.address.strip(), {})[name] = None
-        return [
-            f"{self._model.origins.locate(wire.key)}: {listed(twins)} has the same tag. Give each its own."
-            for name, wire in self.targets.items()
-            if (twins := [other for other in users[wire.address.strip()] if other != name])
-        ]
+        for name, wire in self.targets.items():
+            if twins := [other for other in users[wire.address.strip()] if other != name]:
+                yield wire.key, f"{listed(twins)} has the same tag. Give each its own."
 
 
 def _wire(name: str, address: str | None, *key: str) -> Wire:

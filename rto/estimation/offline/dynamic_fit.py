@@ -6,7 +6,6 @@ from contextlib import suppress
 import numpy as np
 
 from rto.errors import InputError, SolveError
-from rto.estimation.measurement_window import ElementMeans, MeasurementWindow
 from rto.estimation.offline.regression import FitReadings, HistoryProblem, last_of, meters_of, parameters_of
 from rto.estimation.offline.spans import Span
 from rto.model.augmented_model import AugmentedModel
@@ -44,39 +43,32 @@ class DynamicProblem(HistoryProblem):
             span.record(max(most * len(span.times) // total, _LEAST_ELEMENTS), len(model.measurements))
             for span in spans
         ]
-        self._seen = [record.seen() for record in records]
+        self._means = [record.means() for record in records]
         self._inputs = [record.model_inputs(augmented, augmented.start_inputs) for record in records]
-        for span, inputs in zip(spans, self._inputs, strict=True):
-            inputs[:, augmented.time_index] = inputs[:, augmented.time_index].clip(0) + (
-                0 if own_clocks else span.times[0]
-            )
+        times = []
+        for span, record, means, inputs in zip(spans, records, self._means, self._inputs, strict=True):
+            inputs[:, augmented.time_index] = record.knots[:-1].clip(0) + (0 if own_clocks else span.times[0])
+            # The weights that interpolate a value interpolate time too.
+            within = np.diff(record.knots)[means.elements] * (means.weights @ POINTS)
+            times.append(span.times[0] + (record.knots[means.elements] + within))
         self._starts = np.array([self._first_guess(inputs[0], from_rest) for inputs in self._inputs])
-        self.span_numbers = np.repeat(np.arange(len(spans)), [len(seen.values) for seen in self._seen])
-        names, values, counts = (
-            np.concatenate([getattr(seen, key) for seen in self._seen])
-            for key in ("names", "values", "counts")
-        )
-        times = np.concatenate(
-            [
-                span.times[0] + _times_of(seen, record)
-                for span, seen, record in zip(spans, self._seen, records, strict=True)
-            ]
-        )
-        self.readings = FitReadings(times, names, values, np.zeros(len(values)), counts)
+        self._span_numbers = np.repeat(np.arange(len(spans)), [len(means.values) for means in self._means])
+        _, names, _, values, counts = map(np.concatenate, zip(*self._means, strict=True))
+        self.readings = FitReadings(np.concatenate(times), names, values, np.zeros(len(values)), counts)
         self.meters = meters_of(model, self.readings)
-        self.is_late = np.concatenate([last_of(seen.elements) for seen in self._seen])
+        self.is_late = np.concatenate([last_of(means.elements) for means in self._means])
         self._last: tuple[Vector, list[tuple[Matrix, Matrix]]] = np.full(1, np.nan), []
         self._set_up_the_unknowns()
 
     def predict(self, values: Vector) -> Vector:
-        runs = zip(self._seen, self._run(values), strict=True)
-        return np.concatenate([seen.of(self._motion.watch(*run)) for seen, run in runs])
+        runs = zip(self._means, self._run(values), strict=True)
+        return np.concatenate([means.of(self._motion.watch(*run)) for means, run in runs])
 
     def jacobian(self, values: Vector) -> Matrix:
         count, fitted, free = self._augmented.state_count, len(self._augmented.estimated), len(self._free)
-        jacobian = np.zeros((len(self.span_numbers), len(values)))
-        for number, (seen, run) in enumerate(zip(self._seen, self._run(values), strict=True)):
-            own, rows = seen.of(self._motion.tangent(*run).by_constants()), self.span_numbers == number
+        jacobian = np.zeros((len(self._span_numbers), len(values)))
+        for number, (means, run) in enumerate(zip(self._means, self._run(values), strict=True)):
+            own, rows = means.of(self._motion.tangent(*run).by_constants()), self._span_numbers == number
             jacobian[rows, :fitted] = own[:, count:]
             jacobian[rows, fitted + number * free : fitted + (number + 1) * free] = own[:, self._free]
         return jacobian
@@ -95,12 +87,8 @@ class DynamicProblem(HistoryProblem):
 
     def _arguments(self, inputs: Vector, guess: Vector) -> list[Vector]:
         augmented = self._augmented
-        return [
-            inputs[augmented.setpoints],
-            guess,
-            inputs[augmented.parameters],
-            inputs[augmented.disturbances.start : -1],
-        ]
+        conditions = inputs[augmented.disturbances.start : augmented.length_index]
+        return [inputs[augmented.setpoints], guess, inputs[augmented.parameters], conditions]
 
     def _first_guess(self, inputs: Vector, from_rest: bool) -> Vector:
         guess = self._model.start_unknowns()
@@ -116,40 +104,22 @@ class DynamicProblem(HistoryProblem):
                 index = model.unknowns.index(name)
                 sizes[index] = max(sizes[index], np.median(np.abs(readings.values[readings.names == column])))
                 for number, start in enumerate(self._starts if is_free[index] else ()):
-                    first = readings.values[(readings.names == column) & (self.span_numbers == number)][:3]
+                    first = readings.values[(readings.names == column) & (self._span_numbers == number)][:3]
                     start[index] = np.median(first) if len(first) else start[index]
         lower, upper = model.unknown_bounds
         self._starts = np.clip(self._starts, lower, upper)
-        self._motion = Motion(
-            augmented, augmented.outputs, augmented.estimated_places, magnitudes(sizes), _ACCURACY
-        )
-        start = np.append(augmented.start_inputs[augmented.estimated_places], self._starts[:, self._free])
+        fitted = augmented.estimated_places
+        self._motion = Motion(augmented, augmented.outputs, fitted, magnitudes(sizes), _ACCURACY)
+        start = np.append(augmented.start_inputs[fitted], self._starts[:, self._free])
         try:
             runs = self._run(start)
             self.predict(start)
         except SolveError as error:
             cause = explain_undefined(model, *self._arguments(self._inputs[0][0], self._starts[0]))
             raise SolveError(cause or f"{error} Check the units of the file's inputs too.") from None
-        sizes = magnitudes(
-            np.maximum(sizes, np.max([np.abs(points).max(axis=(0, 1)) for points, _ in runs], axis=0))
-        )
-        jacobian = (
-            self.jacobian(start)[:, : len(augmented.estimated)] / self.meters.scale[readings.names, None]
-        )
-        own = parameters_of(model, jacobian)
-        prior_std = [
-            np.inf if model.states[name].free_start else sizes[i]
-            for name, i in zip(self.free, self._free, strict=True)
-        ]
-        states = (np.array(prior_std), lower[self._free], upper[self._free], sizes[self._free])
-        parts = zip(own[1:], states, strict=True)
-        self.unknowns = Prior(
-            start, *(np.append(first, np.tile(each, len(self.spans))) for first, each in parts)
-        )
-
-
-def _times_of(seen: ElementMeans, record: MeasurementWindow) -> Vector:
-    """The mean time of each, since the weights that interpolate a value interpolate time too."""
-    return np.asarray(
-        record.knots[seen.elements] + np.diff(record.knots)[seen.elements] * (seen.weights @ POINTS)
-    )
+        reached = np.max([np.abs(points).max(axis=(0, 1)) for points, _ in runs], axis=0)
+        sizes = magnitudes(np.maximum(sizes, reached))[self._free]
+        jacobian = self.jacobian(start)[:, : len(fitted)] / self.meters.scale[readings.names, None]
+        prior_std = np.where([model.states[name].free_start for name in self.free], np.inf, sizes)
+        of_states = np.tile([prior_std, lower[self._free], upper[self._free], sizes], len(self.spans))
+        self.unknowns = Prior(start, *np.hstack([parameters_of(model, jacobian)[1:], of_states]))

@@ -24,6 +24,7 @@ _ABSURD = 1e5  # scales
 _LAGGING_WINDOWS = 3
 _FEWEST_WINDOWS, _FEWEST_FOR_NOISE = 10, 30  # the second is degrees of freedom
 _BY_PERIOD = ("starts", "ends", "inputs", "outputs", "std", "counts")
+_Rows = Indices | int
 
 
 @dataclass(frozen=True)
@@ -135,14 +136,12 @@ class PeriodFinder:
             spikes += len(spike_rows)
         return spikes
 
-    def _means(self, first: Indices | int, last: Indices | int) -> tuple[Matrix, Matrix]:
+    def _means(self, first: _Rows, last: _Rows) -> tuple[Matrix, Matrix]:
         """Each column's mean over those rows, and how many values are in it."""
         totals, counts = (each[last] - each[first] for each in self._sums)
         return np.divide(totals, counts, out=np.full(totals.shape, np.nan), where=counts > 0), counts
 
-    def _difference(
-        self, first: Indices | int, middle: Indices | int, last: Indices | int
-    ) -> tuple[Matrix, Matrix]:
+    def _difference(self, first: _Rows, middle: _Rows, last: _Rows) -> tuple[Matrix, Matrix]:
         """Between the means of two neighbouring runs of rows, and its standard deviation for unit noise."""
         (early, few), (late, many) = self._means(first, middle), self._means(middle, last)
         return np.abs(late - early), np.sqrt(1 / np.maximum(few, 1) + 1 / np.maximum(many, 1))

@@ -69,7 +69,7 @@ class RegressionFit:
     predicted_std: Vector
     std: Vector  # of each reading about the model
     trust: Vector  # in each reading, from 0 for an outlier or one held out to 1
-    memories: Vector  # by measurement
+    memories: Vector  # by measurement: the autocorrelation time of its residuals
     has_settled: bool
 
 
@@ -82,39 +82,38 @@ class Regression:
 
     def __init__(self, problem: HistoryProblem, is_robust: bool, on_round: Callable[[], None]) -> None:
         self._problem, self._is_robust, self._on_round = problem, is_robust, on_round
-        self._has_prior = np.isfinite(problem.unknowns.std)
-        self._prior = np.diag(1 / problem.unknowns.std)[self._has_prior]
-        self._scale = problem.meters.scale[problem.readings.names]
+        self._prior = np.diag(1 / problem.unknowns.std)[np.isfinite(problem.unknowns.std)]
 
     def fit(self, is_used: Flags, earlier: RegressionFit | None = None) -> RegressionFit:
         """Raises SolveError."""
         problem, readings = self._problem, self._problem.readings
-        self._groups = [
-            np.flatnonzero(is_used & (readings.names == n)) for n in range(len(problem.meters.scale))
-        ]
-        values, trust = (
-            (earlier.values, np.where(is_used, earlier.trust, 0.0))
-            if earlier
-            else (problem.unknowns.mean, is_used.astype(float))
-        )
-        std = (
-            earlier.std
-            if earlier
-            else self._scale * np.hypot(0.01, problem.meters.noise[readings.names] / self._scale)
-        )
+        meters, scale = problem.meters, problem.meters.scale[readings.names]
+        self._groups = [np.flatnonzero(is_used & (readings.names == n)) for n in range(len(meters.scale))]
+        if earlier:
+            values, std, trust = earlier.values, earlier.std, np.where(is_used, earlier.trust, 0.0)
+        else:
+            values, trust = problem.unknowns.mean, is_used.astype(float)
+            std = scale * np.hypot(0.01, meters.noise[readings.names] / scale)
         for is_first_stage in [True] * (self._is_robust and not earlier) + [False]:
+            tolerance, weight_tolerance = (1e-5, 0.05) if is_first_stage else (1e-11, 0.01)
             for _ in range(_MOST_ROUNDS):
                 self._on_round()
                 weights = np.sqrt(trust) / std
-                values, has_settled = self._solve(values, weights, 1e-5 if is_first_stage else 1e-11)
+                values, has_settled = self._solve(values, weights, tolerance)
                 predicted, jacobian = problem.predict(values), problem.jacobian(values)
-                leverage = self._leverage(values, jacobian * weights[:, None])
+                weighted = jacobian * weights[:, None]
+                leverage = np.sum((weighted @ self._root(values, weighted)[0]) ** 2, axis=1)
                 std, trust, own = self._weigh(readings.values - predicted, leverage, trust, is_first_stage)
-                if np.allclose(
-                    np.sqrt(trust) / std, weights, rtol=0.05 if is_first_stage else 0.01, atol=0.01 * weights
-                ):
+                if np.allclose(np.sqrt(trust) / std, weights, rtol=weight_tolerance, atol=0.01 * weights):
                     break
-        return self._concluded(values, predicted, jacobian, std, trust, own, has_settled)
+        weights = np.sqrt(trust) / std
+        residuals = weights * (readings.values - predicted)
+        memories = np.array([autocorrelation_time(residuals[rows][trust[rows] > 0]) for rows in self._groups])
+        covariance, freedom = self._covariance(values, jacobian, weights, own, memories)
+        predicted_std = np.sqrt(np.abs(np.sum(jacobian @ covariance * jacobian, axis=1)))
+        return RegressionFit(
+            values, covariance, freedom, predicted, predicted_std, std, trust, memories, has_settled
+        )
 
     def _solve(self, values: Vector, weights: Vector, tolerance: float) -> tuple[Vector, bool]:
         data, rows = self._problem, weights > 0
@@ -133,13 +132,9 @@ class Regression:
         """Of the covariance, and the rows that stand in it beside the readings."""
         sizes = self._sizes(values)
         others = np.vstack([self._prior, np.diag(1 / (_NO_INFORMATION * sizes))])
-        _, singular_values, directions = np.linalg.svd(
-            np.vstack([weighted, others]) * sizes, full_matrices=False
-        )
+        scaled = np.vstack([weighted, others]) * sizes
+        _, singular_values, directions = np.linalg.svd(scaled, full_matrices=False)
         return sizes[:, None] * directions.T / singular_values, others
-
-    def _leverage(self, values: Vector, weighted: Matrix) -> Vector:
-        return np.asarray(np.sum((weighted @ self._root(values, weighted)[0]) ** 2, axis=1))
 
     def _weigh(
         self, residuals: Vector, leverage: Vector, trust: Vector, is_first_stage: bool
@@ -158,66 +153,38 @@ class Regression:
             is_robust = self._is_robust and freedom >= _FEWEST_FOR_OUTLIERS
             squares = residuals[rows] ** 2
             if is_robust and is_first_stage:
-                extra = _extra(
-                    squares, known[rows], shape[rows], np.median, _SQUARES_MEDIAN * freedom / len(rows)
-                )
+                level = _SQUARES_MEDIAN * freedom / len(rows)
+                extra = _extra(squares, known[rows], shape[rows], np.median, level)
             elif freedom > 0.5:
                 kept = trust[rows] if is_robust else np.ones(len(rows))
                 kept = np.where(kept > 0.3, 1.0, 0.0) if kept.min() < 1 else kept
-                extra = _extra(
-                    kept * squares, known[rows], shape[rows], np.sum, max(freedom - (1 - kept).sum(), 0.5)
-                )
+                level = max(freedom - (1 - kept).sum(), 0.5)
+                extra = _extra(kept * squares, known[rows], shape[rows], np.sum, level)
             else:  # the fit passes through them all, so their noise is anyone's guess
                 extra = 0.0 if shows_its_noise or meters.noise[name] else (0.01 * meters.scale[name]) ** 2
             variances[every] = (known + extra * shape)[every]
             own[rows] = extra * shape[rows] / variances[rows]
-            sizes = np.abs(residuals[rows]) / np.maximum(
-                np.sqrt(variances[rows]), _LEAST_OUTLIER * meters.scale[name]
-            )
-            later[rows] = _trust(sizes, is_first_stage) if is_robust else 1.0
+            std = np.maximum(np.sqrt(variances[rows]), _LEAST_OUTLIER * meters.scale[name])
+            later[rows] = _trust(np.abs(residuals[rows]) / std, is_first_stage) if is_robust else 1.0
         return np.sqrt(variances), later, own
 
-    def _concluded(
-        self,
-        values: Vector,
-        predicted: Vector,
-        jacobian: Matrix,
-        std: Vector,
-        trust: Vector,
-        own: Vector,
-        has_settled: bool,
-    ) -> RegressionFit:
-        """Errors that follow each other count for less, and a meter's accuracy does not average out."""
-        readings, weights = self._problem.readings, np.sqrt(trust) / std
-        weighted, residuals = jacobian * weights[:, None], weights * (readings.values - predicted)
+    def _covariance(
+        self, values: Vector, jacobian: Matrix, weights: Vector, own: Vector, memories: Vector
+    ) -> tuple[Matrix, float]:
+        """And its degrees of freedom. Correlated errors count for less, and a bias does not average out."""
+        weighted, problem = jacobian * weights[:, None], self._problem
         root, others = self._root(values, weighted)
-        memories = np.array([autocorrelation_time(residuals[rows][trust[rows] > 0]) for rows in self._groups])
         pulls = weighted @ root
-        biases = [
-            accuracy * weights[rows] @ pulls[rows]
-            for accuracy, rows in zip(self._problem.meters.accuracy, self._groups, strict=True)
-        ]
-        shifts = (
-            np.vstack([np.sqrt(memories[readings.names])[:, None] * pulls, others @ root, *biases]) @ root.T
-        )
+        meters = zip(problem.meters.accuracy, self._groups, strict=True)
+        biases = [accuracy * weights[rows] @ pulls[rows] for accuracy, rows in meters]
+        correlated = np.sqrt(memories[problem.readings.names])[:, None] * pulls
+        shifts = np.vstack([correlated, others @ root, *biases]) @ root.T
         # Satterthwaite's rule, with each measurement counted by its say in the fit.
         leverage, variance_share = np.sum(pulls**2, axis=1), 0.0
         for rows, length in zip(self._groups, memories, strict=True):
-            freedom = max(((trust[rows] > 0).sum() - leverage[rows].sum()) / length, 1.0)
+            freedom = max(((weights[rows] > 0).sum() - leverage[rows].sum()) / length, 1.0)
             variance_share += (leverage[rows] @ own[rows] / max(leverage.sum(), 1e-300)) ** 2 / freedom
-        covariance = shifts.T @ shifts
-        predicted_std = np.sqrt(np.abs(np.sum(jacobian @ covariance * jacobian, axis=1)))
-        return RegressionFit(
-            values,
-            covariance,
-            1 / max(variance_share, 1e-6),
-            predicted,
-            predicted_std,
-            std,
-            trust,
-            memories,
-            has_settled,
-        )
+        return shifts.T @ shifts, 1 / max(variance_share, 1e-6)
 
 
 def _extra(
@@ -246,16 +213,10 @@ def estimated(model: Model) -> list[str]:
     return [name for name, entry in model.parameters.items() if entry.estimate]
 
 
-def positions(model: Model) -> list[int]:
-    return [index for index, entry in enumerate(model.parameters.values()) if entry.estimate]
-
-
 def parameters_of(model: Model, relative_jacobian: Matrix) -> Prior:
     """One that starts at zero without bounds has the size that moves an output by its scale."""
     entries = [model.parameters[name] for name in estimated(model)]
-    start, lower, upper = (
-        np.array([getattr(e, key) for e in entries], float) for key in ("value", "min", "max")
-    )
+    start, lower, upper = np.reshape([(e.value, e.min, e.max) for e in entries], (-1, 3)).T
     prior_std = np.array([entry.prior_std or np.inf for entry in entries])
     typical = parameter_magnitudes(start, relative_jacobian)
     width = np.where(upper - lower < 1e3 * typical, (upper - lower) / 2, np.inf)
@@ -269,11 +230,8 @@ def meters_of(model: Model, readings: FitReadings) -> Meters:
 
     entries = model.measurements.values()
     sizes = [size(readings.values[readings.names == index]) for index in range(len(entries))]
-    return Meters(
-        magnitudes(np.array(sizes)),
-        np.array([e.noise for e in entries]),
-        np.array([e.accuracy for e in entries]),
-    )
+    noise, accuracy = np.array([e.noise for e in entries]), np.array([e.accuracy for e in entries])
+    return Meters(magnitudes(np.array(sizes)), noise, accuracy)
 
 
 def last_of(ranks: Indices) -> Flags:

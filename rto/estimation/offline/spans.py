@@ -41,9 +41,8 @@ class Span:
         inputs = self.inputs[0] + means.reshape(-1, len(knots) - 1).T
         # A short first element takes the readings of the very start.
         knots = np.append(knots[0] - origin - 1e-7 * (knots[1] - knots[0]), knots - origin)
-        return MeasurementWindow.of(
-            knots, np.vstack([inputs[:1], inputs]), measurements, self.readings - [origin, 0, 0]
-        )
+        readings = self.readings - [origin, 0, 0]
+        return MeasurementWindow.of(knots, np.vstack([inputs[:1], inputs]), measurements, readings)
 
 
 def spans_of(series: Mapping[str, Series], filler: InputFiller, start: float | None) -> Iterator[Span]:

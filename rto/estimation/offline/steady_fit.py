@@ -10,7 +10,6 @@ from rto.estimation.offline.regression import (
     last_of,
     meters_of,
     parameters_of,
-    positions,
 )
 from rto.solve.steady_model import SteadyModel
 from rto.solve.steady_rows import SteadyRows
@@ -22,25 +21,25 @@ class SteadyProblem(HistoryProblem):
 
     def __init__(self, steady: SteadyModel, periods: Periods) -> None:
         self._steady, model = steady, steady.model
-        self._positions = positions(model)
+        self._positions = [index for index, entry in enumerate(model.parameters.values()) if entry.estimate]
         self._rows, self.periods = SteadyRows(steady, self._positions), periods
         self._guesses = np.tile(steady.start.unknowns, (len(periods.starts), 1))
         found, outputs, jacobian = self._solve(model.start_parameters[self._positions])
         is_solved = np.asarray(np.isfinite(outputs).all(axis=1))
         if not is_solved.any():
-            self._say_why_not()
+            setpoints, conditions = self._inputs()  # one solve by itself may raise with the cause
+            steady.outputs(steady.settle(steady.start.but(setpoints=setpoints[0], conditions=conditions[0])))
+            raise SolveError("The model has no steady state at the file's inputs. Check their units.")
         self.unsolved = int((~is_solved).sum())
         self.periods, self._guesses = periods.only(is_solved), found[is_solved]
         periods, self._last = self.periods, (np.full(len(self._positions), np.nan), outputs, jacobian)
         self.places = rows, names = np.nonzero(~np.isnan(periods.outputs))
         middles = (periods.starts + periods.ends)[rows] / 2
-        self.readings = FitReadings(
-            middles, names, *(each[self.places] for each in (periods.outputs, periods.std, periods.counts))
-        )
+        columns = (each[self.places] for each in (periods.outputs, periods.std, periods.counts))
+        self.readings = FitReadings(middles, names, *columns)
         self.meters = meters_of(model, self.readings)
-        self.unknowns = parameters_of(
-            model, jacobian[is_solved][self.places] / self.meters.scale[names, None]
-        )
+        relative_jacobian = jacobian[is_solved][self.places] / self.meters.scale[names, None]
+        self.unknowns = parameters_of(model, relative_jacobian)
         self.is_late = last_of(rows)
 
     def predict(self, values: Vector) -> Vector:
@@ -67,8 +66,3 @@ class SteadyProblem(HistoryProblem):
         parameters[self._positions] = values
         setpoints, conditions = self._inputs()
         return self._rows.solve(setpoints, self._guesses, parameters, conditions)
-
-    def _say_why_not(self) -> None:
-        steady, (setpoints, conditions) = self._steady, self._inputs()
-        steady.outputs(steady.settle(steady.start.but(setpoints=setpoints[0], conditions=conditions[0])))
-        raise SolveError("The model has no steady state at the file's inputs. Check their units.")

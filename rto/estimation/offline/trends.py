@@ -56,9 +56,7 @@ class Trends:
         model = filler.model
         times = _rows([series[name] for name in model.measurements if name in series], series)
         step = usual_step(times)
-        inputs = [
-            filler.at(name, series.get(name), times) for name in (*model.setpoints, *model.disturbances)
-        ]
+        inputs = [filler.at(n, series.get(n), times) for n in (*model.setpoints, *model.disturbances)]
         outputs = np.full((len(times), len(model.measurements)), np.nan)
         for column, (name, entry) in enumerate(model.measurements.items()):
             if name not in series:
@@ -91,9 +89,8 @@ def analyser_results(series: Series, period: float | None, delay: float) -> tupl
 def _rows(measured: list[Series], series: Mapping[str, Series]) -> Vector:
     """The times of the fullest measurement, unless the historian has thinned each tag by itself."""
     fullest = max(measured, key=lambda each: len(each.times))
-    if not fullest.is_compressed or all(
-        np.array_equal(each.times, fullest.times) for each in series.values()
-    ):
+    share_times = all(np.array_equal(each.times, fullest.times) for each in series.values())
+    if share_times or not fullest.is_compressed:
         return fullest.times
     first, last = fullest.times[[0, -1]]
     return np.arange(first, last + 1e-6, max(usual_step(fullest.times), (last - first) / _MOST_ROWS))

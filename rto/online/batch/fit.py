@@ -1,7 +1,7 @@
 """Fit a model's parameters and mismatch weights to the batches that have been made."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -10,7 +10,6 @@ from rto.errors import unless_it_fails
 from rto.estimation.measurement_window import MeasurementWindow
 from rto.estimation.mhe_tuning import MheTuning
 from rto.estimation.response import ModelResponse
-from rto.model.scaling import SetpointSpace
 from rto.online.batch.mismatch_basis import MismatchBasis
 from rto.online.mpc.solver import MpcSolver
 from rto.solve.deadline import Deadline
@@ -18,7 +17,7 @@ from rto.solve.fit import FitProblem, GaussNewton, Prior, covariance_root, remem
 from rto.solve.motion import Motion
 from rto.vectors import Data, Matrix, Packed, Vector
 
-_LEAST_ERROR = 3e-4  # of a measurement's spread: what no fit can be held to
+_LEAST_ERROR = 3e-4  # of a measurement's range: what no fit can be held to
 _FAR_ERROR = 0.02  # and what is allowed besides, for a recipe a whole range from the latest
 _AGE_ERROR = 1e-4  # and for each batch since
 _MOST_STEPS, _STEP_LENGTHS = 12, (1.0, 0.4, 0.1, 0.02)
@@ -35,9 +34,8 @@ class BatchEstimate(Data):
     start: Packed  # the unknowns at the start of the latest batch
 
 
-@dataclass(frozen=True)
-class _Linear:
-    """The residuals and their jacobian, made independent and of unit variance."""
+class _Linear(NamedTuple):
+    """The residuals and their Jacobian, made independent and of unit variance."""
 
     residuals: Vector
     jacobian: Matrix
@@ -47,39 +45,27 @@ class _Linear:
 class BatchFit:
     """Bayesian least squares by Gauss-Newton steps, which counts the batches near the latest recipe most.
 
-    So the model takes on the plant's values and jacobian there, which is ISOPE's condition (Hendawy 6.2.2).
+    So the model takes on the plant's values and gradients there, which is ISOPE's condition (Hendawy 6.2.2).
     Each group of weights gets the prior deviation that the evidence favours, by MacKay's rule.
     """
 
     def __init__(
-        self,
-        solver: MpcSolver,
-        basis: MismatchBasis,
-        response: ModelResponse,
-        tuning: MheTuning,
-        start: Vector,
+        self, mpc: MpcSolver, basis: MismatchBasis, response: ModelResponse, tuning: MheTuning, start: Vector
     ) -> None:
-        self.augmented = augmented = solver.augmented
-        self._outputs, self._response, self._tuning, self._start = solver.outputs, response, tuning, start
+        self.augmented = augmented = mpc.augmented
+        self._outputs, self._response, self._tuning, self._start = mpc.outputs, response, tuning, start
         self.varied = np.append(augmented.estimated_places, augmented.places(augmented.weights))
-        self.motion = Motion(augmented, solver.watched, self.varied, response.scales.unknowns)
+        self.motion = Motion(augmented, mpc.watched, self.varied, response.scales.unknowns)
         own = slice(augmented.state_count, augmented.state_count + len(augmented.estimated))
         self._groups = np.append(np.arange(len(augmented.estimated)), len(augmented.estimated) + basis.groups)
-        std, endless = (
-            np.append(tuning.start_std[own], basis.prior_std),
-            np.full(len(basis.prior_std), np.inf),
-        )
+        std = np.append(tuning.start_std[own], basis.prior_std)
+        endless = np.full(len(basis.prior_std), np.inf)
         bounds = np.append(tuning.lower[own], -endless), np.append(tuning.upper[own], endless)
         self._prior = Prior(augmented.start_inputs[self.varied], std, *bounds, scale=std)
-        self._scale = SetpointSpace.of(augmented.model.setpoints).scale
 
     def first(self) -> BatchEstimate:
-        return BatchEstimate(
-            mean=self._prior.mean,
-            root=np.diag(self._prior.std),
-            prior_factors=np.ones(len(self._prior.mean)),
-            start=self._start,
-        )
+        mean, root = self._prior.mean, np.diag(self._prior.std)
+        return BatchEstimate(mean=mean, root=root, prior_factors=np.ones(len(mean)), start=self._start)
 
     def inputs(self, mean: Vector) -> Vector:
         inputs = self.augmented.start_inputs
@@ -87,45 +73,47 @@ class BatchFit:
         return inputs
 
     def fit(
-        self, learned: BatchEstimate, batches: Sequence[MeasurementWindow], deadline: Deadline
+        self, last: BatchEstimate, batches: Sequence[MeasurementWindow], deadline: Deadline
     ) -> BatchEstimate:
         """The latest batch comes last. Raises SolveError."""
         if not (len(self._prior.mean) and batches):
-            return learned
+            return last
         errors = [
             np.hypot(_LEAST_ERROR + _AGE_ERROR * age, _FAR_ERROR * self._distance(each, batches[-1]))
             for age, each in enumerate(reversed(batches))
         ][::-1]
-        linearised = remembering(lambda values: self._linearised(values, batches, errors))
-        mean, prior_factors = self._prior.mean, learned.prior_factors
+
+        @remembering
+        def linearised(values: Vector) -> _Linear:
+            parts = (self._of_one(values, *each) for each in zip(batches, errors, strict=True))
+            residuals, jacobians, start_gains = zip(*parts, strict=True)
+            return _Linear(np.concatenate(residuals), np.vstack(jacobians), start_gains[-1])
+
+        mean, prior_factors = self._prior.mean, last.prior_factors
         with unless_it_fails():
-            linearised(learned.mean)
-            mean = learned.mean
+            linearised(last.mean)
+            mean = last.mean
         least_change = _SETTLED * len(linearised(mean).residuals) ** 0.5
         # The weights are worked out again before each of the first steps, and then stand.
         for steps in (1, 1, _MOST_STEPS - 2):
             linear = linearised(mean)
             target = linear.jacobian @ (mean - self._prior.mean) - linear.residuals
-            prior_factors, weights = self._weighed(linear.jacobian, target, prior_factors)
-            problem = _weighted(
-                linearised, weights, self._prior._replace(std=prior_factors * self._prior.std)
-            )
+            prior_factors, weights = self._reweighted(linear.jacobian, target, prior_factors)
+            prior = self._prior._replace(std=prior_factors * self._prior.std)
             solver = GaussNewton(
                 steps, _STEP_LENGTHS, lambda _, change: bool(np.linalg.norm(change) < least_change), deadline
             )
-            mean = (result := solver(problem, mean)).values
+            mean = (result := solver(_weighted(linearised, weights, prior), mean)).values
             if result.status != "step-limit":
                 break
         linear, step = linearised(mean), 0 * mean if result.next_step is None else result.next_step
         residuals, start = linear.residuals + linear.jacobian @ step, self._start.copy()
-        start[: self.augmented.state_count] -= (
-            linear.start_gain @ residuals[len(residuals) - linear.start_gain.shape[1] :]
-        )
-        return BatchEstimate(
-            mean=mean + step, root=result.covariance_root, prior_factors=prior_factors, start=start
-        )
+        of_the_latest = residuals[len(residuals) - linear.start_gain.shape[1] :]
+        start[: self.augmented.state_count] -= linear.start_gain @ of_the_latest
+        root = result.covariance_root
+        return BatchEstimate(mean=mean + step, root=root, prior_factors=prior_factors, start=start)
 
-    def _weighed(self, jacobian: Matrix, target: Vector, prior_factors: Vector) -> tuple[Vector, Vector]:
+    def _reweighted(self, jacobian: Matrix, target: Vector, prior_factors: Vector) -> tuple[Vector, Vector]:
         """The priors' factors, and each row's weight, for the linear fit of `jacobian` to `target`.
 
         A misfit widens all errors, and an outlier its own.
@@ -138,32 +126,22 @@ class BatchFit:
             found = root @ (root.T @ (weighted.T @ (target * weights)))
             determined = 1 - np.sum((root / np.maximum(std, 1e-300)[:, None]) ** 2, axis=1)
             squares = np.bincount(self._groups, (found / np.maximum(prior_std, 1e-300)) ** 2)
-            prior_factors = np.sqrt((squares + 0.25) / (np.bincount(self._groups, determined) + 0.25))[
-                self._groups
-            ]
+            by_group = np.sqrt((squares + 0.25) / (np.bincount(self._groups, determined) + 0.25))
+            prior_factors = by_group[self._groups]
             residuals, freedom = target - jacobian @ found, max(len(target) - determined.sum(), 1.0)
             widening = max(float(np.sqrt(np.sum((robust_weights * residuals) ** 2) / freedom)), 1.0)
             robust_weights = np.minimum(_OUTLIER * widening / np.maximum(np.abs(residuals), 1e-300), 1.0)
         return prior_factors, robust_weights / widening
 
-    def _linearised(self, mean: Vector, batches: Sequence[MeasurementWindow], errors: list[float]) -> _Linear:
-        parts = [self._of_one(mean, *each) for each in zip(batches, errors, strict=True)]
-        residuals, jacobian = (
-            np.concatenate([p.residuals for p in parts]),
-            np.vstack([p.jacobian for p in parts]),
-        )
-        return _Linear(residuals, jacobian, parts[-1].start_gain)
-
     def _of_one(self, mean: Vector, batch: MeasurementWindow, error: float) -> _Linear:
-        count, seen = self.augmented.state_count, batch.seen()
+        count, means = self.augmented.state_count, batch.means()
         inputs = batch.model_inputs(self.augmented, self.inputs(mean))
         points = self.motion.run(self._start, inputs)
-        std = np.sqrt(
-            self._tuning.variances(seen.names, seen.counts)
-            + (error * self._response.scales.outputs[seen.names]) ** 2
-        )
-        residuals = (seen.of(self.motion.watch(points, inputs)[..., self._outputs]) - seen.values) / std
-        jacobian = seen.of(self.jacobian(points, inputs)[:, :, self._outputs]) / std[:, None]
+        model_std = error * self._response.scales.outputs[means.names]
+        std = np.sqrt(self._tuning.variances(means.names, means.counts) + model_std**2)
+        residuals = (means.of(self.motion.watch(points, inputs)[..., self._outputs]) - means.values) / std
+        jacobian = self.motion.tangent(points, inputs).by_constants()
+        jacobian = means.of(jacobian[:, :, self._outputs]) / std[:, None]
         by_start, jacobian = jacobian[:, :count] * self._tuning.start_std[:count], jacobian[:, count:]
         if not by_start.any():
             return _Linear(residuals, jacobian, np.zeros((count, len(residuals))))
@@ -174,20 +152,14 @@ class BatchFit:
         )
         return _Linear(residuals, jacobian, self._tuning.start_std[:count, None] * by_start.T)
 
-    def jacobian(self, points: Matrix, inputs: Matrix) -> Matrix:
-        """Of the watched rows at every point, by the first states and then by what is fitted."""
-        return self.motion.tangent(points, inputs).by_constants()
-
     def _distance(self, one: MeasurementWindow, other: MeasurementWindow) -> float:
         """The root mean square between two recipes, in scales."""
-        times = np.linspace(0, other.knots[-1], 50)[1:-1]
+        times, scale = np.linspace(0, other.knots[-1], 50)[1:-1], self.augmented.space.scale
         first, second = (
-            each.inputs[
-                np.clip(np.searchsorted(each.knots, times) - 1, 0, len(each.inputs) - 1), : len(self._scale)
-            ]
+            each.inputs[np.clip(np.searchsorted(each.knots, times) - 1, 0, len(each.inputs) - 1)]
             for each in (one, other)
         )
-        return float(np.sqrt(np.mean(((first - second) / self._scale) ** 2)))
+        return float(np.sqrt(np.mean(((first - second)[:, : len(scale)] / scale) ** 2)))
 
 
 def _weighted(linearised: Callable[[Vector], _Linear], weights: Vector, prior: Prior) -> FitProblem:

@@ -4,6 +4,8 @@ Wrong kinetics make a term of a rate too large or too small by a factor that cha
 set points and the states. A missing reaction adds a term. Both are polynomials here.
 """
 
+from dataclasses import dataclass
+
 import casadi
 import numpy as np
 
@@ -16,41 +18,41 @@ _MOST_TERMS = 6  # of one row
 # The deviations before any batch: of the constant, and then of each power.
 _CONSTANT, _BY_SETPOINT, _BY_STATE = 0.25, (0.15, 0.06, 0.02), (0.05, 0.02)
 _ADDED = 0.05  # against a factor's
+_ARITHMETIC = (casadi.OP_NEG, casadi.OP_ADD, casadi.OP_SUB, casadi.OP_MUL, casadi.OP_DIV)
 
 
+@dataclass
 class MismatchBasis:
     """Give it to an AugmentedModel. It then knows each weight's `prior_std`, and which are of one `group`."""
 
-    def __init__(
-        self, space: SetpointSpace, start: Vector, response: ModelResponse, row_sizes: Vector
-    ) -> None:
-        self._space, self._start, self._response, self._row_sizes = space, start, response, row_sizes
+    space: SetpointSpace
+    start: Vector  # of the set points
+    response: ModelResponse
+    row_sizes: Vector
+
+    def __post_init__(self) -> None:
         self.prior_std: Vector = np.zeros(0)
         self.groups: Indices = np.zeros(0, dtype=int)
 
     def __call__(
         self, rows: casadi.SX, shares: casadi.SX, states: casadi.SX, setpoints: casadi.SX
     ) -> tuple[casadi.SX, casadi.SX]:
-        space, response = self._space, self._response
-        middle = np.where(
-            space.upper - space.lower == space.scale, space.lower + space.scale / 2, self._start
-        )
-        reach = np.maximum(response.highest - response.lowest, response.state_ranges)
+        space, lowest, highest = self.space, self.response.lowest, self.response.highest
+        middle = np.where(space.upper - space.lower == space.scale, space.lower + space.scale / 2, self.start)
+        reach = np.maximum(highest - lowest, self.response.state_ranges)
         by_setpoint = _powers(2 * (setpoints - middle) / space.scale, _BY_SETPOINT)
         # The states may go far beyond what was simulated, and a polynomial must not follow them.
-        by_state = _powers(
-            2 * casadi.tanh((states - (response.lowest + response.highest) / 2) / reach), _BY_STATE
-        )
-        carriers = [
+        by_state = _powers(2 * casadi.tanh((states - (lowest + highest) / 2) / reach), _BY_STATE)
+        parts = [
             (row, term, share)
-            for row, size in enumerate(self._row_sizes)
+            for row, size in enumerate(self.row_sizes)
             for term, share in (*((each, 1.0) for each in _terms(rows[row])), (size * shares[row], _ADDED))
         ]
         families = [[(casadi.SX(1), _CONSTANT)], *by_setpoint, *by_state]
-        while len(families) > 1 and len(carriers) * sum(map(len, families)) > _MOST_WEIGHTS:
+        while len(families) > 1 and len(parts) * sum(map(len, families)) > _MOST_WEIGHTS:
             families.pop()
         rows, weights, deviations, groups = casadi.SX(rows), [], [], []
-        for index, (row, term, share) in enumerate(carriers):
+        for index, (row, term, share) in enumerate(parts):
             factor = casadi.SX(0)
             for kind, family in enumerate(families):
                 for feature, std in family:
@@ -76,21 +78,16 @@ def _terms(expression: casadi.SX) -> list[casadi.SX]:
 
 
 def _summands(expression: casadi.SX, depth: int) -> list[casadi.SX]:
-    if not depth or not expression.n_dep():
+    if not depth or expression.op() not in _ARITHMETIC:
         return [expression]
-    first = expression.dep(0)
+    left = _summands(expression.dep(0), depth - 1)
     if expression.is_op(casadi.OP_NEG):
-        return [-each for each in _summands(first, depth - 1)]
-    if expression.is_op(casadi.OP_ADD) or expression.is_op(casadi.OP_SUB):
-        sign = 1 if expression.is_op(casadi.OP_ADD) else -1
-        return [
-            *_summands(first, depth - 1),
-            *(sign * each for each in _summands(expression.dep(1), depth - 1)),
-        ]
+        return [-each for each in left]
     if expression.is_op(casadi.OP_DIV):
-        return [each / expression.dep(1) for each in _summands(first, depth - 1)]
+        return [each / expression.dep(1) for each in left]
+    right = _summands(expression.dep(1), depth - 1)
     if expression.is_op(casadi.OP_MUL):
-        left, right = _summands(first, depth - 1), _summands(expression.dep(1), depth - 1)
-        if 1 in (len(left), len(right)):
-            return [one * other for one in left for other in right]
-    return [expression]
+        is_common_factor = 1 in (len(left), len(right))
+        return [one * other for one in left for other in right] if is_common_factor else [expression]
+    sign = 1 if expression.is_op(casadi.OP_ADD) else -1
+    return [*left, *(sign * each for each in right)]

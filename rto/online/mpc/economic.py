@@ -1,6 +1,6 @@
 """Economic MPC: plan the file's whole horizon from now, again and again."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pydantic import Field
@@ -22,57 +22,52 @@ class MpcState(Data):
     damping: Damping = Field(default_factory=Damping)
 
 
+@dataclass(frozen=True)
 class EconomicMpc:
     """Each plan starts from the last, shifted. Stages go round for good, and the horizon takes them along."""
 
-    def __init__(self, solver: MpcSolver, timetable: Timetable, sample: float) -> None:
-        self._solver, self._timetable, self._sample = solver, timetable, sample
+    solver: MpcSolver
+    timetable: Timetable
+    sample: float  # seconds
 
-    def plan(
-        self, progress: MpcState, mpc_input: MpcInput, deadline: Deadline
-    ) -> tuple[MpcState, MpcSolution]:
+    def plan(self, state: MpcState, mpc_input: MpcInput, deadline: Deadline) -> tuple[MpcState, MpcSolution]:
         """Raises SolveError."""
-        timetable, last, now = self._timetable, progress.trajectory, mpc_input.time
-        visit, since = self._visit(progress, mpc_input) if timetable.has_stages else (0, now)
-        grid = timetable.grid(visit, now - since, self._sample, self._lengths(progress, now))
+        timetable, last, now = self.timetable, state.trajectory, mpc_input.time
+        visit, since = self._visit(state, mpc_input) if timetable.has_stages else (0, now)
+        grid = timetable.grid(visit, now - since, self.sample, self._lengths(state, now))
         guess = mpc_input.setpoints if last is None else last.through(now + grid.knots)
         problem = mpc_input.problem(grid, guess, timetable.total.start, timetable.stage_count)
-        solution = MpcSolution.of(
-            self._solver.solve(replace(problem, damping=progress.damping.weight), deadline),
-            grid,
-            _LEAST_STEP,
-        )
-        damping = progress.damping if last is None else progress.damping.after(solution.correction)
+        planned = self.solver.solve(replace(problem, damping=state.damping.weight), deadline)
+        solution = MpcSolution.of(planned, grid, _LEAST_STEP)
+        damping = state.damping if last is None else state.damping.after(solution.correction)
         since = since if grid.visits[0] == visit else now
         return MpcState(trajectory=solution.trajectory, since=since, damping=damping), solution
 
-    def _visit(self, progress: MpcState, mpc_input: MpcInput) -> tuple[int, float]:
+    def _visit(self, state: MpcState, mpc_input: MpcInput) -> tuple[int, float]:
         """The one that the plant's set points show it to be in, and when it began."""
-        last, now, holds = progress.trajectory, mpc_input.time, self._timetable.holds
+        last, now, holds = state.trajectory, mpc_input.time, self.timetable.holds
         visit, since = 0, now
         if last is not None and last.knots[0] <= now:
-            piece = last.piece(now - self._sample / 2)
+            piece = last.piece(now - self.sample / 2)
             visit = last.visits[-1 if piece is None else piece]
-            began = now - self._sample * np.floor(
-                (now - last.knots[last.visits.index(visit)]) / self._sample + 0.5
-            )
-            since = progress.since if visit == last.visits[0] else began
+            samples = np.floor((now - last.knots[last.visits.index(visit)]) / self.sample + 0.5)
+            since = state.since if visit == last.visits[0] else now - self.sample * samples
         present = mpc_input.setpoints
         fits = ~(np.abs(holds - present) > mpc_input.room.rounding(present)).any(axis=1)
         if fits[visit % len(holds)] or not fits.any():
             return visit, since
         if last is not None and fits[last.visits[0] % len(holds)]:  # the plan was not carried out
-            return last.visits[0], min(progress.since, now)
+            return last.visits[0], min(state.since, now)
         return next(each for each in range(visit, visit + len(holds)) if fits[each % len(holds)]), now
 
-    def _lengths(self, progress: MpcState, now: float) -> dict[int, float]:
+    def _lengths(self, state: MpcState, now: float) -> dict[int, float]:
         """A visit that the last plan did not reach is guessed from the one a cycle before."""
-        last, count = progress.trajectory, self._timetable.stage_count
-        if last is None or not self._timetable.has_free_lengths:
+        last, count = state.trajectory, self.timetable.stage_count
+        if last is None or not self.timetable.has_free_lengths:
             return {}
-        if not self._timetable.has_stages:
+        if not self.timetable.has_stages:
             return {0: float(last.knots[-1] - now)}
-        spent: Vector = np.diff(np.append(progress.since, last.knots[1:]))
+        spent: Vector = np.diff(np.append(state.since, last.knots[1:]))
         lengths = dict(enumerate(np.bincount(np.array(last.visits) - last.visits[0], spent), last.visits[0]))
         for visit in range(last.visits[-1] + 1, last.visits[-1] + 1 + 2 * count):
             if visit - count in lengths:

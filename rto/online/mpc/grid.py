@@ -20,13 +20,14 @@ class MpcGrid:
     holds: Matrix
     free_lengths: FreeLengths | None = None
 
+    @classmethod
+    def of_one_stage(cls, lengths: Vector, holds: Matrix) -> "MpcGrid":
+        return cls(lengths, np.zeros(len(lengths), dtype=int), holds)
+
     @property
     def lengths(self) -> Vector:
-        return (
-            self.fixed
-            if self.free_lengths is None
-            else self.fixed + self.free_lengths.shares @ self.free_lengths.spans
-        )
+        free = self.free_lengths
+        return self.fixed if free is None else self.fixed + free.shares @ free.spans
 
     @property
     def knots(self) -> Vector:
@@ -40,13 +41,13 @@ class MpcGrid:
 
 
 class Timetable:
-    """Its times are seconds. `unit` is the seconds in the problem's unit of time."""
+    """The horizon's stages, in seconds. `unit` is the seconds in the problem's unit of time."""
 
     def __init__(self, problem: ControlProblem, unit: float) -> None:
         def seconds(span: TimeSpan) -> TimeSpan:
             return TimeSpan(*(unit * each for each in span))
 
-        stages, self.cycles = problem.stages, problem.cycles
+        stages, self.stage_count, self.cycles = problem.stages, len(problem.stages), problem.cycles
         self.has_stages, self.total = problem.has_stages, seconds(problem.length)
         self._spans = [seconds(stage.length) for stage in stages]
         self.holds = np.array([[c.held.get(i, np.nan) for c in problem.controls] for i in range(len(stages))])
@@ -54,12 +55,8 @@ class Timetable:
         self.has_free_lengths = not all(span.is_fixed for span in self._spans)
         self.max_rate = np.array([control.max_rate / unit for control in problem.controls])
 
-    @property
-    def stage_count(self) -> int:
-        return len(self._spans)
-
     def grid(self, visit: int, elapsed: float, sample: float, guesses: Mapping[int, float]) -> MpcGrid:
-        """From `elapsed` into that visit. `guesses` are of the whole length of any visit."""
+        """From `elapsed` into that visit, which is a stage in one cycle. `guesses` are of visits' lengths."""
         parts: list[tuple[int, Vector, TimeSpan]] = []
         for each in range(visit, visit + self.cycles * self.stage_count):
             stage, passed = each % self.stage_count, elapsed * (each == visit)
@@ -76,17 +73,14 @@ class Timetable:
         visits = np.concatenate([np.full(len(part), each) for each, part, _ in parts])
         sizes = np.concatenate([part for _, part, _ in parts])
         free = [(each, span) for each, _, span in parts if not self._spans[each % self.stage_count].is_fixed]
-        grid = MpcGrid(sizes, visits, self.holds[visits % self.stage_count])
+        holds = self.holds[visits % self.stage_count]
         if not free:
-            return grid
+            return MpcGrid(sizes, visits, holds)
         is_stretched = visits[:, None] == [each for each, _ in free]
         spans, lower, upper = np.array([span for _, span in free]).T
         fixed = np.where(is_stretched.any(axis=1), 0.0, sizes)
-        total = np.clip(self.total[1:], fixed.sum() + lower.sum(), fixed.sum() + upper.sum())
-        is_limited = self.has_stages and (self.total.lower > 0 or self.total.upper < math.inf)
         free_lengths = FreeLengths(is_stretched * sizes[:, None], spans, lower, upper)
-        return replace(
-            grid,
-            fixed=fixed,
-            free_lengths=replace(free_lengths, total=(total[0], total[1])) if is_limited else free_lengths,
-        )
+        if self.has_stages and (self.total.lower > 0 or self.total.upper < math.inf):
+            least, most = np.clip(self.total[1:], fixed.sum() + lower.sum(), fixed.sum() + upper.sum())
+            free_lengths = replace(free_lengths, total=(least, most))
+        return MpcGrid(fixed, visits, holds, free_lengths)

@@ -11,7 +11,7 @@ from rto.errors import listed
 from rto.model.scaling import SetpointSpace
 from rto.online.mpc.grid import MpcGrid
 from rto.online.mpc.problem import MpcProblem
-from rto.online.mpc.solver import SolvedPlan
+from rto.online.mpc.solver import Rollout, SolvedPlan
 from rto.vectors import Data, Matrix, Packed, Vector
 
 _ELEMENTS = 16  # the fewest over a whole horizon
@@ -57,7 +57,7 @@ class MpcInput:
     def problem(self, grid: MpcGrid, guess: Matrix, span: float, stage_count: int = 1) -> MpcProblem:
         """`span` is the length of a whole horizon."""
         lengths, room = grid.lengths, self.room
-        splits = np.ceil(_ELEMENTS * lengths / span - 1e-6).clip(1, _ELEMENTS).astype(int)
+        fewest = _SPLITS_OF_A_STAGE if grid.free_lengths and stage_count > 1 else 1
         is_free = np.isnan(grid.holds) | (room.lower == room.upper)
         lower, upper = (np.where(is_free, side, room.clip(grid.holds)) for side in (room.lower, room.upper))
         return MpcProblem(
@@ -66,9 +66,7 @@ class MpcInput:
             inputs=self.inputs,
             disturbances=self.disturbances,
             lengths=grid.fixed,
-            splits=np.maximum(splits, _SPLITS_OF_A_STAGE)
-            if grid.free_lengths and stage_count > 1
-            else splits,
+            splits=np.ceil(_ELEMENTS * lengths / span - 1e-6).clip(fewest, _ELEMENTS).astype(int),
             stages=grid.visits % stage_count,
             guess=np.clip(guess, lower, upper),
             lower=lower,
@@ -107,31 +105,19 @@ class MpcSolution:
     @classmethod
     def of(cls, planned: SolvedPlan, grid: MpcGrid, least_step: float) -> "MpcSolution":
         """A step below that share of a set point's scale is not worth a write."""
-        rollout = planned.rollout
-        problem, solver = rollout.layout.problem, rollout.layout.solver
-        setpoints = _steadied(
-            rollout.setpoints, problem.inputs[solver.augmented.setpoints], problem, least_step
-        )
-        trajectory = InputTrajectory(
-            knots=problem.time + planned.knots, setpoints=setpoints, visits=grid.visits.tolist()
-        )
+        rollout, problem, solver = planned.rollout, planned.rollout.problem, planned.rollout.solver
+        knots = problem.time + np.append(0.0, np.cumsum(problem.interval_lengths(rollout.decisions)))
+        setpoints = _writable(rollout, least_step)
+        trajectory = InputTrajectory(knots=knots, setpoints=setpoints, visits=grid.visits.tolist())
         limits: dict[str, LimitPrediction] = {}
         for limit, worst, size, multiplier in zip(solver.criteria.limits, *planned.by_limit(), strict=True):
             if np.isfinite(worst) and (limit.name not in limits or -worst < limits[limit.name].margin):
-                limits[limit.name] = LimitPrediction(
-                    -float(worst),
-                    bool(worst > BROKEN * size),
-                    bool(multiplier > 0 or worst > -3 * BROKEN * size),
-                    float(multiplier),
-                )
+                is_broken = bool(worst > BROKEN * size)
+                is_binding = bool(multiplier > 0 or worst > -3 * BROKEN * size)
+                limits[limit.name] = LimitPrediction(-float(worst), is_broken, is_binding, float(multiplier))
         outputs = rollout.watched[np.cumsum(problem.splits) - 1, -1, solver.outputs]
-        return cls(
-            trajectory,
-            outputs,
-            solver.criteria.sense * float(rollout.overall[0]),
-            limits,
-            planned.correction,
-        )
+        correction = (rollout.setpoints[0] - problem.guess[0]) / problem.scale
+        return cls(trajectory, outputs, solver.criteria.sense * float(rollout.overall[0]), limits, correction)
 
     @property
     def remark(self) -> str:
@@ -142,18 +128,18 @@ class MpcSolution:
         return f" Held back by {listed(binding)}." if binding else ""
 
 
-def _steadied(setpoints: Matrix, present: Vector, problem: MpcProblem, least_step: float) -> Matrix:
-    """Without the steps that are too small, and with none a hair beyond its move limit."""
-    found = setpoints.copy()
-    tables = (setpoints, problem.lower, problem.upper, problem.most_moves)
+def _writable(rollout: Rollout, least_step: float) -> Matrix:
+    """Its set points without the steps that are too small, and with none a hair beyond its move limit."""
+    problem, found = rollout.problem, rollout.setpoints.copy()
+    present = problem.inputs[rollout.solver.augmented.setpoints]
+    tables = (rollout.setpoints, problem.lower, problem.upper, problem.most_moves)
     for name, (now, least) in enumerate(zip(present.tolist(), least_step * problem.scale, strict=True)):
         wanted, lower, upper, reach = (table[:, name].tolist() for table in tables)
         onwards = zip([*wanted[1:], now], [*reach[1:], math.inf], strict=True)
         for index, (following, then) in enumerate(onwards):
             step = wanted[index] - now
-            if not (
-                abs(step) < least and lower[index] <= now <= upper[index] and abs(following - now) <= then
-            ):
+            may_stay = lower[index] <= now <= upper[index] and abs(following - now) <= then
+            if not (may_stay and abs(step) < least):
                 is_reached = abs(step) <= reach[index]
                 is_held = lower[index] == upper[index] and abs(step) > 1.001 * reach[index]
                 now = wanted[index] if is_reached or is_held else now + math.copysign(reach[index], step)

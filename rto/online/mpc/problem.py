@@ -1,4 +1,4 @@
-"""One MPC solve: its grid, its decisions, and what they are priced by."""
+"""One MPC solve: its grid, its decisions, and its costs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rto.solve.soft_qp import LinearConstraints
-from rto.solve.tangents import POINTS
 from rto.vectors import Indices, Matrix, Vector
 
 
@@ -25,11 +24,11 @@ class FreeLengths:
 
 @dataclass(frozen=True)
 class Band:
-    """Each measured variable is to stay that near its centre. `prices` gives the cost of a miss, by time."""
+    """Each measured variable is to stay that near its centre. `penalties` are for being outside, by time."""
 
     centres: Vector
     widths: Vector
-    prices: Callable[[Vector], Vector]
+    penalties: Callable[[Vector], Vector]
 
 
 @dataclass(frozen=True)
@@ -58,14 +57,14 @@ class MpcProblem:
     terms_so_far: Vector | None = None
     # Terms on the set points' distance from `centre`, and on their steps.
     centre: Vector | Matrix = field(default_factory=lambda: np.zeros(1))
-    cost_slopes: Matrix | None = None
+    cost_gradient: Matrix | None = None
     cost_curvature: Matrix | None = None
     step_curvature: Vector | None = None
     band: Band | None = None
     cost_weight: float = 1.0
     damping: float = 0.0  # towards the guess
-    leniency: Vector | None = None  # by limit: an excess up to this costs only a little
-    worth: float | None = None  # the scale of the cost, if it is not what the decisions can do to it
+    soft_margin: Vector | None = None  # by limit: an excess up to this costs only a little
+    cost_scale: float | None = None  # if it is not what the decisions can do to it
 
     @cached_property
     def is_free(self) -> NDArray[np.bool_]:
@@ -77,29 +76,24 @@ class MpcProblem:
         return np.repeat(np.arange(len(self.splits)), self.splits)
 
     @cached_property
-    def sampled_elements(self) -> Indices:
-        ends = np.cumsum(self.splits) - 1
-        return ends if self.sampled_at is None else ends[self.sampled_at]
-
-    @cached_property
     def size(self) -> int:
         return int(self.is_free.sum()) + (len(self.free_lengths.spans) if self.free_lengths else 0)
 
     @cached_property
     def setpoint_jacobian(self) -> Matrix:
         """By interval, set point and decision."""
-        slopes = np.zeros((*self.lower.shape, self.size))
+        jacobian = np.zeros((*self.lower.shape, self.size))
         intervals, names = np.nonzero(self.is_free)
-        slopes[intervals, names, np.arange(len(names))] = self.scale[names]
-        return slopes
+        jacobian[intervals, names, np.arange(len(names))] = self.scale[names]
+        return jacobian
 
     @cached_property
     def length_jacobian(self) -> Matrix:
         """By interval and decision."""
-        slopes = np.zeros((len(self.lengths), self.size))
+        jacobian = np.zeros((len(self.lengths), self.size))
         if self.free_lengths:
-            slopes[:, -len(self.free_lengths.spans) :] = self.free_lengths.shares * self._span_scale
-        return slopes
+            jacobian[:, -len(self.free_lengths.spans) :] = self.free_lengths.shares * self._span_scale
+        return jacobian
 
     @cached_property
     def element_jacobian(self) -> Matrix:
@@ -121,10 +115,6 @@ class MpcProblem:
         lengths = (self.interval_lengths(decisions) / self.splits)[self.intervals]
         return np.cumsum(lengths) - lengths, lengths
 
-    def point_times(self, decisions: Vector) -> Matrix:
-        starts, lengths = self.elements(decisions)
-        return starts[:, None] + lengths[:, None] * POINTS
-
     def decisions(self, setpoints: Matrix, spans: Vector | None) -> Vector:
         scaled = (setpoints / self.scale)[self.is_free]
         return scaled if spans is None else np.append(scaled, spans / self._span_scale)
@@ -138,40 +128,43 @@ class MpcProblem:
         upper = self.decisions(self.upper, free_lengths.upper if free_lengths else None)
         fixed = np.diff(np.where(self.is_free, 0.0, self.lower), axis=0, prepend=present[None]) / self.scale
         steps = np.diff(self.setpoint_jacobian, axis=0, prepend=0.0) / self.scale[:, None]
-        tied = np.isfinite(self.most_moves) & steps.any(axis=2)
-        reach = (self.most_moves / self.scale)[tied]
-        ties, least, most = steps[tied], -reach - fixed[tied], reach - fixed[tied]
+        is_limited = np.isfinite(self.most_moves) & steps.any(axis=2)
+        reach = (self.most_moves / self.scale)[is_limited]
+        rows, least, most = steps[is_limited], -reach - fixed[is_limited], reach - fixed[is_limited]
         if free_lengths and free_lengths.total != (0.0, np.inf):
             row, unit = self.length_jacobian.sum(axis=0), self._span_scale.max()
             ends = (np.array(free_lengths.total) - self.lengths.sum()) / unit
-            ties = np.vstack([ties, row / unit])
+            rows = np.vstack([rows, row / unit])
             least = np.append(least, ends[0])
             most = np.append(most, ends[1])
-        return LinearConstraints(lower, upper, ties, least, most)
+        return LinearConstraints(lower, upper, rows, least, most)
 
-    def penalties(self, setpoints: Matrix, present: Vector) -> tuple[float, Matrix]:
+    def regularisation(self, setpoints: Matrix, present: Vector) -> tuple[float, Matrix]:
         """The terms on the set points alone, and their gradient."""
-        away, cost, slopes = setpoints - self.centre, 0.0, np.zeros_like(setpoints)
-        if self.cost_slopes is not None:
-            cost, slopes = float(np.sum(self.cost_slopes * away)), slopes + self.cost_slopes
+        away, cost, gradient = setpoints - self.centre, 0.0, np.zeros_like(setpoints)
+        if self.cost_gradient is not None:
+            cost, gradient = float(np.sum(self.cost_gradient * away)), gradient + self.cost_gradient
         if self.cost_curvature is not None:
             cost += float(np.sum(self.cost_curvature * away**2)) / 2
-            slopes += self.cost_curvature * away
+            gradient += self.cost_curvature * away
         if self.step_curvature is not None:
             steps = np.diff(setpoints, axis=0, prepend=present[None])
             cost += float(np.sum(self.step_curvature * steps**2)) / 2
-            slopes -= np.diff(self.step_curvature * steps, axis=0, append=0.0)
-        return cost, slopes
+            gradient -= np.diff(self.step_curvature * steps, axis=0, append=0.0)
+        return cost, gradient
 
     @cached_property
-    def penalty_hessian(self) -> Matrix:
+    def regularisation_hessian(self) -> Matrix:
         """By the decisions."""
-        curvature = np.zeros((self.size, self.size))
+        hessian = np.zeros((self.size, self.size))
         steps = np.diff(self.setpoint_jacobian, axis=0, prepend=0.0)
-        for weights, slopes in ((self.cost_curvature, self.setpoint_jacobian), (self.step_curvature, steps)):
+        for weights, jacobian in (
+            (self.cost_curvature, self.setpoint_jacobian),
+            (self.step_curvature, steps),
+        ):
             if weights is not None:
-                curvature += np.tensordot(weights[..., None] * slopes, slopes, axes=([0, 1], [0, 1]))
-        return curvature
+                hessian += np.tensordot(weights[..., None] * jacobian, jacobian, axes=([0, 1], [0, 1]))
+        return hessian
 
     @cached_property
     def _span_scale(self) -> Vector:

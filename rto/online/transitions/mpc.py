@@ -15,9 +15,9 @@ from rto.vectors import Matrix, Vector
 LEAST_STEP = 0.01  # of a set point's scale
 _TAIL = np.array([0.25, 0.75])  # of the length: how long the target is held within a plan
 # As shares of the cost's scale, for a whole scale of a set point: its distance from the target, and a step.
-_PULL, _ROUGHNESS = 2.0, 0.5
-_LENIENCY = 1e-3  # of a limit's scale, besides its back-off
-_FIRST_PRICE, _LAST_PRICE = 1e-4, 3.0  # of being outside the band
+_TRACKING, _MOVE_SUPPRESSION = 2.0, 0.5
+_SOFT_MARGIN = 1e-3  # of a limit's scale, besides its back-off
+_FIRST_PENALTY, _LAST_PENALTY = 1e-4, 3.0  # of being outside the band
 
 
 @dataclass(frozen=True)
@@ -29,97 +29,96 @@ class TransitionTarget:
     ends: float
     at_rest: Vector
     modifier: Vector | None
-    leeway: float  # how far past the ends of the way the set points may go, as a share of their scales
+    trust_radius: float  # how far past the ends of the way the set points may go, in their scales
     origin: Vector
     damping: float
     widths: Vector  # of the band in which each output counts as having arrived
 
 
+@dataclass
 class TransitionMpc:
     """The target is held through a tail, so that what a shortcut costs later is counted.
 
-    The least time is found as the least time outside a band, with a price that rises steeply in time.
+    The least time is found as the least time outside a band, with a penalty that rises steeply in time.
     So it is exact to one interval.
     """
 
-    def __init__(self, solver: MpcSolver, lengths: Vector, scales: Scaling, is_timed: bool) -> None:
-        self._solver, self._lengths, self._scales = solver, lengths, scales
-        self._is_timed = is_timed
-        self.length = float(lengths.sum())
+    solver: MpcSolver
+    lengths: Vector  # of a whole transition's intervals, in seconds
+    scales: Scaling
+    is_timed: bool  # it minimises the time, and not the loss
+
+    @property
+    def length(self) -> float:
+        return float(self.lengths.sum())
 
     def plan(
         self,
-        aim: TransitionTarget,
+        goal: TransitionTarget,
         last: InputTrajectory | None,
-        mpc_input: MpcInput,
+        now: MpcInput,
         sample: float,
         deadline: Deadline,
     ) -> MpcSolution:
         """Raises SolveError."""
-        now, count = mpc_input.time, len(aim.target)
-        whole = MpcGrid(
-            self._lengths,
-            np.zeros(len(self._lengths), dtype=int),
-            np.full((len(self._lengths), count), np.nan),
-        )
-        way = whole.after(now - (aim.ends - self.length), sample / 2)
-        reach = mpc_input.room.max_move + mpc_input.most_moves(way.fixed).sum(axis=0)
-        target = np.clip(aim.target, mpc_input.setpoints - reach, mpc_input.setpoints + reach)
-        lengths = np.append(way.fixed, _TAIL * self.length)
-        grid = MpcGrid(
-            lengths, np.zeros(len(lengths), dtype=int), np.vstack([way.holds, [target] * len(_TAIL)])
-        )
-        guess = target if last is None else last.through(now + grid.knots) + (target - last.setpoints[-1])
+        whole = MpcGrid.of_one_stage(self.lengths, np.full((len(self.lengths), len(goal.target)), np.nan))
+        way = whole.after(now.time - (goal.ends - self.length), sample / 2)
+        reach = now.room.max_move + now.most_moves(way.fixed).sum(axis=0)
+        target = np.clip(goal.target, now.setpoints - reach, now.setpoints + reach)
+        holds = np.vstack([way.holds, [target] * len(_TAIL)])
+        grid = MpcGrid.of_one_stage(np.append(way.fixed, _TAIL * self.length), holds)
+        knots = now.time + grid.knots
+        guess = target if last is None else last.through(knots) + (target - last.setpoints[-1])
         # A target that the estimate puts on or past a limit must not make the whole way infeasible.
-        room_at_rest = -aim.at_rest[len(aim.widths) :]
-        room_on_the_way = room_at_rest if aim.is_imposed else np.maximum(room_at_rest, 0.0)
+        margin_at_rest = -goal.at_rest[len(goal.widths) :]
+        margin_on_the_way = margin_at_rest if goal.is_imposed else np.maximum(margin_at_rest, 0.0)
 
         def backoff(times: Vector) -> Matrix:
-            room = np.where(times[:, None] > way.knots[-1] * (1 + 1e-9), room_at_rest, room_on_the_way)
-            return np.asarray(np.minimum(ramped(times, grid) * mpc_input.backoff, room))
+            margin = np.where(times[:, None] > way.knots[-1] * (1 + 1e-9), margin_at_rest, margin_on_the_way)
+            return np.asarray(np.minimum(ramped(times, grid) * now.backoff, margin))
 
         problem = replace(
-            self._priced(mpc_input.problem(grid, guess, self.length), aim, target),
+            self._with_costs(now.problem(grid, guess, self.length), goal, target),
             # The target suits the disturbances at the end of the way, so the tail keeps those.
-            disturbances=lambda times: mpc_input.disturbances(np.minimum(times, max(aim.ends, now))),
+            disturbances=lambda times: now.disturbances(np.minimum(times, max(goal.ends, now.time))),
             backoff=backoff,
-            damping=aim.damping,
-            # A target lies on its limits, where a stiff price would make much of little.
-            # A plan without restraints would take the leniency for a gain.
-            leniency=2 * mpc_input.backoff * (aim.leeway < np.inf) + _LENIENCY * self._scales.limits,
+            damping=goal.damping,
+            # A target lies on its limits, where a stiff penalty would make much of little.
+            # A plan without a trust region would take the soft margin for a gain.
+            soft_margin=2 * now.backoff * (goal.trust_radius < np.inf) + _SOFT_MARGIN * self.scales.limits,
         )
         problem.splits[-len(_TAIL) :] = 2
-        solution = MpcSolution.of(self._solver.solve(problem, deadline), grid, LEAST_STEP)
-        return _up_to_the_target(solution, target, mpc_input)
+        solution = MpcSolution.of(self.solver.solve(problem, deadline), grid, LEAST_STEP)
+        return _up_to_the_target(solution, target, now)
 
-    def _priced(self, problem: MpcProblem, aim: TransitionTarget, target: Vector) -> MpcProblem:
-        scales, shares = self._scales, problem.lengths[:, None] / self.length
-        stiffness = scales.cost / problem.scale**2
-        if self._is_timed:
+    def _with_costs(self, problem: MpcProblem, goal: TransitionTarget, target: Vector) -> MpcProblem:
+        shares, augmented = problem.lengths[:, None] / self.length, self.solver.augmented
+        problem = replace(problem, centre=target)
+        if self.is_timed:
 
-            def prices(times: Vector) -> Vector:
-                share = np.minimum((times + problem.time - aim.ends) / self.length + 1, 1.0)
-                return _FIRST_PRICE * (_LAST_PRICE / _FIRST_PRICE) ** share
+            def penalties(times: Vector) -> Vector:
+                share = np.minimum((times + problem.time - goal.ends) / self.length + 1, 1.0)
+                return _FIRST_PENALTY * (_LAST_PENALTY / _FIRST_PENALTY) ** share
 
-            band = Band(aim.at_rest[: len(aim.widths)], aim.widths, prices)
-            pull = np.broadcast_to(1e-3 * shares / problem.scale**2, problem.lower.shape)
-            return replace(problem, centre=target, cost_curvature=pull, band=band, cost_weight=0.0, worth=1.0)
+            band = Band(goal.at_rest[: len(goal.widths)], goal.widths, penalties)
+            tracking = np.broadcast_to(1e-3 * shares / problem.scale**2, problem.lower.shape)
+            return replace(problem, cost_curvature=tracking, band=band, cost_weight=0.0, cost_scale=1.0)
         # The cost adds up over the file's unit of time, and this makes a mean of it.
-        weight = self._solver.augmented.model.time_unit / self.length
-        slopes = None if aim.modifier is None else shares * aim.modifier
-        problem = replace(problem, centre=target, cost_slopes=slopes, cost_weight=weight)
-        if aim.leeway == np.inf:
+        weight = augmented.model.time_unit / self.length
+        gradient = None if goal.modifier is None else shares * goal.modifier
+        problem = replace(problem, cost_gradient=gradient, cost_weight=weight)
+        if goal.trust_radius == np.inf:
             return problem
-        roughness = _ROUGHNESS * stiffness / len(self._lengths)
         # A wrong model finds gains in wide detours, so a short way gets little room for them.
-        ends = np.array([aim.origin, target, problem.inputs[self._solver.augmented.setpoints]])
-        box = ends.min(axis=0) - aim.leeway * problem.scale, ends.max(axis=0) + aim.leeway * problem.scale
+        ends = np.array([goal.origin, target, problem.inputs[augmented.setpoints]])
+        radius, curvature = goal.trust_radius * problem.scale, self.scales.cost / problem.scale**2
+        box = ends.min(axis=0) - radius, ends.max(axis=0) + radius
         return replace(
             problem,
             lower=np.where(problem.is_free, np.clip(box[0], problem.lower, problem.upper), problem.lower),
             upper=np.where(problem.is_free, np.clip(box[1], problem.lower, problem.upper), problem.upper),
-            cost_curvature=_PULL * shares * stiffness,
-            step_curvature=roughness,
+            cost_curvature=_TRACKING * shares * curvature,
+            step_curvature=_MOVE_SUPPRESSION * curvature / len(self.lengths),
         )
 
 
@@ -138,6 +137,5 @@ def _up_to_the_target(solution: MpcSolution, target: Vector, mpc_input: MpcInput
         setpoints=np.vstack([trajectory.setpoints[:count], trajectory.setpoints[-1]]),
         visits=trajectory.visits[: count + 1],
     )
-    return replace(
-        solution, trajectory=shorter, outputs=np.vstack([solution.outputs[:count], solution.outputs[-1]])
-    )
+    outputs = np.vstack([solution.outputs[:count], solution.outputs[-1]])
+    return replace(solution, trajectory=shorter, outputs=outputs)

@@ -1,6 +1,7 @@
 """When the plant is on its way to a steady target, and to which."""
 
 import math
+from dataclasses import dataclass
 from itertools import compress
 from typing import Literal
 
@@ -18,11 +19,11 @@ from rto.online.transitions.targets import SteadyDecision, Targets
 from rto.solve.deadline import Deadline
 from rto.vectors import Data, Matrix, Vector
 
-_LEEWAY, _LEEWAY_IN_AN_UPSET = 0.5, 0.05  # of the way, and of a scale
+_RADIUS, _RADIUS_IN_AN_UPSET = 0.5, 0.05  # of the trust region: of the way, and of a scale
 _MOST_RESCUES = 2
 _TARGET_DAMPING = 3.0
-_NUDGE = 1e-2  # of a set point's scale
-_LOOKS = np.linspace(0, 1, 9)  # at a forecast, as shares of a transition's length
+_DIFFERENCE_STEP = 1e-2  # of a set point's scale
+_PREVIEW = np.linspace(0, 1, 9)  # times in a forecast, as shares of a transition's length
 # An upset moves the steady state that the plant is heading for by this many deviations, and a share of
 # its scale. Before the steady layer has seen the plant there, the model's own error may explain more.
 _UPSET, _SEEN_UPSET, _UNSEEN_UPSET = 5.0, 0.005, 0.1
@@ -49,12 +50,10 @@ class TransitionState(Data):
 
     @classmethod
     def after(cls, decision: SteadyDecision, is_a_move: bool) -> "TransitionState":
-        kind: Literal["rest", "move"] = "move" if is_a_move else "rest"
-        given = decision.seen.conditions[:-1]
-        target = decision.chosen if is_a_move else decision.seen.setpoints
-        return cls(
-            kind=kind, decision=decision, target=target, disturbances=given, is_confirmed=not is_a_move
-        )
+        state = cls(decision=decision, disturbances=decision.seen.conditions[:-1], is_confirmed=not is_a_move)
+        state.kind = "move" if is_a_move else "rest"
+        state.target = decision.chosen if is_a_move else decision.seen.setpoints
+        return state
 
     @property
     def is_under_way(self) -> bool:
@@ -63,9 +62,7 @@ class TransitionState(Data):
     def describe(self, names: list[str], now: float) -> str:
         """Of one that has been planned."""
         assert self.target is not None and self.trajectory is not None
-        where = listed(
-            (f"{name} = {value:.5g}" for name, value in zip(names, self.target, strict=True)), most=6
-        )
+        where = listed((f"{n} = {value:.5g}" for n, value in zip(names, self.target, strict=True)), most=6)
         preface, left = f"{self.cause}. " * (self.kind == "recovery"), self.trajectory.knots[-2] - now
         if left <= 0:
             return f"{preface}The target is {where}."
@@ -98,44 +95,35 @@ class TransitionState(Data):
         self.is_confirmed = False
 
 
+@dataclass
 class TransitionPlanner:
-    """With `is_eager`, the plant is steered before the steady layer has first seen it."""
+    targets: Targets
+    mpc: TransitionMpc
+    estimator: MovingHorizonEstimator
+    within: float  # the share of an output's change that may be left when it counts as having arrived
+    sample: float  # seconds
+    is_eager: bool  # the plant is steered before the steady layer has first seen it
 
-    def __init__(
-        self,
-        targets: Targets,
-        mpc: TransitionMpc,
-        estimator: MovingHorizonEstimator,
-        within: float,
-        sample: float,
-        is_eager: bool,
-    ) -> None:
-        self._targets, self._mpc, self._estimator = targets, mpc, estimator
-        self._within, self._sample, self._is_eager = within, sample, is_eager
-        self._steady = steady = targets.steady
+    def __post_init__(self) -> None:
+        self._steady = steady = self.targets.steady
         start, multipliers = steady.start, np.zeros(len(steady.model.limits))
-        bends = steady.lagrangian_curvature(
-            start, steady.outputs(start), steady.output_slopes(start), multipliers
-        )
-        # A convex objective holds no reward for swinging the plant, so its plans need no restraint.
-        values = np.linalg.eigvalsh(bends * np.outer(steady.space.scale, steady.space.scale))
-        self._is_tracking = values[-1] > 1e-6 * steady.scales.cost and values[0] > -1e-9 * values[-1]
+        outputs, jacobian = steady.outputs(start), steady.output_slopes(start)
+        hessian = steady.lagrangian_curvature(start, outputs, jacobian, multipliers)
+        # A convex objective holds no reward for swinging the plant, so its plans need no trust region.
+        values = np.linalg.eigvalsh(hessian * np.outer(steady.space.scale, steady.space.scale))
+        self._is_convex = values[-1] > 1e-6 * steady.scales.cost and values[0] > -1e-9 * values[-1]
         self._sizes = magnitudes(steady.model.start_conditions[:-1])
 
     def first(self) -> TransitionState:
-        return (
-            TransitionState(kind="recovery", cause="The steady layer has yet to decide")
-            if self._is_eager
-            else TransitionState()
-        )
+        if self.is_eager:
+            return TransitionState(kind="recovery", cause="The steady layer has yet to decide")
+        return TransitionState()
 
     def notice(self, transition: TransitionState, disturbances: Vector) -> bool:
         """Whether a reading has just upset it."""
-        if transition.disturbances is None or not (
-            changed := self._changed(disturbances[None], transition.disturbances)
-        ):
+        before, was_calm = transition.disturbances, transition.kind != "recovery"
+        if before is None or not (changed := self._changed(disturbances[None], before)):
             return False
-        was_calm = transition.kind != "recovery"
         transition.upset(f"There is a change in {changed}")
         transition.disturbances = disturbances
         return was_calm
@@ -149,14 +137,14 @@ class TransitionPlanner:
             return transition
         count = len(steady.model.measurements)
         # The model's errors show for a while after a move, and are no upset.
-        is_settling = mpc_input.time < transition.arrived + self._mpc.length and not transition.is_confirmed
+        is_settling = mpc_input.time < transition.arrived + self.mpc.length and not transition.is_confirmed
         if transition.expected is None or is_settling:
             transition.expected = at_rest[:count]
         share = _SEEN_UPSET if transition.is_confirmed else _UNSEEN_UPSET
-        misses = np.append(np.abs(at_rest[:count] - transition.expected), steady.violations(at_rest[count:]))
-        is_off = misses > _UPSET * std + share * np.append(steady.scales.outputs, steady.scales.limits)
-        if coming := self._coming(mpc_input):
-            transition.upset(f"A change is forecast in {coming}")
+        errors = np.append(np.abs(at_rest[:count] - transition.expected), steady.violations(at_rest[count:]))
+        is_off = errors > _UPSET * std + share * np.append(steady.scales.outputs, steady.scales.limits)
+        if changing := self._forecast_change(mpc_input):
+            transition.upset(f"A change is forecast in {changing}")
         elif is_off[:count].any():
             transition.upset(f"{listed(compress(steady.model.measurements, is_off))} has left its level")
         elif is_off.any() and not transition.is_confirmed and transition.rescues < _MOST_RESCUES:
@@ -170,17 +158,16 @@ class TransitionPlanner:
         """Raises SolveError."""
         steady, now, room, transition = self._steady, mpc_input.time, mpc_input.room, transition.model_copy()
         is_new, is_recovery = transition.ends is None, transition.kind == "recovery"
-        if transition.ends is None or (is_recovery and self._coming(mpc_input)):
-            transition.ends = now + self._mpc.length
+        if transition.ends is None or (is_recovery and self._forecast_change(mpc_input)):
+            transition.ends = now + self.mpc.length
         inputs, count = mpc_input.inputs.copy(), len(steady.model.measurements)
-        inputs[self._estimator.augmented.disturbances] = mpc_input.disturbances(
-            np.array([max(transition.ends, now)])
-        )[0]
+        disturbances = self.estimator.augmented.disturbances
+        inputs[disturbances] = mpc_input.disturbances(np.array([max(transition.ends, now)]))[0]
         target = room.clip(mpc_input.setpoints if transition.target is None else transition.target)
         at_rest = self._at_rest(estimate, inputs, target)
         if is_recovery and now < transition.ends:
-            given = target, np.append(inputs[self._estimator.augmented.disturbances], now), at_rest[:count]
-            step = self._targets.best(transition.decision, *given, mpc_input.backoff, room, deadline) - target
+            given = target, np.append(inputs[disturbances], now), at_rest[:count]
+            step = self.targets.best(transition.decision, *given, mpc_input.backoff, room, deadline) - target
             transition.target_damping = transition.target_damping.after(step / room.scale)
             if np.abs(step / room.scale).max() >= LEAST_STEP / 2:
                 target = target + step / (1 + _TARGET_DAMPING * transition.target_damping.weight)
@@ -188,48 +175,50 @@ class TransitionPlanner:
         if is_new or transition.origin is None or transition.widths is None:
             moves = np.maximum(np.abs(at_rest - estimate.watched)[:count], 0.05 * steady.scales.outputs)
             transition.origin = mpc_input.setpoints
-            transition.widths = self._within * moves + 2 * estimate.watched_std[:count]
-        leeway = max(_LEEWAY * room.distance(transition.origin, target), _LEEWAY_IN_AN_UPSET * is_recovery)
-        is_free = self._is_eager and is_recovery and (self._is_tracking or bool(self._coming(mpc_input)))
-        aim = TransitionTarget(
+            transition.widths = self.within * moves + 2 * estimate.watched_std[:count]
+        radius = max(_RADIUS * room.distance(transition.origin, target), _RADIUS_IN_AN_UPSET * is_recovery)
+        is_free = (
+            self.is_eager and is_recovery and (self._is_convex or bool(self._forecast_change(mpc_input)))
+        )
+        modifier = None
+        if transition.decision is not None:
+            gains = self._gains(estimate, inputs, target, at_rest)
+            modifier = self.targets.modifier(transition.decision, target, gains)
+        goal = TransitionTarget(
             target=target,
             is_imposed=not is_recovery,
             ends=transition.ends,
             at_rest=at_rest,
-            modifier=None
-            if transition.decision is None
-            else self._targets.modifier(
-                transition.decision, target, self._slopes(estimate, inputs, target, at_rest)
-            ),
-            leeway=math.inf if is_free else leeway,
+            modifier=modifier,
+            trust_radius=math.inf if is_free else radius,
             origin=transition.origin,
             damping=transition.damping.weight,
             widths=transition.widths,
         )
-        solution = self._mpc.plan(aim, transition.trajectory, mpc_input, self._sample, deadline)
+        solution = self.mpc.plan(goal, transition.trajectory, mpc_input, self.sample, deadline)
         if transition.trajectory is not None:
             transition.damping = transition.damping.after(solution.correction)
         if transition.disturbances is None:
-            transition.disturbances = mpc_input.inputs[self._estimator.augmented.disturbances]
+            transition.disturbances = mpc_input.inputs[disturbances]
         transition.target, transition.trajectory = target, solution.trajectory
         return transition, solution
 
     def gain_errors(self, decision: SteadyDecision) -> Vector:
         """Estimated parameters take those up by themselves, and they must not count twice."""
-        return self._targets.gain_errors(decision) * (not self._estimator.augmented.estimated)
+        return self.targets.gain_errors(decision) * (not self.estimator.augmented.estimated)
 
-    def _slopes(self, estimate: StateEstimate, inputs: Vector, setpoints: Vector, at_rest: Vector) -> Matrix:
-        """Of the measured variables at rest, in the augmented model."""
-        space = self._steady.space
-        nudges = _NUDGE * space.scale * np.where(setpoints + _NUDGE * space.scale > space.upper, -1, 1)
-        changes = [self._at_rest(estimate, inputs, setpoints + nudge) - at_rest for nudge in np.diag(nudges)]
-        return np.asarray(np.transpose(changes)[: len(self._steady.model.measurements)] / nudges)
+    def _gains(self, estimate: StateEstimate, inputs: Vector, setpoints: Vector, at_rest: Vector) -> Matrix:
+        """The augmented model's steady-state gains, by finite differences."""
+        steps = _DIFFERENCE_STEP * self._steady.space.scale
+        steps *= np.where(setpoints + steps > self._steady.space.upper, -1, 1)
+        changes = [self._at_rest(estimate, inputs, setpoints + step) - at_rest for step in np.diag(steps)]
+        return np.asarray(np.transpose(changes)[: len(self._steady.model.measurements)] / steps)
 
     def _at_rest(self, estimate: StateEstimate, inputs: Vector, setpoints: Vector) -> Vector:
-        return self._estimator.at_rest(estimate, np.append(setpoints, inputs[len(setpoints) :]))
+        return self.estimator.at_rest(estimate, np.append(setpoints, inputs[len(setpoints) :]))
 
-    def _coming(self, mpc_input: MpcInput) -> str:
-        ahead = mpc_input.disturbances(mpc_input.time + self._mpc.length * _LOOKS)
+    def _forecast_change(self, mpc_input: MpcInput) -> str:
+        ahead = mpc_input.disturbances(mpc_input.time + self.mpc.length * _PREVIEW)
         return self._changed(ahead, ahead[0])
 
     def _changed(self, rows: Matrix, before: Vector) -> str:

@@ -1,7 +1,7 @@
 """Carry the steady layer's corrections to other conditions, between two of its decisions.
 
-The model takes on the plant's slopes, as far as the method has learned them.
-What is left of its decision amounts to ISOPE's modifier (Hendawy 6.2.2): the slope that, added to the
+The model takes on the plant's gains, as far as the method has learned them.
+What is left of its decision amounts to ISOPE's modifier (Hendawy 6.2.2): the gradient that, added to the
 cost, makes the chosen set points stationary under the limits' multipliers.
 """
 
@@ -26,7 +26,7 @@ class SteadyDecision(Data):
     seen: Point
     outputs: Vector
     chosen: Vector
-    multipliers: dict[str, float]  # the multipliers, by limit and bound
+    multipliers: dict[str, float]  # by limit and bound
     plant_slopes: Packed | None
 
 
@@ -36,25 +36,23 @@ class Targets:
     def __init__(self, steady: SteadyModel) -> None:
         self.steady, self._problem = steady, SetpointProblem(steady)
 
-    def modifier(self, decision: SteadyDecision, at: Vector, slopes: Matrix) -> Vector:
-        """For a model whose measured variables have those slopes at the set points `at`."""
+    def modifier(self, decision: SteadyDecision, at: Vector, gains: Matrix) -> Vector:
+        """For a model whose measured variables have those gains at the set points `at`."""
         point = self.steady.settle(decision.seen.but(setpoints=at))
-        return self._modifier(decision, slopes - self.steady.output_slopes(point))
+        return self._modifier(decision, gains - self.steady.output_slopes(point))
 
-    def _modifier(self, decision: SteadyDecision, error_slopes: Matrix) -> Vector:
+    def _modifier(self, decision: SteadyDecision, mismatch: Matrix) -> Vector:
         steady, seen, by_name = self.steady, decision.seen, decision.multipliers
         point = steady.settle(seen.but(setpoints=decision.chosen))
         expected = decision.outputs + steady.outputs(point) - steady.outputs(seen)
-        expected += error_slopes @ (decision.chosen - seen.setpoints)
-        slopes = steady.economics_slopes(point, expected, steady.output_slopes(point) + error_slopes)
+        expected += mismatch @ (decision.chosen - seen.setpoints)
+        jacobian = steady.economics_slopes(point, expected, steady.output_slopes(point) + mismatch)
         excesses, names = steady.economics(point, expected)[1:], [limit.name for limit in steady.model.limits]
         multipliers = np.zeros(len(names))
         for name in set(names) & set(by_name):  # of a range, the nearer side
             multipliers[np.argmax(np.where(np.array(names) == name, excesses, -np.inf))] = by_name[name]
-        pushes = [
-            by_name.get(f"{name}.max", 0.0) - by_name.get(f"{name}.min", 0.0) for name in steady.space.names
-        ]
-        return np.asarray(-(slopes[0] + multipliers @ slopes[1:] + pushes))
+        of_bounds = [by_name.get(f"{n}.max", 0.0) - by_name.get(f"{n}.min", 0.0) for n in steady.space.names]
+        return np.asarray(-(jacobian[0] + multipliers @ jacobian[1:] + of_bounds))
 
     def gain_errors(self, decision: SteadyDecision) -> Vector:
         """The share by which each set point acts more strongly than the model says.
@@ -62,10 +60,10 @@ class Targets:
         It is zero for one whose measured variables do not agree on that.
         """
         steady = self.steady
-        slopes = steady.output_slopes(decision.seen) / steady.scales.outputs[:, None]
-        errors = self._error_slopes(decision) / steady.scales.outputs[:, None]
-        shares = np.sum(slopes * errors, axis=0) / np.maximum(np.sum(slopes**2, axis=0), 1e-300)
-        unexplained = np.linalg.norm(errors - shares * slopes, axis=0)
+        gains = steady.output_slopes(decision.seen) / steady.scales.outputs[:, None]
+        errors = self._gain_mismatch(decision) / steady.scales.outputs[:, None]
+        shares = np.sum(gains * errors, axis=0) / np.maximum(np.sum(gains**2, axis=0), 1e-300)
+        unexplained = np.linalg.norm(errors - shares * gains, axis=0)
         return np.where(unexplained <= _AGREEMENT * np.linalg.norm(errors, axis=0), shares, 0.0)
 
     def best(
@@ -85,33 +83,26 @@ class Targets:
         offset, backoff = outputs - steady.outputs(point), ~steady.is_equality * backoff
         if decision is None:
             correction = Correction(anchor=setpoints, output_offset=offset)
-            return self._solved(
-                SolveRequest(point, room.lower, room.upper, correction, backoff=backoff), deadline
-            )
-        anchor, error_slopes = decision.chosen, self._error_slopes(decision)
-        # Where max_move cut the choice short, the slope that is left is the plant's own, and no error.
-        modifier = self._modifier(decision, error_slopes)
+            request = SolveRequest(point, room.lower, room.upper, correction, backoff=backoff)
+            return self._problem.solve(request, deadline).point.setpoints
+        anchor, mismatch = decision.chosen, self._gain_mismatch(decision)
+        # Where max_move cut the choice short, the gradient that is left is the plant's own, and no error.
+        modifier = self._modifier(decision, mismatch)
         step = anchor - decision.seen.setpoints
-        space = steady.space
-        is_cut = (np.abs(step) > _NEARLY * space.max_move) & (modifier * step > 0)
+        is_cut = (np.abs(step) > _NEARLY * steady.space.max_move) & (modifier * step > 0)
         correction = Correction(
             anchor=anchor,
-            output_offset=offset - error_slopes @ (setpoints - anchor),
-            error_slopes=error_slopes,
+            output_offset=offset - mismatch @ (setpoints - anchor),
+            error_slopes=mismatch,
             cost_slopes=np.where(is_cut, 0.0, modifier),
         )
         trusted = _TRUSTED * room.scale
-        reach = np.where(is_cut, np.minimum(space.max_move, trusted), trusted)
-        lower, upper = (
-            room.clip(anchor + side * np.where(side * step > 0, reach, trusted)) for side in (-1, 1)
-        )
-        return self._solved(
-            SolveRequest(point, lower, upper, correction, _CONVEXIFICATION, backoff), deadline
-        )
-
-    def _solved(self, request: SolveRequest, deadline: Deadline) -> Vector:
+        reach = np.where(is_cut, np.minimum(steady.space.max_move, trusted), trusted)
+        lower = room.clip(anchor - np.where(step < 0, reach, trusted))
+        upper = room.clip(anchor + np.where(step > 0, reach, trusted))
+        request = SolveRequest(point, lower, upper, correction, _CONVEXIFICATION, backoff)
         return self._problem.solve(request, deadline).point.setpoints
 
-    def _error_slopes(self, decision: SteadyDecision) -> Matrix:
-        slopes = self.steady.output_slopes(decision.seen)
-        return 0 * slopes if decision.plant_slopes is None else decision.plant_slopes - slopes
+    def _gain_mismatch(self, decision: SteadyDecision) -> Matrix:
+        gains = self.steady.output_slopes(decision.seen)
+        return 0 * gains if decision.plant_slopes is None else decision.plant_slopes - gains
