@@ -103,7 +103,7 @@ class Compiled:
     @cached_property
     def model(self) -> Model:
         """With a horizon, it is the model as it stands when that begins."""
-        declarations = self.dynamic.without_horizon() if self.dynamic else self.declarations
+        declarations = list(self.dynamic.without_horizon()) if self.dynamic else self.declarations
         return Model(declarations, self.origins, self.unit_seconds)
 
     @property

@@ -130,26 +130,8 @@ class DynamicModel:
         is_summary = declaration.name in self.roles.summaries
         return declaration.table in ("equations", "algebraics", "switches") and not is_summary
 
-    def without_horizon(self) -> list[Declaration]:
+    def without_horizon(self) -> Iterator[Declaration]:
         """A law becomes an equation, and a stage or a switch a parameter. What holds a term is left out."""
-        return [*self._at_an_instant(), *self._objective_at_rest()]
-
-    def _objective_at_rest(self) -> Iterator[Declaration]:
-        """What an objective that only adds up over time earns at a steady state."""
-        problem, terms = self.problem, self.roles.terms
-        is_plain = not (self._stages or problem.totals) and problem.length.is_fixed
-        if problem.cost is None or not is_plain or {term.kind for term in terms} != {"integral"}:
-            return
-        slopes = casadi.gradient(problem.sense * problem.cost, parts.stacked(problem.terms))
-        given = [each for each in problem.parameters if each.name in self._entries("parameters")]
-        slopes = casadi.substitute(slopes, parts.stacked(given), casadi.SX(casadi.DM(parts.starts(given))))
-        if slopes.is_constant():
-            weights = flat(casadi.evalf(slopes)).tolist()
-            text = " + ".join(f"{weight!r}*({t.of.text})" for weight, t in zip(weights, terms, strict=True))
-            entry = schema.Objective.model_validate({"minimize" if problem.sense > 0 else "maximize": text})
-            yield replace(self.objectives[0].owner, entry=entry)
-
-    def _at_an_instant(self) -> Iterator[Declaration]:
         first_stage = next(iter(self._stages), None)
         dropped = {formula.owner.key for formula in self.roles.totals}
         dropped |= {self._declarations[name].key for name in self.roles.summaries}
@@ -163,6 +145,24 @@ class DynamicModel:
                 yield replace(declaration, table="equations", entry=law, key=(*declaration.key, "law"))
             elif declaration.table != "objective" and declaration.key not in dropped:
                 yield declaration
+        yield from self._objective_at_rest()
+
+    def _objective_at_rest(self) -> Iterator[Declaration]:
+        """What an objective that only adds up over time earns at a steady state."""
+        problem, terms = self.problem, self.roles.terms
+        is_plain = not (self._stages or problem.totals) and problem.length.is_fixed
+        if problem.cost is None or not is_plain or {term.kind for term in terms} != {"integral"}:
+            return
+        gradient = casadi.gradient(problem.sense * problem.cost, parts.stacked(problem.terms))
+        given = [each for each in problem.parameters if each.name in self._entries("parameters")]
+        gradient = casadi.substitute(
+            gradient, parts.stacked(given), casadi.SX(casadi.DM(parts.starts(given)))
+        )
+        if gradient.is_constant():
+            weights = flat(casadi.evalf(gradient)).tolist()
+            text = " + ".join(f"{weight!r}*({t.of.text})" for weight, t in zip(weights, terms, strict=True))
+            entry = schema.Objective.model_validate({"minimize" if problem.sense > 0 else "maximize": text})
+            yield replace(self.objectives[0].owner, entry=entry)
 
     def _evaluate(self, expression: Expression, with_switches: bool = True) -> casadi.SX:
         below = self._switch_for if with_switches and self._finds_switches else None
@@ -183,8 +183,8 @@ class DynamicModel:
             sizes.append(0.0 if "value" in entry else reach if reach < 1e5 else abs(values[-1]) or 1.0)
         if not any(sizes):
             return casadi.fabs(argument)
-        slopes = casadi.Function("slopes", [column(inputs)], [casadi.gradient(argument, column(inputs))])
-        width = share * (np.nan_to_num(np.abs(flat(slopes(values))), posinf=0) @ sizes or 1.0)
+        gradient = casadi.Function("gradient", [column(inputs)], [casadi.gradient(argument, column(inputs))])
+        width = share * (np.nan_to_num(np.abs(flat(gradient(values))), posinf=0) @ sizes or 1.0)
         # What a logarithmic barrier makes of a corner. Newton's method overshoots on the root alone.
         root = casadi.sqrt(argument**2 + width**2)
         return root - width * (1 + casadi.log((width + root) / (2 * width)))

@@ -191,6 +191,9 @@ class _Token(NamedTuple):
     text: str
     position: int
 
+    def __str__(self) -> str:
+        return f"'{excerpt(self.text, 30)}' at character {self.position + 1}"
+
 
 class _Parser:
     """Recursive descent. Powers bind tightest and to the right, so -2^2 is -4 and 2^3^2 is 512."""
@@ -262,24 +265,23 @@ class _Parser:
             return
         token = self._next
         if token.kind not in ("number", "name"):
-            place = "at the end" if token.kind == "end" else f"before {self._quote(token)}"
+            place = "at the end" if token.kind == "end" else f"before {token}"
             raise ExpressionError(f"a value is missing {place}. Put a number, a name or a bracket there.")
         self._index += 1
         if token.kind == "number":
             if math.isinf(float(token.text)):
-                raise ExpressionError(f"the number {self._quote(token)} is too large. Keep it below 1e308.")
+                raise ExpressionError(f"the number {token} is too large. Keep it below 1e308.")
             self._steps.append(float(token.text))
+        elif token.text in _TERMS and self.take("("):
+            self._term(token.text)
         elif self.take("("):
             self._call(token.text)
         elif token.text in _ARGUMENTS:
-            raise ExpressionError(f"{self._quote(token)} is a function. Write {token.text}(...).")
+            raise ExpressionError(f"{token} is a function. Write {token.text}(...).")
         else:
             self._steps.append(math.pi if token.text == "pi" else token.text)
 
     def _call(self, function: str) -> None:
-        if function in _TERMS:
-            self._term(function)
-            return
         if function not in _ARGUMENTS:
             hint = f"The functions are {', '.join(_ARGUMENTS)}. To multiply, put * before the bracket."
             hint = suggestion("log" if function == "ln" else function, _ARGUMENTS, hint)
@@ -345,15 +347,11 @@ class _Parser:
         if token.kind == "end":
             return ExpressionError("a bracket is not closed. Add the missing ')'.")
         if token.kind != "sign" or token.text == "(":
-            return ExpressionError(f"an operator is missing before {self._quote(token)}. Use * to multiply.")
+            return ExpressionError(f"an operator is missing before {token}. Use * to multiply.")
         remedy = {
             ")": "Remove it, or add the missing '('.",
             ",": "Write decimals with a point, as in 0.5.",
             "=": "An equation gives only its right-hand side, and a constraint uses <=, >= or ==.",
             **dict.fromkeys(_COMPARISONS, "Compare only in a constraint or the first argument of if_else."),
         }.get(token.text, "Use numbers, names, + - * / ^, brackets and functions.")
-        return ExpressionError(f"{self._quote(token)} is not allowed here. {remedy}")
-
-    @staticmethod
-    def _quote(token: _Token) -> str:
-        return f"'{excerpt(token.text, 30)}' at character {token.position + 1}"
+        return ExpressionError(f"{token} is not allowed here. {remedy}")

@@ -60,13 +60,11 @@ class Profile:
 
     def values(self, coefficients: Matrix, fractions: Vector) -> Vector:
         """The value of each row of `coefficients` (rows, size), at that row's fraction of its interval."""
-        values: Vector = np.einsum("ij,ji->i", coefficients, np.array(self.weights(fractions)))
-        return values
+        return np.asarray(np.einsum("ij,ji->i", coefficients, np.array(self.weights(fractions))))
 
     def through(self, values: Matrix) -> Matrix:
         """The coefficients that give each row of values at the nodes."""
-        coefficients: Matrix = values @ self._from_values
-        return coefficients
+        return np.asarray(values @ self._from_values)
 
     @cached_property
     def _from_values(self) -> Matrix:

@@ -58,20 +58,13 @@ class SubsystemModel(Model):
         return rows[(rows >= 0) & (rows < len(self.constraints))]
 
 
-@dataclass(frozen=True)
 class Partition:
-    units: list[Subsystem]
-    # These have nothing to decide: the units that have no inputs, and the limits across units.
-    passive: list[Subsystem]
-    suppliers: dict[str, str]  # of each variable that a unit owns
+    """A model's decision `units`. `start` is its steady state, from which each unit's own is sought.
 
-    @classmethod
-    def of(cls, model: Model, start: Mapping[str, float]) -> "Partition":
-        """`start` is a steady state of the whole model, from which each unit's own is sought."""
-        return _Partitioner(model, start).partition()
+    The `passive` ones have nothing to decide: the units that have no inputs, and the limits across units.
+    `suppliers` gives the unit of each variable that one owns.
+    """
 
-
-class _Partitioner:
     def __init__(self, model: Model, start: Mapping[str, float]) -> None:
         self._model, self._start = model, start
         self._variables = {d.name: d for d in model.declarations if d.is_variable}
@@ -80,12 +73,11 @@ class _Partitioner:
         for formula in model.formulas:
             self._formulas[formula.owner.identity].append(formula)
         common = self._shared_names()
-        self._suppliers = {name: d.subsystem for name, d in self._variables.items() if name not in common}
+        self.suppliers = {name: d.subsystem for name, d in self._variables.items() if name not in common}
 
-    def partition(self) -> Partition:
         members: dict[str, list[Declaration]] = defaultdict(list)
         across = []
-        for declaration in self._model.declarations:
+        for declaration in model.declarations:
             if (owner := self._unit_of(declaration)) is not None:
                 members[owner].append(declaration)
             elif declaration.table == "constraints":
@@ -97,8 +89,8 @@ class _Partitioner:
             owned = (d.name for d in members[unit.name] if d.is_variable)
             others = tuple(name for name in owned if name in wanted and name not in unit.outputs)
             units[index] = replace(unit, outputs=unit.outputs + others)
-        passive = [unit for unit in units if not unit.inputs] + shared
-        return Partition([unit for unit in units if unit.inputs], passive, self._suppliers)
+        self.units = [unit for unit in units if unit.inputs]
+        self.passive = [unit for unit in units if not unit.inputs] + shared
 
     def _shared_names(self) -> set[str]:
         """What is no stream, so that each unit gets a copy: what no set point affects, and mere shorthand."""
@@ -115,11 +107,11 @@ class _Partitioner:
 
     def _unit_of(self, declaration: Declaration) -> str | None:
         if declaration.table == "constraints" and declaration.subsystem == SITE:
-            units = {self._suppliers[name] for name in self._used([declaration]) if name in self._suppliers}
+            units = {self.suppliers[name] for name in self._used([declaration]) if name in self.suppliers}
             return units.pop() if len(units) == 1 else None
         if declaration.table in ("constraints", "objective"):
             return declaration.subsystem
-        return None if declaration.table == "balances" else self._suppliers.get(declaration.name)
+        return None if declaration.table == "balances" else self.suppliers.get(declaration.name)
 
     def _used(self, declarations: Iterable[Declaration]) -> list[str]:
         """The names in their formulas, and in those of the shared names that they use."""
@@ -129,13 +121,13 @@ class _Partitioner:
             for formula in self._formulas.get(waiting.pop().identity, ()):
                 new = [name for name in formula.expression.names if name not in found and name != TIME]
                 found |= dict.fromkeys(new)
-                waiting += [self._variables[name] for name in new if name not in self._suppliers]
+                waiting += [self._variables[name] for name in new if name not in self.suppliers]
         return sorted(found, key=lambda name: self._positions["variables", name])
 
     def _subsystem(self, name: str, own: Sequence[Declaration]) -> Subsystem:
         used, owned = self._used(own), {d.name for d in own if d.is_variable}
-        copies = [self._variables[each] for each in used if each not in self._suppliers]
-        fed = tuple(each for each in used if each in self._suppliers and each not in owned)
+        copies = [self._variables[each] for each in used if each not in self.suppliers]
+        fed = tuple(each for each in used if each in self.suppliers and each not in owned)
         as_setpoints = [
             replace(self._variables[each], table="setpoints", entry=Setpoint(start=self._start[each]))
             for each in fed

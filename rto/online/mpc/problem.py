@@ -135,8 +135,7 @@ class MpcProblem:
             row, unit = self.length_jacobian.sum(axis=0), self._span_scale.max()
             ends = (np.array(free_lengths.total) - self.lengths.sum()) / unit
             rows = np.vstack([rows, row / unit])
-            least = np.append(least, ends[0])
-            most = np.append(most, ends[1])
+            least, most = np.append(least, ends[0]), np.append(most, ends[1])
         return LinearConstraints(lower, upper, rows, least, most)
 
     def regularisation(self, setpoints: Matrix, present: Vector) -> tuple[float, Matrix]:

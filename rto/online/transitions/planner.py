@@ -177,9 +177,8 @@ class TransitionPlanner:
             transition.origin = mpc_input.setpoints
             transition.widths = self.within * moves + 2 * estimate.watched_std[:count]
         radius = max(_RADIUS * room.distance(transition.origin, target), _RADIUS_IN_AN_UPSET * is_recovery)
-        is_free = (
-            self.is_eager and is_recovery and (self._is_convex or bool(self._forecast_change(mpc_input)))
-        )
+        if self.is_eager and is_recovery and (self._is_convex or self._forecast_change(mpc_input)):
+            radius = math.inf
         modifier = None
         if transition.decision is not None:
             gains = self._gains(estimate, inputs, target, at_rest)
@@ -190,7 +189,7 @@ class TransitionPlanner:
             ends=transition.ends,
             at_rest=at_rest,
             modifier=modifier,
-            trust_radius=math.inf if is_free else radius,
+            trust_radius=radius,
             origin=transition.origin,
             damping=transition.damping.weight,
             widths=transition.widths,

@@ -56,7 +56,7 @@ class Network:
         self.steady = steady
         model = steady.model
         start = named(model.variable_names, flat(model.variables(*steady.start.arguments)))
-        partition = Partition.of(model, start)
+        partition = Partition(model, start)
         self.cost_scale = steady.scales.cost / len(partition.units)
         self._variables = {name: position for position, name in enumerate(model.variable_names)}
         self.variable_scales = steady.scales.variables.copy()
