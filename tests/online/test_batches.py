@@ -119,8 +119,8 @@ def test_without_a_stamp_a_late_analysis_is_dated_by_the_batch():
     log, notable = BatchLog(signal=0.0), np.ones(1)
     for time, signal, fresh in ((10, 1, []), (20, 1, [(18, 0, 0.0)]), (30, 1, []), (40, 0, [(38, 0, 7.0)])):
         log.add(time, signal, [1.0], fresh, 20.0, 10.0, notable, [20.0])
-    seen = log.made[0].record.means()
-    assert seen.values.tolist() == [0.0, 7.0] and seen.elements[-1] == len(log.made[0].record.inputs) - 1
+    seen = log.made[0].window.means()
+    assert seen.values.tolist() == [0.0, 7.0] and seen.elements[-1] == len(log.made[0].window.inputs) - 1
 
 
 def test_planning_again_adds_no_back_off_to_a_limit_that_only_the_end_shows():
