@@ -26,19 +26,19 @@ SEEDS = st.integers(0, 2**32 - 1)
 
 def first_plan(example, **changes):
     application = compiled(variant(example, **changes))
-    live, timetable = (
+    augmented, timetable = (
         AugmentedModel(application.model),
         Timetable(application.problem, application.unit_seconds),
     )
     start, space = application.model.start_unknowns(), SetpointSpace.of(application.model.setpoints)
-    criteria, inputs = live.criteria(application.dynamic), live.start_inputs
-    situation = MpcInput(
-        *(0.0, start, inputs, inputs[live.setpoints], lambda times: np.zeros((len(times), 0))),
+    criteria, inputs = augmented.criteria(application.dynamic), augmented.start_inputs
+    mpc_input = MpcInput(
+        *(0.0, start, inputs, inputs[augmented.setpoints], lambda times: np.zeros((len(times), 0))),
         *(np.zeros(len(criteria.limits)), space, lambda lengths: np.tile(space.max_move, (len(lengths), 1))),
     )
     grid = timetable.grid(0, 0.0, 1e-6, {})
-    program = situation.problem(grid, situation.setpoints, timetable.total.start)
-    return MpcSolver(live, criteria, magnitudes(start), timetable.has_free_lengths), program
+    problem = mpc_input.problem(grid, mpc_input.setpoints, timetable.total.start)
+    return MpcSolver(augmented, criteria, magnitudes(start), timetable.has_free_lengths), problem
 
 
 @pytest.mark.parametrize(
@@ -51,8 +51,8 @@ def first_plan(example, **changes):
     ],
 )
 def test_a_plan_in_the_loop_is_the_published_optimum(example, horizon, published):
-    optimiser, program = first_plan(example, horizon=horizon)
-    planned = optimiser.solve(program, Deadline(), 1e-8)
+    solver, problem = first_plan(example, horizon=horizon)
+    planned = solver.solve(problem, Deadline(), 1e-8)
     assert planned.rollout.cost == pytest.approx(published, rel=3e-6)
     assert planned.by_limit()[0].max(initial=0.0) < 1e-6
 
@@ -93,7 +93,7 @@ def test_slopes_and_curvature_are_those_of_the_simulation(monkeypatch, most_dens
     """With algebraics, a path limit, the time in a rate and a free length, by both kinds of algebra."""
     monkeypatch.setattr(motion, "_MOST_DENSE", most_dense)
     monkeypatch.setattr(motion.Motion.__init__, "__defaults__", (1e-11,))
-    optimiser, program = first_plan(
+    solver, problem = first_plan(
         "batch-reactor",
         algebraics={"z": {"start": 1, "residual": "z^3 + z - y1 - u"}},
         states={"y2": {"rate": "z*y1*(1 + t/4)"}},
@@ -101,8 +101,8 @@ def test_slopes_and_curvature_are_those_of_the_simulation(monkeypatch, most_dens
         constraints={"some": "y1*z >= 0.1", "total": "integral(u^2) <= final(y1)"},
         objective={"maximize": "final(y2)^2/final(t)"},
     )
-    program = replace(program, guess=np.array([[0.5], [1.5], [1.0]]), step_curvature=np.array([0.1]))
-    trial = optimiser.simulate(program)
+    problem = replace(problem, guess=np.array([[0.5], [1.5], [1.0]]), step_curvature=np.array([0.1]))
+    trial = solver.simulate(problem)
     weights = np.random.default_rng(0).uniform(size=len(trial.excesses))
 
     def differences(of):
@@ -110,14 +110,14 @@ def test_slopes_and_curvature_are_those_of_the_simulation(monkeypatch, most_dens
         pairs = ([of(trial.moved(trial.decisions + sign * step)) for sign in (1, -1)] for step in steps)
         return np.array([(ahead - behind) / 2e-4 for ahead, behind in pairs])
 
-    def lagrangian_slopes(other):
+    def lagrangian_gradient(other):
         return other.first_derivatives()[0] + weights @ other.first_derivatives()[1]
 
     assert trial.first_derivatives()[0] == pytest.approx(differences(lambda other: other.cost), abs=1e-5)
     assert trial.first_derivatives()[1] == pytest.approx(
         differences(lambda other: other.excesses).T, abs=1e-3
     )
-    assert trial.hessian(weights) == pytest.approx(differences(lagrangian_slopes), rel=1e-3, abs=1e-2)
+    assert trial.hessian(weights) == pytest.approx(differences(lagrangian_gradient), rel=1e-3, abs=1e-2)
 
 
 @settings(max_examples=40)
@@ -162,9 +162,11 @@ def test_the_smoothers_path_is_the_bounded_least_squares(seed):
     def misfit(flat):
         path = flat.reshape(nodes, size)
         jumps = path[1:] - np.einsum("kij,kj->ki", steps, path[:-1]) - defects
-        misses = np.sum(rows.jacobian * path[rows.nodes], axis=1) - values
+        residuals = np.sum(rows.jacobian * path[rows.nodes], axis=1) - values
         return (
-            np.sum((path[0] - first) ** 2 / (1 + noises[0])) + np.sum(jumps**2 / noises[1:]) + misses @ misses
+            np.sum((path[0] - first) ** 2 / (1 + noises[0]))
+            + np.sum(jumps**2 / noises[1:])
+            + residuals @ residuals
         )
 
     smoother = Smoother(first, np.eye(size), steps, defects, noises)

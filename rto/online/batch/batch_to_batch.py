@@ -192,9 +192,9 @@ class BatchToBatch:
         return np.hstack([paths, np.tile(totals, (len(paths), 1))])
 
     def _trial(
-        self, best: SolvedPlan, estimate: BatchEstimate, number: int, bar: float, deadline: Deadline
+        self, best: SolvedPlan, estimate: BatchEstimate, number: int, margin: float, deadline: Deadline
     ) -> _Trial | None:
-        """There is one if the optima of plants from the posterior differ by more than `bar`."""
+        """There is one if the optima of plants from the posterior differ by more than `margin`."""
         problem = replace(best.rollout.problem, guess=best.rollout.setpoints)
         if not (self.settings.exploration and len(estimate.mean) and problem.size):
             return None
@@ -215,6 +215,6 @@ class BatchToBatch:
                 trials.append(_Trial(plan, tilt, float(plan.rollout.overall[0] - best.rollout.cost)))
         # Near an optimum, what a drawn plant's recipe loses is what the best one loses on that plant.
         regret = float(np.mean([trial.loss for trial in trials])) if trials else 0.0
-        if regret <= bar / self.settings.exploration:
+        if regret <= margin / self.settings.exploration:
             return None
         return min(trials, key=lambda trial: abs(trial.loss - regret))

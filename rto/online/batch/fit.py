@@ -21,7 +21,7 @@ _LEAST_ERROR = 3e-4  # of a measurement's range: what no fit can be held to
 _FAR_ERROR = 0.02  # and what is allowed besides, for a recipe a whole range from the latest
 _AGE_ERROR = 1e-4  # and for each batch since
 _MOST_STEPS, _STEP_LENGTHS = 12, (1.0, 0.4, 0.1, 0.02)
-_SETTLED = 0.05  # deviations
+_STEP_TOLERANCE = 0.05  # deviations
 _OUTLIER = 4.0
 
 
@@ -59,8 +59,8 @@ class BatchFit:
         own = slice(augmented.state_count, augmented.state_count + len(augmented.estimated))
         self._groups = np.append(np.arange(len(augmented.estimated)), len(augmented.estimated) + basis.groups)
         std = np.append(tuning.start_std[own], basis.prior_std)
-        endless = np.full(len(basis.prior_std), np.inf)
-        bounds = np.append(tuning.lower[own], -endless), np.append(tuning.upper[own], endless)
+        unbounded = np.full(len(basis.prior_std), np.inf)
+        bounds = np.append(tuning.lower[own], -unbounded), np.append(tuning.upper[own], unbounded)
         self._prior = Prior(augmented.start_inputs[self.varied], std, *bounds, scale=std)
 
     def first(self) -> BatchEstimate:
@@ -93,7 +93,7 @@ class BatchFit:
         with unless_it_fails():
             linearised(last.mean)
             mean = last.mean
-        least_change = _SETTLED * len(linearised(mean).residuals) ** 0.5
+        least_change = _STEP_TOLERANCE * len(linearised(mean).residuals) ** 0.5
         # The weights are worked out again before each of the first steps, and then stand.
         for steps in (1, 1, _MOST_STEPS - 2):
             linear = linearised(mean)
@@ -118,9 +118,9 @@ class BatchFit:
 
         A misfit widens all errors, and an outlier its own.
         """
-        robust_weights, widening, prior_std = np.ones(len(target)), 1.0, self._prior.std
+        robust_weights, inflation, prior_std = np.ones(len(target)), 1.0, self._prior.std
         for _ in range(6):
-            weights, std = robust_weights / widening, prior_factors * prior_std
+            weights, std = robust_weights / inflation, prior_factors * prior_std
             weighted = jacobian * weights[:, None]
             root = covariance_root(weighted, std)
             found = root @ (root.T @ (weighted.T @ (target * weights)))
@@ -129,9 +129,9 @@ class BatchFit:
             by_group = np.sqrt((squares + 0.25) / (np.bincount(self._groups, determined) + 0.25))
             prior_factors = by_group[self._groups]
             residuals, freedom = target - jacobian @ found, max(len(target) - determined.sum(), 1.0)
-            widening = max(float(np.sqrt(np.sum((robust_weights * residuals) ** 2) / freedom)), 1.0)
-            robust_weights = np.minimum(_OUTLIER * widening / np.maximum(np.abs(residuals), 1e-300), 1.0)
-        return prior_factors, robust_weights / widening
+            inflation = max(float(np.sqrt(np.sum((robust_weights * residuals) ** 2) / freedom)), 1.0)
+            robust_weights = np.minimum(_OUTLIER * inflation / np.maximum(np.abs(residuals), 1e-300), 1.0)
+        return prior_factors, robust_weights / inflation
 
     def _of_one(self, mean: Vector, batch: MeasurementWindow, error: float) -> _Linear:
         count, means = self.augmented.state_count, batch.means()

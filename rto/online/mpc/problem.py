@@ -129,8 +129,8 @@ class MpcProblem:
         fixed = np.diff(np.where(self.is_free, 0.0, self.lower), axis=0, prepend=present[None]) / self.scale
         steps = np.diff(self.setpoint_jacobian, axis=0, prepend=0.0) / self.scale[:, None]
         is_limited = np.isfinite(self.most_moves) & steps.any(axis=2)
-        reach = (self.most_moves / self.scale)[is_limited]
-        rows, least, most = steps[is_limited], -reach - fixed[is_limited], reach - fixed[is_limited]
+        limit = (self.most_moves / self.scale)[is_limited]
+        rows, least, most = steps[is_limited], -limit - fixed[is_limited], limit - fixed[is_limited]
         if free_lengths and free_lengths.total != (0.0, np.inf):
             row, unit = self.length_jacobian.sum(axis=0), self._span_scale.max()
             ends = (np.array(free_lengths.total) - self.lengths.sum()) / unit
@@ -140,12 +140,12 @@ class MpcProblem:
 
     def regularisation(self, setpoints: Matrix, present: Vector) -> tuple[float, Matrix]:
         """The terms on the set points alone, and their gradient."""
-        away, cost, gradient = setpoints - self.centre, 0.0, np.zeros_like(setpoints)
+        offset, cost, gradient = setpoints - self.centre, 0.0, np.zeros_like(setpoints)
         if self.cost_gradient is not None:
-            cost, gradient = float(np.sum(self.cost_gradient * away)), gradient + self.cost_gradient
+            cost, gradient = float(np.sum(self.cost_gradient * offset)), gradient + self.cost_gradient
         if self.cost_curvature is not None:
-            cost += float(np.sum(self.cost_curvature * away**2)) / 2
-            gradient += self.cost_curvature * away
+            cost += float(np.sum(self.cost_curvature * offset**2)) / 2
+            gradient += self.cost_curvature * offset
         if self.step_curvature is not None:
             steps = np.diff(setpoints, axis=0, prepend=present[None])
             cost += float(np.sum(self.step_curvature * steps**2)) / 2
@@ -168,6 +168,6 @@ class MpcProblem:
     @cached_property
     def _span_scale(self) -> Vector:
         assert self.free_lengths
-        reach = self.free_lengths.upper - self.free_lengths.lower
+        width = self.free_lengths.upper - self.free_lengths.lower
         usual = np.maximum(self.free_lengths.spans, self.free_lengths.spans.mean())
-        return np.where((reach > 0) & (reach < usual), reach, usual)
+        return np.where((width > 0) & (width < usual), width, usual)

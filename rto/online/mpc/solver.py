@@ -23,7 +23,10 @@ _PRIORITY_STEP, _PRIORITY_RANGE = 1e3, 1e6
 
 
 class MpcSolver:
-    """It remembers nothing from one plan to the next. `has_free_lengths` says whether lengths can be free."""
+    """It remembers nothing from one plan to the next. `scale` is the magnitude of each state and algebraic.
+
+    `watched` is evaluated at each point, and the slices `terms`, `paths` and `outputs` give its parts.
+    """
 
     def __init__(
         self, augmented: AugmentedModel, criteria: Criteria, scale: Vector, has_free_lengths: bool = False
@@ -189,9 +192,9 @@ class Rollout:
         present = problem.inputs[augmented.setpoints]
         regularisation, self._regularisation_gradient = problem.regularisation(self.setpoints, present)
         self.cost = problem.cost_weight * float(self.overall[0]) + regularisation
-        along = layout.signs * self.watched.ravel()[layout.places] + layout.shifts
+        path_rows = layout.signs * self.watched.ravel()[layout.places] + layout.shifts
         totals = layout.total_signs * self.overall[layout.total_rows] + layout.total_shifts
-        self.excesses = np.append(along, totals)
+        self.excesses = np.append(path_rows, totals)
         self._hessians: dict[bytes, Matrix] = {}
 
     def moved(self, decisions: Vector) -> "Rollout":
@@ -231,25 +234,25 @@ class Rollout:
         layout, problem, overall = self.layout, self.problem, self.by_terms @ self._term_jacobian
         regularisation = np.tensordot(self._regularisation_gradient, problem.setpoint_jacobian)
         gradient = problem.cost_weight * overall[0] + regularisation
-        along = layout.signs[:, None] * self._watched_jacobian.reshape(-1, problem.size)[layout.places]
-        jacobian = np.vstack([along, layout.total_signs[:, None] * overall[layout.total_rows]])
+        path_rows = layout.signs[:, None] * self._watched_jacobian.reshape(-1, problem.size)[layout.places]
+        jacobian = np.vstack([path_rows, layout.total_signs[:, None] * overall[layout.total_rows]])
         if not (np.isfinite(gradient).all() and np.isfinite(jacobian).all()):
             raise SolveError("The model's derivatives overflow along the plan. Shorten the horizon.")
         return gradient, jacobian
 
     def _hessian(self, multipliers: Vector) -> Matrix:
         layout, problem, solver = self.layout, self.problem, self.solver
-        along, totals = np.split(multipliers, [len(layout.places)])
-        of_overall = _summed(layout.total_rows, layout.total_signs * totals, len(self.overall))
-        of_overall[0] = problem.cost_weight
-        weights = _summed(layout.places, layout.signs * along, self.watched.size).reshape(self.watched.shape)
-        weights[..., solver.terms] += layout.term_weights * (of_overall @ self.by_terms)
+        paths, totals = np.split(multipliers, [len(layout.places)])
+        overall_weights = _summed(layout.total_rows, layout.total_signs * totals, len(self.overall))
+        overall_weights[0] = problem.cost_weight
+        weights = _summed(layout.places, layout.signs * paths, self.watched.size).reshape(self.watched.shape)
+        weights[..., solver.terms] += layout.term_weights * (overall_weights @ self.by_terms)
         local = solver.motion.curvature(self.points, self.inputs, self._tangent.costates(weights), weights)
         variables, terms = self._variables, self._term_jacobian
-        curvature = variables.reshape(-1, problem.size).T @ (local @ variables).reshape(-1, problem.size)
-        (by_terms,) = solver.overall_hessian(self.terms, problem.inputs, of_overall)
+        hessian = variables.reshape(-1, problem.size).T @ (local @ variables).reshape(-1, problem.size)
+        (by_terms,) = solver.overall_hessian(self.terms, problem.inputs, overall_weights)
         outer = terms.T @ finite_part(by_terms).reshape(len(terms), len(terms)) @ terms
-        return (curvature + curvature.T) / 2 + outer + problem.regularisation_hessian
+        return (hessian + hessian.T) / 2 + outer + problem.regularisation_hessian
 
 
 @dataclass(frozen=True)

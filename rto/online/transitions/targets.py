@@ -31,7 +31,7 @@ class SteadyDecision(Data):
 
 
 class Targets:
-    """Its methods raise SolveError."""
+    """The steady-state target calculation. Its methods raise SolveError."""
 
     def __init__(self, steady: SteadyModel) -> None:
         self.steady, self._problem = steady, SetpointProblem(steady)
