@@ -13,8 +13,7 @@ from rto.estimation.mhe_feed import MheResult
 from rto.model.scaling import SetpointSpace
 from rto.online.batch.batch_to_batch import BatchDecision, BatchRecipe, BatchToBatch
 from rto.online.batch.fit import BatchEstimate
-from rto.online.mpc.interface import MpcInput, MpcSolution
-from rto.online.mpc.trajectory import InputTrajectory
+from rto.online.mpc.interface import InputTrajectory, MpcInput, MpcSolution
 from rto.records.cycle import BatchMark, Cycle, CycleStatus
 from rto.records.measurement import Estimate
 from rto.solve.deadline import Deadline

@@ -121,7 +121,7 @@ def test_without_a_stamp_a_late_analysis_is_dated_by_the_batch():
     for time, signal, fresh in ((10, 1, []), (20, 1, [(18, 0, 0.0)]), (30, 1, []), (40, 0, [(38, 0, 7.0)])):
         log.add(time, signal, [1.0], batch)
         log.add_results(fresh, batch)
-    seen = log.made[0].window.seen()
+    seen = log.made[0].window.means()
     assert seen.values.tolist() == [0.0, 7.0] and seen.elements[-1] == len(log.made[0].window.inputs) - 1
 
 
