@@ -81,7 +81,7 @@ class GpFitter:
         depend on other measurements.
         """
         steady, history = self._steady, state.history
-        inputs = np.array([each.inputs for each in history.visits])
+        inputs = np.array([each.inputs for each in history.points])
         measured = slice(len(steady.space.names), len(steady.space.names) + len(residuals))
         declared = [steady.space.scale, steady.scales.outputs, magnitudes(steady.start.conditions[:-1])]
         # A measured input that has moved much for a small move would move more for a full swing.
@@ -103,7 +103,7 @@ class GpFitter:
                 layout.kinds,
                 (residuals - level[:, None]) / scale[:, None],
                 noise,
-                np.array([each.staleness for each in history.visits]).T / scale[:, None] ** 2,
+                np.array([each.staleness for each in history.points]).T / scale[:, None] ** 2,
                 history.ages,
                 drift_rate,
             )
@@ -128,7 +128,7 @@ class GpFitter:
             level,
             scale,
             noise_std,
-            averaged_std=_std_of_mean(history, noise, scale, np.clip(history.visits[-1].count / 8, 1, 4)),
+            averaged_std=_std_of_mean(history, noise, scale, np.clip(history.points[-1].count / 8, 1, 4)),
             wander_std=np.sqrt(history.wander_variance + history.disturbance_variance) / scale,
             has_changed=bool(change),
             findings=findings,
@@ -138,12 +138,12 @@ class GpFitter:
         self, history: TrainingSet, newest: Point, input_scales: Vector, least_scale: Vector
     ) -> tuple[Vector, Matrix]:
         """A residual is likely in proportion to how far the fitted unit's inputs can move its output."""
-        outputs, usual = history.visits[-1].outputs, self._steady.scales.outputs
+        outputs, usual = history.points[-1].outputs, self._steady.scales.outputs
         by_measured = self._predictor.jacobians(newest, outputs)[1]
         gains = np.hstack([self._predictor.setpoint_jacobian(newest, outputs), by_measured])
         swings = np.linalg.norm(gains * input_scales[: gains.shape[1]], axis=1)
         scale = np.maximum(np.clip(swings, usual, 30 * usual), least_scale)
-        variances = np.array([each.variance for each in history.visits]).T
+        variances = np.array([each.variance for each in history.points]).T
         # The noise of a measured input passes through the unit's gain into its residual.
         return scale, (variances + by_measured**2 @ variances) / scale[:, None] ** 2 + TUNING.min_noise**2
 
@@ -157,6 +157,6 @@ class GpFitter:
 
 def _std_of_mean(history: TrainingSet, noise: Matrix, scale: Vector, count: float) -> Vector:
     """Of that many steady states. Averaging lessens the noise, but not the wander."""
-    single = np.median((noise - TUNING.min_noise**2) * [each.count for each in history.visits], axis=1)
+    single = np.median((noise - TUNING.min_noise**2) * [each.count for each in history.points], axis=1)
     std: Vector = np.sqrt(single / count + history.wander_variance / scale**2 + TUNING.min_noise**2)
     return std

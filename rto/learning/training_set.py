@@ -56,12 +56,12 @@ class TrainingPoint(Data):
 
 
 class TrainingSet(Data):
-    visits: list[TrainingPoint] = Field(default_factory=list)  # oldest first
+    points: list[TrainingPoint] = Field(default_factory=list)  # oldest first
     seen: int = 0  # steady states, the forgotten ones included
     # The squared changes of the outputs beyond their noise, at the latest repeats of a steady state.
     shifts: list[Vector] = Field(default_factory=list)
     # The squared changes that the measured disturbances have made, at the latest steady states.
-    sways: list[Vector] = Field(default_factory=list)
+    disturbance_effects: list[Vector] = Field(default_factory=list)
 
     @property
     def wander_variance(self) -> Vector | float:
@@ -71,16 +71,16 @@ class TrainingSet(Data):
     @property
     def disturbance_variance(self) -> Vector | float:
         """The variance that the measured disturbances add from one steady state to the next."""
-        return TUNING.mean_over_median_square * _lower_median(self.sways)
+        return TUNING.mean_over_median_square * _lower_median(self.disturbance_effects)
 
     def note_disturbance_effect(self, change: Vector) -> None:
-        self.sways = [*self.sways, change**2][-TUNING.disturbance_window :]
+        self.disturbance_effects = [*self.disturbance_effects, change**2][-TUNING.disturbance_window :]
 
     def drift_rate(self, space: SetpointSpace) -> Vector | float:
         """The steady drift of the outputs from one steady state to the next. A step or a wander has none."""
         rates = [
             (later.outputs - earlier.outputs) / (later.when - earlier.when)
-            for earlier, later in pairwise(self.visits)
+            for earlier, later in pairwise(self.points)
             if later.is_like(earlier, space, SAME_DISTURBANCES)
         ]
         if len(rates) < TUNING.min_drift_samples:
@@ -92,7 +92,7 @@ class TrainingSet(Data):
     @property
     def ages(self) -> Vector:
         """Of each point, in steady states."""
-        gaps = np.minimum(np.diff([each.when for each in self.visits]), TUNING.max_age_gap)
+        gaps = np.minimum(np.diff([each.when for each in self.points]), TUNING.max_age_gap)
         return np.append(np.cumsum(gaps[::-1])[::-1], 0.0)
 
     def next_point(self, point: Point, outputs: Vector, std: Vector) -> TrainingPoint:
@@ -103,26 +103,26 @@ class TrainingSet(Data):
     def add(self, new: TrainingPoint, space: SetpointSpace, min_std: Vector, capacity: int) -> bool:
         """A repeat is averaged in. Says whether the plant has shifted by itself."""
         has_shifted = False
-        if self.visits and new.is_like(last := self.visits[-1], space, SAME_DISTURBANCES):
+        if self.points and new.is_like(last := self.points[-1], space, SAME_DISTURBANCES):
             has_shifted = new.deviation(last, min_std) >= TUNING.repeat_stds
             shift = (new.outputs - last.outputs) ** 2 * has_shifted
             self.shifts = [*self.shifts, shift][-TUNING.wander_window :]
             if not has_shifted:
-                self.visits[-1] = last.joined(new)
+                self.points[-1] = last.joined(new)
                 return False
-        self.visits.append(new)
-        if len(self.visits) > capacity:
-            del self.visits[self._least_informative(space)]
+        self.points.append(new)
+        if len(self.points) > capacity:
+            del self.points[self._least_informative(space)]
         return has_shifted
 
     def outdate(self, first_new: int, variance: Vector) -> None:
         """The plant has changed before the point `first_new`, by that variance of each output."""
-        for index, each in enumerate(self.visits[:first_new]):
-            self.visits[index] = each.model_copy(update={"staleness": each.staleness + variance})
+        for index, each in enumerate(self.points[:first_new]):
+            self.points[index] = each.model_copy(update={"staleness": each.staleness + variance})
 
     def _least_informative(self, space: SetpointSpace) -> int:
         """Gradients show in the steps between neighbours, so a long step is worth keeping for longer."""
-        setpoints = np.array([each.point.setpoints for each in self.visits]) / space.scale
+        setpoints = np.array([each.point.setpoints for each in self.points]) / space.scale
         steps = np.abs(np.diff(setpoints, axis=0)).max(1)
         longest = np.maximum(np.append(0.0, steps[:-1]), steps) + TUNING.short_step
         return int(np.argmin((longest / self.ages[:-1])[: -TUNING.recent_points]))

@@ -48,6 +48,9 @@ def _from_version_1(old: Json) -> Json:
         new["plans"] = {"schedule": schedule, "feed": feed, "layer": old.pop("layer")}
     for path, name in _RENAMED_IN_VERSION_2.items():
         _rename(new, path, name)
+    for holder in _METHOD_STATES:
+        for path, name in _RENAMED_IN_A_METHOD.items():
+            _rename(new, f"steady.memory.{holder}.{path}", name)
     return old | new
 
 
@@ -71,6 +74,33 @@ _RENAMED_IN_VERSION_2 = {
     "plans.layer.learned.emphasis": "prior_factors",
     "plans.layer.*.course": "trajectory",
     "plans.layer.log.made.*.record": "window",
+}
+# A hierarchical method keeps its outer loop's state within its own.
+_METHOD_STATES = ("method", "method.outer", "method_before_move", "method_before_move.outer")
+_RENAMED_IN_A_METHOD = {
+    "knowledge": "learned",
+    "learned.history.visits": "points",
+    "learned.history.sways": "disturbance_effects",
+    "progress.record": "best_cost",
+    "progress.leash": "radius",
+    "progress.fruitless": "stalled_moves",
+    "refuge": "return_to",
+    "control": "region",
+    "region.gain": "relaxation",
+    "region.heading": "last_step",
+    "region.trims": "short_moves",
+    "region.futile_gain": "least_gain",
+    "slopes": "gradient",
+    "trail": "secants",
+    "promise": "prediction",
+    "*.error": "residual",
+    "*.error_slopes": "jacobian",
+    "secants.probed.error": "residual",
+    "secants.probed.error_slopes": "jacobian",
+    "shifts.sightings": "samples",
+    "shifts.samples.*.errors": "residuals",
+    "swings": "divergence",
+    "ledger": "coordinator",
 }
 # The first takes version 1, which has no "version" key, to version 2.
 _MIGRATIONS: tuple[Callable[[Json], Json], ...] = (_from_version_1,)

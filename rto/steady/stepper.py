@@ -111,14 +111,14 @@ class Stepper:
         steady, options, origin = self.steady, self._options, base.point.setpoints
         full_step = optimum.point.setpoints - origin
         region = region.relaxed(full_step / steady.space.scale)
-        target, share = optimum.point.setpoints, options.gain or region.gain
+        target, share = optimum.point.setpoints, options.gain or region.relaxation
         if share < 1:
             target = np.clip(origin + share * full_step, request.lower, request.upper)
         room, present = now.room(steady.space), now.point.setpoints
         target = room.reachable(target, present)
         path = [self._predict(request, setpoints) for setpoints in (origin, (origin + target) / 2, target)]
         strictness, size = 3.0 if at_rest else 1.0, steady.cost_size(path[0][0])
-        least_gain = max(strictness**2 * options.tolerance * size, options.min_gain, region.futile_gain)
+        least_gain = max(strictness**2 * options.tolerance * size, options.min_gain, region.least_gain)
         error = self._fit_std(now, request, optimum, target) if variance is None else variance
         found = _significance(steady, base, optimum, target - origin, path, error, least_gain, strictness)
         if found.hidden_by_noise and found.meets_limits and variance is not None:

@@ -14,7 +14,7 @@ _SOURCE = "the fitted model"
 
 
 class _TwoStepState(Data):
-    control: TrustRegion = UNLIMITED
+    region: TrustRegion = UNLIMITED
     warm: Iterate | None = None
     at_rest: bool = False
 
@@ -33,11 +33,11 @@ class TwoStep:
         if not observation.fitted:
             return state, Proposal("Waiting for the parameters to be fitted at these set points.")
         memory, stepper, now = _TwoStepState.model_validate(state), self._stepper, observation
-        request = stepper.request(now, now, Correction(anchor=now.point.setpoints), memory.control)
+        request = stepper.request(now, now, Correction(anchor=now.point.setpoints), memory.region)
         optimum = stepper.problem.solve(request, deadline, memory.warm)
-        step = stepper.assess(now, now, request, optimum, memory.control, None, memory.at_rest, deadline)
+        step = stepper.assess(now, now, request, optimum, memory.region, None, memory.at_rest, deadline)
         if step.worthwhile:
-            moving = _TwoStepState(control=step.region, warm=optimum.iterate)
+            moving = _TwoStepState(region=step.region, warm=optimum.iterate)
             return moving.model_dump(), stepper.move(step, _SOURCE)
         resting = _TwoStepState(warm=optimum.iterate, at_rest=True)
         return resting.model_dump(), stepper.hold(step, _SOURCE, deadline)

@@ -25,7 +25,7 @@ from rto.vectors import Data
 
 class _HierarchicalState(Data):
     outer: State = Field(default_factory=dict)
-    ledger: CoordinatorState | None = None
+    coordinator: CoordinatorState | None = None
 
 
 class Hierarchical:
@@ -43,9 +43,9 @@ class Hierarchical:
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         memory = _HierarchicalState.model_validate(state)
-        self._coordinator.resume(memory.ledger)
+        self._coordinator.resume(memory.coordinator)
         outer, proposal = self._outer.step(memory.outer, observation, deadline)
-        memory = _HierarchicalState(outer=outer, ledger=self._coordinator.state)
+        memory = _HierarchicalState(outer=outer, coordinator=self._coordinator.state)
         return memory.model_dump(), replace(proposal, coordination=self._coordinator.report)
 
     def carry_over(self, state: State) -> State:

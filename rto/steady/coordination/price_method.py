@@ -51,9 +51,9 @@ class DivergenceCheck(Data):
 
 
 class _PriceState(Data):
-    control: TrustRegion = UNLIMITED
+    region: TrustRegion = UNLIMITED
     shifts: Shifts = Field(default_factory=Shifts)
-    swings: DivergenceCheck = Field(default_factory=DivergenceCheck)
+    divergence: DivergenceCheck = Field(default_factory=DivergenceCheck)
     at_rest: bool = False
 
 
@@ -75,7 +75,7 @@ class PriceMethod:
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         memory, stepper = _PriceState.model_validate(state), self._stepper
-        if memory.swings.is_diverging:
+        if memory.divergence.is_diverging:
             return state, self._diverging()
         # The publications set out from the model's own optimum.
         sets_out = self._search.is_as_published and memory.shifts.latest is None and observation.may_probe
@@ -83,7 +83,7 @@ class PriceMethod:
         seen = self._with_file_parameters(observation, is_open)
         offset = seen.outputs - self._steady.outputs(seen.point)
         correction = Correction(anchor=seen.point.setpoints, output_offset=offset)
-        request, solved = stepper.request(seen, seen, correction, memory.control), []
+        request, solved = stepper.request(seen, seen, correction, memory.region), []
 
         def best() -> Optimum:
             solved.append(found := self._search.solve(memory.shifts, seen, request, is_open, deadline))
@@ -91,21 +91,21 @@ class PriceMethod:
             return self._optimum(found.solution, request)
 
         optimum = or_least_violation(best, stepper.problem, request, deadline)
-        step = stepper.assess(seen, seen, request, optimum, memory.control, None, memory.at_rest, deadline)
+        step = stepper.assess(seen, seen, request, optimum, memory.region, None, memory.at_rest, deadline)
         is_due = self._is_due(step, solved[0], seen, memory.at_rest) if optimum.feasible else step.worthwhile
         if not is_due and is_open and self._scheme.has_feedback and optimum.feasible:
             reason = "The plant is at the model's optimum, where the feedback starts."
             return memory.model_dump(), Proposal(reason)
         if not is_due:
-            memory.shifts.sightings = memory.shifts.sightings[-1:]
+            memory.shifts.samples = memory.shifts.samples[-1:]
             return _PriceState(shifts=memory.shifts, at_rest=True).model_dump(), self._hold(step, deadline)
         if observation.may_probe and not is_open:
             move = (step.target - seen.point.setpoints) / self._steady.space.scale
             is_outside = bool(step.significance.broken)
-            memory.swings = memory.swings.after(move, seen.point.conditions[:-1], is_outside)
-        if memory.swings.is_diverging:
+            memory.divergence = memory.divergence.after(move, seen.point.conditions[:-1], is_outside)
+        if memory.divergence.is_diverging:
             return memory.model_dump(), self._diverging()
-        memory.control, memory.at_rest = step.region, False
+        memory.region, memory.at_rest = step.region, False
         return memory.model_dump(), stepper.move(step, self._source)
 
     def carry_over(self, state: State) -> State:

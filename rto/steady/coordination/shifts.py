@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from pydantic import Field
 
-from rto.errors import unless_it_fails
+from rto.residuals import unless_it_fails
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import SolveRequest
 from rto.steady.coordination.coordinator import CoordinatedSolution, Coordinator
@@ -29,7 +29,7 @@ class ResidualSample(Data):
     """One steady state, scaled."""
 
     values: Vector  # of all the variables
-    errors: Vector  # the measurements' residuals
+    residuals: Vector  # of the measurements
     noise: Vector  # and their standard deviations
 
 
@@ -37,7 +37,7 @@ class Shifts(Data):
     """Scaled. There is no `latest` before the first steady state."""
 
     latest: Vector | None = None
-    sightings: list[ResidualSample] = Field(default_factory=list)
+    samples: list[ResidualSample] = Field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -70,14 +70,14 @@ class ShiftedSearch:
         problem, samples = CoordinationProblem(anchor, bounds, anchor.residuals - lag), list[ResidualSample]()
         if is_open or self._iterates_on_model:
             scaled, noise = values / network.variable_scales, seen.std / network.steady.scales.outputs
-            latest = ResidualSample(values=scaled, errors=anchor.residuals, noise=noise)
-            earlier = [] if seen.interrupted else before.sightings
+            latest = ResidualSample(values=scaled, residuals=anchor.residuals, noise=noise)
+            earlier = [] if seen.interrupted else before.samples
             solution, has_converged = self._fixed_point(problem, seen, latest, earlier, deadline)
             samples = [] if is_open else [*earlier, latest][-_MAX_SAMPLES:]
         else:
             may_stop = partial(self._may_stop, seen) if coordinator.scheme.is_single_loop else None
             solution, has_converged = coordinator.solve(problem, deadline, may_stop), True
-        shifts, gaps = Shifts(latest=problem.shift, sightings=samples), solution.ports - anchor.ports
+        shifts, gaps = Shifts(latest=problem.shift, samples=samples), solution.ports - anchor.ports
         return ShiftedSolution(solution, has_converged, shifts, gaps, float(np.abs(lag).max(initial=0.0)))
 
     def _fixed_point(
@@ -97,7 +97,7 @@ class ShiftedSearch:
         tried: list[tuple[float, CoordinatedSolution]] = []
 
         def mapping(point: Vector) -> Vector:
-            values, shift = point * network.variable_scales, latest.errors.copy()
+            values, shift = point * network.variable_scales, latest.residuals.copy()
             anchor = coordinator.linearize(seen.point, values, deadline) if tried else problem.anchor
             for jacobian, unit in zip(jacobians, network.units, strict=True):
                 shift[unit.measurements] += jacobian @ (point - start)[unit.inputs]
@@ -134,7 +134,7 @@ def _residual_jacobian(unit: UnitIndices, latest: ResidualSample, earlier: list[
     moves = np.array([each.values - latest.values for each in earlier])[:, unit.inputs]
     lengths = np.linalg.norm(moves, axis=1)
     for row, index in enumerate(unit.measurements):
-        changes = np.array([each.errors[index] for each in earlier]) - latest.errors[index]
+        changes = np.array([each.residuals[index] for each in earlier]) - latest.residuals[index]
         noise = np.hypot([each.noise[index] for each in earlier], latest.noise[index])
         std = np.hypot(_PRIOR_CURVATURE * lengths**2, 3 * noise + 1e-9)
         weights = (np.abs(changes) <= _STEEPEST * lengths + 3 * noise) / std

@@ -21,7 +21,7 @@ class Learner:
         fit = self._starting_fit(state)
         gp = self._fitter.fit(state, fit.points[-1], fit.errors, feedback, deadline)
         precision = gp.posterior.precision / gp.scale[:, None, None] ** 2
-        fit, fall = self._calibration.improved(fit, state.history.visits, gp.level, precision, deadline)
+        fit, fall = self._calibration.improved(fit, state.history.points, gp.level, precision, deadline)
         if fall:  # of χ². A large one may have left other hyperparameters the likeliest
             gp = gp.with_residuals(fit.points[-1].parameters, fit.errors, fall > 2 * len(fit.estimates))
         state.estimates = fit.estimates
@@ -32,11 +32,11 @@ class Learner:
         history, calibration = state.history, self._calibration
         if state.estimates is not None:
             with suppress(SolveError):
-                return calibration.at(state.estimates, history.visits)
-        estimates, kept = history.visits[-1].point.parameters[calibration.positions], []
-        for each in history.visits[:-1]:
+                return calibration.at(state.estimates, history.points)
+        estimates, kept = history.points[-1].point.parameters[calibration.positions], []
+        for each in history.points[:-1]:
             with suppress(SolveError):
                 calibration.at(estimates, [each])
                 kept.append(each)
-        history.visits = [*kept, history.visits[-1]]
-        return calibration.at(estimates, history.visits)
+        history.points = [*kept, history.points[-1]]
+        return calibration.at(estimates, history.points)

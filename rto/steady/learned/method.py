@@ -30,11 +30,11 @@ _WIDE = TrustRegion(radius=1e3)  # bounds a step in name only: `SearchProgress` 
 
 
 class _LearnedMemory(Data):
-    knowledge: LearnedState = Field(default_factory=LearnedState)
+    learned: LearnedState = Field(default_factory=LearnedState)
     progress: SearchProgress = Field(default_factory=SearchProgress)
     conditions: Vector | None = None  # at the last decision
     rest: Rest | None = None
-    refuge: Vector | None = None  # the set points of a better steady state that the plant is going back to
+    return_to: Vector | None = None  # the set points of a better steady state that the plant is going back to
 
 
 def learned_correction(steady: SteadyModel, options: LearningOptions) -> Method:
@@ -63,10 +63,10 @@ class LearnedCorrection:
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         memory, space = _LearnedMemory.model_validate(state), self._steady.space
-        history, rest = memory.knowledge.history, memory.rest
+        history, rest = memory.learned.history, memory.rest
         new = history.next_point(observation.point, observation.outputs, observation.std)
         may_rest = self._steady.model.is_timeless
-        if rest and may_rest and rest.absorbs(new, history.visits[-1], observation, space, self._min_std):
+        if rest and may_rest and rest.absorbs(new, history.points[-1], observation, space, self._min_std):
             return memory.model_dump(), rest.proposal
         memory.rest = None
         self._note_disturbances(memory, observation.point)
@@ -79,8 +79,8 @@ class LearnedCorrection:
         return self._attempt(memory, observation, TUNING.feedback_factors[-1], deadline)
 
     def carry_over(self, state: State) -> State:
-        knowledge = _LearnedMemory.model_validate(state).knowledge
-        return _LearnedMemory(knowledge=knowledge.model_copy(update={"estimates": None})).model_dump()
+        learned = _LearnedMemory.model_validate(state).learned
+        return _LearnedMemory(learned=learned.model_copy(update={"estimates": None})).model_dump()
 
     def warm_start(self, past: list[Observation]) -> State:
         """The plant may have shifted since, so they tell its gradients better than its levels."""
@@ -88,12 +88,12 @@ class LearnedCorrection:
         for each in past:
             new = history.next_point(each.point, each.outputs, each.std)
             history.add(new, steady.space, self._min_std, self._learner.capacity)
-        history.outdate(len(history.visits), (TUNING.warm_start_shift * steady.scales.outputs) ** 2)
-        return _LearnedMemory(knowledge=LearnedState(history=history)).model_dump()
+        history.outdate(len(history.points), (TUNING.warm_start_shift * steady.scales.outputs) ** 2)
+        return _LearnedMemory(learned=LearnedState(history=history)).model_dump()
 
     def surrogate(self, state: State, deadline: Deadline) -> Callable[[Vector], Vector]:
         memory = _LearnedMemory.model_validate(state)
-        if not (points := memory.knowledge.history.visits):
+        if not (points := memory.learned.history.points):
             raise SolveError("Nothing has been learned yet.")
         surrogate = self._learn(memory, TUNING.feedback_factors[0], deadline)
         nearest = _predict_at_reading(surrogate, points[-1].point, points[-1].outputs)
@@ -111,7 +111,7 @@ class LearnedCorrection:
             with suppress(SolveError):
                 earlier = steady.settle(point.but(conditions=np.append(before[:-1], point.conditions[-1])))
                 effect = steady.outputs(steady.settle(point)) - steady.outputs(earlier)
-                memory.knowledge.history.note_disturbance_effect(effect)
+                memory.learned.history.note_disturbance_effect(effect)
 
     def _attempt(
         self, memory: _LearnedMemory, now: Observation, feedback: float, deadline: Deadline
@@ -125,7 +125,7 @@ class LearnedCorrection:
 
         here = now.model_copy(update={"point": present.point, "std": 0 * now.std})
         request = surrogate.stepper.request(here, here, Correction(anchor=present.setpoints), _WIDE)
-        points = memory.knowledge.history.visits
+        points = memory.learned.history.points
         request = request.within(*progress.trust_region(points, present.setpoints, steady.space))
         planner = MovePlanner(surrogate, present, now.room(steady.space), request, options.backoff, deadline)
         proposal = self._decide(memory, planner, now, least_gain, deadline)
@@ -136,11 +136,11 @@ class LearnedCorrection:
         return memory.model_dump(), replace(proposal, reason=reason, keeps_state=True, plant_slopes=gains)
 
     def _learn(self, memory: _LearnedMemory, feedback: float, deadline: Deadline) -> Surrogate:
-        steady, progress, knowledge = self._steady, memory.progress, memory.knowledge
-        can_widen = len(steady.space.names) <= TUNING.max_candidate_inputs and not knowledge.is_wide
-        if can_widen and progress.fruitless >= TUNING.moves_before_widening:
-            knowledge.is_wide, progress.fruitless = True, 0
-        gp = self._learner.learn(knowledge, feedback, deadline)
+        steady, progress, learned = self._steady, memory.progress, memory.learned
+        can_widen = len(steady.space.names) <= TUNING.max_candidate_inputs and not learned.is_wide
+        if can_widen and progress.stalled_moves >= TUNING.moves_before_widening:
+            learned.is_wide, progress.stalled_moves = True, 0
+        gp = self._learner.learn(learned, feedback, deadline)
         if self._functions is None or self._functions.slots != gp.layout.slots:
             self._functions = SurrogateFunctions(steady, self._learner.interactions, gp.layout, self._search)
         return Surrogate(self._functions, gp)
@@ -153,16 +153,16 @@ class LearnedCorrection:
         least_gain: float,
         deadline: Deadline,
     ) -> Proposal:
-        progress, points = memory.progress, memory.knowledge.history.visits
-        if memory.refuge is None:
+        progress, points = memory.progress, memory.learned.history.points
+        if memory.return_to is None:
             strictness = TUNING.converged_strictness if progress.has_converged else 1.0
             optimism = self._options.exploration if now.may_probe else 0.0
             choice = choose(planner, least_gain, strictness, optimism, progress.decisions, deadline)
             if choice.proposal.setpoints is None and now.may_probe:
-                memory.refuge = best_feasible_point(planner, self._steady, now, points, least_gain)
-        if memory.refuge is not None:
-            choice, has_arrived = step_towards(memory.refuge, planner)
-            memory.refuge = None if has_arrived or not now.may_probe else memory.refuge
+                memory.return_to = best_feasible_point(planner, self._steady, now, points, least_gain)
+        if memory.return_to is not None:
+            choice, has_arrived = step_towards(memory.return_to, planner)
+            memory.return_to = None if has_arrived or not now.may_probe else memory.return_to
         proposal = progress.after(choice, now.may_probe)
         if proposal.setpoints is None and proposal.status != "searching":
             memory.rest = Rest.of(proposal, now, progress.quiet)

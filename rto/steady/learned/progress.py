@@ -20,15 +20,15 @@ class SearchProgress(Data):
     quiet: int = 0  # decisions without a move, since the last large one
     waited: int = 0  # decisions that put a small move off, since the last move
     has_converged: bool = False
-    record: float | None = None  # the lowest cost so far within the limits
+    best_cost: float | None = None  # the lowest cost so far within the limits
     best: Vector | None = None  # the set points that gave it
-    leash: float | None = None  # the radius of a trust region about those, as a share of the scales
-    fruitless: int = 0  # moves since that cost
+    radius: float | None = None  # the radius of a trust region about those, as a share of the scales
+    stalled_moves: int = 0  # moves since that cost
     disturbances: Vector | None = None  # under which all that holds
 
     def stall_factor(self, inputs: int) -> float:
         """A factor on the least gain, which ends a hunt such as that around a corner of the plant."""
-        return 2.0 ** min(max(self.fruitless - inputs - TUNING.spare_moves, 0), 40)
+        return 2.0 ** min(max(self.stalled_moves - inputs - TUNING.spare_moves, 0), 40)
 
     def trust_region(
         self, points: list[TrainingPoint], here: Vector, space: SetpointSpace
@@ -38,15 +38,15 @@ class SearchProgress(Data):
         radius = np.maximum(TUNING.initial_radius * space.scale, TUNING.radius_growth * covered)
         radius = np.maximum(radius, space.min_move)
         lower, upper = here - radius, here + radius
-        if self.leash is not None and self.best is not None:
-            radius = np.maximum(self.leash * space.scale, space.min_move)
+        if self.radius is not None and self.best is not None:
+            radius = np.maximum(self.radius * space.scale, space.min_move)
             lower = np.maximum(lower, np.minimum(self.best - radius, here))
             upper = np.minimum(upper, np.maximum(self.best + radius, here))
         return lower, upper
 
     def forget_best(self) -> None:
         """A plant that shifts by itself has to be followed, and that is no hunt."""
-        self.record, self.fruitless, self.best, self.leash = None, 0, None, None
+        self.best_cost, self.stalled_moves, self.best, self.radius = None, 0, None, None
 
     def update(
         self, present: SurrogatePrediction, steady: SteadyModel, least_gain: float, has_changed: bool
@@ -60,11 +60,15 @@ class SearchProgress(Data):
         distance = 0.0 if self.best is None else steady.space.distance(self.best, present.setpoints)
         least_radius = TUNING.min_radius_about_best
         is_within = (violations < 1e-3 * steady.scales.limits).all()
-        if is_within and (self.record is None or cost < self.record - least_gain):
-            self.record, self.fruitless, self.best = cost, 0, present.setpoints
-            self.leash = self.leash and max(self.leash, 2 * distance)
-        elif self.record is not None and cost > self.record + 3 * present.std[0] and distance > least_radius:
-            self.leash = max(distance / 2, least_radius)
+        if is_within and (self.best_cost is None or cost < self.best_cost - least_gain):
+            self.best_cost, self.stalled_moves, self.best = cost, 0, present.setpoints
+            self.radius = self.radius and max(self.radius, 2 * distance)
+        elif (
+            self.best_cost is not None
+            and cost > self.best_cost + 3 * present.std[0]
+            and distance > least_radius
+        ):
+            self.radius = max(distance / 2, least_radius)
 
     def after(self, choice: MoveChoice, is_closed_loop: bool) -> Proposal:
         """The choice's proposal. Waiting costs no move, so in noise a small move or a hold is checked."""
@@ -74,7 +78,7 @@ class SearchProgress(Data):
             reason = "The gain is small against the noise, so the move waits for another steady state."
             return Proposal(reason, multipliers=proposal.multipliers)
         if proposal.setpoints is not None:
-            self.fruitless, self.waited = self.fruitless + is_closed_loop, 0
+            self.stalled_moves, self.waited = self.stalled_moves + is_closed_loop, 0
             if choice.is_large or not self.has_converged:
                 self.has_converged, self.quiet = False, 0
             return proposal

@@ -45,21 +45,21 @@ class GradientEstimator:
     def update_from_probes(self, memory: ProbingState, base: Observation) -> None:
         steady, options = self._steady, self._options
         measured = MismatchGradient.measured(steady, base, memory.probed, memory.probe_size)
-        earlier = memory.trail.probed if memory.trail else memory.slopes
+        earlier = memory.secants.probed if memory.secants else memory.gradient
         # A slope that was assumed before and is measured now has not changed by curvature.
         if earlier is not None and earlier.stencil is None and earlier.unprobed == measured.unprobed:
             self._learn_curvature(memory, base, earlier, measured)
         memory.unfiltered = measured if options.filter else None
-        memory.slopes = measured.filtered(steady, earlier, options.filter) if earlier else measured
+        memory.gradient = measured.filtered(steady, earlier, options.filter) if earlier else measured
         uses_moves = self._secant_method is not None and not self._is_hunting(memory)
-        memory.trail = SecantHistory.of(memory.slopes, base, memory.probed) if uses_moves else None
-        memory.probed, memory.control = [], memory.control.with_new_gradient()
+        memory.secants = SecantHistory.of(memory.gradient, base, memory.probed) if uses_moves else None
+        memory.probed, memory.region = [], memory.region.with_new_gradient()
 
     def can_use(self, memory: ProbingState, move: Secant) -> bool:
         """Whether this move has left the gradient behind, and may stand in for a round of probes."""
-        steady, gradient, reached = self._steady, memory.slopes, move.end.point.setpoints
+        steady, gradient, reached = self._steady, memory.gradient, move.end.point.setpoints
         return (
-            memory.trail is not None
+            memory.secants is not None
             and gradient is not None
             and not memory.retreated
             and bool(steady.space.differ(reached, move.start.point.setpoints))
@@ -72,28 +72,28 @@ class GradientEstimator:
     ) -> NeedsProbes | None:
         """Bring the gradient to `at`, which is either end of a move that `can_use` accepts."""
         steady, method = self._steady, self._secant_method
-        assert method is not None and memory.trail is not None and memory.slopes is not None
+        assert method is not None and memory.secants is not None and memory.gradient is not None
         # A plant that moves as fast as it may is still on its way.
         memory.searching_moves += bool((np.abs(move.step) < 0.99 * steady.space.max_move).all())
         if self._is_hunting(memory):
             return NeedsProbes("The moves do not settle, so probes take over until they do.")
         length = steady.space.distance(move.end.point.setpoints, move.start.point.setpoints)
-        if not memory.slopes.explains(steady, move.end, leeway=_MAX_GRADIENT_ERROR * length):
+        if not memory.gradient.explains(steady, move.end, leeway=_MAX_GRADIENT_ERROR * length):
             return NeedsProbes("The last move had an effect that the gradient cannot explain.")
-        history = method.record(memory.trail, move, gain)
+        history = method.record(memory.secants, move, gain)
         if isinstance(history, NeedsProbes):
             return history
-        memory.slopes = history.gradient(steady, at, method.stencil(history), self._keeps_model)
-        memory.trail, memory.unfiltered = history, None
+        memory.gradient = history.gradient(steady, at, method.stencil(history), self._keeps_model)
+        memory.secants, memory.unfiltered = history, None
         # Successive steps now differ by the update too, which Aitken's rule would take for a swing.
-        memory.control = memory.control.with_new_gradient().unrelaxed()
+        memory.region = memory.region.with_new_gradient().unrelaxed()
         return None
 
     def steer(
         self, memory: ProbingState, step: ModelStep, now: Observation, deadline: Deadline
     ) -> SteeredStep | NeedsProbes | None:
         """The secant method's say in a step. It has none while the gradient holds for the whole of it."""
-        steady, gradient, history = self._steady, memory.slopes, memory.trail
+        steady, gradient, history = self._steady, memory.gradient, memory.secants
         if self._secant_method is None or history is None or gradient is None or not now.may_probe:
             return None
         ends = [step.request.point.setpoints, *([step.target] if step.worthwhile else [])]

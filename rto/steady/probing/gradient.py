@@ -58,9 +58,9 @@ class MismatchGradient(Data):
     """
 
     point: Point
-    error: Vector  # (measurements,): the residual
+    residual: Vector  # (measurements,)
     std: Vector
-    error_slopes: Matrix  # (measurements, set points): its Jacobian
+    jacobian: Matrix  # (measurements, set points)
     variance: Matrix  # of each entry of that
     # How far from `point` each column is true: a forward difference gives it halfway to its probe.
     lead: Vector
@@ -90,9 +90,9 @@ class MismatchGradient(Data):
             )
         return cls(
             point=base.point,
-            error=at_base,
+            residual=at_base,
             std=base.std,
-            error_slopes=jacobian,
+            jacobian=jacobian,
             variance=variance,
             lead=lead,
             size=size,
@@ -102,7 +102,7 @@ class MismatchGradient(Data):
     def plant_jacobian(self, steady: SteadyModel, point: Point) -> Matrix:
         """As predicted at `point`, whatever its parameters."""
         of_model = steady.output_slopes(_with_parameters(steady, point, self.point.parameters))
-        return of_model + self.error_slopes
+        return of_model + self.jacobian
 
     def bias(self, hessian: Matrix) -> Vector:
         """How much a function with this Hessian would have its gradient at `point` overstated."""
@@ -124,8 +124,8 @@ class MismatchGradient(Data):
         aged = np.maximum(aged, innovation**2 - self.variance) + 1e-300
         share = aged / (aged + self.variance) if gain is None else gain
         variance = share**2 * self.variance + (1 - share) ** 2 * (aged if gain is None else earlier.variance)
-        jacobian = self.error_slopes - (1 - share) * innovation
-        return self.model_copy(update={"error_slopes": jacobian, "variance": variance})
+        jacobian = self.jacobian - (1 - share) * innovation
+        return self.model_copy(update={"jacobian": jacobian, "variance": variance})
 
     def is_near(self, steady: SteadyModel, setpoints: Vector) -> bool:
         """Within half a probe, new probes would only measure the same gradient again."""
@@ -137,11 +137,11 @@ class MismatchGradient(Data):
     def explains(self, steady: SteadyModel, observation: Observation, leeway: float = 0.0) -> bool:
         """False once the plant has changed since it was probed. `leeway` is in scaled outputs."""
         step = observation.point.setpoints - self.point.setpoints
-        change = residual(steady, observation, self.point.parameters) - self.error
+        change = residual(steady, observation, self.point.parameters) - self.residual
         std = np.sqrt(self.std**2 + observation.std**2 + self.variance @ step**2)
         # The offsets take up a small shift. Only one the size of a probe's effect discredits the gradient.
         allowed = _CHANGE_STDS * std + (_MIN_CHANGE + self.size / 2 + leeway) * steady.scales.outputs
-        return bool((np.abs(change - self.error_slopes @ step) <= allowed).all())
+        return bool((np.abs(change - self.jacobian @ step) <= allowed).all())
 
 
 def residual(steady: SteadyModel, observation: Observation, parameters: Vector) -> Vector:

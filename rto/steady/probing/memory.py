@@ -28,12 +28,12 @@ class ProbingState(Data):
     expected: Vector | None = None  # where the last proposal should have left the plant
     planned: list[Vector] = Field(default_factory=list)  # the probes still to make
     probed: list[Observation] = Field(default_factory=list)
-    slopes: MismatchGradient | None = None
+    gradient: MismatchGradient | None = None
     unfiltered: MismatchGradient | None = None
-    trail: SecantHistory | None = None  # if the gradient is estimated from the moves
+    secants: SecantHistory | None = None  # if the gradient is estimated from the moves
     searching_moves: int = 0  # that have been used so since the last rest
-    promise: MovePrediction | None = None  # of the last move
-    control: TrustRegion = TrustRegion()
+    prediction: MovePrediction | None = None  # of the last move
+    region: TrustRegion = TrustRegion()
     warm: Iterate | None = None
     retries: int = 0  # of a move that did harm
     wide_probes: bool = False
@@ -43,4 +43,8 @@ class ProbingState(Data):
 
     def plant_jacobian(self, steady: SteadyModel, at: Observation) -> Matrix:
         """The best present knowledge, which is the model's until the plant has been probed."""
-        return self.slopes.plant_jacobian(steady, at.point) if self.slopes else steady.output_slopes(at.point)
+        return (
+            self.gradient.plant_jacobian(steady, at.point)
+            if self.gradient
+            else steady.output_slopes(at.point)
+        )

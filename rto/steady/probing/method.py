@@ -41,10 +41,10 @@ class ProbingMethod:
 
     def step(self, state: State, observation: Observation, deadline: Deadline) -> tuple[State, Proposal]:
         memory = ProbingState.model_validate(state) if state else self._initial_state()
-        memory.control = memory.control.under(observation.point.conditions[:-1])
+        memory.region = memory.region.under(observation.point.conditions[:-1])
         proposal = self._decide(memory, observation, deadline)
         memory.expected = observation.point.setpoints if proposal.setpoints is None else proposal.setpoints
-        if self._steady.model.states and memory.slopes is not None:
+        if self._steady.model.states and memory.gradient is not None:
             proposal = replace(proposal, plant_slopes=memory.plant_jacobian(self._steady, observation))
         return memory.model_dump(), proposal
 
@@ -53,7 +53,7 @@ class ProbingMethod:
         if not state:
             return state
         old = ProbingState.model_validate(state)
-        kept = {key: getattr(old, key) for key in ("slopes", "wide_probes", "probe_size")}
+        kept = {key: getattr(old, key) for key in ("gradient", "wide_probes", "probe_size")}
         return self._initial_state().model_copy(update=kept).model_dump()
 
     def _initial_state(self) -> ProbingState:
@@ -61,7 +61,7 @@ class ProbingMethod:
         return ProbingState(curvature=flat, multipliers=np.zeros(len(self._steady.model.limits)))
 
     def _decide(self, memory: ProbingState, now: Observation, deadline: Deadline) -> Proposal:
-        base, prediction, memory.promise = memory.base, memory.promise, None
+        base, prediction, memory.prediction = memory.base, memory.prediction, None
         space = now.room(self._steady.space)
         # An operator may have stepped in, a write may not have been taken, or a loop may now be held.
         as_planned = (
@@ -81,14 +81,14 @@ class ProbingMethod:
         self, memory: ProbingState, prediction: MovePrediction | None, move: Secant, deadline: Deadline
     ) -> Proposal:
         base, now, retry = move.start, move.end, False
-        if prediction is not None and memory.slopes is not None:
+        if prediction is not None and memory.gradient is not None:
             retry = self._steps.review(memory, prediction, move) and memory.retries < _MAX_RETRIES
         gain, refusal = prediction.gain if prediction else 0.0, None
         if is_usable := self._estimator.can_use(memory, move):
             refusal = self._estimator.update_from_move(memory, move, gain, base if retry else now)
         if retry:
             memory.retries += 1
-            memory.control = memory.control.model_copy(update={"heading": None})
+            memory.region = memory.region.model_copy(update={"last_step": None})
             preface = "The last move did harm, so this is a shorter one from the point before it. "
             return self._optimise(memory, base, now, deadline, preface)
         if not is_usable:
@@ -100,7 +100,7 @@ class ProbingMethod:
 
     def _new_operating_point(self, memory: ProbingState, now: Observation, deadline: Deadline) -> Proposal:
         """Make this steady state the operating point, and probe it unless its gradient is known."""
-        steady, gradient, preface = self._steady, memory.slopes, ""
+        steady, gradient, preface = self._steady, memory.gradient, ""
         memory.base, memory.planned, memory.probed, memory.retries = now, [], [], 0
         is_known = False
         if (
@@ -119,8 +119,8 @@ class ProbingMethod:
         self, memory: ProbingState, now: Observation, deadline: Deadline, preface: str
     ) -> Proposal:
         if memory.at_rest:
-            memory.control, memory.at_rest = TrustRegion(), False
-        may_retreat = memory.slopes is not None and not memory.retreated
+            memory.region, memory.at_rest = TrustRegion(), False
+        may_retreat = memory.gradient is not None and not memory.retreated
         retreat = self._steps.retreat(memory, now, deadline) if may_retreat else None
         memory.retreated = retreat is not None
         if retreat is not None:
@@ -131,7 +131,7 @@ class ProbingMethod:
         memory.planned = plan_probes(steady, now, jacobian, memory.probe_size, central)
         if memory.planned:
             return self._next_probe(memory, now, preface)
-        memory.trail = None
+        memory.secants = None
         return self._optimise(memory, now, now, deadline)
 
     def _take_probe(
@@ -163,7 +163,7 @@ class ProbingMethod:
         step = self._steps.best(memory, base, now, deadline)
         # A lagging filter must not fake convergence.
         if not step.worthwhile and memory.unfiltered is not None:
-            memory.slopes, memory.unfiltered = memory.unfiltered, None
+            memory.gradient, memory.unfiltered = memory.unfiltered, None
             step = self._steps.best(memory, base, now, deadline)
         memory.warm, memory.multipliers = step.optimum.iterate, step.optimum.multipliers
         steered = self._estimator.steer(memory, step, now, deadline)
@@ -175,16 +175,16 @@ class ProbingMethod:
                 return self._start_probing(memory, base, deadline, f"{steered.reason} ")
         elif step.significance.wider_probes_would_tell and self._widen_probes(memory, base) and now is base:
             return self._new_operating_point(memory, now, deadline)
-        close = memory.slopes is not None and memory.slopes.is_near(steady, step.target)
+        close = memory.gradient is not None and memory.gradient.is_near(steady, step.target)
         if step.worthwhile:
-            memory.control, memory.at_rest = step.region, False
+            memory.region, memory.at_rest = step.region, False
             if close:
-                memory.control = memory.control.after_short_move(step.gain, self._options.gain or 1.0)
+                memory.region = memory.region.after_short_move(step.gain, self._options.gain or 1.0)
             if step.optimum.feasible:
-                memory.promise = MovePrediction(
+                memory.prediction = MovePrediction(
                     correction=step.request.correction, multipliers=step.optimum.multipliers, gain=step.gain
                 )
-            source = _SOURCE if memory.slopes else "the model, corrected in value only,"
+            source = _SOURCE if memory.gradient else "the model, corrected in value only,"
             move = stepper.move(step, source, preface)
             return steered.explained(move) if isinstance(steered, SteeredStep) else move
         if is_away and steered:
@@ -194,13 +194,13 @@ class ProbingMethod:
             target = step.target if close else base.point.setpoints
             return Proposal("Back to the operating point: the probes show no clear gain.", target)
         memory.at_rest, memory.searching_moves = True, 0
-        memory.control = memory.control.unrelaxed()
+        memory.region = memory.region.unrelaxed()
         return stepper.hold(step, _SOURCE, deadline)
 
     def _widen_probes(self, memory: ProbingState, base: Observation) -> bool:
         """From now on, if that would make them much wider. The gradient at hand then counts as too rough."""
         size = probe_size(self._steady, base, self._options, wide=True)
-        if memory.slopes is None or memory.wide_probes or memory.at_rest or size < 2 * memory.slopes.size:
+        if memory.gradient is None or memory.wide_probes or memory.at_rest or size < 2 * memory.gradient.size:
             return False
         memory.wide_probes, memory.probe_size = True, size
         return True

@@ -83,9 +83,9 @@ class SecantHistory(Data):
         changes = np.array([error(secant.end) - error(secant.start) for secant in secants])
         return MismatchGradient(
             point=point,
-            error=residual(steady, at, point.parameters),
+            residual=residual(steady, at, point.parameters),
             std=at.std,
-            error_slopes=(stencil.weights @ changes).T,
+            jacobian=(stencil.weights @ changes).T,
             variance=stencil.variance(
                 np.array([s.start.std for s in secants]), np.array([s.end.std for s in secants])
             ),

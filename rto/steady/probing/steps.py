@@ -37,7 +37,12 @@ class CorrectedSteps:
     def best(
         self, memory: ProbingState, base: Observation, now: Observation, deadline: Deadline
     ) -> ModelStep:
-        steady, stepper, gradient, adapts = self._steady, self._stepper, memory.slopes, self._adapts_curvature
+        steady, stepper, gradient, adapts = (
+            self._steady,
+            self._stepper,
+            memory.gradient,
+            self._adapts_curvature,
+        )
         jacobian = memory.plant_jacobian(steady, base)
         mismatch = Mismatch.at(steady, base, jacobian, memory.multipliers if adapts else None)
 
@@ -48,13 +53,13 @@ class CorrectedSteps:
             return correction
 
         first_order = correct(MODIFIER_ADAPTATION, memory.multipliers)
-        request = stepper.request(base, now, first_order, memory.control)
+        request = stepper.request(base, now, first_order, memory.region)
         request, optimum = self._solve(memory, request, partial(correct, self._scheme), deadline)
         if not self._scheme.corrects_limits and self._misjudges_limits(base, optimum, first_order):
             request = replace(request, correction=first_order)
             optimum = stepper.problem.solve(request, deadline)
         variance = None if gradient is None else gradient.variance
-        return stepper.assess(base, now, request, optimum, memory.control, variance, memory.at_rest, deadline)
+        return stepper.assess(base, now, request, optimum, memory.region, variance, memory.at_rest, deadline)
 
     def retreat(self, memory: ProbingState, now: Observation, deadline: Deadline) -> Proposal | None:
         """The shortest step back inside the limits, so that a round of probes is not spent outside them."""
@@ -65,7 +70,7 @@ class CorrectedSteps:
         if not broken.any():
             return None
         mismatch = Mismatch.at(steady, now, memory.plant_jacobian(steady, now), None)
-        request = stepper.request(now, now, modifier_adaptation(mismatch, np.zeros(0)), memory.control)
+        request = stepper.request(now, now, modifier_adaptation(mismatch, np.zeros(0)), memory.region)
         optimum = stepper.problem.solve(replace(request, cost_weight=0.0, curvature=1.0), deadline)
         target = now.room(steady.space).reachable(optimum.point.setpoints, now.point.setpoints)
         if not optimum.feasible or not steady.space.differ(target, now.point.setpoints):
@@ -79,7 +84,7 @@ class CorrectedSteps:
         The merit function is the Lagrangian, since a move along a limit trades cost against margin.
         It is taken under the disturbances of the prediction, so a price change is not blamed on the move.
         """
-        steady, space, gradient = self._steady, self._steady.space, memory.slopes
+        steady, space, gradient = self._steady, self._steady.space, memory.gradient
         assert gradient is not None
         base, step, reached = move.start, move.step, move.end.under(move.start.point.conditions, steady)
         origin, target = base.point.setpoints, reached.point.setpoints
@@ -107,11 +112,11 @@ class CorrectedSteps:
             memory.curvature = memory.curvature.after_move(step / space.scale, error, noise)
 
         if is_short and is_worse:
-            memory.control = memory.control.ignoring(prediction.gain)
+            memory.region = memory.region.ignoring(prediction.gain)
         elif not is_short and (is_worse or after > max(before, _SERIOUS_VIOLATION)):
-            memory.control = memory.control.narrowed(length, 2 * gradient.size)
+            memory.region = memory.region.narrowed(length, 2 * gradient.size)
         else:
-            memory.control = memory.control.widened(length)
+            memory.region = memory.region.widened(length)
         return is_worse
 
     def _solve(
@@ -126,7 +131,7 @@ class CorrectedSteps:
         The thesis spends a plant iteration on each update. Here they run on the model, at no cost in moves.
         A correction that ignores the multipliers is solved once.
         """
-        multipliers, warm, relaxation = memory.multipliers, memory.warm, TrustRegion()
+        multipliers, warm, aitken = memory.multipliers, memory.warm, TrustRegion()
         for _ in range(_MAX_MULTIPLIER_ITERATIONS):
             request = replace(request, correction=correct(multipliers))
             optimum = self._stepper.search(request, deadline, warm)
@@ -136,8 +141,8 @@ class CorrectedSteps:
             gap = (implied - used) * self._steady.space.scale / self._steady.scales.cost
             if np.abs(gap).max() < 1e-6:
                 break
-            relaxation = relaxation.relaxed(gap)
-            multipliers = multipliers + relaxation.gain * (optimum.multipliers - multipliers)
+            aitken = aitken.relaxed(gap)
+            multipliers = multipliers + aitken.relaxation * (optimum.multipliers - multipliers)
             warm = optimum.iterate
         return request, optimum
 
