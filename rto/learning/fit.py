@@ -90,9 +90,8 @@ class GpFitter:
         ranges[measured] /= extent
         input_scales = np.maximum(np.concatenate(declared), ranges)
         steps, level = inputs - inputs[-1], residuals[:, -1]
-        scale, noise = self._scale_and_noise(
-            history, newest, input_scales, np.ptp(residuals, axis=1) / extent
-        )
+        least_scale = np.ptp(residuals, axis=1) / extent
+        scale, noise = self._scale_and_noise(history, newest, input_scales, least_scale)
         noise_std = _std_of_mean(history, noise, scale, 1)
         drift_rate = np.maximum(TUNING.unseen_drift * noise_std, history.drift_rate(steady.space) / scale)
         input_scales[measured] /= feedback
@@ -158,5 +157,4 @@ class GpFitter:
 def _std_of_mean(history: TrainingSet, noise: Matrix, scale: Vector, count: float) -> Vector:
     """Of that many steady states. Averaging lessens the noise, but not the wander."""
     single = np.median((noise - TUNING.min_noise**2) * [each.count for each in history.points], axis=1)
-    std: Vector = np.sqrt(single / count + history.wander_variance / scale**2 + TUNING.min_noise**2)
-    return std
+    return np.asarray(np.sqrt(single / count + history.wander_variance / scale**2 + TUNING.min_noise**2))

@@ -1,6 +1,6 @@
 """The prior over a GP's hyperparameters, as a fixed sample. Sizes are shares of each variable's scale."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class HyperparameterSamples:
     drift: Vector  # the std of a random walk, from one steady state to the next
 
     def chosen(self, indices: Indices) -> "HyperparameterSamples":
-        return HyperparameterSamples(*(getattr(self, field.name)[indices] for field in fields(self)))
+        return HyperparameterSamples(**{name: array[indices] for name, array in vars(self).items()})
 
 
 def _latin_hypercube() -> HyperparameterSamples:
@@ -31,8 +31,7 @@ def _latin_hypercube() -> HyperparameterSamples:
         """Between knots, each a cumulative probability and a value."""
         shares, values = zip(*knots, strict=True)
         quantiles = (stream.permutation(count) + 0.5) / count
-        drawn: Vector = np.exp(np.interp(quantiles, shares, np.log(values)))
-        return drawn
+        return np.asarray(np.exp(np.interp(quantiles, shares, np.log(values))))
 
     def zero_or(probability: float, least: float, most: float) -> Vector:
         drawn = log_uniform((0, least / 10), (1 - probability, least), (1, most))

@@ -35,8 +35,7 @@ class GpLayout:
     def weights(self, scales: Vector) -> Matrix:
         """Factors for the slots' inputs, with which a full swing of all of a row's own has length 1."""
         own = self.kinds[..., OWN].sum(1, keepdims=True)
-        weights: Matrix = self.kinds.sum(-1) / scales[self.index] / np.sqrt(own)
-        return weights
+        return np.asarray(self.kinds.sum(-1) / scales[self.index] / np.sqrt(own))
 
 
 class LayoutBuilder:
@@ -45,7 +44,7 @@ class LayoutBuilder:
     def __init__(self, interactions: Interactions, gains: Matrix) -> None:
         self._model = model = interactions.model
         self._number = {name: position for position, name in enumerate(input_names(model))}
-        unit = {d.name: d.subsystem for d in model.declarations if d.is_variable}
+        self._unit = unit = {d.name: d.subsystem for d in model.declarations if d.is_variable}
         self._modelled = {name: interactions.inputs_of(name) for name in model.measurements}
         of_unit: dict[str, set[str]] = {name: set() for name in unit.values()}
         for name in model.setpoints:
@@ -53,7 +52,6 @@ class LayoutBuilder:
         for name, inputs in self._modelled.items():
             of_unit[unit[name]] |= {n for n in inputs if n in model.disturbances or unit[n] != unit[name]}
         self._of_unit = {name: of_unit[unit[name]] for name in model.measurements}
-        self._unit = unit
         self._strongest = {
             name: [list(model.setpoints)[i] for i in np.argsort(-row, kind="stable") if row[i] > 0]
             for name, row in zip(model.measurements, gains, strict=True)
@@ -92,9 +90,8 @@ class LayoutBuilder:
     ) -> tuple[dict[int, int], set[int]]:
         """The kind of each slot, and the inputs that may not be adopted."""
         number = self._number
-        row = dict.fromkeys(
-            [*sorted(number[n] for n in self._modelled[name]), *(number[n] for n in adopted)], OWN
-        )
+        own = sorted(number[each] for each in self._modelled[name]) + [number[each] for each in adopted]
+        row = dict.fromkeys(own, OWN)
         barred = {*row, number[name]}
         # A measured input stands for its strongest set point. With both, the GP could copy that
         # input's own equation, which fits perfectly and leaves their loop without a solution.
@@ -110,7 +107,6 @@ class LayoutBuilder:
     def _widened(self, row: Mapping[int, int]) -> tuple[dict[int, int], set[int]]:
         count = len(self._model.setpoints)
         first_disturbance = count + len(self._model.measurements)
-        wide = dict.fromkeys(range(count), OWN) | {
-            s: kind for s, kind in row.items() if s >= first_disturbance
-        }
+        wide = dict.fromkeys(range(count), OWN)
+        wide |= {slot: kind for slot, kind in row.items() if slot >= first_disturbance}
         return wide, {*range(first_disturbance), *(slot for slot, kind in wide.items() if kind == OWN)}

@@ -3,7 +3,7 @@
 Arrays are indexed by measurement, then hyperparameter sample, then training point, then input. All is scaled.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,22 +25,13 @@ class GpData:
     drift_rate: Vector  # (measurements,): the likely size of a steady drift, for each steady state
 
     def of(self, rows: slice | Indices) -> "GpData":
-        return GpData(
-            self.inputs[rows],
-            self.kinds[rows],
-            self.residuals[rows],
-            self.noise[rows],
-            self.staleness[rows],
-            self.age,
-            self.drift_rate[rows],
-        )
+        return replace(self, **{name: array[rows] for name, array in vars(self).items() if name != "age"})
 
     @property
     def unexcited_variance(self) -> Matrix:
         """A further prior variance for the gradient, by each input that has hardly moved."""
         excitation = np.ptp(self.inputs, axis=1) / TUNING.excitation_range
-        variance: Matrix = self.kinds @ TUNING.unexcited_variance * np.exp(-(excitation**2))
-        return variance
+        return np.asarray(self.kinds @ TUNING.unexcited_variance * np.exp(-(excitation**2)))
 
     def cholesky(self, samples: HyperparameterSamples) -> Matrix:
         return np.asarray(np.linalg.cholesky(self.covariances(samples)), dtype=np.float64)
@@ -71,8 +62,7 @@ class GpData:
         weights = np.concatenate([relevance * samples.linear_std[..., None] ** 2, np.stack(sizes, -1)], -1)
         result += weights @ parts.reshape(count, 6, points**2)
         result[..., :: points + 1] *= 1 + TUNING.jitter * points
-        covariances: Matrix = result.reshape(count, -1, points, points)
-        return covariances
+        return np.asarray(result.reshape(count, -1, points, points))
 
 
 @dataclass(frozen=True)
@@ -129,17 +119,15 @@ class Posterior:
         self._whitening = _forward_substitution(factors, np.eye(factors.shape[-1]))
         relevance = samples.relevance**2 @ data.kinds.swapaxes(-1, -2)
         self._inverse_squares = relevance / samples.length[..., None] ** 2  # of the length scales
-        self._linear_variance = (
-            relevance * samples.linear_std[..., None] ** 2 + data.unexcited_variance[:, None]
-        )
+        self._linear_variance = relevance * samples.linear_std[..., None] ** 2
+        self._linear_variance += data.unexcited_variance[:, None]
         self._white = _times(self._whitening, data.residuals[:, None])
         self._weights = _times(self._whitening.swapaxes(-1, -2), self._white)
 
     @property
     def precision(self) -> Matrix:
         """The inverse covariance of the training residuals, as (measurements, points, points)."""
-        precision: Matrix = np.mean(self._whitening.swapaxes(-1, -2) @ self._whitening, axis=1)
-        return precision
+        return np.asarray(np.mean(self._whitening.swapaxes(-1, -2) @ self._whitening, axis=1))
 
     def expansion(self, at: Matrix, curved: int) -> tuple[Vector, Matrix, Matrix]:
         """The mean, its gradient, and its Hessian by the first `curved` inputs, for each measurement."""
@@ -156,8 +144,7 @@ class Posterior:
         prior = TUNING.offset_variance + self.samples.nonlinear_std**2 + _times(self._linear_variance, at**2)
         white = _times(self._whitening, self._kernel(at)[0])
         left = np.maximum(prior - (white**2).sum(-1), 0)
-        variance: Vector = left.mean(1) + (white * self._white).sum(-1).var(1)
-        return variance
+        return np.asarray(left.mean(1) + (white * self._white).sum(-1).var(1))
 
     def variance_of_change(self, start: Matrix, end: Matrix) -> tuple[Vector, Matrix]:
         """The variance of each residual's change between two points, and its gradient by `end`."""
@@ -199,8 +186,8 @@ class Posterior:
 
     def _kernel_gradient(self, weights: Matrix, nonlinear: Matrix, at: Matrix) -> Matrix:
         inputs = self.data.inputs
-        gradient: Matrix = self._linear_variance * (weights @ inputs)
-        return gradient - self._inverse_squares * ((weights * nonlinear) @ (at[:, None] - inputs))
+        linear: Matrix = self._linear_variance * (weights @ inputs)
+        return linear - self._inverse_squares * ((weights * nonlinear) @ (at[:, None] - inputs))
 
 
 def _diagonals(matrices: Matrix) -> Matrix:
@@ -223,5 +210,4 @@ def _forward_substitution(factors: Matrix, columns: Matrix) -> Matrix:
 
 def _log_mean(logs: Matrix, axis: int) -> Matrix:
     top = logs.max(axis, keepdims=True)
-    mean: Matrix = np.log(np.mean(np.exp(logs - top), axis=axis)) + top.squeeze(axis)
-    return mean
+    return np.asarray(np.log(np.mean(np.exp(logs - top), axis=axis)) + top.squeeze(axis))

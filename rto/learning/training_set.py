@@ -86,8 +86,7 @@ class TrainingSet(Data):
         if len(rates) < TUNING.min_drift_samples:
             return 0.0
         low, high = np.quantile(rates, [0.2, 0.8], axis=0)
-        drift_rate: Vector = np.abs(np.clip(0.0, low, high))
-        return drift_rate
+        return np.asarray(np.abs(np.clip(0.0, low, high)))
 
     @property
     def ages(self) -> Vector:
@@ -117,8 +116,8 @@ class TrainingSet(Data):
 
     def outdate(self, first_new: int, variance: Vector) -> None:
         """The plant has changed before the point `first_new`, by that variance of each output."""
-        for index, each in enumerate(self.points[:first_new]):
-            self.points[index] = each.model_copy(update={"staleness": each.staleness + variance})
+        for each in self.points[:first_new]:
+            each.staleness = each.staleness + variance
 
     def _least_informative(self, space: SetpointSpace) -> int:
         """Gradients show in the steps between neighbours, so a long step is worth keeping for longer."""

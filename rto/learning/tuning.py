@@ -55,6 +55,12 @@ class Tuning:
     mean_over_median_square: float = 2.2  # Derived: the median of χ² with one degree of freedom is 1/2.2
     min_drift_samples: int = 4  # repeats, before a steady drift is estimated
 
+    # --- The fit of the model's parameters to the training set, by Gauss-Newton steps.
+    max_calibration_steps: int = 4
+    step_lengths: tuple[float, ...] = (1, 0.3)  # shares of a step, which are tried in turn
+    min_calibration_fall: float = 0.01  # of χ², that is worth a step
+    calibration_prior_share: float = 0.25  # of a parameter's prior std, about its fit to the newest point
+
     # --- Change detection. A change or an input is accepted when its posterior odds exceed 1.
     change_window: int = 4  # steady states over which a change may have gone unnoticed
     change_odds: float = 1e-3  # of a change between two steady states

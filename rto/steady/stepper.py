@@ -50,6 +50,7 @@ class ModelStep:
     worthwhile: bool
     significance: Significance
     room: SetpointSpace
+    present: Vector  # the plant's set points, which after a probe are not those that the step starts from
 
 
 class Stepper:
@@ -126,7 +127,7 @@ class Stepper:
             path[-1], region = self._predict(request, target), region.unrelaxed()
         worthwhile = (found.descends or found.meets_limits) and bool(steady.space.differ(target, origin))
         gain = float(path[0][0] - path[-1][0])
-        return ModelStep(request, optimum, target, region, gain, worthwhile, found, room)
+        return ModelStep(request, optimum, target, region, gain, worthwhile, found, room, present)
 
     def move(self, step: ModelStep, source: str, preface: str = "") -> Proposal:
         """`source` names the model that the step came from."""
@@ -185,14 +186,9 @@ class Stepper:
     def _shortest_to_limits(self, request: SolveRequest, optimum: Optimum, deadline: Deadline) -> Vector:
         """The shortest step onto the limits that bind at the optimum. A set point on its bound stays."""
         origin, resting = request.point.setpoints, optimum.point.setpoints == request.point.setpoints
-        shortest = replace(
-            request,
-            lower=np.where(resting, origin, request.lower),
-            upper=np.where(resting, origin, request.upper),
-            cost_weight=0.0,
-            curvature=1.0,
-            binding=tuple(np.flatnonzero(optimum.multipliers)),
-        )
+        lower, upper = np.where(resting, origin, [request.lower, request.upper])
+        binding = tuple(np.flatnonzero(optimum.multipliers).tolist())
+        shortest = replace(request, lower=lower, upper=upper, cost_weight=0.0, curvature=1.0, binding=binding)
         return self.problem.solve(shortest, deadline).point.setpoints
 
     def _held_by_plant(self, step: ModelStep) -> list[str]:
@@ -240,12 +236,12 @@ def _significance(
         is_real = start - end > strictness * std[0] / 2 and fall > threshold * error
     else:
         is_real = fall > threshold * np.sqrt(by_outputs**2 @ error @ step**2)
-    pays = start - end > least_gain
-    hidden = bool(pays and not is_real)
+    pays = bool(start - end > least_gain)
+    hidden = pays and not is_real
     return Significance(
         broken,
         meets_limits=bool(approaches.any() or broken),
-        descends=bool(pays and is_real),
+        descends=pays and not hidden,
         hidden_by_noise=hidden,
         wider_probes_would_tell=hidden and bool(start - end > 3 * np.linalg.norm(by_outputs * base.std)),
     )

@@ -24,11 +24,8 @@ class TrustRegion(Data):
         """What was futile at one price says nothing of another."""
         if not self.least_gain or self.disturbances is None:
             return self.model_copy(update={"disturbances": disturbances})
-        return (
-            self
-            if same_disturbances(disturbances, self.disturbances)
-            else TrustRegion(disturbances=disturbances)
-        )
+        is_same = same_disturbances(disturbances, self.disturbances)
+        return self if is_same else TrustRegion(disturbances=disturbances)
 
     def relaxed(self, step: Vector) -> "TrustRegion":
         """Adapt the factor of `v + relaxation*(optimum - v)` by Aitken's rule.

@@ -25,8 +25,7 @@ from rto.model.application import compiled
 from rto.runtime.assembly import SteadyAssembly
 from rto.solve.deadline import Deadline
 from rto.steady.method import Observation
-from rto.steady.probing.gradient import MismatchGradient
-from rto.steady.probing.probes import plan_probes
+from rto.steady.probing.gradient import MismatchGradient, plan_probes
 
 NOISY_RUNS = [("auto", 0), ("auto", 1), *((method, 0) for method in PROBING_METHODS)]
 GENERATED = [(seed, seed % 2 == 1) for seed in range(100, 105)]

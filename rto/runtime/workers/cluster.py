@@ -5,13 +5,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, wait
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 from rto.errors import InputError, RtoError, excerpt, listed
-from rto.runtime.workers.processes import LocalProcesses
+from rto.runtime.workers.processes import LocalProcesses, Result
 from rto.version import __version__
-
-Result = TypeVar("Result")
 
 PATIENCE = 10.0  # seconds, for the scheduler to answer and again for a first worker to join
 _POLL = 0.2
@@ -36,7 +35,8 @@ class Cluster(Executor):
         self._executor: Executor = self._client.get_executor(pure=False)
 
     def submit(self, function: Callable[..., Result], /, *args: Any, **kwargs: Any) -> "Future[Result]":
-        return self._executor.submit(_in_own_process, _Call(function, args, kwargs))
+        # Bound here, or else Dask would look inside plain tuples and dataclasses for tasks of its own.
+        return self._executor.submit(partial(_in_own_process, partial(function, *args, **kwargs)))
 
     def executors(self) -> dict[str, Executor]:
         """An executor for each worker, whose tasks run in that worker's own process while it lives."""
@@ -116,14 +116,7 @@ class Cluster(Executor):
             )
 
 
-class _Call:
-    """Dask would look inside plain tuples and dataclasses for tasks of its own."""
-
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self.function, self.args, self.kwargs = function, args, kwargs
-
-
-def _in_own_process(call: _Call) -> Any:
+def _in_own_process(call: Callable[[], Any]) -> Any:
     """A Dask worker runs tasks on threads, which CasADi cannot share and nobody can stop."""
     from distributed import get_worker
 
@@ -131,7 +124,7 @@ def _in_own_process(call: _Call) -> Any:
     task = worker.state.tasks[worker.get_current_task()]
     process = LocalProcesses(1)
     try:
-        future = process.submit(call.function, *call.args, **call.kwargs)
+        future = process.submit(call)
         while not wait([future], _POLL).done:
             if task.state == "cancelled":
                 return None

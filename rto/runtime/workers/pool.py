@@ -48,17 +48,16 @@ class WorkerPool:
 
     def refresh(self) -> None:
         """Workers of a cluster come and go."""
-        if self._cluster is not None:
-            listed = self._cluster.executors().items()
-            present = {name: each for name, each in listed if name not in self._dismissed}
-            for name in self.executors.keys() - present.keys():
-                self.warnings.put(f"The worker {name} has left the cluster. Its units are solved elsewhere.")
-            self.executors = present
-            if not self._cluster.is_connected and not self._is_cut_off:
-                self._is_cut_off = True
-                self.warnings.put(
-                    "The scheduler is lost, so the units are solved in line until the next start."
-                )
+        if self._cluster is None:
+            return
+        listed = self._cluster.executors().items()
+        present = {name: each for name, each in listed if name not in self._dismissed}
+        for name in self.executors.keys() - present.keys():
+            self.warnings.put(f"The worker {name} has left the cluster. Its units are solved elsewhere.")
+        self.executors = present
+        if not self._cluster.is_connected and not self._is_cut_off:
+            self._is_cut_off = True
+            self.warnings.put("The scheduler is lost, so the units are solved in line until the next start.")
 
     def dismiss(self, name: str, cause: str) -> None:
         """A local process is replaced."""

@@ -17,13 +17,6 @@ from typing import Any, TypeVar
 
 from rto.errors import InputError, RtoError, checked_count
 
-
-def checked_workers(workers: int | None, scheduler: str | None) -> int | None:
-    if workers is not None and scheduler is not None:
-        raise InputError("workers: a cluster has its own. Give either workers or a scheduler.")
-    return checked_count("workers", workers, 10**4)
-
-
 Result = TypeVar("Result")
 
 # More threads would only fight the other workers, and would make sums depend on the machine.
@@ -31,6 +24,12 @@ _ONE_THREAD = {
     **{f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")},
     "VECLIB_MAXIMUM_THREADS": "1",
 }
+
+
+def checked_workers(workers: int | None, scheduler: str | None) -> int | None:
+    if workers is not None and scheduler is not None:
+        raise InputError("workers: a cluster has its own. Give either workers or a scheduler.")
+    return checked_count("workers", workers, 10**4)
 
 
 def usable_cores() -> int:

@@ -2,7 +2,6 @@
 
 import pickle
 import threading
-from collections import OrderedDict
 from typing import Any, NamedTuple
 
 from rto.errors import SolveError
@@ -12,7 +11,7 @@ from rto.solve.threads import one_thread
 from rto.steady.coordination.subproblems import LocalTask, UnitArguments
 
 _MAX_NETWORKS = 8  # a cluster outlives its services, and one that is killed cannot tidy up
-_networks: OrderedDict[str, dict[int, LocalProblem]] = OrderedDict()
+_networks: dict[str, dict[int, LocalProblem]] = {}  # the least recently used first
 _one_at_a_time = threading.Lock()  # a Dask worker has threads, which CasADi cannot share
 
 
@@ -29,8 +28,8 @@ def work(pickled: bytes) -> bytes:
     batch: WorkBatch = pickle.loads(pickled)
     with _one_at_a_time:
         problems = _networks[batch.network] = _networks.pop(batch.network, {})
-        while len(_networks) > _MAX_NETWORKS:
-            _networks.popitem(last=False)
+        for name in list(_networks)[:-_MAX_NETWORKS]:
+            del _networks[name]
         if not batch.arguments.keys() <= problems.keys() | batch.specs.keys():
             return pickle.dumps(None)
         deadline = Deadline(batch.seconds)

@@ -1,5 +1,7 @@
 """Hierarchical ISOPE: the units find the optimum of the model as the plant has corrected it."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from rto.errors import SolveError, unless_it_fails
@@ -38,41 +40,39 @@ def isope_search(
     return or_least_violation(search.best, problem, request, deadline)
 
 
+@dataclass
 class _IsopeSearch:
     """One solve. Its `at` is always a vector of scaled set points."""
 
-    _solution: CoordinatedSolution  # the units' latest
+    coordinator: Coordinator
+    options: IsopeOptions
+    problem: SetpointProblem
+    request: SolveRequest
+    deadline: Deadline
+    _solution: CoordinatedSolution = field(init=False)  # the units' latest
 
-    def __init__(
-        self,
-        coordinator: Coordinator,
-        options: IsopeOptions,
-        problem: SetpointProblem,
-        request: SolveRequest,
-        deadline: Deadline,
-    ) -> None:
-        self._coordinator, self._options, self._problem = coordinator, options, problem
-        self._request, self._deadline, self._steady = request, deadline, problem.steady
-        self._scale, self._cost_scale = problem.steady.space.scale, coordinator.network.cost_scale
-        self._start = request.point.setpoints / self._scale
+    def __post_init__(self) -> None:
+        self._steady = self.problem.steady
+        self._scale, self._cost_scale = self._steady.space.scale, self.coordinator.network.cost_scale
+        self._start = self.request.point.setpoints / self._scale
         self._predictions: dict[bytes, tuple[Point, Vector]] = {}
 
     def best(self) -> Optimum:
         at = self._first_step()
-        if at is None and self._coordinator.scheme.holds_modifiers:
+        if at is None and self.coordinator.scheme.holds_modifiers:
             # AMDIS2 converges under narrower conditions than AMDIS1, which takes any step that it cannot.
             at = self._iterate_with_multipliers(self._start, localised=False)
         point, economics = self._predict(self._descend() if at is None else at)
-        return self._coordinator.optimum(self._solution, point, float(economics[0]))
+        return self.coordinator.optimum(self._solution, point, float(economics[0]))
 
     def _first_step(self) -> Vector | None:
         """As published, a single loop or a given gain moves the plant on the units' first solution."""
-        scheme, gain = self._coordinator.scheme, self._options.gain
+        scheme, gain = self.coordinator.scheme, self.options.gain
         if not scheme.is_single_loop and gain is None:
             return None
-        self._solution = self._coordinator.solve(
+        self._solution = self.coordinator.solve(
             self._posed(self._start, localised=not scheme.holds_modifiers),
-            self._deadline,
+            self.deadline,
             self._may_stop if scheme.is_single_loop else None,
             modifier_gain=(scheme.holds_modifiers and gain) or 1.0,
         )
@@ -80,14 +80,12 @@ class _IsopeSearch:
         return at if self._is_worth_taking(at) else None
 
     def _units_choice(self, at: Vector, localised: bool = True) -> Vector:
-        self._solution = self._coordinator.solve(self._posed(at, localised), self._deadline)
+        self._solution = self.coordinator.solve(self._posed(at, localised), self.deadline)
         return self._clip(self._solution.setpoints)
 
     def _descend(self) -> Vector:
-        accuracy = self._coordinator.accuracy
-        at, converged = descend_to_fixed_point(
-            self._start, self._units_choice, self._clip, self._merit, accuracy
-        )
+        start, accuracy = self._start, self.coordinator.accuracy
+        at, converged = descend_to_fixed_point(start, self._units_choice, self._clip, self._merit, accuracy)
         if converged:
             return at
         # Where the model lacks a coupling, the units misjudge their limits, and their choice may lead uphill.
@@ -95,12 +93,10 @@ class _IsopeSearch:
         if (found := self._iterate_with_multipliers(at, localised=True)) is not None:
             return found
         self._solution = last
-        is_rounding = np.abs(last.setpoints - at).max() <= np.sqrt(self._options.tolerance)
+        is_rounding = np.abs(last.setpoints - at).max() <= np.sqrt(self.options.tolerance)
         if not self._gains_clearly(at) and not is_rounding:
-            raise SolveError(
-                f"{self._steady.model.origins.main}: the units' choices are diverging "
-                "instead of settling. Use the method auto."
-            )
+            cause = "the units' choices are diverging instead of settling"
+            raise SolveError(f"{self._steady.model.origins.main}: {cause}. Use the method auto.")
         return at
 
     def _iterate_with_multipliers(self, at: Vector, localised: bool) -> Vector | None:
@@ -108,7 +104,7 @@ class _IsopeSearch:
 
         Unless `localised`, the inner loop balances the uncorrected model, as in AMDIS2 (equations 17 to 21).
         """
-        coordinator, count, before = self._coordinator, len(at), self._coordinator.state
+        coordinator, count, before = self.coordinator, len(at), self.coordinator.state
 
         def mapping(both: Vector) -> Vector:
             coordinator.state = coordinator.state.model_copy(update={"multipliers": both[count:]})
@@ -127,11 +123,11 @@ class _IsopeSearch:
         return None
 
     def _posed(self, at: Vector, localised: bool) -> CoordinationProblem:
-        coordinator, steady, request = self._coordinator, self._steady, self._request
+        coordinator, steady, request = self.coordinator, self._steady, self.request
         network, correction = coordinator.network, request.correction
         point, economics = self._predict(at)
         outputs, gains = correction.outputs(steady, point), correction.gains(steady, point)
-        anchor = coordinator.linearize(point, network.values(point, outputs), self._deadline)
+        anchor = coordinator.linearize(point, network.values(point, outputs), self.deadline)
         sizes = np.append(self._cost_scale, steady.scales.limits)[:, None]
         jacobian = correction.economics_jacobian(steady, point, outputs, gains) * self._scale / sizes
         convexification = request.curvature * steady.scales.cost / self._cost_scale
@@ -150,15 +146,14 @@ class _IsopeSearch:
 
     def _may_stop(self, now: PriceRound) -> bool:
         """Whether a single loop may move the plant on these solutions, although they are out of balance."""
-        at = self._clip(now.ports[self._coordinator.network.setpoint_ports])
-        return bool(
-            now.is_nearly_balanced(at - self._start) or self._options.price_gain
-        ) and self._is_worth_taking(at)
+        at = self._clip(now.ports[self.coordinator.network.setpoint_ports])
+        is_near = self.options.price_gain is not None or now.is_nearly_balanced(at - self._start)
+        return is_near and self._is_worth_taking(at)
 
     def _is_worth_taking(self, at: Vector) -> bool:
         """Of a step that the units have not converged on. A short one could pass for convergence."""
         steady, step = self._steady, at - self._start
-        end = self._start + (self._options.gain or 1.0) * step
+        end = self._start + (self.options.gain or 1.0) * step
         if np.abs(step).max() <= _MIN_UNCONVERGED_STEP or not self._gains_clearly(end):
             return False
         # The merit cannot be relied on for this, while a limit has no multiplier yet.
@@ -171,18 +166,18 @@ class _IsopeSearch:
 
     def _least_gain(self) -> float:
         size = self._steady.cost_size(self._predict(self._start)[1][0])
-        return max(self._options.tolerance * size, self._options.min_gain)
+        return max(self.options.tolerance * size, self.options.min_gain)
 
     def _merit(self, at: Vector) -> float:
         """The cost, with an exact penalty: a charge on violations that is above what any limit is worth."""
-        steady, request, prediction = self._steady, self._request, None
+        steady, request, prediction = self._steady, self.request, None
         with unless_it_fails():
             prediction = self._predict(at)
         if prediction is None or np.abs(self._clip(at) - at).max() > 1e-9:
             return np.inf
         point, economics = prediction
         excesses = (economics[1:] + np.where(steady.is_equality, 0.0, request.backoff)) / steady.scales.limits
-        multipliers, accuracy = self._coordinator.state.multipliers, self._coordinator.accuracy
+        multipliers, accuracy = self.coordinator.state.multipliers, self.coordinator.accuracy
         charge = 0.1 + 2 * np.abs(multipliers).max(initial=0.0)
         # Within the inner loop's accuracy a limit costs just its multiplier, so chance there gains nothing.
         penalty = multipliers @ np.clip(excesses, -accuracy, accuracy)
@@ -193,14 +188,14 @@ class _IsopeSearch:
 
     def _predict(self, at: Vector) -> tuple[Point, Vector]:
         if (key := at.tobytes()) not in self._predictions:
-            request, scale = self._request, self._scale
+            request, scale = self.request, self._scale
             setpoints = request.point.setpoints if at is self._start else request.snapped(at * scale, scale)
             point = self._steady.settle(request.point.but(setpoints=setpoints))
-            self._predictions[key] = point, self._problem.predict(point, request.correction)
+            self._predictions[key] = point, self.problem.predict(point, request.correction)
         return self._predictions[key]
 
     def _clip(self, at: Vector) -> Vector:
-        return np.clip(at, self._request.lower / self._scale, self._request.upper / self._scale)
+        return np.clip(at, self.request.lower / self._scale, self.request.upper / self._scale)
 
 
 def _local_jacobians(network: Network, anchor: Anchor, gains: Matrix, streams: Matrix) -> list[Matrix]:

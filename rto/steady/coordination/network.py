@@ -121,7 +121,12 @@ class Network:
         return [given[: len(own)] for given, own in zip(point.arguments, plain, strict=True)]
 
     def _indexed(self, subsystems: list[Subsystem]) -> list[UnitIndices]:
-        steady, model, variables = self.steady, self.steady.model, self._variables
+        steady, model, variables, sizes = (
+            self.steady,
+            self.steady.model,
+            self._variables,
+            self.variable_scales,
+        )
         setpoints, parameters, disturbances, measurements = (
             {name: position for position, name in enumerate(table)}
             for table in (model.setpoints, model.parameters, model.disturbances, model.measurements)
@@ -135,9 +140,7 @@ class Network:
             inputs = _positions(variables, subsystem.inputs)
             outputs = _positions(variables, subsystem.outputs)
             limits = np.array([rows[limit].pop(0) for limit in own.limits], dtype=np.intp)
-            scales = np.concatenate(
-                [self.variable_scales[inputs], steady.scales.limits[limits], self.variable_scales[outputs]]
-            )
+            scales = np.concatenate([sizes[inputs], steady.scales.limits[limits], sizes[outputs]])
             unit = UnitIndices(
                 UnitSpec(subsystem, model.origins, scales, self.cost_scale),
                 slice(first, first := first + len(scales)),

@@ -1,6 +1,5 @@
 """Choose between the best move, a probe, a hold and a return to an earlier point, and say why."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -9,14 +8,13 @@ import numpy as np
 from rto.errors import SolveError, listed
 from rto.learning.training_set import TrainingPoint
 from rto.learning.tuning import TUNING
-from rto.solve.deadline import Deadline
-from rto.solve.steady_model import SteadyModel
+from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.learned.exploration import Explorer, Probe
 from rto.steady.learned.planner import MovePlanner, PlannedMove
 from rto.steady.learned.surrogate import SurrogatePrediction
-from rto.steady.method import Observation, Proposal
+from rto.steady.method import Proposal
 from rto.steady.stepper import ModelStep, Significance, reduces_violation
-from rto.steady.trust_region import TrustRegion
+from rto.steady.trust_region import UNLIMITED
 from rto.vectors import Vector
 
 _SOURCE = "the learned model"
@@ -31,7 +29,7 @@ class MoveChoice:
 
 
 def choose(
-    planner: MovePlanner, least_gain: float, strictness: float, optimism: float, seed: int, deadline: Deadline
+    planner: MovePlanner, least_gain: float, strictness: float, optimism: float, seed: int
 ) -> MoveChoice:
     """`strictness` is a factor on the evidence that a move needs. `optimism` is in standard deviations."""
     best, present, gp = planner.best(), planner.present, planner.surrogate.gp
@@ -58,7 +56,7 @@ def choose(
     if probe:
         return MoveChoice(_probe_proposal(planner, best, probe), is_large=True)
     if not step.worthwhile:
-        hold = planner.surrogate.stepper.hold(step, _SOURCE, deadline)
+        hold = planner.surrogate.stepper.hold(step, _SOURCE, planner.deadline)
         return MoveChoice(hold, is_noisy=noise > least_gain)
     is_large = abs(gain) > detectable * noise
     can_wait = not is_large and not step.significance.broken and noise > least_gain
@@ -76,7 +74,7 @@ def _assessed(
     planner: MovePlanner, best: PlannedMove, strictness: float, pays: bool, hidden_by_noise: bool
 ) -> ModelStep:
     """A move is due if it pays, or gets clear of a limit that may well be broken."""
-    present, steady, target = planner.present, planner.steady, best.end.setpoints
+    present, steady, room, target = planner.present, planner.steady, planner.room, best.end.setpoints
     before, after = (steady.violations(at.economics[1:]) for at in (present, best.end))
     std, tolerance = present.std[1:], TUNING.violation_tolerance * steady.scales.limits
     if best.optimum.feasible:
@@ -90,10 +88,12 @@ def _assessed(
         slack = strictness * std + tolerance
         clears = is_due = reduces_violation(steady, before, after, slack)
         broken = before > slack
-    is_due = is_due and bool(planner.room.differ(target, present.setpoints))
+    is_due = is_due and bool(room.differ(target, present.setpoints))
     found = Significance(steady.model.limit_names(broken), clears, pays, hidden_by_noise)
     gain = float(present.economics[0] - best.end.economics[0])
-    return ModelStep(best.request, best.optimum, target, TrustRegion(), gain, is_due, found, planner.room)
+    return ModelStep(
+        best.request, best.optimum, target, UNLIMITED, gain, is_due, found, room, present.setpoints
+    )
 
 
 def _move_proposal(planner: MovePlanner, best: PlannedMove, step: ModelStep) -> Proposal:
@@ -131,11 +131,7 @@ def _gain_std(planner: MovePlanner, end: SurrogatePrediction) -> float:
 
 
 def best_feasible_point(
-    planner: MovePlanner,
-    steady: SteadyModel,
-    now: Observation,
-    points: Sequence[TrainingPoint],
-    least_gain: float,
+    planner: MovePlanner, steady: SteadyModel, now: Point, points: list[TrainingPoint], least_gain: float
 ) -> Vector | None:
     """Earlier set points within the limits, if the present ones are surely worse or outside them.
 
@@ -150,15 +146,16 @@ def best_feasible_point(
     for each in points:
         setpoints = each.point.setpoints
         if room.differ(setpoints, present.setpoints) and not room.differ(setpoints, room.clip(setpoints)):
-            point = now.point.but(setpoints=room.clip(setpoints), unknowns=each.point.unknowns)
+            point = now.but(setpoints=room.clip(setpoints), unknowns=each.point.unknowns)
             with suppress(SolveError):
                 cost, *excesses = steady.economics(point, each.outputs)
                 if (steady.violations(np.array(excesses)) <= tolerance).all():
-                    candidates.append((cost, point.but(unknowns=np.append(point.unknowns, each.outputs))))
+                    candidates.append((cost, point, each.outputs))
     if not candidates:
         return None
+    _, point, outputs = min(candidates, key=lambda candidate: candidate[0])
     try:  # the plant or its disturbances may have changed since
-        there = planner.surrogate.predict(min(candidates, key=lambda candidate: candidate[0])[1])
+        there = planner.surrogate.predict_at_reading(point, outputs)
     except SolveError:
         return None
     gain = present.economics[0] - there.economics[0] - TUNING.return_stds * np.hypot(noise[0], there.std[0])

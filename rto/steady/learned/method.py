@@ -9,6 +9,7 @@ from pydantic import Field
 
 from rto.errors import SolveError, unless_it_fails
 from rto.learning.fit import LearnedState
+from rto.learning.learner import Learner
 from rto.learning.training_set import TrainingSet
 from rto.learning.tuning import TUNING
 from rto.solve.deadline import Deadline
@@ -16,10 +17,9 @@ from rto.solve.formulation import Correction
 from rto.solve.setpoint_problem import Search, SetpointProblem
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.learned.choice import best_feasible_point, choose, step_towards
-from rto.steady.learned.learner import Learner
 from rto.steady.learned.planner import MovePlanner
 from rto.steady.learned.progress import Rest, SearchProgress
-from rto.steady.learned.surrogate import Surrogate, SurrogateFunctions, SurrogatePrediction
+from rto.steady.learned.surrogate import Surrogate, SurrogateFunctions
 from rto.steady.method import Method, Observation, Proposal, State
 from rto.steady.options import LearningOptions, StepOptions
 from rto.steady.trust_region import TrustRegion
@@ -96,7 +96,7 @@ class LearnedCorrection:
         if not (points := memory.learned.history.points):
             raise SolveError("Nothing has been learned yet.")
         surrogate = self._learn(memory, TUNING.feedback_factors[0], deadline)
-        nearest = _predict_at_reading(surrogate, points[-1].point, points[-1].outputs)
+        nearest = surrogate.predict_at_reading(points[-1].point, points[-1].outputs)
 
         def economics(setpoints: Vector) -> Vector:
             nonlocal nearest
@@ -118,7 +118,7 @@ class LearnedCorrection:
     ) -> tuple[State, Proposal]:
         steady, options, progress = self._steady, self._options, memory.progress
         surrogate = self._learn(memory, feedback, deadline)
-        present = _predict_at_reading(surrogate, now.point, now.outputs)
+        present = surrogate.predict_at_reading(now.point, now.outputs)
         least_gain = max(options.tolerance * steady.cost_size(present.economics[0]), options.min_gain)
         progress.update(present, steady, least_gain, surrogate.gp.has_changed)
         least_gain *= progress.stall_factor(surrogate.gp.layout.index.shape[1])
@@ -128,7 +128,7 @@ class LearnedCorrection:
         points = memory.learned.history.points
         request = request.within(*progress.trust_region(points, present.setpoints, steady.space))
         planner = MovePlanner(surrogate, present, now.room(steady.space), request, options.backoff, deadline)
-        proposal = self._decide(memory, planner, now, least_gain, deadline)
+        proposal = self._decide(memory, planner, now, least_gain)
 
         reason = surrogate.gp.findings + proposal.reason
         gains = surrogate.steady.output_slopes(present.point) if steady.model.states else None
@@ -146,20 +146,15 @@ class LearnedCorrection:
         return Surrogate(self._functions, gp)
 
     def _decide(
-        self,
-        memory: _LearnedMemory,
-        planner: MovePlanner,
-        now: Observation,
-        least_gain: float,
-        deadline: Deadline,
+        self, memory: _LearnedMemory, planner: MovePlanner, now: Observation, least_gain: float
     ) -> Proposal:
         progress, points = memory.progress, memory.learned.history.points
         if memory.return_to is None:
             strictness = TUNING.converged_strictness if progress.has_converged else 1.0
             optimism = self._options.exploration if now.may_probe else 0.0
-            choice = choose(planner, least_gain, strictness, optimism, progress.decisions, deadline)
+            choice = choose(planner, least_gain, strictness, optimism, progress.decisions)
             if choice.proposal.setpoints is None and now.may_probe:
-                memory.return_to = best_feasible_point(planner, self._steady, now, points, least_gain)
+                memory.return_to = best_feasible_point(planner, self._steady, now.point, points, least_gain)
         if memory.return_to is not None:
             choice, has_arrived = step_towards(memory.return_to, planner)
             memory.return_to = None if has_arrived or not now.may_probe else memory.return_to
@@ -167,7 +162,3 @@ class LearnedCorrection:
         if proposal.setpoints is None and proposal.status != "searching":
             memory.rest = Rest.of(proposal, now, progress.quiet)
         return proposal
-
-
-def _predict_at_reading(surrogate: Surrogate, point: Point, outputs: Vector) -> SurrogatePrediction:
-    return surrogate.predict(point.but(unknowns=np.append(point.unknowns, outputs)))

@@ -27,27 +27,25 @@ class PlannedMove:
     @property
     def sensitivity(self) -> Vector:
         """How much the Lagrangian at the goal changes with each measurement's residual."""
-        sensitivity: Vector = np.abs(np.append(1.0, self.optimum.multipliers) @ self.goal.sensitivity)
-        return sensitivity
+        return np.asarray(np.abs(np.append(1.0, self.optimum.multipliers) @ self.goal.sensitivity))
 
 
+@dataclass
 class MovePlanner:
-    """`request` has the box of a move from `present`, and the back-off that does not come from the GPs.
+    """`box` has the bounds of a move from `present`, and the back-off that does not come from the GPs.
 
-    To that it adds `backoff` standard deviations of each limit's prediction.
+    To that it adds `backoff_stds` standard deviations of each limit's prediction.
     """
 
-    def __init__(
-        self,
-        surrogate: Surrogate,
-        present: SurrogatePrediction,
-        room: SetpointSpace,
-        request: SolveRequest,
-        backoff: float,
-        deadline: Deadline,
-    ) -> None:
-        self.surrogate, self.present, self.room, self.steady = surrogate, present, room, surrogate.steady
-        self._request, self._backoff_stds, self._deadline = request, backoff, deadline
+    surrogate: Surrogate
+    present: SurrogatePrediction
+    room: SetpointSpace
+    box: SolveRequest
+    backoff_stds: float
+    deadline: Deadline
+
+    def __post_init__(self) -> None:
+        self.steady = self.surrogate.steady
         self._allowance = TUNING.allowed_violation * self.steady.scales.limits
 
     def best(self) -> PlannedMove:
@@ -55,8 +53,8 @@ class MovePlanner:
         for _ in range(TUNING.max_narrowings):
             with unless_it_fails():
                 return self._best()
-            box, here = self._request, self.present.setpoints
-            self._request = self._around(box, here, np.maximum(box.upper - here, here - box.lower) / 3)
+            box, here = self.box, self.present.setpoints
+            self.box = self._around(box, here, np.maximum(box.upper - here, here - box.lower) / 3)
         return self._best()
 
     def optimistic(self, best: PlannedMove, bonus: Vector, towards: Matrix) -> PlannedMove | None:
@@ -71,8 +69,7 @@ class MovePlanner:
 
     def writable(self, target: Vector) -> Vector:
         """Rounding can carry a point on the way to a bound just past it, where the guard would refuse it."""
-        box = self._request
-        return self.room.reachable(np.clip(target, box.lower, box.upper), self.present.setpoints)
+        return self.room.reachable(np.clip(target, self.box.lower, self.box.upper), self.present.setpoints)
 
     def _best(self) -> PlannedMove:
         """On a limit of unknown gradient, no long step pays for its back-off. A short one measures it.
@@ -95,7 +92,7 @@ class MovePlanner:
         self, near: PlannedMove | None = None, bonus: Vector | None = None, towards: Matrix | None = None
     ) -> Iterator[PlannedMove]:
         """Solve repeatedly, with the GPs' expansion, the bonus and the back-off of the last answer."""
-        space, present, box = self.steady.space, self.present, self._request
+        space, present, box = self.steady.space, self.present, self.box
         at, warm = (present, None) if near is None else (near.goal, near.optimum.iterate)
         backoff = self._backoff(at) if near is None else near.request.backoff - box.backoff
         cap, damping, last_gap = np.full_like(backoff, np.inf), np.ones_like(backoff), np.zeros_like(backoff)
@@ -126,7 +123,7 @@ class MovePlanner:
         stepper, space, plan = self.surrogate.stepper, self.steady.space, None
         search = stepper.search if bonus is None else stepper.problem.solve
         for _ in range(TUNING.max_narrowings):
-            optimum = search(request, self._deadline, warm)
+            optimum = search(request, self.deadline, warm)
             if plan is not None and not optimum.feasible:
                 break
             goal = self.surrogate.predict(optimum.point)
@@ -172,10 +169,10 @@ class MovePlanner:
         return replace(plan, end=end, at_risk=at_risk)
 
     def _backoff(self, at: SurrogatePrediction) -> Vector:
-        usual = self._backoff_stds * at.std[1:]
+        usual = self.backoff_stds * at.std[1:]
         widened = np.maximum(usual, TUNING.tail_factor * usual - self._allowance)
         return np.where(self.steady.is_equality, 0.0, widened)
 
     def _upper_bound(self, at: SurrogatePrediction) -> Vector:
         """An upper confidence bound on each limit's excess."""
-        return at.economics[1:] + TUNING.tail_factor * self._backoff_stds * at.std[1:]
+        return at.economics[1:] + TUNING.tail_factor * self.backoff_stds * at.std[1:]

@@ -22,7 +22,7 @@ class SearchProgress(Data):
     has_converged: bool = False
     best_cost: float | None = None  # the lowest cost so far within the limits
     best: Vector | None = None  # the set points that gave it
-    radius: float | None = None  # the radius of a trust region about those, as a share of the scales
+    radius: float | None = None  # of a trust region about those, as a share of the scales
     stalled_moves: int = 0  # moves since that cost
     disturbances: Vector | None = None  # under which all that holds
 
@@ -58,17 +58,13 @@ class SearchProgress(Data):
             self.forget_best()
         cost, violations = float(present.economics[0]), steady.violations(present.economics[1:])
         distance = 0.0 if self.best is None else steady.space.distance(self.best, present.setpoints)
-        least_radius = TUNING.min_radius_about_best
+        is_far = distance > TUNING.min_radius_about_best
         is_within = (violations < 1e-3 * steady.scales.limits).all()
         if is_within and (self.best_cost is None or cost < self.best_cost - least_gain):
             self.best_cost, self.stalled_moves, self.best = cost, 0, present.setpoints
             self.radius = self.radius and max(self.radius, 2 * distance)
-        elif (
-            self.best_cost is not None
-            and cost > self.best_cost + 3 * present.std[0]
-            and distance > least_radius
-        ):
-            self.radius = max(distance / 2, least_radius)
+        elif self.best_cost is not None and cost > self.best_cost + 3 * present.std[0] and is_far:
+            self.radius = max(distance / 2, TUNING.min_radius_about_best)
 
     def after(self, choice: MoveChoice, is_closed_loop: bool) -> Proposal:
         """The choice's proposal. Waiting costs no move, so in noise a small move or a hold is checked."""

@@ -27,10 +27,8 @@ class SurrogateFunctions:
         self.slots = layout.slots
         self.model = model = CorrectedModel(interactions, layout.slots, TUNING.max_hessian_inputs)
         outputs = plain.outputs(plain.start)
-        start = plain.start.but(
-            unknowns=np.append(plain.start.unknowns, outputs),
-            parameters=model.uncorrected(plain.start.parameters),
-        )
+        unknowns = np.append(plain.start.unknowns, outputs)
+        start = plain.start.but(unknowns=unknowns, parameters=model.uncorrected(plain.start.parameters))
         sizes = np.append(plain.scales.unknowns, np.maximum(plain.scales.outputs, np.abs(outputs)))
         # The faint convexifying term keeps in place a set point that makes no difference.
         self.stepper = Stepper(plain.variant(model, start, sizes), StepOptions(convexification=1e-6), search)
@@ -57,8 +55,7 @@ class SurrogatePrediction:
     @property
     def std(self) -> Vector:
         """Of the economics."""
-        std: Vector = np.sqrt(self.sensitivity**2 @ self.variance)
-        return std
+        return np.asarray(np.sqrt(self.sensitivity**2 @ self.variance))
 
 
 class Surrogate:
@@ -83,6 +80,10 @@ class Surrogate:
             guess = point
         raise no_steady_state(steady.model)
 
+    def predict_at_reading(self, point: Point, outputs: Vector) -> SurrogatePrediction:
+        """The same, from a point of the plain model and the measurements there."""
+        return self.predict(point.but(unknowns=np.append(point.unknowns, outputs)))
+
     def change_std(self, start: SurrogatePrediction, end: SurrogatePrediction) -> Vector:
         """The standard deviation of each residual's change on the way."""
         return np.sqrt(self.gp.posterior.variance_of_change(start.inputs, end.inputs)[0])
@@ -100,8 +101,7 @@ class Surrogate:
         count = len(at.setpoints)
         fixed = np.zeros((len(at.point.conditions) - 1, count))
         of_all = np.vstack([np.eye(count), self.steady.output_slopes(at.point), fixed])
-        jacobian: Matrix = of_all[self.gp.layout.index] * self.gp.weights[..., None]
-        return jacobian
+        return np.asarray(of_all[self.gp.layout.index] * self.gp.weights[..., None])
 
     def _sensitivity(self, point: Point) -> Matrix:
         equations, economics = self._functions.jacobians(*point.arguments)

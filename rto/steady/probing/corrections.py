@@ -11,34 +11,29 @@ from rto.steady.method import Observation
 from rto.vectors import Matrix, Vector
 
 
-@dataclass(frozen=True)
 class Mismatch:
     """The plant against the model at one operating point, with n set points and m measurements."""
 
-    setpoints: Vector
-    outputs: Vector  # (m,): the plant's
-    residual: Vector  # (m,): those less the model's
-    plant_jacobian: Matrix  # (m, n)
-    residual_jacobian: Matrix  # (m, n)
-    modifiers: Matrix  # (1 + limits, n): the plant's gradient less the model's, of the cost and of each limit
-    # (n, n): the curvature that the Lagrangian lacks because the model's gains are wrong. With it in the
-    # convexifying term, the steps are Newton's; without it they zigzag.
-    curvature: Matrix | None
-
-    @classmethod
-    def at(
-        cls, steady: SteadyModel, base: Observation, plant_jacobian: Matrix, multipliers: Vector | None
-    ) -> "Mismatch":
-        """Without `multipliers` the curvature is left out."""
-        point, outputs = base.point, base.outputs
-        model_jacobian = steady.output_slopes(point)
-        residual, jacobian = outputs - steady.outputs(point), plant_jacobian - model_jacobian
-        modifiers = steady.economics_by_outputs(point, outputs) @ jacobian
-        curvature = None
+    def __init__(
+        self, steady: SteadyModel, base: Observation, plant_jacobian: Matrix, multipliers: Vector | None
+    ) -> None:
+        """`plant_jacobian` is (m, n). Without `multipliers` the curvature is left out."""
+        point, outputs, model_jacobian = base.point, base.outputs, steady.output_slopes(base.point)
+        self.base, self.plant_jacobian = base, plant_jacobian
+        self.residual = outputs - steady.outputs(point)
+        self.residual_jacobian = plant_jacobian - model_jacobian
+        # (1 + limits, n): the plant's gradient less the model's, of the cost and of each limit.
+        self.modifiers = steady.economics_by_outputs(point, outputs) @ self.residual_jacobian
+        # (n, n): the curvature that the Lagrangian lacks because the model's gains are wrong. With it in the
+        # convexifying term, the steps are Newton's; without it they zigzag.
+        self.curvature: Matrix | None = None
         if multipliers is not None:
-            curvature = steady.lagrangian_curvature(point, outputs, plant_jacobian, multipliers)
-            curvature -= steady.lagrangian_curvature(point, outputs, model_jacobian, multipliers)
-        return cls(point.setpoints, outputs, residual, plant_jacobian, jacobian, modifiers, curvature)
+            self.curvature = steady.lagrangian_curvature(point, outputs, plant_jacobian, multipliers)
+            self.curvature -= steady.lagrangian_curvature(point, outputs, model_jacobian, multipliers)
+
+    def offsets_and(self, **terms: Matrix | None) -> Correction:
+        """A correction that gives the measured variables the plant's values, and has these further terms."""
+        return Correction(anchor=self.base.point.setpoints, output_offset=self.residual, **terms)
 
 
 @dataclass(frozen=True)
@@ -56,12 +51,7 @@ def isope(mismatch: Mismatch, multipliers: Vector) -> Correction:
     takes up what the parameters could not fit, which makes any model point-parametric (6.16).
     """
     modifier = np.concatenate([[1.0], multipliers]) @ mismatch.modifiers
-    return Correction(
-        anchor=mismatch.setpoints,
-        output_offset=mismatch.residual,
-        cost_slopes=modifier,
-        cost_curvature=mismatch.curvature,
-    )
+    return mismatch.offsets_and(cost_slopes=modifier, cost_curvature=mismatch.curvature)
 
 
 def linear_model(mismatch: Mismatch, multipliers: Vector) -> Correction:
@@ -69,9 +59,8 @@ def linear_model(mismatch: Mismatch, multipliers: Vector) -> Correction:
 
     The measured variables follow the plant's own tangent plane, so no modifier is needed.
     """
-    return Correction(
-        anchor=mismatch.setpoints, output_offset=mismatch.outputs, output_slopes=mismatch.plant_jacobian
-    )
+    base, jacobian = mismatch.base, mismatch.plant_jacobian
+    return Correction(anchor=base.point.setpoints, output_offset=base.outputs, output_slopes=jacobian)
 
 
 def modifier_adaptation(mismatch: Mismatch, multipliers: Vector) -> Correction:
@@ -80,20 +69,13 @@ def modifier_adaptation(mismatch: Mismatch, multipliers: Vector) -> Correction:
     The zeroth-order modifiers enter as offsets on the measured variables, so that a
     nonlinear cost keeps its curvature at the place where the plant really is.
     """
-    return Correction(
-        anchor=mismatch.setpoints,
-        output_offset=mismatch.residual,
-        cost_slopes=mismatch.modifiers[0],
-        limit_slopes=mismatch.modifiers[1:],
-        cost_curvature=mismatch.curvature,
-    )
+    cost, limits = mismatch.modifiers[0], mismatch.modifiers[1:]
+    return mismatch.offsets_and(cost_slopes=cost, limit_slopes=limits, cost_curvature=mismatch.curvature)
 
 
 def corrected_outputs(mismatch: Mismatch, multipliers: Vector) -> Correction:
     """Give each measured variable the plant's value and gradient, and keep the model's curvature."""
-    return Correction(
-        anchor=mismatch.setpoints, output_offset=mismatch.residual, error_slopes=mismatch.residual_jacobian
-    )
+    return mismatch.offsets_and(error_slopes=mismatch.residual_jacobian)
 
 
 CORRECTED_OUTPUTS = CorrectionScheme(corrected_outputs)

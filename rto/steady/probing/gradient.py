@@ -1,14 +1,17 @@
-"""The estimated gradient of the mismatch between plant and model, and its variance."""
+"""The gradient of the mismatch between plant and model, its variance, and the probes that measure it."""
 
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from pydantic import Field
 
+from rto.model.scaling import SetpointSpace
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.method import Observation
+from rto.steady.options import ProbeOptions
 from rto.vectors import Data, Matrix, Vector
 
+_MIN_PROBE, _MAX_PROBE = 1e-3, 0.1  # shares of a set point's scale
 _CHANGE_STDS = 5.0
 _MIN_CHANGE = 2e-3  # of an output's scale
 
@@ -31,8 +34,7 @@ class Stencil(Data):
     def bias(self, hessian: Matrix, at: Vector) -> Vector:
         """How much the gradient of a function with this Hessian exceeds its true one `at`."""
         steps, middles = self.ends - self.starts, (self.starts + self.ends) / 2 - at
-        bias: Vector = self.weights @ np.sum(middles @ hessian * steps, axis=1)
-        return bias
+        return np.asarray(self.weights @ np.sum(middles @ hessian * steps, axis=1))
 
     def error_by_hessian(self, at: Vector, step: Vector) -> Matrix:
         """How much each second derivative adds to the error of predicting a `step` from this gradient."""
@@ -42,12 +44,10 @@ class Stencil(Data):
 
     def variance(self, start_std: Matrix, end_std: Matrix) -> Matrix:
         """By output and set point. Moves that meet at a point share the noise of its reading."""
-        _, first, reading = np.unique(
-            np.vstack([self.ends, self.starts]), axis=0, return_index=True, return_inverse=True
-        )
+        points = np.vstack([self.ends, self.starts])
+        _, first, reading = np.unique(points, axis=0, return_index=True, return_inverse=True)
         by_reading = np.hstack([self.weights, -self.weights]) @ np.eye(len(first))[reading.ravel()]
-        variance: Matrix = (by_reading**2 @ np.vstack([end_std, start_std])[first] ** 2).T
-        return variance
+        return np.asarray((by_reading**2 @ np.vstack([end_std, start_std])[first] ** 2).T)
 
 
 class MismatchGradient(Data):
@@ -70,24 +70,21 @@ class MismatchGradient(Data):
 
     @classmethod
     def measured(
-        cls, steady: SteadyModel, base: Observation, probes: Sequence[Observation], size: float
+        cls, steady: SteadyModel, base: Observation, probes: list[Observation], size: float
     ) -> "MismatchGradient":
         origin, parameters = base.point.setpoints, base.point.parameters
         at_base = residual(steady, base, parameters)
         jacobian, variance = np.zeros((2, len(at_base), len(origin)))
         lead = np.zeros(len(origin))
-        moved = [
-            int(np.argmax(np.abs(each.point.setpoints - origin) / steady.space.scale)) for each in probes
-        ]
+        moved = [most_moved(each.point.setpoints - origin, steady.space.scale) for each in probes]
         for index in set(moved):
             along = [probe for probe, other in zip(probes, moved, strict=True) if other == index]
             offsets = [probe.point.setpoints[index] - origin[index] for probe in along]
             weights = _difference_weights(offsets)
             lead[index] = offsets[0] / 2 if len(offsets) == 1 else 0.0
             jacobian[:, index] = weights @ [residual(steady, probe, parameters) - at_base for probe in along]
-            variance[:, index] = (
-                weights**2 @ [each.std**2 for each in along] + (weights.sum() * base.std) ** 2
-            )
+            from_base = (weights.sum() * base.std) ** 2
+            variance[:, index] = weights**2 @ [probe.std**2 for probe in along] + from_base
         return cls(
             point=base.point,
             residual=at_base,
@@ -101,8 +98,7 @@ class MismatchGradient(Data):
 
     def plant_jacobian(self, steady: SteadyModel, point: Point) -> Matrix:
         """As predicted at `point`, whatever its parameters."""
-        of_model = steady.output_slopes(_with_parameters(steady, point, self.point.parameters))
-        return of_model + self.jacobian
+        return steady.output_slopes(_with_parameters(steady, point, self.point.parameters)) + self.jacobian
 
     def bias(self, hessian: Matrix) -> Vector:
         """How much a function with this Hessian would have its gradient at `point` overstated."""
@@ -149,6 +145,10 @@ def residual(steady: SteadyModel, observation: Observation, parameters: Vector) 
     return observation.outputs - steady.outputs(_with_parameters(steady, observation.point, parameters))
 
 
+def most_moved(step: Vector, scale: Vector) -> int:
+    return int(np.argmax(np.abs(step) / scale))
+
+
 def _with_parameters(steady: SteadyModel, point: Point, parameters: Vector) -> Point:
     is_same = np.array_equal(point.parameters, parameters)
     return point if is_same else steady.settle(point.but(parameters=parameters))
@@ -160,3 +160,63 @@ def _difference_weights(offsets: list[float]) -> Vector:
         return np.array([1 / offsets[0]])
     first, second = offsets
     return np.array([second / first / (second - first), first / second / (first - second)])
+
+
+def probe_size(steady: SteadyModel, base: Observation, options: ProbeOptions, wide: bool) -> float:
+    """A share of each set point's scale.
+
+    A difference's error grows as std/size and as size, so the best size is the root of the noise.
+    `wide` probes are for a flat optimum, where noise matters more than curvature.
+    """
+    if options.probe_size:
+        return options.probe_size
+    noise = steady.economics_std(base.point, base.outputs, base.std) / steady.scales.economics
+    return float(np.clip((4 if wide else 1) * np.sqrt(noise.max()), _MIN_PROBE, _MAX_PROBE))
+
+
+def probe_lengths(space: SetpointSpace, origin: Vector, size: float, central: bool) -> Vector:
+    """In each set point's own units, as the plant's precision and move limits allow."""
+    lengths = np.maximum(size * space.scale, 100 * space.precision(origin))
+    return np.maximum(np.minimum(lengths, space.max_move / (2 if central else 1)), space.min_move)
+
+
+def plan_probes(
+    steady: SteadyModel, base: Observation, plant_jacobian: Matrix, size: float, central: bool
+) -> list[Vector]:
+    """Set points to visit in turn, each differing from `base` in one place.
+
+    All keep the bounds and the move limits. A forward probe goes to the side on which
+    `plant_jacobian` (measurements, set points) predicts more room to the limits.
+    """
+    space, origin = base.room(steady.space), base.point.setpoints
+    least = np.maximum(4 * space.precision(origin), space.min_move)
+    sizes = probe_lengths(space, origin, size, central)
+    economics = steady.economics(base.point, base.outputs) / steady.scales.economics
+    jacobian = steady.economics_slopes(base.point, base.outputs, plant_jacobian)
+    jacobian /= steady.scales.economics[:, None]
+
+    def violation_and_cost(index: int, offset: float) -> tuple[float, float]:
+        cost, *excesses = economics + jacobian[:, index] * offset
+        return float(np.maximum(steady.violations(np.array(excesses)), 0).sum()), cost
+
+    probes: list[Vector] = []
+    for index, size in enumerate(sizes):
+        up, down = space.upper[index] - origin[index], origin[index] - space.lower[index]
+        fitting = [offset for offset, room in ((size, up), (-size, down)) if room >= size]
+        widest = up if up >= down else -down
+        if min(abs(widest), size) < least[index]:  # it has no room to move
+            offsets = []
+        elif not central or 2 * least[index] > min(abs(widest), space.max_move[index]):
+            offsets = [min(fitting, key=partial(violation_and_cost, index), default=widest)]
+        elif len(fitting) == 2:
+            offsets = fitting
+        else:  # two probes on one side are as accurate as one on each
+            far = float(np.clip(widest, -2 * size, 2 * size))
+            offsets = [far / 2, far]
+        for offset in offsets:
+            probe = origin.copy()
+            probe[index] += offset
+            probe = space.reachable(space.clip(probe), origin)
+            if space.differ(probe, origin) and not (probes and np.array_equal(probe, probes[-1])):
+                probes.append(probe)
+    return probes

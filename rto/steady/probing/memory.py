@@ -43,8 +43,6 @@ class ProbingState(Data):
 
     def plant_jacobian(self, steady: SteadyModel, at: Observation) -> Matrix:
         """The best present knowledge, which is the model's until the plant has been probed."""
-        return (
-            self.gradient.plant_jacobian(steady, at.point)
-            if self.gradient
-            else steady.output_slopes(at.point)
-        )
+        if self.gradient is None:
+            return steady.output_slopes(at.point)
+        return self.gradient.plant_jacobian(steady, at.point)

@@ -11,14 +11,15 @@ from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import ProbeOptions
 from rto.steady.probing.corrections import CorrectionScheme
 from rto.steady.probing.curvature import Curvature
-from rto.steady.probing.estimator import GradientEstimator
+from rto.steady.probing.gradient import MismatchGradient, most_moved, plan_probes, probe_size
 from rto.steady.probing.memory import MovePrediction, ProbingState
-from rto.steady.probing.probes import plan_probes, probe_size
-from rto.steady.probing.secants import NeedsProbes, Secant, SteeredStep
+from rto.steady.probing.secants import Broyden, DualControl, NeedsProbes, Secant, SecantHistory, SteeredStep
 from rto.steady.probing.steps import CorrectedSteps
-from rto.steady.stepper import Stepper
+from rto.steady.stepper import ModelStep, Stepper
 from rto.steady.trust_region import TrustRegion
 
+_MAX_ROUNDS = 6  # of n + 1 moves, before probes take over
+_MAX_GRADIENT_ERROR = 2.0  # in scaled units: a larger error is more likely a change of the plant
 _SOURCE = "the corrected model"
 _MAX_RETRIES = 2  # after that, the plant has more likely changed than the step been too long
 
@@ -33,8 +34,7 @@ class ProbingMethod:
         options: ProbeOptions,
         search: Search = SetpointProblem.solve,
     ) -> None:
-        self._steady = steady
-        self._options = options
+        self._steady, self._options = steady, options
         self._stepper = Stepper(steady, options, search)
         self._steps = CorrectedSteps(scheme, self._stepper, options)
         self._estimator = GradientEstimator(self._stepper, options, scheme.keeps_model)
@@ -71,11 +71,16 @@ class ProbingMethod:
             and not space.differ(now.point.setpoints, memory.expected)
             and not any(space.differ(at, space.clip(at)) for at in (base.point.setpoints, *memory.planned))
         )
-        if base is not None and as_planned and now.may_probe:
-            if memory.planned:
-                return self._take_probe(memory, base, now, deadline)
+        if base is None or not as_planned or not now.may_probe:
+            return self._new_operating_point(memory, now, deadline)
+        if not memory.planned:
             return self._after_move(memory, prediction, Secant(start=base, end=now), deadline)
-        return self._new_operating_point(memory, now, deadline)
+        memory.planned.pop(0)
+        memory.probed.append(now)
+        if memory.planned:
+            return self._next_probe(memory, base)
+        self._estimator.update_from_probes(memory, base)
+        return self._optimise(memory, base, now, deadline)
 
     def _after_move(
         self, memory: ProbingState, prediction: MovePrediction | None, move: Secant, deadline: Deadline
@@ -103,11 +108,7 @@ class ProbingMethod:
         steady, gradient, preface = self._steady, memory.gradient, ""
         memory.base, memory.planned, memory.probed, memory.retries = now, [], [], 0
         is_known = False
-        if (
-            gradient is not None
-            and not self._estimator.can_probe_more(gradient, now)
-            and gradient.is_near(steady, now.point.setpoints)
-        ):
+        if gradient is not None and self._estimator.covers(gradient, now):
             is_rough = gradient.size < memory.probe_size
             is_known = not is_rough and gradient.explains(steady, now)
             preface = "Noise hides the gradient. " if is_rough else "The plant has changed. "
@@ -134,25 +135,12 @@ class ProbingMethod:
         memory.secants = None
         return self._optimise(memory, now, now, deadline)
 
-    def _take_probe(
-        self, memory: ProbingState, base: Observation, now: Observation, deadline: Deadline
-    ) -> Proposal:
-        memory.planned.pop(0)
-        memory.probed.append(now)
-        if memory.planned:
-            return self._next_probe(memory, base)
-        self._estimator.update_from_probes(memory, base)
-        return self._optimise(memory, base, now, deadline)
-
     def _next_probe(self, memory: ProbingState, base: Observation, preface: str = "") -> Proposal:
-        offsets = memory.planned[0] - base.point.setpoints
-        index = int(np.argmax(np.abs(offsets) / self._steady.space.scale))
-        done = len(memory.probed)
-        reason = (
-            f"{preface}Probe {done + 1} of {done + len(memory.planned)}: "
-            f"{self._steady.space.names[index]} {offsets[index]:+.3g}, to measure the plant's gradient."
-        )
-        return Proposal(reason, memory.planned[0], is_probe=True)
+        space, offsets = self._steady.space, memory.planned[0] - base.point.setpoints
+        index, done = most_moved(offsets, space.scale), len(memory.probed)
+        probe = f"Probe {done + 1} of {done + len(memory.planned)}"
+        reason = f"{probe}: {space.names[index]} {offsets[index]:+.3g}, to measure the plant's gradient."
+        return Proposal(preface + reason, memory.planned[0], is_probe=True)
 
     def _optimise(
         self, memory: ProbingState, base: Observation, now: Observation, deadline: Deadline, preface: str = ""
@@ -166,7 +154,7 @@ class ProbingMethod:
             memory.gradient, memory.unfiltered = memory.unfiltered, None
             step = self._steps.best(memory, base, now, deadline)
         memory.warm, memory.multipliers = step.optimum.iterate, step.optimum.multipliers
-        steered = self._estimator.steer(memory, step, now, deadline)
+        steered = self._estimator.steer(memory, step, deadline) if now.may_probe else None
         is_away = bool(steady.space.differ(now.point.setpoints, base.point.setpoints))
         if isinstance(steered, SteeredStep):
             step = steered.step
@@ -204,3 +192,98 @@ class ProbingMethod:
             return False
         memory.wide_probes, memory.probe_size = True, size
         return True
+
+
+class GradientEstimator:
+    """Keeps the gradient up to date: from probes, and from the moves if a secant method is chosen."""
+
+    def __init__(self, stepper: Stepper, options: ProbeOptions, keeps_model: bool) -> None:
+        self._steady, self._options, self._keeps_model = stepper.steady, options, keeps_model
+        self._secant_method: Broyden | DualControl | None = None
+        if options.gradient in ("broyden", "dual"):
+            self._secant_method = DualControl(stepper) if options.gradient == "dual" else Broyden(stepper)
+
+    def covers(self, gradient: MismatchGradient, now: Observation) -> bool:
+        return not self._can_probe_more(gradient, now) and gradient.is_near(self._steady, now.point.setpoints)
+
+    def update_from_probes(self, memory: ProbingState, base: Observation) -> None:
+        steady, options = self._steady, self._options
+        measured = MismatchGradient.measured(steady, base, memory.probed, memory.probe_size)
+        earlier = memory.secants.probed if memory.secants else memory.gradient
+        # A slope that was assumed before and is measured now has not changed by curvature.
+        if earlier is not None and earlier.stencil is None and earlier.unprobed == measured.unprobed:
+            self._learn_curvature(memory, base, earlier, measured)
+        memory.unfiltered = measured if options.filter else None
+        memory.gradient = measured.filtered(steady, earlier, options.filter) if earlier else measured
+        uses_moves = self._secant_method is not None and not self._is_hunting(memory)
+        probes = [Secant(start=base, end=probe) for probe in memory.probed]
+        memory.secants = SecantHistory(probed=memory.gradient, secants=probes) if uses_moves else None
+        memory.probed, memory.region = [], memory.region.with_new_gradient()
+
+    def can_use(self, memory: ProbingState, move: Secant) -> bool:
+        """Whether this move has left the gradient behind, and may stand in for a round of probes."""
+        steady, gradient, reached = self._steady, memory.gradient, move.end.point.setpoints
+        return (
+            memory.secants is not None
+            and gradient is not None
+            and not memory.retreated
+            and bool(steady.space.differ(reached, move.start.point.setpoints))
+            and not gradient.is_near(steady, reached)
+            and not self._can_probe_more(gradient, move.end)
+        )
+
+    def update_from_move(
+        self, memory: ProbingState, move: Secant, gain: float, at: Observation
+    ) -> NeedsProbes | None:
+        """Bring the gradient to `at`, which is either end of a move that `can_use` accepts."""
+        steady, method = self._steady, self._secant_method
+        assert method is not None and memory.secants is not None and memory.gradient is not None
+        # A plant that moves as fast as it may is still on its way.
+        memory.searching_moves += bool((np.abs(move.step) < 0.99 * steady.space.max_move).all())
+        if self._is_hunting(memory):
+            return NeedsProbes("The moves do not settle, so probes take over until they do.")
+        length = steady.space.distance(move.end.point.setpoints, move.start.point.setpoints)
+        if not memory.gradient.explains(steady, move.end, leeway=_MAX_GRADIENT_ERROR * length):
+            return NeedsProbes("The last move had an effect that the gradient cannot explain.")
+        history = method.record(memory.secants, move, gain)
+        if isinstance(history, NeedsProbes):
+            return history
+        memory.gradient = history.gradient(steady, at, method.stencil(history), self._keeps_model)
+        memory.secants, memory.unfiltered = history, None
+        # Successive steps now differ by the update too, which Aitken's rule would take for a swing.
+        memory.region = memory.region.with_new_gradient().unrelaxed()
+        return None
+
+    def steer(
+        self, memory: ProbingState, step: ModelStep, deadline: Deadline
+    ) -> SteeredStep | NeedsProbes | None:
+        """The secant method's say in a step. It has none while the gradient holds for the whole of it."""
+        steady, gradient, history = self._steady, memory.gradient, memory.secants
+        if self._secant_method is None or history is None or gradient is None:
+            return None
+        ends = [step.request.point.setpoints, *([step.target] if step.worthwhile else [])]
+        if all(gradient.is_near(steady, end) for end in ends):
+            return None
+        return self._secant_method.steer(history, step, deadline)
+
+    def _is_hunting(self, memory: ProbingState) -> bool:
+        """As around a corner, where no plane fits the moves."""
+        return memory.searching_moves > _MAX_ROUNDS * (len(self._steady.space.names) + 1)
+
+    def _learn_curvature(
+        self, memory: ProbingState, base: Observation, old: MismatchGradient, new: MismatchGradient
+    ) -> None:
+        steady = self._steady
+        expected = old.plant_jacobian(steady, new.point if self._keeps_model else old.point)
+        weights = np.append(1.0, memory.multipliers) @ steady.economics_by_outputs(base.point, base.outputs)
+        change = weights @ (new.plant_jacobian(steady, new.point) - expected)
+        std = np.sqrt(weights**2 @ (old.variance + new.variance))
+        memory.curvature = memory.curvature.after_probes(steady, old, new, change, std)
+
+    def _can_probe_more(self, gradient: MismatchGradient, now: Observation) -> bool:
+        """Whether a set point that had no room for a probe has some now."""
+        if not gradient.unprobed:
+            return False
+        steady = self._steady
+        probes = plan_probes(steady, now, steady.output_slopes(now.point), gradient.size, central=False)
+        return any((probe != now.point.setpoints)[gradient.unprobed].any() for probe in probes)

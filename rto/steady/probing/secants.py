@@ -1,18 +1,19 @@
-"""Estimate the gradient from the optimising moves themselves, after a first round of probes."""
+"""Estimate the gradient from the optimising moves themselves, after a first round of probes.
 
-from collections.abc import Sequence
+`Broyden` and `DualControl` have the same three methods. `record` takes in a move that predicted `gain`, and
+`stencil` gives the differences over the moves so far. `steer` gives the move to make, from the best `step` of
+the corrected model, even if that is not worthwhile.
+"""
+
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
 from rto.errors import unless_it_fails
-from rto.model.scaling import SetpointSpace
 from rto.solve.deadline import Deadline
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation, Proposal
-from rto.steady.probing.gradient import MismatchGradient, Stencil, residual
-from rto.steady.probing.probes import probe_lengths
+from rto.steady.probing.gradient import MismatchGradient, Stencil, most_moved, probe_lengths, residual
 from rto.steady.stepper import ModelStep, Stepper
 from rto.vectors import Data, Matrix, Vector
 
@@ -50,12 +51,6 @@ class SecantHistory(Data):
     moves: int = 0  # since those probes
     best_gain: float = 0.0  # that any of those moves predicted
 
-    @classmethod
-    def of(
-        cls, probed: MismatchGradient, base: Observation, probes: Sequence[Observation]
-    ) -> "SecantHistory":
-        return cls(probed=probed, secants=[Secant(start=base, end=probe) for probe in probes])
-
     @property
     def steps(self) -> Matrix:
         return np.array([secant.step for secant in self.secants])
@@ -81,14 +76,13 @@ class SecantHistory(Data):
             return outputs - model_jacobian @ observation.point.setpoints
 
         changes = np.array([error(secant.end) - error(secant.start) for secant in secants])
+        start_std, end_std = np.stack([(secant.start.std, secant.end.std) for secant in secants], axis=1)
         return MismatchGradient(
             point=point,
             residual=residual(steady, at, point.parameters),
             std=at.std,
             jacobian=(stencil.weights @ changes).T,
-            variance=stencil.variance(
-                np.array([s.start.std for s in secants]), np.array([s.end.std for s in secants])
-            ),
+            variance=stencil.variance(start_std, end_std),
             lead=np.zeros(len(point.setpoints)),
             size=self.probed.size,
             unprobed=self.probed.unprobed,
@@ -118,28 +112,14 @@ class SteeredStep:
         return replace(move, reason=f"{move.reason} {self.remark}".rstrip())
 
 
-class SecantMethod(Protocol):
-    def record(self, history: SecantHistory, move: Secant, gain: float) -> SecantHistory | NeedsProbes:
-        """Take in a move that predicted `gain`."""
-        ...
-
-    def stencil(self, history: SecantHistory) -> Stencil: ...
-
-    def steer(
-        self, history: SecantHistory, step: ModelStep, now: Observation, deadline: Deadline
-    ) -> SteeredStep | NeedsProbes:
-        """The move to make, given the best `step` of the corrected model, even if that is not worthwhile."""
-        ...
-
-
 class Broyden:
     """After each move s, the least change of the Jacobian E that explains it: E += (change - E s) sᵀ / sᵀs.
 
     That says nothing of the gradient across the move, so only probes can confirm an optimum.
     """
 
-    def __init__(self, space: SetpointSpace) -> None:
-        self._space = space
+    def __init__(self, stepper: Stepper) -> None:
+        self._space = stepper.steady.space
 
     def record(self, history: SecantHistory, move: Secant, gain: float) -> SecantHistory | NeedsProbes:
         if np.linalg.norm(move.step / self._space.scale) <= _MIN_MOVE * history.probed.size:
@@ -150,9 +130,7 @@ class Broyden:
         scale = self._space.scale
         return history.stencil(broyden_weights(history.steps / scale) / scale[:, None])
 
-    def steer(
-        self, history: SecantHistory, step: ModelStep, now: Observation, deadline: Deadline
-    ) -> SteeredStep | NeedsProbes:
+    def steer(self, history: SecantHistory, step: ModelStep, deadline: Deadline) -> SteeredStep | NeedsProbes:
         if not history.moves:
             return SteeredStep(step)
         is_short = self._space.distance(step.target, step.request.point.setpoints) <= history.probed.size / 2
@@ -199,9 +177,7 @@ class DualControl:
         weights[free] = np.linalg.pinv((history.steps / probe)[:, free]) / probe[free, None]
         return history.stencil(weights, _REACH * probe)
 
-    def steer(
-        self, history: SecantHistory, step: ModelStep, now: Observation, deadline: Deadline
-    ) -> SteeredStep | NeedsProbes:
+    def steer(self, history: SecantHistory, step: ModelStep, deadline: Deadline) -> SteeredStep | NeedsProbes:
         if step.worthwhile and not step.optimum.feasible:  # getting back within the limits comes first
             return SteeredStep(step)
         origin, normal = step.request.point.setpoints, self._normal(history)
@@ -210,9 +186,7 @@ class DualControl:
         if abs(normal @ (best - origin)) >= distance:
             return SteeredStep(step, "The move also measures the gradient." if history.moves else "")
         leeway = distance * self._probe(history)
-        sides = [
-            self._turned(step, now, best, leeway, side * normal / distance, deadline) for side in (1, -1)
-        ]
+        sides = [self._turned(step, best, leeway, side * normal / distance, deadline) for side in (1, -1)]
 
         def clearance(turned: ModelStep) -> float:
             return abs(float(normal @ (turned.target - origin))) / distance
@@ -221,7 +195,7 @@ class DualControl:
         if not clear:
             return NeedsProbes("The limits leave no room for a move that would measure the gradient.")
         chosen = max(clear, key=lambda each: (min(clearance(each), 0.9), each.gain))
-        name = self._steady.space.names[int(np.argmax(np.abs(chosen.target - best) / leeway))]
+        name = self._steady.space.names[most_moved(chosen.target - best, leeway)]
         if step.worthwhile:
             remark = f"The move is turned, mostly in {name}, so that it measures the gradient."
             return SteeredStep(chosen, remark)
@@ -229,13 +203,7 @@ class DualControl:
         return SteeredStep(chosen, purpose=purpose)
 
     def _turned(
-        self,
-        step: ModelStep,
-        now: Observation,
-        best: Vector,
-        leeway: Vector,
-        across: Vector,
-        deadline: Deadline,
+        self, step: ModelStep, best: Vector, leeway: Vector, across: Vector, deadline: Deadline
     ) -> ModelStep | None:
         """The best move near `best` that has `across @ move` equal to 1, or as near to it as limits allow.
 
@@ -243,19 +211,14 @@ class DualControl:
         """
         steady, problem, request, optimum = self._steady, self._problem, step.request, None
         stiffness = _STIFFNESS * steady.scales.cost * float(np.max(leeway / steady.space.scale))
-        penalised = replace(
-            request,
-            lower=np.clip(best - leeway, request.lower, request.upper),
-            upper=np.clip(best + leeway, request.lower, request.upper),
-            correction=request.correction.plus(
-                cost_slopes=-stiffness * across, cost_curvature=stiffness * np.outer(across, across)
-            ),
-        )
+        penalty = {"cost_slopes": -stiffness * across, "cost_curvature": stiffness * np.outer(across, across)}
+        lower, upper = np.clip([best - leeway, best + leeway], request.lower, request.upper)
+        penalised = replace(request, lower=lower, upper=upper, correction=request.correction.plus(**penalty))
         with unless_it_fails():  # the other side may do, and probes will if not
             optimum = problem.solve(penalised, deadline)
         if optimum is None or not optimum.feasible:
             return None
-        target = step.room.reachable(optimum.point.setpoints, now.point.setpoints)
+        target = step.room.reachable(optimum.point.setpoints, step.present)
         before = problem.predict_at(request.point, request.point.setpoints, request.correction)[0]
         after = problem.predict_at(optimum.point, target, request.correction)[0]
         return replace(step, target=target, gain=float(before - after), worthwhile=True)

@@ -12,12 +12,7 @@ from rto.solve.formulation import Correction, SolveRequest
 from rto.solve.setpoint_problem import Optimum
 from rto.steady.method import Observation, Proposal
 from rto.steady.options import StepOptions
-from rto.steady.probing.corrections import (
-    MODIFIER_ADAPTATION,
-    CorrectionScheme,
-    Mismatch,
-    modifier_adaptation,
-)
+from rto.steady.probing.corrections import MODIFIER_ADAPTATION, CorrectionScheme, Mismatch
 from rto.steady.probing.memory import MovePrediction, ProbingState
 from rto.steady.probing.secants import Secant
 from rto.steady.stepper import NOTABLE_VIOLATION, ModelStep, Stepper
@@ -28,6 +23,8 @@ _MAX_MULTIPLIER_ITERATIONS = 30
 _NOISE_STDS = 2.0
 _SERIOUS_VIOLATION = 0.05  # of a limit's scale
 
+_ByMultipliers = Callable[[Vector], Correction]
+
 
 class CorrectedSteps:
     def __init__(self, scheme: CorrectionScheme, stepper: Stepper, options: StepOptions) -> None:
@@ -37,18 +34,13 @@ class CorrectedSteps:
     def best(
         self, memory: ProbingState, base: Observation, now: Observation, deadline: Deadline
     ) -> ModelStep:
-        steady, stepper, gradient, adapts = (
-            self._steady,
-            self._stepper,
-            memory.gradient,
-            self._adapts_curvature,
-        )
+        steady, stepper, gradient = self._steady, self._stepper, memory.gradient
         jacobian = memory.plant_jacobian(steady, base)
-        mismatch = Mismatch.at(steady, base, jacobian, memory.multipliers if adapts else None)
+        mismatch = Mismatch(steady, base, jacobian, memory.multipliers if self._adapts_curvature else None)
 
         def correct(scheme: CorrectionScheme, multipliers: Vector) -> Correction:
             correction = scheme.correct(mismatch, multipliers)
-            if adapts and gradient:
+            if self._adapts_curvature and gradient:
                 return memory.curvature.added_to(correction, steady, gradient)
             return correction
 
@@ -69,8 +61,8 @@ class CorrectedSteps:
         broken = violations > noise + NOTABLE_VIOLATION * steady.scales.limits
         if not broken.any():
             return None
-        mismatch = Mismatch.at(steady, now, memory.plant_jacobian(steady, now), None)
-        request = stepper.request(now, now, modifier_adaptation(mismatch, np.zeros(0)), memory.region)
+        mismatch = Mismatch(steady, now, memory.plant_jacobian(steady, now), None)
+        request = stepper.request(now, now, MODIFIER_ADAPTATION.correct(mismatch, np.zeros(0)), memory.region)
         optimum = stepper.problem.solve(replace(request, cost_weight=0.0, curvature=1.0), deadline)
         target = now.room(steady.space).reachable(optimum.point.setpoints, now.point.setpoints)
         if not optimum.feasible or not steady.space.differ(target, now.point.setpoints):
@@ -101,9 +93,7 @@ class CorrectedSteps:
         noise = _NOISE_STDS * float(np.sqrt(variance + by_outputs**2 @ gradient.variance @ step**2))
         length = space.distance(target, origin)
         is_short = length <= 2 * gradient.size
-        if (
-            gradient.stencil is not None
-        ):  # curvature also biased the gradient, which shows even in a short move
+        if gradient.stencil is not None:  # curvature biased the gradient too, which even a short move shows
             by_entry = gradient.stencil.error_by_hessian(origin, step) / np.outer(space.scale, space.scale)
             if np.linalg.norm(by_entry) > 2 * gradient.size**2:
                 memory.curvature = memory.curvature.least_change(by_entry, error, noise)
@@ -120,11 +110,7 @@ class CorrectedSteps:
         return is_worse
 
     def _solve(
-        self,
-        memory: ProbingState,
-        request: SolveRequest,
-        correct: Callable[[Vector], Correction],
-        deadline: Deadline,
+        self, memory: ProbingState, request: SolveRequest, correct: _ByMultipliers, deadline: Deadline
     ) -> tuple[SolveRequest, Optimum]:
         """Until the multipliers that go into the correction are those that come out (Hendawy 6.18, 6.20).
 
