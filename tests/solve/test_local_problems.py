@@ -3,13 +3,15 @@
 import os
 import pickle
 import re
-import signal
+from concurrent.futures import wait
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
 import pytest
+from fussy_plc import eventually
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from processes import is_gone, start_scheduler, start_worker
@@ -20,7 +22,7 @@ from rto.model.application import compiled
 from rto.runtime.job import Job
 from rto.runtime.service import serve
 from rto.runtime.watcher import Watcher
-from rto.runtime.workers import cluster, remote
+from rto.runtime.workers import cluster, pool, remote
 from rto.solve.deadline import Deadline
 from rto.solve.local_problem import FixedSignals, LocalProblem, PriceSignal
 from rto.solve.steady_model import SteadyModel
@@ -103,12 +105,10 @@ class Saboteur(Watcher):
             self.deeds.pop(0)()
 
 
-def sabotaged(*deeds, application="three-unit", **where):
-    saboteur, job = (
-        Saboteur(*deeds),
-        Job(compiled(application), METHOD, None, None, None, Path("run.sqlite"), **where),
-    )
-    result = serve(job, saboteur)
+def sabotaged(*deeds, **where):
+    """The deadline is so long that a worker on a busy machine is never taken for a silent one."""
+    application, saboteur = compiled(variant("three-unit", schedule={"deadline": 600})), Saboteur(*deeds)
+    result = serve(Job(application, METHOD, None, None, None, Path("run.sqlite"), **where), saboteur)
     assert not saboteur.deeds
     return result, said(rto.read_journal("run.sqlite"), "workers")
 
@@ -124,20 +124,29 @@ def test_a_local_process_gives_the_same_moves(in_line):
 
 
 @pytest.mark.slow
-def test_local_processes_give_the_same_moves_although_one_dies_and_one_freezes(in_line):
-    seen = []
+def test_local_processes_give_the_same_moves_although_one_dies_and_one_freezes(in_line, monkeypatch):
+    seen, frozen, clock = [], [], SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+
+    def waited(pending, *arguments):
+        """The pool's clock stands still, until the frozen worker is the only one left to answer."""
+        if frozen and len(pending) == 1:
+            frozen.clear()
+            clock.now += 600
+        return wait(pending, *arguments)
 
     def workers():
         found = [each for each in psutil.Process().children() if "serve_tasks" in " ".join(each.cmdline())]
         seen.extend(found)
         return found
 
-    result, events = sabotaged(
-        lambda: workers()[0].kill(),
-        lambda: os.kill(workers()[-1].pid, signal.SIGSTOP),
-        application=variant("three-unit", schedule={"deadline": 20}),
-        workers=2,
-    )
+    def freeze():
+        frozen.append(worker := workers()[-1])
+        worker.suspend()
+        eventually(lambda: worker.status() == psutil.STATUS_STOPPED)
+
+    monkeypatch.setattr(pool, "time", clock)
+    monkeypatch.setattr(pool, "wait", waited)
+    result, events = sabotaged(lambda: workers()[0].kill(), freeze, workers=2)
     assert (result.moves, result.prices) == (in_line.moves, in_line.prices)
     assert "does not answer" in events
     assert len({each.pid for each in seen}) == 3 and all(map(is_gone, seen))
@@ -147,11 +156,13 @@ def test_local_processes_give_the_same_moves_although_one_dies_and_one_freezes(i
 def test_a_dask_cluster_gives_the_same_moves_and_survives_its_loss(in_line, monkeypatch):
     from distributed import Client
 
-    monkeypatch.setattr(cluster, "PATIENCE", 5)
+    clusters = []
+    monkeypatch.setattr(cluster, "PATIENCE", 120)
+    monkeypatch.setattr(pool, "Cluster", lambda at: clusters.append(cluster.Cluster(at)) or clusters[-1])
     with ExitStack() as stack:
         address = start_scheduler(stack)
         workers = [start_worker(stack, address, folder) for folder in ("first", "second")]
-        client = stack.enter_context(Client(address, set_as_default=False, timeout=5))
+        client = stack.enter_context(Client(address, set_as_default=False, timeout=120))
         client.wait_for_workers(2, timeout=120)
         kept = []
 
@@ -163,9 +174,13 @@ def test_a_dask_cluster_gives_the_same_moves_and_survives_its_loss(in_line, monk
 
             kept.append(sorted(client.run(units_held).values()))
             workers.pop().kill()
+            eventually(lambda: len(client.nthreads()) == len(workers))
 
         def kill_the_scheduler():
-            psutil.Process(client.run_on_scheduler(os.getpid)).kill()
+            scheduler = psutil.Process(client.run_on_scheduler(os.getpid))
+            client.close()
+            scheduler.kill()
+            eventually(lambda: not clusters[0].is_connected)
 
         result, events = sabotaged(kill_one, kill_one, kill_the_scheduler, scheduler=address)
     assert (result.moves, result.prices) == (in_line.moves, in_line.prices)

@@ -148,6 +148,21 @@ def test_a_measured_disturbance_that_returns_needs_no_new_search():
     assert len(last_turn) <= 2 and last_turn[0].setpoints["c"] == pytest.approx(1.8, abs=0.02)
 
 
+def test_it_goes_back_over_a_ridge_to_a_better_point_that_it_has_seen_even_across_a_restart():
+    # The cost has a valley near each of c = -1 and 1. The first price levels the left one, and the
+    # second makes it the lower. Its floor is then where 4c(c^2 - 1) + 0.5 = 0.
+    app = one_knob(
+        setpoints={"c": {"start": -1, "max_move": 0.5}},
+        objective={"minimize": "1 + (c^2 - 1)^2 - target*y"},
+        plant={"events": [{"at": "1h", "set": {"target": -0.25}}]},
+    )
+    assert "Back towards" in rto.run(app, until="72min", journal="run.sqlite").moves[-1].reason
+    result = rto.run(app, until="2h", journal="run.sqlite")
+    back = [move.setpoints["c"] for move in result.moves if "Back towards earlier set points" in move.reason]
+    assert back == pytest.approx([0.431, -0.069, -0.569, -1], abs=1e-3)
+    assert result.setpoints["c"] == pytest.approx(-1.0575, abs=1e-3)
+
+
 @pytest.mark.slow
 def test_the_state_stays_bounded_on_a_plant_that_never_rests():
     def stored(hours):
