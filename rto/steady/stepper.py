@@ -19,6 +19,7 @@ from rto.steady.options import StepOptions
 from rto.steady.trust_region import TrustRegion
 from rto.vectors import Matrix, Vector
 
+CENTRAL: Search = SetpointProblem.solve  # one solve of the whole model
 # Shares of a limit's scale.
 NOTABLE_VIOLATION = 0.01
 _LIMIT_TOLERANCE = 1e-7
@@ -59,9 +60,7 @@ class Stepper:
     `search` finds the best set points. Steps that only serve the limits are left to the whole model.
     """
 
-    def __init__(
-        self, steady: SteadyModel, options: StepOptions, search: Search = SetpointProblem.solve
-    ) -> None:
+    def __init__(self, steady: SteadyModel, options: StepOptions, search: Search = CENTRAL) -> None:
         self.steady = steady
         self.problem = SetpointProblem(steady)
         self.search = partial(search, self.problem)

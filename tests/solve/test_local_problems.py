@@ -22,7 +22,7 @@ from rto.model.application import compiled
 from rto.runtime.job import Job
 from rto.runtime.service import serve
 from rto.runtime.watcher import Watcher
-from rto.runtime.workers import cluster, pool, remote
+from rto.runtime.workers import cluster, pool
 from rto.solve.deadline import Deadline
 from rto.solve.local_problem import FixedSignals, LocalProblem, PriceSignal
 from rto.solve.steady_model import SteadyModel
@@ -82,11 +82,11 @@ def test_a_solution_and_its_sensitivity_are_the_closed_forms(first_unit, buying,
 def test_a_worker_builds_each_problem_once(first_unit, monkeypatch):
     spec, problem = first_unit
     arguments, built = {0: (problem.steady.start, np.zeros(1))}, []
-    monkeypatch.setattr(remote, "LocalProblem", lambda spec: built.append(spec) or problem)
+    monkeypatch.setattr(pool, "LocalProblem", lambda spec: built.append(spec) or problem)
 
     def reply(specs):
         return pickle.loads(
-            remote.work(pickle.dumps(remote.WorkBatch("a network", "linearize", arguments, specs, 60.0)))
+            pool.work(pickle.dumps(pool.WorkBatch("a network", "linearize", arguments, specs, 60.0)))
         )
 
     assert reply({}) is None
@@ -168,9 +168,8 @@ def test_a_dask_cluster_gives_the_same_moves_and_survives_its_loss(in_line, monk
 
         def kill_one():
             def units_held():
-                from rto.runtime.workers import remote
 
-                return [unit for network in remote._networks.values() for unit in sorted(network)]
+                return [unit for network in pool._networks.values() for unit in sorted(network)]
 
             kept.append(sorted(client.run(units_held).values()))
             workers.pop().kill()

@@ -1,4 +1,4 @@
 """Other processes that share a job: local `processes`, or a Dask `cluster`. Each is an `Executor`.
 
-`pool` spreads a hierarchical method's local problems over either, and `remote` is a worker's side of that.
+`pool` spreads a hierarchical method's local problems over either.
 """

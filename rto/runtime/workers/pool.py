@@ -1,24 +1,38 @@
-"""The workers that a run's local problems are shared among."""
+"""The workers that a run's local problems are shared among, and the `work` that each of them does."""
 
 import pickle
 import secrets
+import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 from rto.errors import SolveError
-from rto.runtime.workers import remote
 from rto.runtime.workers.cluster import Cluster
 from rto.runtime.workers.processes import LocalProcesses, checked_workers
 from rto.solve.deadline import Deadline
-from rto.solve.local_problem import UnitSpec
+from rto.solve.local_problem import LocalProblem, UnitSpec
+from rto.solve.threads import one_thread
 from rto.steady.coordination.subproblems import InlineSubproblems, LocalTask, UnitArguments
 
 _SECONDS_TO_START = 60.0
 _POLL = 0.05
 _PATIENCE = 0.25  # of the deadline, which leaves the time to do a silent worker's share in line
+
+# In a worker, which builds each local problem once and keeps it.
+_MAX_NETWORKS = 8  # a cluster outlives its services, and one that is killed cannot tidy up
+_networks: dict[str, dict[int, LocalProblem]] = {}  # the least recently used first
+_one_at_a_time = threading.Lock()  # a Dask worker has threads, which CasADi cannot share
+
+
+class WorkBatch(NamedTuple):
+    network: str  # tells one set of units from another
+    task: LocalTask
+    arguments: UnitArguments
+    specs: dict[int, UnitSpec]
+    seconds: float
 
 
 class WorkerPool:
@@ -40,7 +54,7 @@ class WorkerPool:
         else:
             count = min(self._count or 0, units)
             self.executors = {f"process {n + 1}": LocalProcesses(1) for n in range(count)}
-        wait([each.submit(remote.is_ready) for each in self.executors.values()], _SECONDS_TO_START)
+        wait([each.submit(is_ready) for each in self.executors.values()], _SECONDS_TO_START)
 
     def close(self) -> None:
         for executor in [self._cluster] if self._cluster else self.executors.values():
@@ -90,18 +104,18 @@ class RemoteSubproblems:
 
     def _from_workers(self, task: LocalTask, arguments: UnitArguments, deadline: Deadline) -> dict[int, Any]:
         pool, results = self._pool, dict[int, Any]()
-        names, pending = list(pool.executors), dict[Future[bytes], tuple[str, remote.WorkBatch]]()
+        names, pending = list(pool.executors), dict[Future[bytes], tuple[str, WorkBatch]]()
 
-        def send(name: str, batch: remote.WorkBatch) -> None:
+        def send(name: str, batch: WorkBatch) -> None:
             pickled = pickle.dumps(batch)
             try:
-                pending[pool.executors[name].submit(remote.work, pickled)] = name, batch
+                pending[pool.executors[name].submit(work, pickled)] = name, batch
             except Exception:  # Dask has many kinds for a lost scheduler
                 pool.dismiss(name, "cannot be reached")
 
         for position, name in enumerate(names):
             if share := {unit: given for unit, given in arguments.items() if unit % len(names) == position}:
-                send(name, remote.WorkBatch(self._name, task, share, {}, deadline.seconds))
+                send(name, WorkBatch(self._name, task, share, {}, deadline.seconds))
         give_up = time.monotonic() + _PATIENCE * deadline.seconds
         while pending and time.monotonic() < give_up:
             deadline.check()
@@ -117,3 +131,34 @@ class RemoteSubproblems:
             future.cancel()
             pool.dismiss(name, "does not answer")
         return results
+
+
+def work(pickled: bytes) -> bytes:
+    """By unit, its result or its SolveError. None asks for the specs. As bytes, which Dask leaves alone."""
+    batch: WorkBatch = pickle.loads(pickled)
+    with _one_at_a_time:
+        problems = _networks[batch.network] = _networks.pop(batch.network, {})
+        for name in list(_networks)[:-_MAX_NETWORKS]:
+            del _networks[name]
+        if not batch.arguments.keys() <= problems.keys() | batch.specs.keys():
+            return pickle.dumps(None)
+        deadline = Deadline(batch.seconds)
+        with one_thread():
+            return pickle.dumps(deadline.run_to_the_end(lambda: _results(problems, batch, deadline)))
+
+
+def is_ready() -> bool:
+    """To be sent this, a worker has to import all that it will need."""
+    return True
+
+
+def _results(problems: dict[int, LocalProblem], batch: WorkBatch, deadline: Deadline) -> dict[int, Any]:
+    results = {}
+    for unit, given in batch.arguments.items():
+        if unit not in problems:
+            problems[unit] = LocalProblem(batch.specs[unit])
+        try:
+            results[unit] = getattr(problems[unit], batch.task)(*given, deadline)
+        except SolveError as error:
+            results[unit] = error
+    return results

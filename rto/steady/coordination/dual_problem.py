@@ -66,7 +66,7 @@ class PriceRound:
         return float(np.abs(self.prices).max(initial=0.0))
 
 
-Respond = Callable[[Vector, PriceRound | None], PriceRound]  # to prices, after the last round
+_Respond = Callable[[Vector, PriceRound | None], PriceRound]  # to prices, after the last round
 
 
 @dataclass
@@ -131,7 +131,7 @@ class DualProblem:
 
 
 def by_fixed_gains(
-    respond: Respond, dual: DualProblem, prices: Vector, gains: Vector
+    respond: _Respond, dual: DualProblem, prices: Vector, gains: Vector
 ) -> Iterator[PriceRound]:
     """Each price rises in proportion to its imbalance (Hendawy 4.7, 5.18, 7.28 and 7.29).
 

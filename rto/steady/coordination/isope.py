@@ -7,8 +7,7 @@ import numpy as np
 from rto.errors import SolveError, unless_it_fails
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import SolveRequest
-from rto.solve.nlp import Iterate
-from rto.solve.setpoint_problem import Optimum, SetpointProblem
+from rto.solve.setpoint_problem import Optimum, Search, SetpointProblem
 from rto.solve.steady_model import Point
 from rto.steady.coordination.coordinator import CoordinatedSolution, Coordinator, or_least_violation
 from rto.steady.coordination.decomposition import Anchor, CoordinationProblem, PlantDerivatives
@@ -24,20 +23,17 @@ _MIN_UNCONVERGED_STEP = 0.01  # of a set point's scale
 _CLEAR_GAIN = 30  # in least gains
 
 
-def isope_search(
-    coordinator: Coordinator,
-    options: IsopeOptions,
-    problem: SetpointProblem,
-    request: SolveRequest,
-    deadline: Deadline,
-    warm: Iterate | None,
-) -> Optimum:
+def isope_search(coordinator: Coordinator, options: IsopeOptions) -> Search:
     """Hendawy 6.3, 7 and 8, and the augmented paper. It stands in for `SetpointProblem.solve`.
 
     Each unit gets the part of the plant's gradient that its own inputs explain, and the rest as a modifier.
     """
-    search = _IsopeSearch(coordinator, options, problem, request, deadline)
-    return or_least_violation(search.best, problem, request, deadline)
+
+    def search(problem: SetpointProblem, request: SolveRequest, deadline: Deadline, warm: object) -> Optimum:
+        best = _IsopeSearch(coordinator, options, problem, request, deadline).best
+        return or_least_violation(best, problem, request, deadline)
+
+    return search
 
 
 @dataclass

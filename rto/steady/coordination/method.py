@@ -1,7 +1,6 @@
 """A hierarchical method: an outer loop that deals with the plant, over a coordinator of the units."""
 
 from dataclasses import replace
-from functools import partial
 
 from pydantic import Field
 
@@ -22,6 +21,8 @@ from rto.steady.probing.corrections import CORRECTED_OUTPUTS, LINEAR_MODEL
 from rto.steady.probing.method import ProbingMethod
 from rto.vectors import Data
 
+_Options = PriceOptions | IsopeOptions
+
 
 class _HierarchicalState(Data):
     outer: State = Field(default_factory=dict)
@@ -32,11 +33,7 @@ class Hierarchical:
     """A `Method`. The local problems are solved in line, unless `pool` says where."""
 
     def __init__(
-        self,
-        scheme: CoordinationScheme,
-        steady: SteadyModel,
-        options: PriceOptions | IsopeOptions,
-        pool: PoolFactory | None,
+        self, scheme: CoordinationScheme, steady: SteadyModel, options: _Options, pool: PoolFactory | None
     ) -> None:
         self._coordinator = Coordinator(steady, scheme, options.gains, pool or InlineSubproblems)
         self._outer = _outer_loop(self._coordinator, options)
@@ -64,10 +61,10 @@ def coordinated_optimum(
     return optimum, coordinator.report if optimum.feasible else None
 
 
-def _outer_loop(coordinator: Coordinator, options: PriceOptions | IsopeOptions) -> Method:
+def _outer_loop(coordinator: Coordinator, options: _Options) -> Method:
     if isinstance(options, PriceOptions):
         return PriceMethod(coordinator, options)
-    steady, search = coordinator.network.steady, partial(isope_search, coordinator, options)
+    steady, search = coordinator.network.steady, isope_search(coordinator, options)
     if options.gradient == "learned" and steady.model.measurements:
         return LearnedCorrection(steady, options.for_learning, search)
     correction = CORRECTED_OUTPUTS if coordinator.scheme.keeps_model else LINEAR_MODEL

@@ -169,10 +169,8 @@ class DivergenceCheck(Data):
             is_calm = same_disturbances(disturbances, self.disturbances)
             is_strike = is_calm and math.hypot(*move) > max(least * math.hypot(*self.last), _NOTABLE)
         strikes = self.strikes + 1 if is_strike else 0
-        is_diverging = strikes >= _MAX_STRIKES + _GRACE * restores_a_limit
-        return DivergenceCheck(
-            last=move, disturbances=disturbances, strikes=strikes, is_diverging=is_diverging
-        )
+        diverges = strikes >= _MAX_STRIKES + _GRACE * restores_a_limit
+        return DivergenceCheck(last=move, disturbances=disturbances, strikes=strikes, is_diverging=diverges)
 
 
 class _PriceState(Data):

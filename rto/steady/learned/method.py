@@ -8,13 +8,12 @@ import numpy as np
 from pydantic import Field
 
 from rto.errors import SolveError, unless_it_fails
-from rto.learning.fit import LearnedState
-from rto.learning.learner import Learner
+from rto.learning.learner import LearnedState, Learner
 from rto.learning.training_set import TrainingSet
 from rto.learning.tuning import TUNING
 from rto.solve.deadline import Deadline
 from rto.solve.formulation import Correction
-from rto.solve.setpoint_problem import Search, SetpointProblem
+from rto.solve.setpoint_problem import Search
 from rto.solve.steady_model import Point, SteadyModel
 from rto.steady.learned.choice import best_feasible_point, choose, step_towards
 from rto.steady.learned.planner import MovePlanner
@@ -22,6 +21,7 @@ from rto.steady.learned.progress import Rest, SearchProgress
 from rto.steady.learned.surrogate import Surrogate, SurrogateFunctions
 from rto.steady.method import Method, Observation, Proposal, State
 from rto.steady.options import LearningOptions, StepOptions
+from rto.steady.stepper import CENTRAL
 from rto.steady.trust_region import TrustRegion
 from rto.steady.two_step import TwoStep
 from rto.vectors import Data, Vector
@@ -52,9 +52,7 @@ class LearnedCorrection:
     and gradients there. Its variance sets the back-off from limits, what to explore, and when to stop.
     """
 
-    def __init__(
-        self, steady: SteadyModel, options: LearningOptions, search: Search = SetpointProblem.solve
-    ) -> None:
+    def __init__(self, steady: SteadyModel, options: LearningOptions, search: Search = CENTRAL) -> None:
         self._steady, self._options, self._search = steady, options, search
         self._learner = Learner(steady)
         self._functions: SurrogateFunctions | None = None

@@ -6,8 +6,8 @@ import casadi
 import numpy as np
 
 from rto.errors import SolveError
-from rto.learning.fit import GpFit
 from rto.learning.layout import GpLayout
+from rto.learning.learner import GpFit
 from rto.learning.tuning import TUNING
 from rto.model.interactions import CorrectedModel, Interactions
 from rto.model.model import Model

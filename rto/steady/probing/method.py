@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rto.solve.deadline import Deadline
-from rto.solve.setpoint_problem import Search, SetpointProblem
+from rto.solve.setpoint_problem import Search
 from rto.solve.steady_model import SteadyModel
 from rto.steady.method import Observation, Proposal, State
 from rto.steady.options import ProbeOptions
@@ -15,7 +15,7 @@ from rto.steady.probing.gradient import MismatchGradient, most_moved, plan_probe
 from rto.steady.probing.memory import MovePrediction, ProbingState
 from rto.steady.probing.secants import Broyden, DualControl, NeedsProbes, Secant, SecantHistory, SteeredStep
 from rto.steady.probing.steps import CorrectedSteps
-from rto.steady.stepper import ModelStep, Stepper
+from rto.steady.stepper import CENTRAL, ModelStep, Stepper
 from rto.steady.trust_region import TrustRegion
 
 _MAX_ROUNDS = 6  # of n + 1 moves, before probes take over
@@ -28,11 +28,7 @@ class ProbingMethod:
     """Measures the plant's gradient by probes, and steps to the optimum of a model corrected to match it."""
 
     def __init__(
-        self,
-        scheme: CorrectionScheme,
-        steady: SteadyModel,
-        options: ProbeOptions,
-        search: Search = SetpointProblem.solve,
+        self, scheme: CorrectionScheme, steady: SteadyModel, options: ProbeOptions, search: Search = CENTRAL
     ) -> None:
         self._steady, self._options = steady, options
         self._stepper = Stepper(steady, options, search)
@@ -204,6 +200,7 @@ class GradientEstimator:
             self._secant_method = DualControl(stepper) if options.gradient == "dual" else Broyden(stepper)
 
     def covers(self, gradient: MismatchGradient, now: Observation) -> bool:
+        """Whether new probes here would only measure the same again."""
         return not self._can_probe_more(gradient, now) and gradient.is_near(self._steady, now.point.setpoints)
 
     def update_from_probes(self, memory: ProbingState, base: Observation) -> None:
