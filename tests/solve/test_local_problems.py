@@ -168,7 +168,6 @@ def test_a_dask_cluster_gives_the_same_moves_and_survives_its_loss(in_line, monk
 
         def kill_one():
             def units_held():
-
                 return [unit for network in pool._networks.values() for unit in sorted(network)]
 
             kept.append(sorted(client.run(units_held).values()))
