@@ -19,6 +19,7 @@ from rto.steady.options import StepOptions
 from rto.steady.trust_region import TrustRegion
 from rto.vectors import Matrix, Vector
 
+CENTRAL: Search = SetpointProblem.solve  # one solve of the whole model
 # Shares of a limit's scale.
 NOTABLE_VIOLATION = 0.01
 _LIMIT_TOLERANCE = 1e-7
@@ -50,6 +51,7 @@ class ModelStep:
     worthwhile: bool
     significance: Significance
     room: SetpointSpace
+    present: Vector  # the plant's set points, which after a probe are not those that the step starts from
 
 
 class Stepper:
@@ -58,9 +60,7 @@ class Stepper:
     `search` finds the best set points. Steps that only serve the limits are left to the whole model.
     """
 
-    def __init__(
-        self, steady: SteadyModel, options: StepOptions, search: Search = SetpointProblem.solve
-    ) -> None:
+    def __init__(self, steady: SteadyModel, options: StepOptions, search: Search = CENTRAL) -> None:
         self.steady = steady
         self.problem = SetpointProblem(steady)
         self.search = partial(search, self.problem)
@@ -111,14 +111,14 @@ class Stepper:
         steady, options, origin = self.steady, self._options, base.point.setpoints
         full_step = optimum.point.setpoints - origin
         region = region.relaxed(full_step / steady.space.scale)
-        target, share = optimum.point.setpoints, options.gain or region.gain
+        target, share = optimum.point.setpoints, options.gain or region.relaxation
         if share < 1:
             target = np.clip(origin + share * full_step, request.lower, request.upper)
         room, present = now.room(steady.space), now.point.setpoints
         target = room.reachable(target, present)
         path = [self._predict(request, setpoints) for setpoints in (origin, (origin + target) / 2, target)]
         strictness, size = 3.0 if at_rest else 1.0, steady.cost_size(path[0][0])
-        least_gain = max(strictness**2 * options.tolerance * size, options.min_gain, region.futile_gain)
+        least_gain = max(strictness**2 * options.tolerance * size, options.min_gain, region.least_gain)
         error = self._fit_std(now, request, optimum, target) if variance is None else variance
         found = _significance(steady, base, optimum, target - origin, path, error, least_gain, strictness)
         if found.hidden_by_noise and found.meets_limits and variance is not None:
@@ -126,7 +126,7 @@ class Stepper:
             path[-1], region = self._predict(request, target), region.unrelaxed()
         worthwhile = (found.descends or found.meets_limits) and bool(steady.space.differ(target, origin))
         gain = float(path[0][0] - path[-1][0])
-        return ModelStep(request, optimum, target, region, gain, worthwhile, found, room)
+        return ModelStep(request, optimum, target, region, gain, worthwhile, found, room, present)
 
     def move(self, step: ModelStep, source: str, preface: str = "") -> Proposal:
         """`source` names the model that the step came from."""
@@ -185,14 +185,9 @@ class Stepper:
     def _shortest_to_limits(self, request: SolveRequest, optimum: Optimum, deadline: Deadline) -> Vector:
         """The shortest step onto the limits that bind at the optimum. A set point on its bound stays."""
         origin, resting = request.point.setpoints, optimum.point.setpoints == request.point.setpoints
-        shortest = replace(
-            request,
-            lower=np.where(resting, origin, request.lower),
-            upper=np.where(resting, origin, request.upper),
-            cost_weight=0.0,
-            curvature=1.0,
-            binding=tuple(np.flatnonzero(optimum.multipliers)),
-        )
+        lower, upper = np.where(resting, origin, [request.lower, request.upper])
+        binding = tuple(np.flatnonzero(optimum.multipliers).tolist())
+        shortest = replace(request, lower=lower, upper=upper, cost_weight=0.0, curvature=1.0, binding=binding)
         return self.problem.solve(shortest, deadline).point.setpoints
 
     def _held_by_plant(self, step: ModelStep) -> list[str]:
@@ -240,12 +235,12 @@ def _significance(
         is_real = start - end > strictness * std[0] / 2 and fall > threshold * error
     else:
         is_real = fall > threshold * np.sqrt(by_outputs**2 @ error @ step**2)
-    pays = start - end > least_gain
-    hidden = bool(pays and not is_real)
+    pays = bool(start - end > least_gain)
+    hidden = pays and not is_real
     return Significance(
         broken,
         meets_limits=bool(approaches.any() or broken),
-        descends=bool(pays and is_real),
+        descends=pays and not hidden,
         hidden_by_noise=hidden,
         wider_probes_would_tell=hidden and bool(start - end > 3 * np.linalg.norm(by_outputs * base.std)),
     )

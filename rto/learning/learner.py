@@ -1,18 +1,22 @@
-"""Fit the GPs to the residuals that a model leaves at the points of a training set."""
+"""Fit the model's parameters and the GPs on its residuals in turn, to all the training points."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from rto.errors import listed
+from rto.errors import SolveError, listed
+from rto.estimation.parameters import ParameterEstimator
 from rto.learning.change_detection import ChangeDetector
 from rto.learning.layout import OWN, GpLayout, LayoutBuilder, input_names
 from rto.learning.posterior import Evidence, GpData, Posterior
-from rto.learning.training_set import TrainingSet
+from rto.learning.training_set import TrainingPoint, TrainingSet
 from rto.learning.tuning import TUNING
 from rto.model.scaling import magnitudes
 from rto.solve.deadline import Deadline
+from rto.solve.fit import FitProblem, GaussNewton, remembering
 from rto.solve.steady_model import Point, SteadyModel
 from rto.solve.unit_predictor import UnitPredictor
 from rto.vectors import Data, Matrix, Vector
@@ -61,8 +65,84 @@ class GpFit:
         return replace(self, level=self.level + self.scale * (misfit - np.clip(misfit, -noise, noise)))
 
 
-class GpFitter:
-    """`capacity` is how many training points to keep for this model."""
+class _Calibration(NamedTuple):
+    estimates: Vector
+    states: list[Point]  # the units' steady state at each training point
+    residuals: Matrix  # (measurements, points)
+
+
+class Learner:
+    def __init__(self, steady: SteadyModel) -> None:
+        self._predictor, estimator = UnitPredictor(steady), ParameterEstimator(steady)
+        self._positions, self._prior = estimator.positions, estimator.prior
+        self._fitter = _GpFitter(steady, self._predictor)
+        self.interactions, self.capacity = self._predictor.interactions, self._fitter.capacity
+
+    def learn(self, state: LearnedState, feedback: float, deadline: Deadline) -> GpFit:
+        """Brings `state` up to date with its newest training point. Raises SolveError."""
+        fit = self._start(state.history, state.estimates)
+        gp = self._fitter.fit(state, fit.states[-1], fit.residuals, feedback, deadline)
+        fit, fall = self._improved(fit, state.history.points, gp, deadline)
+        if fall:  # of χ². A large one may have left other hyperparameters the likeliest
+            gp = gp.with_residuals(fit.states[-1].parameters, fit.residuals, fall > 2 * len(fit.estimates))
+        state.estimates = fit.estimates
+        return gp.matching_newest()
+
+    def _start(self, history: TrainingSet, estimates: Vector | None) -> _Calibration:
+        """The last estimates, or else the newest point's own, without the points that those cannot fit."""
+        if estimates is not None:
+            with suppress(SolveError):
+                return self._at(estimates, history.points)
+        estimates, kept = history.points[-1].point.parameters[self._positions], []
+        for each in history.points[:-1]:
+            with suppress(SolveError):
+                self._at(estimates, [each])
+                kept.append(each)
+        history.points = [*kept, history.points[-1]]
+        return self._at(estimates, history.points)
+
+    def _at(self, estimates: Vector, points: list[TrainingPoint]) -> _Calibration:
+        """Each point keeps its own constants, since a price may have been another then. Raises SolveError."""
+        states, residuals = [], []
+        for each in points:
+            parameters = each.point.parameters.copy()
+            parameters[self._positions] = estimates
+            state, predicted = self._predictor.predict(each.point.but(parameters=parameters), each.outputs)
+            states.append(state)
+            residuals.append(each.outputs - predicted)
+        return _Calibration(estimates, states, np.array(residuals).T)
+
+    def _improved(
+        self, fit: _Calibration, points: list[TrainingPoint], gp: GpFit, deadline: Deadline
+    ) -> tuple[_Calibration, float]:
+        """Generalised least squares, which leaves the GPs least to explain. Also gives the fall of χ²."""
+        if not self._positions:
+            return fit, 0.0
+        fit_at = remembering(lambda values: fit if values is fit.estimates else self._at(values, points))
+        eigenvalues, axes = np.linalg.eigh(gp.posterior.precision / gp.scale[:, None, None] ** 2)
+        whitening = np.sqrt(np.maximum(eigenvalues, 0.0))[..., None] * axes.swapaxes(1, 2)
+
+        def residuals(values: Vector) -> Vector:
+            return np.ravel(whitening @ (gp.level[:, None] - fit_at(values).residuals)[..., None])
+
+        def jacobian(values: Vector) -> Matrix:
+            pairs = zip(fit_at(values).states, points, strict=True)
+            rows = [self._predictor.jacobians(at, each.outputs)[0][:, self._positions] for at, each in pairs]
+            return np.asarray(whitening @ np.stack(rows, 1)).reshape(-1, len(values))
+
+        def is_negligible(step: Vector, change: Vector) -> bool:
+            return bool(step @ step + change @ change < TUNING.min_calibration_fall)
+
+        newest = points[-1].point.parameters[self._positions]
+        prior = self._prior._replace(mean=newest, std=TUNING.calibration_prior_share * self._prior.std)
+        problem = FitProblem(residuals, jacobian, prior)
+        solver = GaussNewton(TUNING.max_calibration_steps, TUNING.step_lengths, is_negligible, deadline)
+        values = solver(problem, fit.estimates).values
+        return fit_at(values), problem.chi_square(fit.estimates) - problem.chi_square(values)
+
+
+class _GpFitter:
+    """Fits the GPs to the residuals that the model leaves. `capacity` is how many training points to keep."""
 
     def __init__(self, steady: SteadyModel, predictor: UnitPredictor) -> None:
         self._steady, self._predictor = steady, predictor
@@ -81,7 +161,7 @@ class GpFitter:
         depend on other measurements.
         """
         steady, history = self._steady, state.history
-        inputs = np.array([each.inputs for each in history.visits])
+        inputs = np.array([each.inputs for each in history.points])
         measured = slice(len(steady.space.names), len(steady.space.names) + len(residuals))
         declared = [steady.space.scale, steady.scales.outputs, magnitudes(steady.start.conditions[:-1])]
         # A measured input that has moved much for a small move would move more for a full swing.
@@ -90,9 +170,8 @@ class GpFitter:
         ranges[measured] /= extent
         input_scales = np.maximum(np.concatenate(declared), ranges)
         steps, level = inputs - inputs[-1], residuals[:, -1]
-        scale, noise = self._scale_and_noise(
-            history, newest, input_scales, np.ptp(residuals, axis=1) / extent
-        )
+        least_scale = np.ptp(residuals, axis=1) / extent
+        scale, noise = self._scale_and_noise(history, newest, input_scales, least_scale)
         noise_std = _std_of_mean(history, noise, scale, 1)
         drift_rate = np.maximum(TUNING.unseen_drift * noise_std, history.drift_rate(steady.space) / scale)
         input_scales[measured] /= feedback
@@ -103,7 +182,7 @@ class GpFitter:
                 layout.kinds,
                 (residuals - level[:, None]) / scale[:, None],
                 noise,
-                np.array([each.staleness for each in history.visits]).T / scale[:, None] ** 2,
+                np.array([each.staleness for each in history.points]).T / scale[:, None] ** 2,
                 history.ages,
                 drift_rate,
             )
@@ -128,7 +207,7 @@ class GpFitter:
             level,
             scale,
             noise_std,
-            averaged_std=_std_of_mean(history, noise, scale, np.clip(history.visits[-1].count / 8, 1, 4)),
+            averaged_std=_std_of_mean(history, noise, scale, np.clip(history.points[-1].count / 8, 1, 4)),
             wander_std=np.sqrt(history.wander_variance + history.disturbance_variance) / scale,
             has_changed=bool(change),
             findings=findings,
@@ -138,12 +217,12 @@ class GpFitter:
         self, history: TrainingSet, newest: Point, input_scales: Vector, least_scale: Vector
     ) -> tuple[Vector, Matrix]:
         """A residual is likely in proportion to how far the fitted unit's inputs can move its output."""
-        outputs, usual = history.visits[-1].outputs, self._steady.scales.outputs
+        outputs, usual = history.points[-1].outputs, self._steady.scales.outputs
         by_measured = self._predictor.jacobians(newest, outputs)[1]
         gains = np.hstack([self._predictor.setpoint_jacobian(newest, outputs), by_measured])
         swings = np.linalg.norm(gains * input_scales[: gains.shape[1]], axis=1)
         scale = np.maximum(np.clip(swings, usual, 30 * usual), least_scale)
-        variances = np.array([each.variance for each in history.visits]).T
+        variances = np.array([each.variance for each in history.points]).T
         # The noise of a measured input passes through the unit's gain into its residual.
         return scale, (variances + by_measured**2 @ variances) / scale[:, None] ** 2 + TUNING.min_noise**2
 
@@ -157,6 +236,5 @@ class GpFitter:
 
 def _std_of_mean(history: TrainingSet, noise: Matrix, scale: Vector, count: float) -> Vector:
     """Of that many steady states. Averaging lessens the noise, but not the wander."""
-    single = np.median((noise - TUNING.min_noise**2) * [each.count for each in history.visits], axis=1)
-    std: Vector = np.sqrt(single / count + history.wander_variance / scale**2 + TUNING.min_noise**2)
-    return std
+    single = np.median((noise - TUNING.min_noise**2) * [each.count for each in history.points], axis=1)
+    return np.asarray(np.sqrt(single / count + history.wander_variance / scale**2 + TUNING.min_noise**2))
