@@ -56,10 +56,10 @@ class Forecast:
         """The text of an expression in t, which holds from time 0 for `length` seconds."""
         if self._text is not None:
             return self._text
-        rounds = np.arange(min(length // self._repeat, _MOST_WRITTEN_STEPS) + 1)
+        rounds = np.arange(min(length // self._repeat, _MOST_WRITTEN_STEPS) + 1 if length < math.inf else 1)
         times = (np.nan_to_num(self._repeat, posinf=0) * rounds[:, None] + self._times).ravel()
         times = np.append(0.0, times[(times > 0) & (times < length)])
-        if len(times) > _MOST_WRITTEN_STEPS:
+        if len(times) > _MOST_WRITTEN_STEPS or self._repeat < length == math.inf:
             raise self._error(f"it has more than {_MOST_WRITTEN_STEPS} steps within the horizon. Use fewer.")
         values = self(times)
         steps = zip((times[1:] / self._unit).tolist(), np.diff(values).tolist(), strict=True)
