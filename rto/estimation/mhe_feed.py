@@ -13,7 +13,7 @@ MheResult = tuple[float, int, float]  # when it was true, its measurement's numb
 
 
 class FeedState(Data):
-    heard: dict[str, float] = Field(default_factory=dict)  # when each tag was last usable
+    last_usable: dict[str, float] = Field(default_factory=dict)  # when each tag was last usable
     results: dict[str, tuple[float, float | None]] = Field(default_factory=dict)  # a slow one's last, stamped
     arrivals: dict[str, float] = Field(default_factory=dict)  # and when it came
     disturbances: list[float] = Field(default_factory=list)
@@ -29,7 +29,7 @@ class MheFeed:
         self.state = FeedState(disturbances=model.start_conditions[:-1].tolist())
 
     def shift_clock(self, step: float) -> None:
-        self.state.heard = {name: time + step for name, time in self.state.heard.items()}
+        self.state.last_usable = {name: time + step for name, time in self.state.last_usable.items()}
         self.state.arrivals = {name: time + step for name, time in self.state.arrivals.items()}
 
     def new_results(self, time: float, readings: Readings) -> list[MheResult]:
@@ -37,7 +37,7 @@ class MheFeed:
         state, values, distrusted, fresh = self.state, self._validator.values, self._validator.distrusted, []
         if state.started is None or time < state.started:
             state.started = time
-        state.heard |= {name: time for name, value in values.items() if not math.isnan(value)}
+        state.last_usable |= {name: time for name, value in values.items() if not math.isnan(value)}
         for index, name in enumerate(self._model.disturbances):
             if not math.isnan(values[name]):
                 state.disturbances[index] = values[name]
@@ -73,8 +73,8 @@ class MheFeed:
     @property
     def faults(self) -> dict[str, str]:
         """A slow analyser has nothing to show until its first result."""
-        faults, heard = self._validator.faults, self.state.heard
-        return {name: why for name, why in faults.items() if name in heard or not self._waits.get(name)}
+        faults, last_usable = self._validator.faults, self.state.last_usable
+        return {name: why for name, why in faults.items() if name in last_usable or not self._waits.get(name)}
 
     def silent(self, time: float) -> dict[str, str]:
         """The tags that a plan can no longer do without, and what is wrong with each."""
@@ -82,7 +82,7 @@ class MheFeed:
 
         def is_overdue(name: str) -> bool:
             wait = self._waits.get(name, 0.0)
-            last = state.heard.get(name, state.started if wait else None)
+            last = state.last_usable.get(name, state.started if wait else None)
             return last is None or time > last + wait + self._patience
 
         return {name: tag.fault for name, tag in self._validator.state.items() if is_overdue(name)}

@@ -54,7 +54,7 @@ class BatchSupervisor(PlanSupervisor[_BatchLayer]):
         if changed.optimum:  # the weights may mean something else now, but the batches can teach them again
             layer.learned, layer.last_recipe = None, BatchRecipe(best=layer.last_recipe.best)
             running = None if layer.log.current is None else layer.recipe
-            layer.recipe = running and running.model_copy(update={"tilt": None, "quiet": 0})
+            layer.recipe = running and running.model_copy(update={"cost_gradient": None, "unchanged": 0})
 
     @property
     def _origin(self) -> float:
@@ -146,7 +146,7 @@ class BatchSupervisor(PlanSupervisor[_BatchLayer]):
             n: Estimate(float(layer.learned.mean[i]), float(std[i]), "determined")
             for i, n in enumerate(augmented.estimated)
         }
-        mark = BatchMark(last.number, last.start, is_trial=layer.last_recipe.tilt is not None)
+        mark = BatchMark(last.number, last.start, is_trial=layer.last_recipe.cost_gradient is not None)
         cycle = replace(cycle, action="batch", estimates=estimates, batch=mark)
         if outcome is None:
             reason = f"Batch {last.number} ended early or unseen. What it showed is used."

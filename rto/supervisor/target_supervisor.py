@@ -130,7 +130,7 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
         chosen = np.array(list(cycle.proposal.values())) if proposes else present
         outputs = np.array([cycle.validated(name) for name in self.model.measurements])
         decision = SteadyDecision(
-            seen=memory.point,
+            steady_state=memory.point,
             outputs=outputs,
             chosen=chosen,
             multipliers=memory.multipliers or {},

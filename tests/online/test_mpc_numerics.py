@@ -14,7 +14,7 @@ from rto.estimation.smoother import NodeJacobian, Smoother
 from rto.model.application import compiled
 from rto.model.augmented_model import AugmentedModel
 from rto.model.scaling import SetpointSpace, magnitudes
-from rto.online.mpc.grid import Timetable
+from rto.online.mpc.grid import HorizonGrid
 from rto.online.mpc.interface import MpcInput
 from rto.online.mpc.solver import MpcSolver
 from rto.solve import motion
@@ -28,7 +28,7 @@ def first_plan(example, **changes):
     application = compiled(variant(example, **changes))
     augmented, timetable = (
         AugmentedModel(application.model),
-        Timetable(application.problem, application.unit_seconds),
+        HorizonGrid(application.problem, application.unit_seconds),
     )
     start, space = application.model.start_unknowns(), SetpointSpace.of(application.model.setpoints)
     criteria, inputs = augmented.criteria(application.dynamic), augmented.start_inputs

@@ -205,6 +205,14 @@ def test_a_transition_keeps_a_limit_that_a_step_breaks(minimize):
         ),
         (RECEDING, {"estimator": {"wander": {"yy": 1}}}, ["estimator.wander.yy", "'y'"]),
         (RECEDING, {"disturbances": {"target": {"forecast": "y"}}}, ["target.forecast", "only t"]),
+        (
+            RECEDING,
+            {
+                "horizon": {"length": float("inf"), "intervals": None},
+                "disturbances": {"target": {"forecast": [[9, 1]], "repeat": 20}},
+            },
+            ["target.forecast", "steps within the horizon"],
+        ),
         (RECEDING, {"disturbances": {"target": {"forecast": [[5, 1], [2, 1]]}}}, ["forecast", "must rise"]),
         (RECEDING, {"disturbances": {"target": {"forecast": [["noon", 1]]}}}, ["forecast", "noon", "zone"]),
         (RECEDING, {"disturbances": {"target": {"forecast": [1, 2]}}}, ["forecast", "times and values"]),

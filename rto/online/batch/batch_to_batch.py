@@ -10,7 +10,7 @@ from rto.config.horizon import BatchesTable
 from rto.errors import unless_it_fails
 from rto.estimation.measurement_window import MeasurementWindow
 from rto.online.batch.fit import BatchEstimate, BatchFit
-from rto.online.mpc.grid import MpcGrid, Timetable
+from rto.online.mpc.grid import HorizonGrid, MpcGrid
 from rto.online.mpc.interface import BROKEN, InputTrajectory, MpcInput, MpcSolution
 from rto.online.mpc.problem import MpcProblem
 from rto.online.mpc.solver import MpcSolver, Rollout, SolvedPlan
@@ -21,20 +21,20 @@ _TOLERANCE = 1e-7
 _BACKOFF_ROUNDS = 3
 _DRAWS, _DIFFERENCE_STEP = 4, 0.1  # from the posterior, and the share of each that is simulated
 _LEAST_STEP = 1e-4  # of a set point's scale
-_QUIET_BATCHES = 2
+_UNCHANGED_BATCHES = 2
 
 
 class BatchRecipe(Data):
-    """`best` is the optimum as far as it is known. A trial adds `tilt` to the cost's gradient."""
+    """`best` is the optimum as far as it is known. A trial adds `cost_gradient` to the cost's gradient."""
 
     best: InputTrajectory | None = None
     trajectory: InputTrajectory | None = None
-    tilt: Packed | None = None
-    quiet: int = 0  # recipes in a row that were left as they were
+    cost_gradient: Packed | None = None
+    unchanged: int = 0  # recipes in a row that were left as they were
 
     @property
     def has_converged(self) -> bool:
-        return self.quiet >= _QUIET_BATCHES
+        return self.unchanged >= _UNCHANGED_BATCHES
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,10 @@ class BatchDecision:
 
 
 class _Trial(NamedTuple):
-    """The optimum of a cost whose gradient has `tilt` added, and what it loses under the plain cost."""
+    """`best` is the optimum as far as it is known. A trial adds `cost_gradient` to the cost."""
 
     plan: SolvedPlan
-    tilt: Matrix
+    cost_gradient: Matrix
     loss: float
 
 
@@ -63,7 +63,7 @@ class BatchToBatch:
 
     solver: MpcSolver
     fit: BatchFit
-    timetable: Timetable
+    timetable: HorizonGrid
     settings: BatchesTable
     backoff: float  # in standard deviations
     sample: float  # seconds
@@ -88,13 +88,17 @@ class BatchToBatch:
         gain, least = unchanged.cost - best.rollout.cost, self.settings.tolerance * abs(best.rollout.cost)
         if trial := self._trial(best, estimate, number, max(least, gain), deadline):
             tried = MpcSolution.of(trial.plan, self.grid, _LEAST_STEP)
-            recipe = BatchRecipe(best=solution.trajectory, trajectory=tried.trajectory, tilt=trial.tilt)
+            recipe = BatchRecipe(
+                best=solution.trajectory, trajectory=tried.trajectory, cost_gradient=trial.cost_gradient
+            )
             reason = f"A trial recipe, since the optimum is still uncertain. It may cost {trial.loss:.4g}."
             return BatchDecision(recipe, tried, reason, gain - trial.loss)
         kept = MpcSolution.of(replace(best, rollout=unchanged), self.grid, _LEAST_STEP)
         is_as_safe = all(now.is_broken or not kept.limits[n].is_broken for n, now in solution.limits.items())
         if abs(gain) <= least and is_as_safe:
-            recipe = BatchRecipe(best=kept.trajectory, trajectory=kept.trajectory, quiet=last.quiet + 1)
+            recipe = BatchRecipe(
+                best=kept.trajectory, trajectory=kept.trajectory, unchanged=last.unchanged + 1
+            )
             return BatchDecision(recipe, kept, "The corrected model sees no better recipe.", 0.0)
         change = f"{'a gain' if gain >= 0 else 'a loss'} of {abs(gain):.4g}"
         reason = f"The corrected model predicts {change} from a new recipe."
@@ -116,8 +120,10 @@ class BatchToBatch:
         past = self._simulate_batch(estimate, so_far, mpc_input)
         terms, stages = self.solver.criteria.terms, (None, *problem.stages)
         is_ahead = [term.kind == "final" and not term.is_duration and term.stage in stages for term in terms]
-        tilt = None if recipe.tilt is None else recipe.tilt[-len(grid.fixed) :]
-        problem = replace(problem, terms_so_far=np.where(is_ahead, 0.0, past.terms), cost_gradient=tilt)
+        cost_gradient = None if recipe.cost_gradient is None else recipe.cost_gradient[-len(grid.fixed) :]
+        problem = replace(
+            problem, terms_so_far=np.where(is_ahead, 0.0, past.terms), cost_gradient=cost_gradient
+        )
         return MpcSolution.of(self._solve_with_backoff(problem, estimate, deadline, past), grid, _LEAST_STEP)
 
     def outcome(self, estimate: BatchEstimate, batch: MeasurementWindow, mpc_input: MpcInput) -> MpcSolution:
@@ -206,13 +212,17 @@ class BatchToBatch:
         trials, random = [], np.random.RandomState(number)  # a frozen stream
         for draw in random.standard_normal((_DRAWS, len(estimate.mean))):
             with unless_it_fails():
-                inputs, tilt = problem.inputs.copy(), np.zeros(problem.lower.shape)
+                inputs, cost_gradient = problem.inputs.copy(), np.zeros(problem.lower.shape)
                 inputs[self.fit.varied] += _DIFFERENCE_STEP * estimate.root @ draw
                 drawn = lagrangian_gradient(self.solver.simulate(replace(problem, inputs=inputs)))
-                tilt[problem.is_free] = (drawn - lagrangian_gradient(best.rollout)) / _DIFFERENCE_STEP
-                tilt /= problem.scale
-                plan = self.solver.solve(replace(problem, cost_gradient=tilt), deadline, 100 * _TOLERANCE)
-                trials.append(_Trial(plan, tilt, float(plan.rollout.overall[0] - best.rollout.cost)))
+                cost_gradient[problem.is_free] = (
+                    drawn - lagrangian_gradient(best.rollout)
+                ) / _DIFFERENCE_STEP
+                cost_gradient /= problem.scale
+                plan = self.solver.solve(
+                    replace(problem, cost_gradient=cost_gradient), deadline, 100 * _TOLERANCE
+                )
+                trials.append(_Trial(plan, cost_gradient, float(plan.rollout.overall[0] - best.rollout.cost)))
         # Near an optimum, what a drawn plant's recipe loses is what the best one loses on that plant.
         regret = float(np.mean([trial.loss for trial in trials])) if trials else 0.0
         if regret <= margin / self.settings.exploration:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pydantic import Field
 
-from rto.online.mpc.grid import Timetable
+from rto.online.mpc.grid import HorizonGrid
 from rto.online.mpc.interface import Damping, InputTrajectory, MpcInput, MpcSolution
 from rto.online.mpc.solver import MpcSolver
 from rto.solve.deadline import Deadline
@@ -27,7 +27,7 @@ class EconomicMpc:
     """Each plan starts from the last, shifted. Stages go round for good, and the horizon takes them along."""
 
     solver: MpcSolver
-    timetable: Timetable
+    timetable: HorizonGrid
     sample: float  # seconds
 
     def plan(self, state: MpcState, mpc_input: MpcInput, deadline: Deadline) -> tuple[MpcState, MpcSolution]:

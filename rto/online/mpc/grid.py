@@ -40,7 +40,7 @@ class MpcGrid:
         return MpcGrid(np.diff(ends[left], prepend=0.0), self.visits[left], self.holds[left])
 
 
-class Timetable:
+class HorizonGrid:
     """The horizon's stages, in seconds. `unit` is the seconds in the problem's unit of time."""
 
     def __init__(self, problem: ControlProblem, unit: float) -> None:

@@ -20,7 +20,7 @@ from rto.solve.deadline import Deadline
 from rto.vectors import Data, Matrix, Vector
 
 _RADIUS, _RADIUS_IN_AN_UPSET = 0.5, 0.05  # of the trust region: of the way, and of a scale
-_MOST_RESCUES = 2
+_MOST_LIMIT_RECOVERIES = 2
 _TARGET_DAMPING = 3.0
 _DIFFERENCE_STEP = 1e-2  # of a set point's scale
 _PREVIEW = np.linspace(0, 1, 9)  # times in a forecast, as shares of a transition's length
@@ -46,13 +46,15 @@ class TransitionState(Data):
     disturbances: Vector | None = None  # which the target suits
     expected: Vector | None = None  # the measured variables at rest
     is_confirmed: bool = False  # by the steady layer
-    rescues: int = 0  # since its decision: recoveries because a limit would be broken at rest
+    limit_recoveries: int = 0  # since its decision: recoveries because a limit would be broken at rest
 
     @classmethod
     def after(cls, decision: SteadyDecision, is_a_move: bool) -> "TransitionState":
-        state = cls(decision=decision, disturbances=decision.seen.conditions[:-1], is_confirmed=not is_a_move)
+        state = cls(
+            decision=decision, disturbances=decision.steady_state.conditions[:-1], is_confirmed=not is_a_move
+        )
         state.kind = "move" if is_a_move else "rest"
-        state.target = decision.chosen if is_a_move else decision.seen.setpoints
+        state.target = decision.chosen if is_a_move else decision.steady_state.setpoints
         return state
 
     @property
@@ -147,9 +149,13 @@ class TransitionPlanner:
             transition.upset(f"A change is forecast in {changing}")
         elif is_off[:count].any():
             transition.upset(f"{listed(compress(steady.model.measurements, is_off))} has left its level")
-        elif is_off.any() and not transition.is_confirmed and transition.rescues < _MOST_RESCUES:
+        elif (
+            is_off.any()
+            and not transition.is_confirmed
+            and transition.limit_recoveries < _MOST_LIMIT_RECOVERIES
+        ):
             transition.upset(f"{listed(steady.model.limit_names(is_off[count:]))} would be broken at rest")
-            transition.rescues += 1
+            transition.limit_recoveries += 1
         return transition
 
     def plan(

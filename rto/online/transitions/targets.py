@@ -23,7 +23,7 @@ _TRUSTED = 0.4  # of a set point's scale, to each side of the steady layer's cho
 class SteadyDecision(Data):
     """A decision of the steady layer, and the steady state that it was made from."""
 
-    seen: Point
+    steady_state: Point
     outputs: Vector
     chosen: Vector
     multipliers: dict[str, float]  # by limit and bound
@@ -38,14 +38,14 @@ class Targets:
 
     def modifier(self, decision: SteadyDecision, at: Vector, gains: Matrix) -> Vector:
         """For a model whose measured variables have those gains at the set points `at`."""
-        point = self.steady.settle(decision.seen.but(setpoints=at))
+        point = self.steady.settle(decision.steady_state.but(setpoints=at))
         return self._modifier(decision, gains - self.steady.output_slopes(point))
 
     def _modifier(self, decision: SteadyDecision, mismatch: Matrix) -> Vector:
-        steady, seen, by_name = self.steady, decision.seen, decision.multipliers
-        point = steady.settle(seen.but(setpoints=decision.chosen))
-        expected = decision.outputs + steady.outputs(point) - steady.outputs(seen)
-        expected += mismatch @ (decision.chosen - seen.setpoints)
+        steady, steady_state, by_name = self.steady, decision.steady_state, decision.multipliers
+        point = steady.settle(steady_state.but(setpoints=decision.chosen))
+        expected = decision.outputs + steady.outputs(point) - steady.outputs(steady_state)
+        expected += mismatch @ (decision.chosen - steady_state.setpoints)
         jacobian = steady.economics_slopes(point, expected, steady.output_slopes(point) + mismatch)
         excesses, names = steady.economics(point, expected)[1:], [limit.name for limit in steady.model.limits]
         multipliers = np.zeros(len(names))
@@ -60,7 +60,7 @@ class Targets:
         It is zero for one whose measured variables do not agree on that.
         """
         steady = self.steady
-        gains = steady.output_slopes(decision.seen) / steady.scales.outputs[:, None]
+        gains = steady.output_slopes(decision.steady_state) / steady.scales.outputs[:, None]
         errors = self._gain_mismatch(decision) / steady.scales.outputs[:, None]
         shares = np.sum(gains * errors, axis=0) / np.maximum(np.sum(gains**2, axis=0), 1e-300)
         unexplained = np.linalg.norm(errors - shares * gains, axis=0)
@@ -78,7 +78,7 @@ class Targets:
     ) -> Vector:
         """For a plant that would come to rest at `outputs` under those set points and conditions."""
         steady = self.steady
-        fitted = steady.start if decision is None else decision.seen
+        fitted = steady.start if decision is None else decision.steady_state
         point = steady.settle(fitted.but(setpoints=setpoints, conditions=conditions))
         offset, backoff = outputs - steady.outputs(point), ~steady.is_equality * backoff
         if decision is None:
@@ -88,7 +88,7 @@ class Targets:
         anchor, mismatch = decision.chosen, self._gain_mismatch(decision)
         # Where max_move cut the choice short, the gradient that is left is the plant's own, and no error.
         modifier = self._modifier(decision, mismatch)
-        step = anchor - decision.seen.setpoints
+        step = anchor - decision.steady_state.setpoints
         is_cut = (np.abs(step) > _NEARLY * steady.space.max_move) & (modifier * step > 0)
         correction = Correction(
             anchor=anchor,
@@ -104,5 +104,5 @@ class Targets:
         return self._problem.solve(request, deadline).point.setpoints
 
     def _gain_mismatch(self, decision: SteadyDecision) -> Matrix:
-        gains = self.steady.output_slopes(decision.seen)
+        gains = self.steady.output_slopes(decision.steady_state)
         return 0 * gains if decision.plant_slopes is None else decision.plant_slopes - gains

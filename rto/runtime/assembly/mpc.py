@@ -21,7 +21,7 @@ from rto.online.batch.batch_to_batch import BatchToBatch
 from rto.online.batch.fit import BatchFit
 from rto.online.batch.mismatch_basis import MismatchBasis
 from rto.online.mpc.economic import EconomicMpc
-from rto.online.mpc.grid import Timetable
+from rto.online.mpc.grid import HorizonGrid
 from rto.online.mpc.solver import MpcSolver
 from rto.online.transitions.mpc import TransitionMpc
 from rto.online.transitions.planner import TransitionPlanner
@@ -58,7 +58,7 @@ class MpcAssembly(Assembly):
         self._settings, problem = application.file.estimator or Estimator(), application.problem
         self.steady_layer = layer = _steady_layer(application, method, pools)
         self.timing = layer.timing if layer else Timing.of(application, 0.0)
-        self._timetable = Timetable(problem, application.unit_seconds) if problem else None
+        self._timetable = HorizonGrid(problem, application.unit_seconds) if problem else None
         self._lengths = self._first_lengths()
         span = float(self._lengths.sum())
         self.mpc_timing = MpcTiming.of(application, self.timing, span, float(self._lengths.min()))
