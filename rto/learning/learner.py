@@ -16,7 +16,7 @@ from rto.learning.training_set import TrainingPoint, TrainingSet
 from rto.learning.tuning import TUNING
 from rto.model.scaling import magnitudes
 from rto.solve.deadline import Deadline
-from rto.solve.fit import FitProblem, GaussNewton, remembering
+from rto.solve.fit import FitProblem, GaussNewton, active_set_step, remembering
 from rto.solve.steady_model import Point, SteadyModel
 from rto.solve.unit_predictor import UnitPredictor
 from rto.vectors import Data, Matrix, Vector
@@ -136,7 +136,9 @@ class Learner:
         newest = points[-1].point.parameters[self._positions]
         prior = self._prior._replace(mean=newest, std=TUNING.calibration_prior_share * self._prior.std)
         problem = FitProblem(residuals, jacobian, prior)
-        solver = GaussNewton(TUNING.max_calibration_steps, TUNING.step_lengths, is_negligible, deadline)
+        solver = GaussNewton(
+            active_set_step, TUNING.max_calibration_steps, TUNING.step_lengths, is_negligible, deadline
+        )
         values = solver(problem, fit.estimates).values
         return fit_at(values), problem.chi_square(fit.estimates) - problem.chi_square(values)
 

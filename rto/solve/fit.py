@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar
 
@@ -14,6 +14,7 @@ from rto.vectors import Matrix, Vector
 
 Simulated = TypeVar("Simulated")
 _MOST_EVALUATIONS = 200
+_OVERFLOW = "The data could not be fitted: the model's derivatives overflow."
 
 
 class Prior(NamedTuple):
@@ -28,9 +29,9 @@ class Prior(NamedTuple):
 
 @dataclass(frozen=True)
 class FitProblem:
-    """Minimise `|residuals|² + |(values - prior.mean) / prior.std|²` within the prior's bounds.
+    """Minimise `|weights * residuals|² + |(values - prior.mean) / prior.std|²` within the prior's bounds.
 
-    `residuals` takes the (n,) values to (m,) predictions less readings, weighted so that they are independent
+    `residuals` takes the (n,) values to (m,) predictions less readings, which once weighted are independent
     and of unit variance. It may raise SolveError, which shortens a step. `jacobian` gives their (m, n)
     derivatives, and is asked only where `residuals` has just been.
     """
@@ -38,9 +39,13 @@ class FitProblem:
     residuals: Callable[[Vector], Vector]
     jacobian: Callable[[Vector], Matrix]
     prior: Prior
+    weights: Vector | float = 1.0
+
+    def weighted_jacobian(self, values: Vector) -> Matrix:
+        return np.asarray(self.jacobian(values) * np.reshape(self.weights, (-1, 1)))
 
     def chi_square(self, values: Vector) -> float:
-        residuals = self.residuals(values)
+        residuals = self.weights * self.residuals(values)
         shift = (values - self.prior.mean) / np.maximum(self.prior.std, 1e-300)
         return float(residuals @ residuals + shift @ shift)
 
@@ -57,7 +62,7 @@ class FitResult:
     @cached_property
     def covariance_root(self) -> Matrix:
         """(n, n), whose product with its transpose is the covariance. The priors must be finite."""
-        return covariance_root(self.problem.jacobian(self.values), self.problem.prior.std)
+        return covariance_root(self.problem.weighted_jacobian(self.values), self.problem.prior.std)
 
 
 def covariance_root(jacobian: Matrix, prior_std: Vector) -> Matrix:
@@ -68,45 +73,58 @@ def covariance_root(jacobian: Matrix, prior_std: Vector) -> Matrix:
     try:
         factor = linalg.cholesky(scaled.T @ scaled + identity)
     except ValueError:
-        raise SolveError("The data could not be fitted: the model's derivatives overflow.") from None
+        raise SolveError(_OVERFLOW) from None
     root: Matrix = prior_std[:, None] * linalg.solve_triangular(factor, identity)
     return root
 
 
+def active_set_step(problem: FitProblem, values: Vector) -> Vector:
+    """A bound holds what presses on it, and the rest is solved for. It bears nearly singular equations."""
+    prior = problem.prior
+    scaled = problem.weighted_jacobian(values) * prior.std
+    normal = scaled.T @ scaled + np.eye(len(values))
+    if not np.isfinite(normal).all():
+        raise SolveError(_OVERFLOW)
+    descent = (prior.mean - values) / prior.std - scaled.T @ (problem.weights * problem.residuals(values))
+    is_free = np.where(descent < 0, values > prior.lower, values < prior.upper)
+    step = np.zeros(len(values))
+    step[is_free] = np.linalg.lstsq(normal[np.ix_(is_free, is_free)], descent[is_free], rcond=1e-15)[0]
+    return step * prior.std
+
+
+def projected_step(problem: FitProblem, values: Vector) -> Vector:
+    """To the linear fit without bounds, clipped. It is the quicker for many parameters with few bounds."""
+    prior, jacobian = problem.prior, problem.weighted_jacobian(values)
+    target = (problem.jacobian(values) @ (values - prior.mean) - problem.residuals(values)) * problem.weights
+    root = covariance_root(jacobian, prior.std)
+    return np.clip(prior.mean + root @ (root.T @ (jacobian.T @ target)), prior.lower, prior.upper) - values
+
+
 @dataclass(frozen=True)
 class GaussNewton:
-    """With a backtracking line search, for a good start and finite priors. A bound holds what presses on it.
+    """A `descent` with a backtracking line search, for a good start and finite priors.
 
     It has converged when a step `is_negligible`, which is given the step in the priors' deviations, and the
-    change that it makes in the residuals.
+    change that it makes in the weighted residuals.
     """
 
+    descent: Callable[[FitProblem, Vector], Vector]
     most_steps: int
     step_lengths: Sequence[float]
     is_negligible: Callable[[Vector, Vector], bool]
     deadline: Deadline
 
     def __call__(self, problem: FitProblem, start: Vector) -> FitResult:
+        problem = replace(problem, jacobian=remembering(problem.jacobian))
         prior, values, best = problem.prior, start, problem.chi_square(start)
         for _ in range(self.most_steps):
             self.deadline.check()
-            residuals, scaled = problem.residuals(values), problem.jacobian(values) * prior.std
-            normal = scaled.T @ scaled + np.eye(len(values))
-            descent = (prior.mean - values) / np.maximum(prior.std, 1e-300) - scaled.T @ residuals
-            if not np.isfinite(normal).all():
-                raise SolveError("The data could not be fitted: the model's derivatives overflow.")
-            is_free = np.where(descent < 0, values > prior.lower, values < prior.upper)
-            step = np.zeros(len(values))
-            step[is_free] = np.linalg.lstsq(normal[np.ix_(is_free, is_free)], descent[is_free], rcond=1e-15)[
-                0
-            ]
-            trials = (
-                np.clip(values + share * step * prior.std, prior.lower, prior.upper)
-                for share in self.step_lengths
-            )
-            if self.is_negligible(step, scaled @ step):
-                return FitResult(problem, values, "converged", next(trials) - values)
-            for trial in trials:
+            step = self.descent(problem, values)
+            change = problem.weights * (problem.jacobian(values) @ step)
+            if self.is_negligible(step / np.maximum(prior.std, 1e-300), change):
+                return FitResult(problem, values, "converged", step)
+            for share in self.step_lengths:
+                trial = np.clip(values + share * step, prior.lower, prior.upper)
                 if (found := _chi_square_or_infinity(problem, trial)) < best:
                     values, best = trial, found
                     break
@@ -147,7 +165,9 @@ class TrustRegionReflective:
         def residuals(shifted: Vector) -> Vector:
             with suppress(SolveError):
                 values = values_at(shifted)
-                return np.append(problem.residuals(values), prior_rows @ (values - prior.mean))
+                return np.append(
+                    problem.weights * problem.residuals(values), prior_rows @ (values - prior.mean)
+                )
             return np.full(count, np.nan)
 
         # The first trust region is as large as the start, so that is put at one.
@@ -155,7 +175,7 @@ class TrustRegionReflective:
             found = optimize.least_squares(
                 residuals,
                 np.ones(is_free.sum()),
-                lambda at: (np.vstack([problem.jacobian(values_at(at)), prior_rows]) * prior.scale)[
+                lambda at: (np.vstack([problem.weighted_jacobian(values_at(at)), prior_rows]) * prior.scale)[
                     :, is_free
                 ],
                 [1 + ((side - start) / prior.scale)[is_free] for side in (prior.lower, prior.upper)],

@@ -14,7 +14,7 @@ import connectors
 import plant_sim
 import rto
 from rto.cli.main import app
-from rto.config import connection, history, horizon, operation, schema
+from rto.config import connection, horizon, schema
 from rto.config.tables import Table
 from rto.dynamic import options
 from rto.jobs.opcua_setup import BrowseResult, CertificateResult
@@ -67,9 +67,7 @@ def test_links_lead_somewhere():
 def test_nothing_public_is_undocumented():
     classes = [
         *vars(schema).values(),
-        *vars(history).values(),
         *vars(horizon).values(),
-        *vars(operation).values(),
         *vars(options).values(),
         *vars(plant).values(),
         *vars(connection).values(),

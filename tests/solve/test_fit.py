@@ -11,13 +11,26 @@ from rto.errors import SolveError
 from rto.estimation.parameters import ParameterEstimator
 from rto.model.application import compiled
 from rto.solve.deadline import Deadline
-from rto.solve.fit import FitProblem, GaussNewton, Prior, TrustRegionReflective
+from rto.solve.fit import (
+    FitProblem,
+    GaussNewton,
+    Prior,
+    TrustRegionReflective,
+    active_set_step,
+    projected_step,
+)
 from rto.solve.steady_model import SteadyModel
 
 each_solver = pytest.mark.parametrize(
     "solver",
     [
-        GaussNewton(200, 0.5 ** np.arange(30), lambda step, _: np.abs(step).max() < 1e-7, Deadline(1e6)),
+        GaussNewton(
+            active_set_step,
+            200,
+            0.5 ** np.arange(30),
+            lambda step, _: np.abs(step).max() < 1e-7,
+            Deadline(1e6),
+        ),
         TrustRegionReflective(1e-14),
     ],
     ids=["gauss-newton", "trust-region"],
@@ -40,6 +53,18 @@ def test_a_linear_fit_is_bounded_ridge_regression(solver, seed):
     ).x
     assert result.values == pytest.approx(exact, abs=1e-5)
     assert result.covariance_root @ result.covariance_root.T == pytest.approx(np.linalg.inv(rows.T @ rows))
+
+
+def test_without_bounds_one_projected_step_is_the_weighted_fit():
+    random = np.random.default_rng(0)
+    matrix, readings, weights = random.normal(size=(6, 3)), random.normal(size=6), random.uniform(1, 9, 6)
+    prior = Prior(*np.array([0.1, 0.5, -np.inf, np.inf, 1.0])[:, None].repeat(3, axis=1))
+    problem, start = FitProblem(lambda x: matrix @ x - readings, lambda x: matrix, prior, weights), np.ones(3)
+    rows = np.vstack([weights[:, None] * matrix, np.diag(1 / prior.std)])
+    exact = np.linalg.lstsq(rows, np.append(weights * readings, prior.mean / prior.std))[0]
+    for step in (projected_step, active_set_step):
+        assert start + step(problem, start) == pytest.approx(exact)
+    assert TrustRegionReflective(1e-14)(problem, start).values == pytest.approx(exact)
 
 
 @each_solver

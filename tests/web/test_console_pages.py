@@ -33,7 +33,7 @@ def written():
 def visit(page, name):
     page.click(f'nav a[href="#{name}"]')
     page.wait_for_selector(f'body[data-drawn="{name}"]')
-    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth"), name
+    page.wait_for_function("() => document.documentElement.scrollWidth <= innerWidth")  # charts resize later
     return page.locator(f"#{name}-page")
 
 

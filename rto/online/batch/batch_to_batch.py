@@ -46,7 +46,7 @@ class BatchDecision:
 
 
 class _Trial(NamedTuple):
-    """`best` is the optimum as far as it is known. A trial adds `cost_gradient` to the cost."""
+    """The optimum with `cost_gradient` added to the cost, and what it loses under the plain cost."""
 
     plan: SolvedPlan
     cost_gradient: Matrix

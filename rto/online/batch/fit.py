@@ -1,6 +1,6 @@
 """Fit a model's parameters and mismatch weights to the batches that have been made."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from rto.estimation.response import ModelResponse
 from rto.online.batch.mismatch_basis import MismatchBasis
 from rto.online.mpc.solver import MpcSolver
 from rto.solve.deadline import Deadline
-from rto.solve.fit import FitProblem, GaussNewton, Prior, covariance_root, remembering
+from rto.solve.fit import FitProblem, GaussNewton, Prior, covariance_root, projected_step, remembering
 from rto.solve.motion import Motion
 from rto.vectors import Data, Matrix, Packed, Vector
 
@@ -94,16 +94,21 @@ class BatchFit:
             linearised(last.mean)
             mean = last.mean
         least_change = _STEP_TOLERANCE * len(linearised(mean).residuals) ** 0.5
+
+        def is_negligible(step: Vector, change: Vector) -> bool:
+            return bool(np.linalg.norm(change) < least_change)
+
         # The weights are worked out again before each of the first steps, and then stand.
         for steps in (1, 1, _MOST_STEPS - 2):
             linear = linearised(mean)
             target = linear.jacobian @ (mean - self._prior.mean) - linear.residuals
             prior_factors, weights = self._reweighted(linear.jacobian, target, prior_factors)
             prior = self._prior._replace(std=prior_factors * self._prior.std)
-            solver = GaussNewton(
-                steps, _STEP_LENGTHS, lambda _, change: bool(np.linalg.norm(change) < least_change), deadline
+            problem = FitProblem(
+                lambda at: linearised(at).residuals, lambda at: linearised(at).jacobian, prior, weights
             )
-            mean = (result := solver(_weighted(linearised, weights, prior), mean)).values
+            result = GaussNewton(projected_step, steps, _STEP_LENGTHS, is_negligible, deadline)(problem, mean)
+            mean = result.values
             if result.status != "step-limit":
                 break
         linear, step = linearised(mean), 0 * mean if result.next_step is None else result.next_step
@@ -160,11 +165,3 @@ class BatchFit:
             for each in (one, other)
         )
         return float(np.sqrt(np.mean(((first - second)[:, : len(scale)] / scale) ** 2)))
-
-
-def _weighted(linearised: Callable[[Vector], _Linear], weights: Vector, prior: Prior) -> FitProblem:
-    return FitProblem(
-        lambda values: weights * linearised(values).residuals,
-        lambda values: weights[:, None] * linearised(values).jacobian,
-        prior,
-    )
