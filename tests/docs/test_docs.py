@@ -50,6 +50,7 @@ def test_file_examples(block):
         assert rto.run("app.toml", moves=2).setpoint_changes == 2
 
 
+@pytest.mark.slow
 def test_the_readmes_commands():
     lines = re.findall(r"^rto (.*)", PAGES[ROOT / "README.md"], re.MULTILINE)
     assert [command(*shlex.split(line, comments=True), fresh=True).returncode for line in lines] == [0] * 7

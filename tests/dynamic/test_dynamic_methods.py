@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 from support import DIRECT_METHODS, INDIRECT_METHODS, variant
+from tiers import first_quick
 
 import rto
 from rto.dynamic.direct.collocation import scheme_of
@@ -41,7 +42,7 @@ def test_an_end_condition_and_its_multiplier(method):
     assert result.constraints["end"].multiplier == pytest.approx(2 * math.tanh(0.5), rel=1e-3)
 
 
-@pytest.mark.parametrize("method", ALL[1:])
+@pytest.mark.parametrize("method", first_quick(*ALL[1:]))
 def test_a_dae_with_a_bound(method):
     application = variant(
         "batch-dae", horizon={"intervals": [1, 2, 4, 8, 16, 32, 64]}, optimizer={"tolerance": 1e-5}
@@ -115,7 +116,7 @@ def test_the_options_change_the_way_and_not_the_answer(method, options):
     assert (result.status, result.objective) == ("optimal", pytest.approx(0.935878795, rel=1e-6))
 
 
-@pytest.mark.parametrize("form", ["integral-and-ends", "interval-ends", "slack"])
+@pytest.mark.parametrize("form", first_quick("integral-and-ends", "interval-ends", "slack"))
 def test_shooting_takes_the_other_forms_of_a_path_limit(form):
     optimizer = {"path_constraints": form, "tolerance": 1e-4}
     application = variant("jacobson-lele", horizon={"intervals": 3}, optimizer=optimizer)

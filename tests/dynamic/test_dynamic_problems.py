@@ -305,6 +305,7 @@ def test_a_start_on_a_saddle_is_left(method):
     assert solved(method, setpoints=UNIT, objective={"maximize": "final(x)^2"}).objective == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_an_optimum_on_a_corner():
     """The least fuel to go 3 in 4 s: burn for 1, coast for 2, and brake for 1."""
     result = solved(

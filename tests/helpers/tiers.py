@@ -4,8 +4,9 @@ import pytest
 
 
 def first_quick(first, *others):
-    """The values of one parameter, with all but the first marked slow."""
-    return [first, *(pytest.param(each, marks=pytest.mark.slow) for each in others)]
+    """Cases, with all but the first marked slow. A tuple holds the values of several parameters."""
+    cases = (each if isinstance(each, tuple) else (each,) for each in others)
+    return [first, *(pytest.param(*case, marks=pytest.mark.slow) for case in cases)]
 
 
 def quick_if(is_quick, cases):

@@ -77,6 +77,7 @@ def test_a_receding_horizon_advises_too():
     assert result.advised[-1].setpoints["c"] > 1.5 and result.predicted_gain is None
 
 
+@pytest.mark.slow
 def test_ten_steady_states_halve_the_changes_to_williams_ottos_optimum():
     """Without the move limits, which alone need four changes."""
     reactor = variant("williams-otto", setpoints={name: {"max_move": None} for name in ("F_B", "T")})

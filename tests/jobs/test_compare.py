@@ -323,6 +323,7 @@ def test_a_missing_extra_and_an_absent_scheduler(monkeypatch):
             cluster.Cluster(address)
 
 
+@pytest.mark.slow
 def test_a_real_dask_cluster(noisy_result, monkeypatch):
     def refusal():
         try:

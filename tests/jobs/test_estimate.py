@@ -272,6 +272,7 @@ def test_long_and_wide_files_and_tags_give_one_result():
     )
 
 
+@pytest.mark.slow
 def test_a_disturbance_that_is_logged_on_change_can_be_held():
     frame = tank(6)
     frame["feed"] = frame.feed.where((frame.feed.diff() != 0) | (frame.index == frame.index[-1]))

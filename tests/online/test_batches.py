@@ -56,6 +56,7 @@ def test_wrong_kinetics_are_learned_in_a_few_batches(replan):
     assert journal["plans"].cycle.nunique() == len(made) * (4 if replan else 1)
 
 
+@pytest.mark.slow
 def test_one_late_analysis_of_each_batch_is_enough():
     """It comes while the next batch is running."""
     tables = {key: table for key, table in BATCHES.items() if key != "measurements"}
@@ -74,6 +75,7 @@ def test_a_limit_over_the_whole_batch_counts_what_is_already_spent():
     assert np.mean(recipes**2, axis=1).max() <= 0.5005 and yields(result)[-1] > 0.998 * best
 
 
+@pytest.mark.slow
 def test_planning_again_answers_a_charge_that_varies():
     tables = {
         "constraints": {"left": "final(y1) >= 0.3"},

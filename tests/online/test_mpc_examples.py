@@ -21,6 +21,7 @@ from rto.config.files import read_file
 HOUR = 3600
 
 
+@pytest.mark.slow
 def test_under_feed_steps_williams_otto_earns_more_with_transitions():
     """The shipped steps, brought forward and closer together."""
     feeds = {0: 1.8275, 8 * HOUR: 2.2, 10 * HOUR: 1.7}
@@ -34,17 +35,20 @@ def test_under_feed_steps_williams_otto_earns_more_with_transitions():
     assert planned_profit > profit + 1 and sum(planned_excess) < sum(excess) / 5
 
 
+@pytest.mark.slow
 def test_the_column_is_at_its_new_grade_five_times_sooner():
     assert column_grade({"u1": 1.8429513, "u2": -1.0471059}, 600 * 60) == pytest.approx(481, abs=1)
     result = rto.run("column-grade", until="120min")
     assert column_grade(result, 120 * 60) < 481 / 5
 
 
+@pytest.mark.slow
 def test_the_wastewater_plant_keeps_its_limit_with_less_air_than_the_rules():
     nitrogen, air = wastewater(as_run(rto.run("wastewater-control", until="1d")), 1)
     assert nitrogen.max() <= 10.2 and air.mean() < wastewater(timed_rules(), 1)[1].mean() - 0.02
 
 
+@pytest.mark.slow
 def test_the_photobioreactor_is_within_one_percent_in_twenty_batches():
     products, excesses = photobioreactor(rto.run("photobioreactor", until=f"{20 * 280 + 1}h"))
     assert len(products) == 20 and products[10:].mean() > 0.99 * PHOTOBIOREACTOR_OPTIMUM

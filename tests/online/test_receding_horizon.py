@@ -8,6 +8,7 @@ from live_plants import followed, pieces
 from moving_plants import LAG, RECEDING, TRANSITIONS, application
 from scipy.optimize import brentq
 from support import recorded, variant
+from tiers import first_quick
 
 import rto
 
@@ -48,7 +49,7 @@ def test_an_unstable_plant_is_caught():
     assert result.setpoints["c"] == pytest.approx(-0.7 / 0.9, abs=0.03)
 
 
-@pytest.mark.parametrize("method", ["auto", "isope"])
+@pytest.mark.parametrize("method", first_quick("auto", "isope"))
 def test_the_steady_layers_correction_brings_the_loop_to_the_plants_optimum(method):
     result, journal = recorded(application(RECEDING, **ECONOMIC, optimizer={"method": method}))
     assert (result.status, result.setpoints["c"]) == ("converged", pytest.approx(1.2, abs=0.01))
@@ -68,6 +69,7 @@ def test_the_correction_is_carried_to_a_new_disturbance_at_once():
     assert result.setpoints["c"] == pytest.approx(0.4 * 3.6, abs=0.06)
 
 
+@pytest.mark.slow
 def test_an_upset_that_nothing_reads_is_answered_before_the_next_steady_state():
     tables = {"constraints": {"top": "y <= 2"}, "schedule": {"estimate": 50, "optimize": 2000}}
     step = {"events": [{"at": 16_000, "set": {"gain": 3}}]}
@@ -112,7 +114,9 @@ def heat_store(loss, **changes):
     return application(tables, **changes)
 
 
-@pytest.mark.parametrize(("loss", "method"), [(0.1, "auto"), (1, "auto"), (1, "learned-correction")])
+@pytest.mark.parametrize(
+    ("loss", "method"), first_quick((0.1, "auto"), (1, "auto"), (1, "learned-correction"))
+)
 def test_a_leaking_store_is_worked_within_its_limits(loss, method):
     _, journal = recorded(heat_store(loss, optimizer={"method": method}), until="3d")
     levels = journal["readings"].query("name == 'T'").value
@@ -124,7 +128,7 @@ def test_a_steady_state_far_beyond_the_horizon_is_not_sought():
         rto.run(heat_store(0.1, optimizer={"method": "isope"}), until=1)
 
 
-@pytest.mark.parametrize(("priorities", "level"), [((1, 0), 1.0), ((0, 1), 2.0), ((-3, 7), 2.0)])
+@pytest.mark.parametrize(("priorities", "level"), first_quick(((1, 0), 1.0), ((0, 1), 2.0), ((-3, 7), 2.0)))
 def test_of_two_limits_in_conflict_the_higher_priority_is_kept(priorities, level):
     limits = zip(("low", "high"), ("y <= 1", "100*y >= 200"), priorities, strict=True)
     constraints = {name: {"expression": text, "priority": rank} for name, text, rank in limits}

@@ -17,6 +17,7 @@ from rto.journal.schema import open_for_reading
 from rto.runtime.assembly import assemble
 from rto.runtime.resume import application_of, supervisor_at
 
+QUICK = ("learned", "hierarchical", "transitions", "receding", "batches", "orders")
 each_journal = pytest.mark.parametrize("name", RUNS)
 pytestmark = pytest.mark.parametrize("release", releases())
 
@@ -57,7 +58,9 @@ def test_it_replays(release, name):
     assert result.first_difference is None and result.decisions > 0
 
 
-@each_journal
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in RUNS]
+)
 def test_it_resumes_as_its_release_would_have(release, name):
     journal, was = unpack(release, name), expected(release, name)
     moves = [[move.time, *move.setpoints.values()] for move in run(name, times_as_long=2).moves]

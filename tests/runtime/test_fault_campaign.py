@@ -304,6 +304,7 @@ def test_a_reload_can_always_end_closed_loop(start_plc, is_down):
     assert_the_record_matches(plc)
 
 
+@pytest.mark.slow
 def test_the_heartbeat_outlasts_a_long_solve_but_not_a_hung_one(plc, monkeypatch):
     seen = []
 

@@ -20,6 +20,7 @@ from support import (
     two_knobs,
     variant,
 )
+from tiers import first_quick
 
 import rto
 from rto.runtime.operator.requests import reload
@@ -176,7 +177,7 @@ def test_a_pause_that_comes_during_a_solve_calls_off_its_move(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "tables", [TRANSITIONS, RECEDING, BATCHES], ids=["transitions", "receding", "batches"]
+    "tables", first_quick(TRANSITIONS, RECEDING, BATCHES), ids=["transitions", "receding", "batches"]
 )
 def test_a_run_with_plans_takes_the_same_actions(tables):
     (name, entry), samples = *tables["setpoints"].items(), {} if tables is BATCHES else {"sample": 30}
@@ -195,7 +196,7 @@ def test_a_run_with_plans_takes_the_same_actions(tables):
 
 
 @pytest.mark.parametrize(
-    ("seed", "method"), [(0, "auto"), (1, "modifier-adaptation"), (2, "isope-augmented")]
+    ("seed", "method"), first_quick((0, "auto"), (1, "modifier-adaptation"), (2, "isope-augmented"))
 )
 def test_no_run_of_actions_gets_a_write_past_the_orders(seed, method):
     chance, names = random.Random(seed), ["c1", "c2"]

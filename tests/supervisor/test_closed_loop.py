@@ -14,6 +14,7 @@ from support import (
     two_knob_optimum,
     two_knobs,
 )
+from tiers import first_quick
 
 import rto
 from connectors import ConnectorError, Quality, Reading
@@ -31,7 +32,7 @@ def _every_journal_replays(tmp_path):
         assert rto.replay(path).first_difference is None
 
 
-@pytest.mark.parametrize("method", PROBING_METHODS)
+@pytest.mark.parametrize("method", first_quick(*PROBING_METHODS))
 def test_a_loop_in_manual_is_held_and_the_rest_are_optimised(method):
     takeover = {"at": 300, "duration": "3h", "loops": ["b"], "set": {"b": -1}}
     app = two_knobs(connector=HANDSHAKE, plant={"takeovers": [takeover]})
@@ -91,12 +92,12 @@ def test_the_heartbeat_wraps_within_its_tag(highest, beats):
 
 @pytest.mark.parametrize(
     ("name", "reading", "words"),
-    [
+    first_quick(
         (PLANT_HEARTBEAT, Reading(7.0), "heartbeat stands still"),
         (ENABLE, Reading(1.0, Quality.UNCERTAIN), "enable cannot be read"),
         (ENABLE, Reading(float("nan")), "enable cannot be read"),
         ("c.remote", Reading(1.0, Quality.BAD), "no loop is in remote"),
-    ],
+    ),
 )
 def test_doubt_about_the_handshake_is_a_no(name, reading, words):
     class Doubtful(Simulator):
@@ -143,11 +144,11 @@ def test_a_move_is_called_off_if_the_plant_changed_during_the_solve(change, word
 
 @pytest.mark.parametrize(
     ("fault", "outcome", "reach"),
-    [
+    first_quick(
         ({"kind": "refuse"}, "refused", 0),
         ({"kind": "ignore"}, "ignored", 0),
         ({"kind": "clamp", "max": 0.4}, "differs", 0.4),
-    ],
+    ),
 )
 def test_a_set_point_that_the_plant_does_not_take_is_worked_around_and_tried_again(fault, outcome, reach):
     app = two_knobs(plant={"faults": [fault | {"at": 0, "duration": "8h", "setpoint": "a"}]})

@@ -7,6 +7,7 @@ import pytest
 from killing import kill_a_run
 from moving_plants import BATCHES, RECEDING, TRANSITIONS, application, assert_writes_follow_plans, spoil
 from support import CLOSED_LOOP, merged, recorded, said, save, sql
+from tiers import first_quick
 
 import rto
 from rto.model.application import compiled
@@ -21,7 +22,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", first_quick(*KINDS))
 def test_with_one_solve_in_five_spoiled_every_write_is_from_a_valid_plan(monkeypatch, kind):
     tables, until, sample = KINDS[kind]
     verdicts, draws = {}, iter(["", "", "fail", "", "", "", "", "overrun", "", ""] * 1000)
@@ -56,7 +57,7 @@ def test_a_real_deadline_writes_nothing_and_replays():
 
 
 @pytest.mark.xdist_group("processes")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", first_quick(*KINDS))
 def test_killed_in_mid_trajectory_a_run_makes_the_moves_of_an_unbroken_one(kind):
     tables, until, _ = KINDS[kind]
     whole, name = rto.run(application(tables), until=until), save(tables)
@@ -90,7 +91,7 @@ def test_after_time_away_no_piece_of_the_old_plan_is_sent(kind):
     assert result.states["y"] > 1.2 and rto.replay("run.sqlite").identical
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", first_quick(*KINDS))
 def test_advice_writes_nothing(kind):
     tables, until, _ = KINDS[kind]
     result, journal = recorded(application(tables, optimizer={"mode": "advisory"}), until=until)
@@ -109,7 +110,7 @@ def test_a_takeover_ends_the_plan_and_the_next_starts_from_the_operators_value()
     assert result.states["y"] == pytest.approx(3, abs=0.02) and rto.replay("run.sqlite").identical
 
 
-@pytest.mark.parametrize("kind", ["refuse", "ignore", "clamp"])
+@pytest.mark.parametrize("kind", first_quick("refuse", "ignore", "clamp"))
 def test_a_set_point_that_the_plant_does_not_take_is_not_hammered(kind):
     fault = {"at": 0, "duration": 1500, "setpoint": "c", "kind": kind} | (
         {"max": 1} if kind == "clamp" else {}
@@ -120,7 +121,7 @@ def test_a_set_point_that_the_plant_does_not_take_is_not_hammered(kind):
     assert result.states["y"] == pytest.approx(3, abs=0.02) and rto.replay("run.sqlite").identical
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", first_quick(*KINDS))
 def test_a_limit_that_is_added_between_two_runs_is_kept(kind):
     tables, until, _ = KINDS[kind]
     state, level = ("y1", 0.3) if kind == "batches" else ("y", 1.0)

@@ -19,6 +19,7 @@ from support import (
     two_knob_optimum,
     two_knobs,
 )
+from tiers import first_quick
 
 import rto
 from plant_sim import Change, Simulator
@@ -164,7 +165,7 @@ def test_two_step_waits_for_a_slow_estimator():
     )
 
 
-@pytest.mark.parametrize("method", PROBING_METHODS)
+@pytest.mark.parametrize("method", first_quick(*PROBING_METHODS))
 @pytest.mark.parametrize(
     ("change", "optimum"),
     [({"target": 5}, 2.0), ({"gain": 1}, 1.5)],  # gain*target/(gain^2 + 1)
@@ -184,7 +185,9 @@ def test_a_price_change_needs_no_probe_before_the_move():
     assert not first.probe and first.setpoints["c"] == pytest.approx(1.6, abs=1e-3)
 
 
-@pytest.mark.parametrize(("method", "period"), list(zip(PROBING_METHODS, cycle([260, 400, 700]))))
+@pytest.mark.parametrize(
+    ("method", "period"), first_quick(*list(zip(PROBING_METHODS, cycle([260, 400, 700]))))
+)
 def test_prices_that_change_in_mid_round_are_not_blamed_on_the_moves(method, period):
     events = [{"at": count * period, "set": {"target": 2 + count % 2 * 3}} for count in range(1, 41)]
     app = two_knobs(parameters={"target": None}, disturbances={"target": 3}, plant={"events": events})
@@ -193,11 +196,13 @@ def test_prices_that_change_in_mid_round_are_not_blamed_on_the_moves(method, per
     assert not [move for move in result.moves if "did harm" in move.reason]
 
 
+@pytest.mark.slow
 def test_a_drifting_plant_is_followed():
     app = one_knob(plant={"parameters": {"gain": {"value": 1.5, "drift": "-1/d"}}})
     assert rto.run(app, until="12h").true_objective == pytest.approx(4.5, rel=0.01)  # 9/(gain^2 + 1)
 
 
+@pytest.mark.slow
 def test_probing_leaves_a_converged_noisy_plant_alone():
     # A quarter of the samples, with half the noise, give averages as noisy as the example's own.
     noise = {"profit": {"noise": 0.25}, "xA": {"noise": 2.5e-4}, "xG": {"noise": 2.5e-4}}
@@ -207,7 +212,7 @@ def test_probing_leaves_a_converged_noisy_plant_alone():
     assert sum(move.time > 86_400 for move in result.moves) <= 10  # in over 200 cycles
 
 
-@pytest.mark.parametrize(("method", "seed"), list(zip(EXACT_METHODS, cycle(range(3)))))
+@pytest.mark.parametrize(("method", "seed"), first_quick(*list(zip(EXACT_METHODS, cycle(range(3))))))
 def test_noise_on_an_equality_causes_no_hunting(seed, method):
     curves = {"s1": (15, 0.35), "s2": (13.5, 0.25), "s3": (14.5, 0.45)}
     boilers = rto.Application(
@@ -306,6 +311,7 @@ def test_limits_that_the_plant_cannot_meet_are_named(method):
     )
 
 
+@pytest.mark.slow
 def test_a_simulation_with_no_optimum_still_ends():
     endless = one_knob(
         setpoints={"c": {"max": math.inf}}, objective={"maximize": "y"}, schedule={"window": 0}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from moving_plants import BATCHES, LAG, RECEDING, TRANSITIONS, application
 from support import CLOSED_LOOP, merged, one_knob, recorded
+from tiers import first_quick
 
 import rto
 from connectors import Connector, Quality, Reading
@@ -55,7 +56,9 @@ def run_with(kind, change):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
     ("code", "change"),
-    [("bad-reading", lambda r: Reading(r.value, Quality.BAD)), ("jump", lambda r: Reading(r.value + 100))],
+    first_quick(
+        ("bad-reading", lambda r: Reading(r.value, Quality.BAD)), ("jump", lambda r: Reading(r.value + 100))
+    ),
 )
 def test_a_reading_that_goes_bad_or_jumps_calls_the_write_off(kind, code, change):
     written, result, journal = run_with(kind, change)
@@ -98,8 +101,8 @@ COLUMN = {
 }
 
 
-@pytest.mark.parametrize("bias", [0.8, -0.8])
-@pytest.mark.parametrize("steady_state", ["measured", "predicted"])
+@pytest.mark.parametrize("bias", first_quick(0.8, -0.8))
+@pytest.mark.parametrize("steady_state", first_quick("measured", "predicted"))
 def test_a_meter_with_a_gross_error_steers_neither_layer(bias, steady_state):
     plant = {"measurements": {"top": {"bias": bias}}}
     app = application(COLUMN, plant=plant, estimator={"steady_state": steady_state})
@@ -109,6 +112,7 @@ def test_a_meter_with_a_gross_error_steers_neither_layer(bias, steady_state):
     assert rto.replay("run.sqlite").identical
 
 
+@pytest.mark.slow
 def test_no_layer_moves_the_plant_while_the_balances_cannot_tell_which_meter_is_wrong():
     tables = COLUMN | {"balances": {"condenser": "product == top"}}
     plant = {"faults": [{"at": "2h", "sensor": "top", "kind": "spike", "size": 0.8, "duration": "9h"}]}

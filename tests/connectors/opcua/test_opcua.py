@@ -62,6 +62,7 @@ def test_a_run_keeps_to_the_clock_of_a_plant_that_is_served_at_a_speed():
     assert result.start_objective == pytest.approx(-65.69, abs=0.4) and rto.replay("run.sqlite").identical
 
 
+@pytest.mark.slow
 def test_a_plant_that_stays_away_ends_the_run_with_its_record_whole():
     with (
         served_in_lockstep("williams-otto") as (url, server),
