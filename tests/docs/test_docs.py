@@ -43,6 +43,7 @@ def test_python_examples(block):
 
 
 @pytest.mark.parametrize("block", blocks("toml"))
+@pytest.mark.slow
 def test_file_examples(block):
     Path("app.toml").write_text(block, encoding="utf-8")
     assert rto.optimize("app.toml").status == "optimal"

@@ -53,7 +53,7 @@ def test_a_dae_with_a_bound(method):
     assert (result.status, result.objective) == ("optimal", pytest.approx(expected, rel=1e-5))
 
 
-@pytest.mark.parametrize("method", DIRECT_METHODS[1:])
+@pytest.mark.parametrize("method", first_quick(*DIRECT_METHODS[1:]))
 def test_shooting_through_a_stage_and_a_switch(method):
     assert rto.optimize("hybrid-tanks", method=method).objective == pytest.approx(1.4839653, rel=1e-6)
 
@@ -103,11 +103,11 @@ def test_a_limit_that_a_method_cannot_see_is_still_reported(method):
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [
+    first_quick(
         ("single-shooting", {"gradient": "adjoint"}),
         ("single-shooting", {"gradient": "differences"}),
         *((method, {"solver": "sqp"}) for method in DIRECT_METHODS),
-    ],
+    ),
     ids=str,
 )
 def test_the_options_change_the_way_and_not_the_answer(method, options):
@@ -116,7 +116,8 @@ def test_the_options_change_the_way_and_not_the_answer(method, options):
     assert (result.status, result.objective) == ("optimal", pytest.approx(0.935878795, rel=1e-6))
 
 
-@pytest.mark.parametrize("form", first_quick("integral-and-ends", "interval-ends", "slack"))
+@pytest.mark.parametrize("form", ["integral-and-ends", "interval-ends", "slack"])
+@pytest.mark.slow
 def test_shooting_takes_the_other_forms_of_a_path_limit(form):
     optimizer = {"path_constraints": form, "tolerance": 1e-4}
     application = variant("jacobson-lele", horizon={"intervals": 3}, optimizer=optimizer)

@@ -12,21 +12,13 @@ from rto.solve import condensed
 
 CASES = BOOK | {f"{name}-refined": case for name, case in REFINED.items()}
 # Each of these is a variant of a quicker case.
-SLOW = {
-    "jl-max2-points",
-    "jl-slack-linear",
-    "tanks-lq-refined",
-    "tubular-refined",
-    "two-stage-reactor-p10",
-    "two-stage-reactor-p20",
-    "two-stage-reactor-refined",
-}
+QUICK = list(CASES)[::4]  # neighbours are variants of one problem
 
 
 @pytest.mark.parametrize(
     "case",
     [
-        pytest.param(case, id=name, marks=[pytest.mark.slow] if name in SLOW else [])
+        pytest.param(case, id=name, marks=[] if name in QUICK else [pytest.mark.slow])
         for name, case in CASES.items()
         if not case.is_benchmark_only
     ],

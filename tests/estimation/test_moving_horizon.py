@@ -5,6 +5,7 @@ import pytest
 from moving_plants import LAG, RECEDING, application
 from scipy.linalg import expm
 from support import merged, recorded, said
+from tiers import first_quick
 
 import rto
 from connectors import Reading
@@ -52,7 +53,7 @@ def kalman_filter(journal, until, delay, period):
     return mean, np.sqrt(np.diag(covariance))
 
 
-@pytest.mark.parametrize(("delay", "period"), [(0, 10), (0, 40), (50, 30)])
+@pytest.mark.parametrize(("delay", "period"), first_quick((0, 10), (0, 40), (50, 30)))
 def test_on_a_linear_plant_it_is_the_kalman_filter(delay, period):
     """With results that are slow, late, or missing for a while."""
     outage = {"at": 205, "duration": 90, "sensor": "y", "kind": "bad-quality"}

@@ -1,11 +1,13 @@
 """Real runs in real processes that start in milliseconds, so that many can be made and killed."""
 
+import itertools
 import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -50,6 +52,28 @@ def _run(folder, application, options):
     import rto
 
     rto.run(Path(folder, application), journal=Path(folder, "run.sqlite"), **options)
+
+
+def _run_and_die(folder, application, moves, delay, options):
+    from rto.runtime.dispatcher import Dispatcher
+
+    send, counts = Dispatcher.send, itertools.count(1)
+
+    def counted(*arguments):
+        if next(counts) == moves:
+            threading.Timer(delay, os.kill, (os.getpid(), signal.SIGKILL)).start()
+        send(*arguments)
+
+    Dispatcher.send = counted
+    _run(folder, application, options)
+
+
+def kill_at_a_move(application, moves, delay, **options):
+    """SIGKILL, `delay` seconds into that move. The run times it itself, so it cannot outrun the test."""
+    process = FORKS.Process(target=_run_and_die, args=(Path.cwd(), application, moves, delay, options))
+    process.start()
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
 
 
 def kill_a_run(application, has_started, delay, **options):

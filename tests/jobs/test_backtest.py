@@ -9,6 +9,7 @@ from changing_reactor import first_within, judged
 from moving_plants import BATCHES, RECEDING, TRANSITIONS, application
 from simulated_history import START, TANK, dated, reactor_at_rest, saved, tank
 from support import ONE_KNOB, command, command_json, merged, one_knob, recorded, said, save, variant
+from tiers import first_quick
 
 import rto
 
@@ -41,6 +42,7 @@ def test_advice_comes_to_the_plants_optimum_with_an_honest_gain():
     assert "Nothing reached the plant" in rto.explain("run.sqlite").remarks[0]
 
 
+@pytest.mark.slow
 def test_a_file_can_be_the_connector_of_an_application_with_a_handshake():
     Path("site").mkdir()
     knob_history("site/march.csv")
@@ -133,11 +135,11 @@ def test_a_time_can_be_excluded(fit):
 
 @pytest.mark.parametrize(
     ("span", "levels"),
-    [
+    first_quick(
         (["2026-03-13 08:00", "2099-01-01"], {0.0, 2.0, 0.5}),
         (["1980-01-01", "2026-03-13 06:40"], {2.0, 0.5, 1.8}),
         (["2098-01-01", "2099-01-01"], {0.0, 2.0, 0.5, 1.8}),
-    ],
+    ),
 )
 def test_an_exclusion_may_reach_far_beyond_the_file(span, levels):
     result = rto.backtest(one_knob(), knob_history(), history={"exclude": [span]})

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from simulated_history import START, TANK, TRUTH, dated, saved, tank
 from support import command, command_json, merged, save
+from tiers import first_quick
 
 import rto
 from rto.estimation.statistics import autocorrelation_time
@@ -56,7 +57,7 @@ def test_a_line_has_the_textbooks_values_intervals_and_correlation(seed, count, 
     assert (result.rows_used, result.rows_dropped) == (count, 0)
 
 
-@pytest.mark.parametrize("fit", ["steady", "dynamic"])
+@pytest.mark.parametrize("fit", first_quick("steady", "dynamic"))
 def test_the_tanks_rates_are_recovered_through_wild_values_and_text(fit):
     frame = tank(1).astype({"b": object, "q": object})
     frame.iloc[40::50, 2] += 0.7

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from support import DIRECT_METHODS, command, command_json, save, variant
+from tiers import first_quick
 
 import rto
 from rto.solve import nlp
@@ -15,7 +16,7 @@ from rto.solve import nlp
 COARSE = {"horizon": {"intervals": 10}}
 
 
-@pytest.mark.parametrize("method", DIRECT_METHODS)
+@pytest.mark.parametrize("method", first_quick(*DIRECT_METHODS))
 def test_a_second_solve_builds_nothing_and_finds_what_a_first_would(method, monkeypatch):
     changes = {"parameters": {"waste": 0.6}, "states": {"y1": {"start": 0.9}}}
     expected = rto.optimize(variant("batch-reactor", **COARSE, **changes)).objective
@@ -79,7 +80,7 @@ def test_a_planner_recovers_from_an_impossible_request():
 
 @pytest.mark.parametrize(
     ("example", "changes", "conflict"),
-    [
+    first_quick(
         ("interior-point", {"constraints": {"end": "final(x) == 0"}}, {"middle", "end", "u.min"}),
         (
             "car-min-time",
@@ -98,7 +99,7 @@ def test_a_planner_recovers_from_an_impossible_request():
             {"states": {"x": {"min": 0.5}}, "constraints": {"end": "final(x) <= 0"}},
             {"x.min", "end"},
         ),
-    ],
+    ),
 )
 def test_the_limits_that_conflict_are_named(example, changes, conflict):
     result = rto.optimize(variant(example, **changes))
@@ -108,7 +109,7 @@ def test_the_limits_that_conflict_are_named(example, changes, conflict):
 
 @pytest.mark.parametrize(
     ("changes", "status", "words"),
-    [
+    first_quick(
         ({"objective": {"minimize": "final(x)"}}, "unbounded", "as u runs off"),
         (
             {"objective": {"maximize": "final(t)"}, "horizon": {"length": {"start": 1}}},
@@ -141,7 +142,7 @@ def test_the_limits_that_conflict_are_named(example, changes, conflict):
             "failed",
             "within reach of a set point",
         ),
-    ],
+    ),
 )
 def test_a_failure_is_explained(changes, status, words):
     result = rto.optimize(variant("lq-free", **changes))

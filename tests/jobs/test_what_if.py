@@ -11,6 +11,7 @@ import pandas
 import pytest
 from moving_plants import BATCHES, RECEDING, TRANSITIONS, application
 from support import RTO, command, command_json, one_knob, own_plant, recorded, sql
+from tiers import first_quick
 
 import rto
 from rto.cli.display.journal import ReplayDisplay
@@ -116,7 +117,7 @@ def test_a_gain_that_a_disturbance_shares_in_is_marked():
     assert "change in target" in first.remarks[0]
 
 
-@pytest.mark.parametrize(("tables", "until", "move"), [(TRANSITIONS, 2500, 2), (BATCHES, "4h", 5)])
+@pytest.mark.parametrize(("tables", "until", "move"), first_quick((TRANSITIONS, 2500, 2), (BATCHES, "4h", 5)))
 def test_a_piece_of_a_plan_has_the_gain_of_the_whole(tables, until, move):
     recorded(application(tables), until=until)
     explained = rto.explain("run.sqlite", move)

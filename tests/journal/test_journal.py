@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 from support import background, command_json, one_knob, sql, williams_otto
-from tiers import first_quick
 
 import rto
 
@@ -115,12 +114,13 @@ def test_limits_count_from_the_journals_beginning():
 
 @pytest.mark.parametrize(
     ("number", "example", "optimum"),
-    first_quick(
+    [
         (signal.SIGKILL, "williams-otto", 75.82),
         (signal.SIGTERM, "two-unit-convex", -0.068863),
         (signal.SIGINT, "two-unit-convex", -0.068863),
-    ),
+    ],
 )
+@pytest.mark.slow
 def test_a_signalled_run_is_resumed(number, example, optimum):
     with background("run", example, "--journal", "run.sqlite", "--until", "300d") as process:
         next(line for line in process.stdout if "Move" in line)

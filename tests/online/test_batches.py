@@ -6,6 +6,7 @@ from live_plants import best_wrong_kinetics, recipe_of, wrong_kinetics
 from moving_plants import BATCHES, application
 from scipy.optimize import minimize
 from support import CLOSED_LOOP, recorded
+from tiers import first_quick
 
 import plant_sim
 import rto
@@ -46,7 +47,7 @@ def test_the_simulator_starts_each_batch_afresh_and_holds_its_end():
     ]
 
 
-@pytest.mark.parametrize("replan", [True, False])
+@pytest.mark.parametrize("replan", first_quick(True, False))
 def test_wrong_kinetics_are_learned_in_a_few_batches(replan):
     result, journal = recorded(application(BATCHES, batches={"replan": replan}))
     made = yields(result)
@@ -127,6 +128,7 @@ def test_without_a_stamp_a_late_analysis_is_dated_by_the_batch():
     assert seen.values.tolist() == [0.0, 7.0] and seen.elements[-1] == len(log.made[0].window.inputs) - 1
 
 
+@pytest.mark.slow
 def test_planning_again_adds_no_back_off_to_a_limit_that_only_the_end_shows():
     capped = {"objective": {"maximize": "-integral(u)"}, "constraints": {"enough": "final(y2) >= 0.4"}}
     result = rto.run(analysed_at_the_end("15min", **capped), until="20h")

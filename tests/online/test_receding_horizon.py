@@ -61,6 +61,7 @@ def test_offsets_alone_settle_short_of_it():
     assert rto.run(application(RECEDING, **tables)).setpoints["c"] < 1.02
 
 
+@pytest.mark.slow
 def test_the_correction_is_carried_to_a_new_disturbance_at_once():
     """The modifier keeps the plant's optimum where it was learned, and the model adds its shift."""
     step = {"events": [{"at": 20_000, "set": {"target": 3.6}}]}
@@ -179,7 +180,7 @@ def test_a_transition_in_least_time_is_fikars():
     assert result.setpoints["u"] == pytest.approx(1, abs=1e-5)
 
 
-@pytest.mark.parametrize("minimize", ["loss", "time"])
+@pytest.mark.parametrize("minimize", first_quick("loss", "time"))
 def test_a_transition_keeps_a_limit_that_a_step_breaks(minimize):
     limit = {"constraints": {"top": "x <= 1.05"}}
     planned, stepped = (

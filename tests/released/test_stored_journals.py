@@ -19,6 +19,9 @@ from rto.runtime.resume import application_of, supervisor_at
 
 QUICK = ("learned", "hierarchical", "transitions", "receding", "batches", "orders")
 each_journal = pytest.mark.parametrize("name", RUNS)
+each_in_either_tier = pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in RUNS]
+)
 pytestmark = pytest.mark.parametrize("release", releases())
 
 
@@ -32,7 +35,7 @@ def test_it_opens_whole_and_is_left_as_it_was(release, name):
     assert journal.read_bytes() == before
 
 
-@each_journal
+@each_in_either_tier
 def test_it_exports_and_reports(release, name):
     journal, was = unpack(release, name), expected(release, name)
     command_json("export", journal, "--output", "export")
@@ -58,9 +61,7 @@ def test_it_replays(release, name):
     assert result.first_difference is None and result.decisions > 0
 
 
-@pytest.mark.parametrize(
-    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in RUNS]
-)
+@each_in_either_tier
 def test_it_resumes_as_its_release_would_have(release, name):
     journal, was = unpack(release, name), expected(release, name)
     moves = [[move.time, *move.setpoints.values()] for move in run(name, times_as_long=2).moves]

@@ -118,6 +118,7 @@ def test_a_journal_whose_maker_was_killed_at_once_is_used():
 
 
 @pytest.mark.xdist_group("processes")
+@pytest.mark.slow
 def test_two_services_cannot_own_one_journal():
     Path("link.sqlite").symlink_to("run.sqlite")
     with background("run", save(ONE_KNOB), "--journal", "run.sqlite", "--until", "3000d") as first:

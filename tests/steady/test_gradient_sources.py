@@ -15,6 +15,7 @@ from support import (
     two_knobs,
     williams_otto,
 )
+from tiers import first_quick
 
 import rto
 from rto.model.application import compiled
@@ -101,6 +102,7 @@ def test_a_generated_plant(gradient):
 
 
 @each_source
+@pytest.mark.slow
 def test_williams_otto_with_noise(gradient):
     app = rto.Application(include=["williams-otto"], optimizer={"gradient": gradient})
     result = rto.run(app, method="modifier-adaptation")
@@ -187,7 +189,7 @@ def test_a_held_loop_stays_put_and_the_run_replays(gradient):
 @each_source
 @pytest.mark.parametrize(
     ("change", "optimum"),
-    [({"target": 5}, 2.0), ({"gain": 1}, 1.5)],  # gain*target/(gain^2 + 1)
+    first_quick(({"target": 5}, 2.0), ({"gain": 1}, 1.5)),  # gain*target/(gain^2 + 1)
     ids=["price", "plant"],
 )
 def test_a_moving_optimum_is_followed(gradient, change, optimum):

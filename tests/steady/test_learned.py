@@ -140,6 +140,7 @@ def test_a_wider_backoff_stays_further_inside():
     assert 0 < margin(2) < margin(8) < 0.3
 
 
+@pytest.mark.slow
 def test_a_measured_disturbance_that_returns_needs_no_new_search():
     # With y = (1 + target/3) c, the cost is least at c = gain*target/(gain^2 + 1).
     events = [{"at": f"{2 * turn}h", "set": {"target": [3, 6][turn % 2]}} for turn in range(1, 6)]

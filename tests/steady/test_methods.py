@@ -57,6 +57,7 @@ def test_williams_otto_without_noise(method):
 
 
 @pytest.mark.parametrize(("method", "seed"), quick_if(lambda _, seed: seed == 1, NOISY_RUNS))
+@pytest.mark.slow
 def test_williams_otto_with_noise(method, seed):
     result = rto.run("williams-otto", method=method, seed=seed)
     profit, unreacted, waste = williams_otto(**result.setpoints)
@@ -186,6 +187,7 @@ ON_CORNERS = [
 
 
 @pytest.mark.parametrize(("method", "cost"), quick_if(lambda *case: case in ON_CORNERS[1:3], ON_CORNERS))
+@pytest.mark.slow
 def test_a_plant_whose_optimum_is_on_a_corner(cost, method):
     result = rto.run(one_knob(objective={"minimize": cost}), method=method, moves=60)
     assert (result.status, result.setpoints["c"]) == ("converged", pytest.approx(1.5, abs=1e-3))
@@ -193,11 +195,11 @@ def test_a_plant_whose_optimum_is_on_a_corner(cost, method):
 
 @pytest.mark.parametrize(
     ("setpoint", "target", "optimum"),
-    [
+    first_quick(
         ({"min": -1e6, "max": 1e6}, 3, 1.2),
         ({"min": -np.inf, "max": np.inf}, 1000, 400),
         ({"min": 0, "max": 5000}, 3000, 1200),
-    ],
+    ),
     ids=["token-bounds", "far-away", "wide"],
 )
 @pytest.mark.parametrize(("method", "share"), [("auto", 1e-3), ("modifier-adaptation", 0)])

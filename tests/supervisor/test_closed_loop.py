@@ -73,7 +73,7 @@ class Logged(Simulator):
         return super().write(values)
 
 
-@pytest.mark.parametrize("mode", ["advisory", "off"])
+@pytest.mark.parametrize("mode", first_quick("advisory", "off"))
 def test_not_even_the_heartbeat_is_written_outside_closed_loop(mode):
     plant = own_plant(kind=Logged)
     rto.run(one_knob(connector=HANDSHAKE, optimizer={"mode": mode}), connector=plant, until="1h")
@@ -117,12 +117,12 @@ def undisturbed_moves(within):
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [
+    first_quick(
         ({ENABLE: Reading(0.0)}, "enable is off"),
         ({"c": Reading(0.7)}, "someone else has changed c"),
         ({"y": Reading(0.0, Quality.BAD)}, "y has bad quality"),
         ({"y": Reading(5.0)}, "y has jumped"),
-    ],
+    ),
 )
 def test_a_move_is_called_off_if_the_plant_changed_during_the_solve(change, words):
     class Fickle(Logged):
@@ -163,7 +163,9 @@ def test_a_set_point_that_the_plant_does_not_take_is_worked_around_and_tried_aga
     assert result.setpoints == pytest.approx(two_knob_optimum(), abs=5e-3) and not result.alarms
 
 
-@pytest.mark.parametrize(("arrives_after", "outcome"), [(0, "confirmed"), (35, "confirmed"), (None, "lost")])
+@pytest.mark.parametrize(
+    ("arrives_after", "outcome"), first_quick((0, "confirmed"), (35, "confirmed"), (None, "lost"))
+)
 def test_a_write_that_timed_out_is_read_back_and_never_sent_again(arrives_after, outcome):
     class TimingOut(Logged):
         stranded = ()
@@ -215,7 +217,7 @@ def test_a_link_that_stays_down_is_tried_less_and_less_often(monkeypatch):
     assert set(journal["readings"].query("time >= 1").quality) == {"bad"}
 
 
-@pytest.mark.parametrize("method", [*PROBING_METHODS, "two-step"])
+@pytest.mark.parametrize("method", first_quick(*PROBING_METHODS, "two-step"))
 def test_moves_keep_to_the_resolution_and_the_least_move(method):
     steps = {"a": {"resolution": 0.05}, "b": {"min_move": 0.1}}
     result, journal = recorded(two_knobs(setpoints=steps, constraints={"top": "a + b <= 2"}), method=method)

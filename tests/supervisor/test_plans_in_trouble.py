@@ -1,10 +1,8 @@
 """Plans that fail, come late, are cut off by a kill, or meet an operator."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
-from killing import kill_a_run
+from killing import kill_at_a_move
 from moving_plants import BATCHES, RECEDING, TRANSITIONS, application, assert_writes_follow_plans, spoil
 from support import CLOSED_LOOP, merged, recorded, said, save, sql
 from tiers import first_quick
@@ -61,24 +59,14 @@ def test_a_real_deadline_writes_nothing_and_replays():
 def test_killed_in_mid_trajectory_a_run_makes_the_moves_of_an_unbroken_one(kind):
     tables, until, _ = KINDS[kind]
     whole, name = rto.run(application(tables), until=until), save(tables)
-
-    def writes():
-        try:
-            return (
-                sql("run.sqlite", "SELECT count(*) FROM writes")[0][0] if Path("run.sqlite").exists() else 0
-            )
-        except Exception:  # the journal is still being made
-            return 0
-
-    kills = 0
     for delay in np.random.default_rng(0).uniform(0, 0.02, 3):
-        enough = writes() + 2
-        kills += kill_a_run(name, lambda enough=enough: writes() >= enough, delay, until=until)
-    assert kills >= 2 and rto.run(name, until=until, journal="run.sqlite").moves == whole.moves
+        kill_at_a_move(name, 2, delay, until=until)
+    assert rto.run(name, until=until, journal="run.sqlite").moves == whole.moves
     assert rto.replay("run.sqlite").identical
 
 
 @pytest.mark.parametrize("kind", ["receding", "transitions"])
+@pytest.mark.slow
 def test_after_time_away_no_piece_of_the_old_plan_is_sent(kind):
     tables = application(KINDS[kind][0], optimizer=CLOSED_LOOP, schedule={"plan": 80})
     plant, stop = build_simulator(compiled(tables), 0), {"receding": 100, "transitions": 2550}[kind]
@@ -110,7 +98,8 @@ def test_a_takeover_ends_the_plan_and_the_next_starts_from_the_operators_value()
     assert result.states["y"] == pytest.approx(3, abs=0.02) and rto.replay("run.sqlite").identical
 
 
-@pytest.mark.parametrize("kind", first_quick("refuse", "ignore", "clamp"))
+@pytest.mark.parametrize("kind", ["refuse", "ignore", "clamp"])
+@pytest.mark.slow
 def test_a_set_point_that_the_plant_does_not_take_is_not_hammered(kind):
     fault = {"at": 0, "duration": 1500, "setpoint": "c", "kind": kind} | (
         {"max": 1} if kind == "clamp" else {}
@@ -121,7 +110,8 @@ def test_a_set_point_that_the_plant_does_not_take_is_not_hammered(kind):
     assert result.states["y"] == pytest.approx(3, abs=0.02) and rto.replay("run.sqlite").identical
 
 
-@pytest.mark.parametrize("kind", first_quick(*KINDS))
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_limit_that_is_added_between_two_runs_is_kept(kind):
     tables, until, _ = KINDS[kind]
     state, level = ("y1", 0.3) if kind == "batches" else ("y", 1.0)

@@ -115,7 +115,7 @@ def test_a_plant_far_outside_the_bounds_is_not_yanked():
 
 
 @pytest.mark.parametrize(
-    ("method", "is_probe", "expected"), [("auto", False, 3), ("modifier-adaptation", True, 3.5)]
+    ("method", "is_probe", "expected"), first_quick(("auto", False, 3), ("modifier-adaptation", True, 3.5))
 )
 def test_an_operators_change_is_taken_as_the_new_start(method, is_probe, expected):
     class Meddled(Simulator):
@@ -138,7 +138,7 @@ def test_a_clamped_write_shows_in_the_read_back():
     assert journal["moves"][["outcome", "readback"]].iloc[-1].tolist() == ["differs", 1]
 
 
-@pytest.mark.parametrize("moves", [0, 1, 3])
+@pytest.mark.parametrize("moves", first_quick(0, 1, 3))
 def test_the_limit_on_moves_is_kept_and_the_last_one_is_measured(moves):
     result = rto.run("three-unit", moves=moves)
     assert (result.status, result.setpoint_changes, len(result.moves)) == ("move-limit", moves, moves)
@@ -212,7 +212,8 @@ def test_probing_leaves_a_converged_noisy_plant_alone():
     assert sum(move.time > 86_400 for move in result.moves) <= 10  # in over 200 cycles
 
 
-@pytest.mark.parametrize(("method", "seed"), first_quick(*list(zip(EXACT_METHODS, cycle(range(3))))))
+@pytest.mark.parametrize(("method", "seed"), list(zip(EXACT_METHODS, cycle(range(3)))))
+@pytest.mark.slow
 def test_noise_on_an_equality_causes_no_hunting(seed, method):
     curves = {"s1": (15, 0.35), "s2": (13.5, 0.25), "s3": (14.5, 0.45)}
     boilers = rto.Application(
@@ -291,7 +292,7 @@ def test_a_reading_that_breaks_the_objective_is_no_write():
     assert "objective.minimize" in result.message
 
 
-@pytest.mark.parametrize("method", [*PROBING_METHODS, "two-step"])
+@pytest.mark.parametrize("method", first_quick(*PROBING_METHODS, "two-step"))
 def test_a_start_outside_the_limits_is_left_in_allowed_steps(method):
     result = rto.run(
         one_knob(constraints={"floor": "y >= 5"}, setpoints={"c": {"max_move": 0.4}}), method=method

@@ -142,6 +142,7 @@ def test_beyond_loopback_the_token_opens_everything_at_an_address_but_not_at_a_s
     assert access.refusal("GET", True, {"host": "elsewhere.test"} | bearer).code == 403
 
 
+@pytest.mark.slow
 def test_the_loop_goes_on_whatever_becomes_of_the_console_which_ends_with_it():
     def samples():
         return sql(JOURNAL, "SELECT max(sample) FROM samples")[0][0]

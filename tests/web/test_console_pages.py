@@ -154,6 +154,7 @@ def test_a_report_refuses_a_checkpoint_with_an_unknown_key():
     assert "damaged (steady.memory.surprise" in command_json("report", JOURNAL, code=2)["message"]
 
 
+@pytest.mark.slow
 def test_a_replay_shows_its_warnings_as_text(browser):
     command_json("run", save(TWO_KNOBS), "--journal", JOURNAL, "--moves", 1)
     sql(JOURNAL, """UPDATE runs SET versions = json_set(versions, '$."plant-rto"', '<img src=x>')""")

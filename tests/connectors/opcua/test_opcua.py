@@ -100,6 +100,7 @@ def watched_plant():
         yield url
 
 
+@pytest.mark.slow
 def test_the_served_plant_has_no_administrator(watched_plant):
     client = Client(watched_plant)
     client.set_user("admin")

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 
 import pytest
 from fussy_plc import NAMESPACE, eventually, unused_port
+from tiers import first_quick
 
 from connectors import ConnectorError, OpcUaConnector
 from connectors.opcua.connector import LinkClock
@@ -35,7 +36,7 @@ def test_tags_are_found_anew_after_a_restart_that_shifts_the_namespaces(plc):
     assert [(write.namespace, write.value) for write in plc.writes()] == [(NAMESPACE, 1), (NAMESPACE, 3)]
 
 
-@pytest.mark.parametrize("call", [lambda c: c.read(["A.SP"]), lambda c: c.write({"A.SP": 1})])
+@pytest.mark.parametrize("call", first_quick(lambda c: c.read(["A.SP"]), lambda c: c.write({"A.SP": 1})))
 def test_namespaces_that_shift_under_a_live_session_end_it(plc, call):
     with plc.connector("A.SP", writable=["A.SP"]) as connector:
         plc.renumber()
@@ -81,6 +82,7 @@ def test_a_short_pause_is_survived(plc):
         assert {request["service"] for request in plc.requests()} == {"Read"}
 
 
+@pytest.mark.slow
 def test_a_server_that_hangs_fails_each_call_and_is_found_again(plc):
     with plc.connector("PRICE", timeout=TIMEOUT) as connector:
         plc.pause()

@@ -10,6 +10,7 @@ from asyncua import ua
 from asyncua.sync import Server
 from authority import Authority, client_files
 from fussy_plc import POLICIES, FussyPlc, eventually, unused_port
+from tiers import first_quick
 
 from connectors import ConnectorError, OpcUaConnector
 from connectors.opcua.certificates import TrustedCertificates, der, key_as_pem
@@ -57,11 +58,12 @@ def folder_of(**files):
     return "trusted"
 
 
-@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("policy", first_quick(*POLICIES))
 def test_each_policy(connect, policy):
     assert round_trip(connect(security=policy), len(policy))
 
 
+@pytest.mark.slow
 def test_keys_are_renewed_while_reading(connect, locked_plc):
     tokens = set()
 
