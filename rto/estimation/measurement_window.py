@@ -46,14 +46,14 @@ class MeasurementWindow(Data):
         sums = np.zeros((len(inputs), measurements, 2 + len(POINTS)))
         return cls(knots=knots, inputs=inputs, sums=sums)._with(readings)
 
-    def closed(self, longest: float, notable: Vector) -> "MeasurementWindow":
-        """With the samples cut into elements, where an input changes by more than is `notable`."""
+    def closed(self, longest: float, thresholds: Vector) -> "MeasurementWindow":
+        """With the samples cut into elements, where an input changes by more than is `thresholds`."""
         knots, inputs = self.knots.tolist(), list(self.inputs)
-        samples = np.array(self.samples).reshape(len(self.samples), 1 + len(notable))
+        samples = np.array(self.samples).reshape(len(self.samples), 1 + len(thresholds))
         first = 0
         for index, (time, *_) in enumerate(self.samples):
             if index + 1 < len(samples):
-                is_like = (np.abs(samples[index + 1, 1:] - samples[first, 1:]) <= notable).all()
+                is_like = (np.abs(samples[index + 1, 1:] - samples[first, 1:]) <= thresholds).all()
                 if is_like and samples[index + 1, 0] - knots[-1] <= longest * (1 + 1e-6):
                     continue
             parts = min(max(math.floor((time - knots[-1]) / longest), 1), _MOST_PARTS)
@@ -61,7 +61,7 @@ class MeasurementWindow(Data):
             inputs += [samples[first : index + 1, 1:].mean(axis=0)] * parts
             first = index + 1
         sums = np.concatenate([self.sums, np.zeros((len(inputs) - len(self.sums), *self.sums.shape[1:]))])
-        by_element = np.array(inputs).reshape(-1, len(notable))
+        by_element = np.array(inputs).reshape(-1, len(thresholds))
         return MeasurementWindow(knots=np.array(knots), inputs=by_element, sums=sums)._with(self.readings)
 
     def since(self, first: int) -> "MeasurementWindow":

@@ -76,14 +76,16 @@ class MovingHorizonEstimator:
         self._outputs, self._size = augmented.outputs.numel(), len(self.tuning.scale)
         self._longest = self.sample * math.ceil((self.horizon + self.period) / _ELEMENTS / self.sample)
         disturbances = magnitudes(augmented.model.start_conditions[:-1])
-        self.notable = np.append(1e-3 * augmented.space.scale, 0.02 * disturbances)  # changes of the inputs
+        self.thresholds = np.append(
+            1e-3 * augmented.space.scale, 0.02 * disturbances
+        )  # changes of the inputs
 
     def start(self, time: float, unknowns: Vector, inputs: Vector, std: Vector | None = None) -> MheState:
         """For a first sample at that time, which gets a short element of its own."""
         count, augmented = self.augmented.state_count, self.augmented
         estimates = np.append(unknowns[:count], inputs[self._varied])
         return MheState(
-            window=MeasurementWindow.starting(time - 1e-4 * self.sample, len(self.notable), self._outputs),
+            window=MeasurementWindow.starting(time - 1e-4 * self.sample, len(self.thresholds), self._outputs),
             arrival=estimates,
             covariance=np.diag((self.tuning.start_std if std is None else std) ** 2),
             nodes=np.append(estimates, unknowns[count:])[None],
@@ -131,7 +133,7 @@ class MovingHorizonEstimator:
 
     def _update(self, state: MheState, given: Vector, deadline: Deadline) -> tuple[MheState, StateEstimate]:
         tuning, size, limits = self.tuning, self._size, slice(self._outputs, None)
-        window = state.window.closed(self._longest, self.notable)
+        window = state.window.closed(self._longest, self.thresholds)
         inputs = window.model_inputs(self.augmented, given)
         nodes, step, smoother, predicted, now = self._gauss_newton(state, window, inputs, deadline)
         oldest = max(int(np.searchsorted(window.knots, window.knots[-1] - self.horizon * (1 - 1e-9))) - 1, 0)
@@ -165,7 +167,7 @@ class MovingHorizonEstimator:
         nodes = state.nodes[np.minimum(np.arange(elements + 1), known - 1)]
         is_given = (np.arange(elements) < known).astype(float)
         lengths = np.append(np.diff(window.knots), 0.0).clip(max=10 * self.response.span)
-        usual_noise = noise = lengths[:, None] * tuning.diffusion
+        usual_noise = noise = lengths[:, None] * tuning.process_noise
         transitions = np.tile(np.eye(size), (elements, 1, 1))
         predicted, share, last_step = None, 1.0, np.zeros(size)
         for iteration in range(_MOST_STEPS):

@@ -9,7 +9,7 @@ from rto.estimation.validation import MeasurementValidator, Readings
 from rto.model.model import Model
 from rto.vectors import Data, Vector
 
-MheResult = tuple[float, int, float]  # when it was true, its measurement's number, and its value
+TimedMeasurement = tuple[float, int, float]  # when it was true, its measurement's number, and its value
 
 
 class FeedState(Data):
@@ -32,7 +32,7 @@ class MheFeed:
         self.state.last_usable = {name: time + step for name, time in self.state.last_usable.items()}
         self.state.arrivals = {name: time + step for name, time in self.state.arrivals.items()}
 
-    def new_results(self, time: float, readings: Readings) -> list[MheResult]:
+    def new_results(self, time: float, readings: Readings) -> list[TimedMeasurement]:
         """Of the sample that the validator has just screened, without the meters that it distrusts."""
         state, values, distrusted, fresh = self.state, self._validator.values, self._validator.distrusted, []
         if state.started is None or time < state.started:
@@ -45,12 +45,12 @@ class MheFeed:
             if math.isnan(values[name]):
                 continue
             is_slow = (entry.period or 0) > self._sample
-            arrival = self._arrival(name, values[name], readings[name].time, time) if is_slow else time
-            if arrival is not None and name not in distrusted:
-                fresh.append((arrival - entry.delay, index, values[name]))
+            received = self._received_at(name, values[name], readings[name].time, time) if is_slow else time
+            if received is not None and name not in distrusted:
+                fresh.append((received - entry.delay, index, values[name]))
         return fresh
 
-    def _arrival(self, name: str, value: float, stamp: float | None, time: float) -> float | None:
+    def _received_at(self, name: str, value: float, stamp: float | None, time: float) -> float | None:
         """When a slow measurement's result came, if it is new."""
         state, period = self.state, self._model.measurements[name].period or 0.0
         last, state.results[name] = state.results.get(name), (value, stamp)
@@ -76,7 +76,7 @@ class MheFeed:
         faults, last_usable = self._validator.faults, self.state.last_usable
         return {name: why for name, why in faults.items() if name in last_usable or not self._waits.get(name)}
 
-    def silent(self, time: float) -> dict[str, str]:
+    def timed_out(self, time: float) -> dict[str, str]:
         """The tags that a plan can no longer do without, and what is wrong with each."""
         state = self.state
 

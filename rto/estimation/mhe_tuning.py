@@ -38,7 +38,7 @@ class MheTuning:
     """The estimated vector is the states, the estimated parameters, and the augmented model's errors."""
 
     start_std: Vector
-    diffusion: Vector  # the variance gained in a second
+    process_noise: Vector  # the variance gained in a second
     lower: Vector
     upper: Vector
     scale: Vector
@@ -68,25 +68,25 @@ class MheTuning:
         )
         rows = np.array(list(_rows(augmented, response)), dtype=float)
         scale, start, wander, lower, upper, widens, per_time = rows.T
-        start, diffusion = start * scale, (wander * scale) ** 2 / response.span
+        start, process_noise = start * scale, (wander * scale) ** 2 / response.span
         if is_batch:  # whose charge is known
             start[: augmented.state_count] = 0.0
             start[augmented.state_count + len(augmented.estimated) :] *= _BATCH_SHARE
-            diffusion *= _BATCH_SHARE**2
+            process_noise *= _BATCH_SHARE**2
         if not learns_gains:  # a steady layer supplies them, and does not take a slow loop for a weak one
             gains = slice(len(start) - len(augmented.with_gain_error), None)
-            start[gains] = diffusion[gains] = 0.0
+            start[gains] = process_noise[gains] = 0.0
         if not model.measurements:  # the model is then taken at its word
-            start, diffusion = 0 * start, 0 * diffusion
+            start, process_noise = 0 * start, 0 * process_noise
         for index, name in enumerate(names):
             unit = model.time_unit if per_time[index] else 1.0
             if name in settings.start_std:
                 start[index] = settings.start_std[name] / unit
             if name in settings.wander:
-                diffusion[index] = (settings.wander[name] / unit) ** 2 / model.time_unit
+                process_noise[index] = (settings.wander[name] / unit) ** 2 / model.time_unit
         noise = np.array([entry.noise for entry in model.measurements.values()])
         least_noise = _LEAST_NOISE * response.scales.outputs
-        return cls(start, diffusion, lower, upper, scale, widens, noise, least_noise)
+        return cls(start, process_noise, lower, upper, scale, widens, noise, least_noise)
 
     def variances(self, names: Indices, counts: Vector) -> Vector:
         """Of the means of that many readings of those measurements."""

@@ -41,7 +41,7 @@ class TagState:
     stamp: float | None = None
     stamp_since: float = 0.0
     last_step: float = 0.0
-    last_bend: float = 0.0
+    second_difference: float = 0.0
     usual_step: float = 0.0
     values: float = 0.0
     changes: float = 0.0
@@ -77,7 +77,7 @@ class Screen:
         state.failures += 1
         return math.nan
 
-    def departure(self, name: str, reading: Reading, level: Level | None, samples: float) -> Objection | None:
+    def recheck(self, name: str, reading: Reading, level: Level | None, samples: float) -> Objection | None:
         """Whether a reading is bad or has jumped: from a steady `level`, or else in that many `samples`."""
         if fault := self._plain_fault(reading):
             return Objection("bad-reading", f"{name} {fault}")
@@ -140,8 +140,8 @@ class Screen:
             turned = step * state.last_step < 0 and abs(step) > self._least_jitter
             bend = step - state.last_step
             if self._is_moving and self._declared_noise:
-                turned |= bend * state.last_bend < 0 and abs(bend) > 0.3 * self._declared_noise
-            state.last_bend = bend
+                turned |= bend * state.second_difference < 0 and abs(bend) > 0.3 * self._declared_noise
+            state.second_difference = bend
             # Capped, so that a spike does not excuse the next one.
             size = min(abs(step), max(_JUMP_STEPS * state.usual_step, _JUMP * self._scale))
             state.usual_step += _NEWEST_STEP * (size - state.usual_step)
@@ -206,10 +206,10 @@ class MeasurementValidator:
 
     @property
     def distrusted(self) -> set[str]:
-        """The meters that the balances blame. Only the balances may use their readings."""
+        """The meters that the balances blame. No estimate is made from their readings."""
         return {n for n, s in self.screens.items() if s.state.meter_status in ("gross-error", "suspect")}
 
-    def departure(
+    def recheck(
         self, readings: Readings, levels: Mapping[str, Level], elapsed: float, needs_all: bool
     ) -> Objection | None:
         """What in readings from `elapsed` seconds after the last sample shows that a move's grounds are gone.
@@ -221,6 +221,6 @@ class MeasurementValidator:
             state = screen.state
             is_used = levels or (state.value is not None if needs_all else not state.failures)
             samples = max(elapsed, 0.0) / self._sample
-            if is_used and (found := screen.departure(name, readings[name], levels.get(name), samples)):
+            if is_used and (found := screen.recheck(name, readings[name], levels.get(name), samples)):
                 return found
         return None

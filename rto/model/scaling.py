@@ -47,12 +47,12 @@ class SetpointSpace:
     def clip(self, values: Vector) -> Vector:
         return np.clip(values, self.lower, self.upper)
 
-    def as_meant(self, readings: Vector) -> Vector:
+    def snap_to_bounds(self, readings: Vector) -> Vector:
         """A bound that came back rounded from a 32-bit tag is still that bound."""
         inside = self.clip(readings)
         return np.where(abs(inside - readings) <= self.rounding(inside), inside, readings)
 
-    def reachable(self, target: Vector, present: Vector) -> Vector:
+    def quantised(self, target: Vector, present: Vector) -> Vector:
         """`target` on the plant's grid, less the changes that are too small to make."""
         if not self.min_move.any():
             return target
@@ -70,14 +70,14 @@ class SetpointSpace:
         """The nearest point inside the bounds that is a whole move from `present`, which is outside."""
         gap = self.clip(present) - present
         step = np.sign(gap) * np.maximum(np.abs(gap), self.min_move)
-        return self.reachable(self.clip(present + step), present)
+        return self.quantised(self.clip(present + step), present)
 
     def too_small(self, change: Vector, present: Vector) -> NDArray[np.bool_]:
         return np.abs(change) < self.min_move - self.rounding(present)
 
     @property
     def coarseness(self) -> Vector:
-        """How far `reachable` may leave each set point from its target."""
+        """How far `quantised` may leave each set point from its target."""
         return np.where(self.min_move > self.resolution, self.min_move, self.resolution / 2)
 
     def differ(self, first: Vector, second: Vector) -> list[str]:

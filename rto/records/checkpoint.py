@@ -60,6 +60,7 @@ _RENAMED_IN_VERSION_2 = {
     "writes.uptake": "saturation",
     "writes.before_the_write": "previous",
     "tags.*.objection": "fault",
+    "tags.*.last_bend": "second_difference",
     "steady.detector.histories": "statistics",
     "steady.memory.origin": "baseline",
     "plans.schedule.course": "trajectory",

@@ -57,13 +57,13 @@ class Link:
         self.connector = connector
         self._open()
 
-    def lend(self, writer: Connector | None) -> None:
+    def use_writer(self, writer: Connector | None) -> None:
         """An open connector that takes the writes, until another or None is lent."""
         if self._lent is not None:
             self._lent.close()
         self._lent = writer
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         """Reconnect and beat, each if it is due."""
         if self.fault is not None and wall.monotonic() >= self._retry_due:
             self._open()

@@ -78,13 +78,13 @@ class Loop:
 
     def send(self, cycle: Cycle, move: WrittenMove) -> None:
         self.supervisor.writes.last_writes = move.writes
-        self.dispatcher.send(move, self._objection(cycle))
+        self.dispatcher.send(move, self._recheck(cycle))
 
     def _run(self, between_samples: Callable[[], None]) -> Ending:
         while not self.watcher.should_stop():
             if not self.pace.goes_on and (ending := self.rule.at(self.time.elapsed)):
                 return ending if self.link.fault is None else Ending("unreachable", self.link.fault)
-            self.link.tend()
+            self.link.maintain()
             between_samples()
             now = self.time.wait(self.pace.speed(bool(self.supervisor.modes.idle)))
             if now is not None and (ending := self._take_sample(now)):
@@ -114,7 +114,7 @@ class Loop:
         self._last_observer, self._last_read = supervisor, (now, readings)
         self._activity = supervisor.activity if cycle is None else "a decision has just been made"
         if cycle is None:
-            self.link.lend(None)
+            self.link.use_writer(None)
             self.watcher.sampled(self.time.elapsed, supervisor.mode_status, supervisor.activity)
             return None
         self._carry_out(cycle)
@@ -136,7 +136,7 @@ class Loop:
             self.dispatcher.close()
         if writes:
             self.send(cycle, WrittenMove(number, cycle.setpoints, writes))
-        self.link.lend(None)
+        self.link.use_writer(None)
         if supervisor.modes.requested == "advisory":
             self.advice.follow(number, cycle, supervisor.space, self.assembly.timing.expiry)
         if cycle.approves is not None and cycle.objection:
@@ -148,7 +148,7 @@ class Loop:
         if cycle.reconciled:
             self._reconciled = cycle
 
-    def _objection(self, cycle: Cycle) -> Objection | None:
+    def _recheck(self, cycle: Cycle) -> Objection | None:
         """The solve and the commit took time, so look at the plant once more."""
         readings = self.link.read(self.assembly.application.tag_names)
         if self.link.fault is not None:

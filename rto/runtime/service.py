@@ -112,7 +112,7 @@ class _Service:
 
     def close(self) -> None:
         """A reload may have put another connector in place of the job's."""
-        self._loop.link.lend(None)
+        self._loop.link.use_writer(None)
         if self._loop.link.connector is not self._job.connector:
             self._loop.link.connector.close()
 

@@ -13,7 +13,9 @@ This one sends the plant halfway to the middle of its bounds at each steady stat
         def carry_over(self, state):
             return state
 
-List it in the catalogue of methods, with its table of options. `two_step.py` is the shortest real method.
+`observation.room(steady.space)` has the bounds in force and `max_move`. `steady.economics(point, outputs)`
+gives the cost and the limits' excesses, and `steady.settle(point.but(setpoints=...))` the steady state
+elsewhere. `two_step.py` is the shortest real method. List yours in runtime/catalogue.py.
 
 Vectors follow the order of the file: n set points (`steady.space.names`), m measurements
 (`steady.model.measurements`) and p parameters. All are in the file's own units. The cost is always
@@ -68,8 +70,8 @@ class Observation(Data):
 class Proposal:
     """New set points, or none, and why. The supervisor decides whether they are written.
 
-    Its guard refuses, and never clips, set points that break the bounds in force or `max_move`.
-    `SetpointSpace.reachable` puts a target on the plant's grid.
+    Keep them within `Observation.room` and `max_move`. The decider rounds them to the plant's `resolution`,
+    and the guard then refuses, and never clips, any that break their bounds or `max_move`.
     """
 
     reason: str  # whole sentences, for the operator

@@ -115,14 +115,14 @@ class Stepper:
         if share < 1:
             target = np.clip(origin + share * full_step, request.lower, request.upper)
         room, present = now.room(steady.space), now.point.setpoints
-        target = room.reachable(target, present)
+        target = room.quantised(target, present)
         path = [self._predict(request, setpoints) for setpoints in (origin, (origin + target) / 2, target)]
         strictness, size = 3.0 if at_rest else 1.0, steady.cost_size(path[0][0])
         least_gain = max(strictness**2 * options.tolerance * size, options.min_gain, region.least_gain)
         error = self._fit_std(now, request, optimum, target) if variance is None else variance
         found = _significance(steady, base, optimum, target - origin, path, error, least_gain, strictness)
         if found.hidden_by_noise and found.meets_limits and variance is not None:
-            target = room.reachable(self._shortest_to_limits(request, optimum, deadline), present)
+            target = room.quantised(self._shortest_to_limits(request, optimum, deadline), present)
             path[-1], region = self._predict(request, target), region.unrelaxed()
         worthwhile = (found.descends or found.meets_limits) and bool(steady.space.differ(target, origin))
         gain = float(path[0][0] - path[-1][0])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from pydantic import Field
 
 from rto.estimation.measurement_window import MeasurementWindow
-from rto.estimation.mhe_feed import MheResult
+from rto.estimation.mhe_feed import TimedMeasurement
 from rto.vectors import Data, Vector
 
 _MOST_BATCHES = 20
@@ -18,7 +18,7 @@ class BatchSampling(NamedTuple):
     length: float
     sample: float
     periods: list[float]  # of each measurement
-    notable: Vector  # the change of each input that starts a new element
+    thresholds: Vector  # the change of each input that starts a new element
 
     def on_schedule(self, elapsed: float, measurement: int) -> float:
         """A batch's start and a slow result are each seen up to a sample late.
@@ -66,7 +66,7 @@ class BatchLog(Data):
             self.current = MeasurementWindow.starting(-1e-4 * batch.sample, len(inputs), len(batch.periods))
             self.current.samples.append([0.0, *inputs])
 
-    def add_results(self, fresh: list[MheResult], batch: BatchSampling) -> list[MheResult]:
+    def add_results(self, fresh: list[TimedMeasurement], batch: BatchSampling) -> list[TimedMeasurement]:
         """Returns those that are of the running batch, on its clock. A late one goes to the batch before."""
         own, late = [], []
         for time, measurement, value in fresh:
@@ -81,12 +81,12 @@ class BatchLog(Data):
             self.current.readings += own
         if late:
             window = self.made[-1].window.model_copy(update={"readings": late})
-            self.made[-1].window = window.closed(batch.length, batch.notable)
+            self.made[-1].window = window.closed(batch.length, batch.thresholds)
         return own
 
     def so_far(self, batch: BatchSampling) -> MeasurementWindow:
         assert self.current is not None
-        return self.current.closed(batch.length / _ELEMENTS, batch.notable)
+        return self.current.closed(batch.length / _ELEMENTS, batch.thresholds)
 
     def windows(self) -> list[MeasurementWindow]:
         return [each.window for each in self.made]

@@ -9,7 +9,7 @@ from pydantic import Field
 from connectors.handshake import BATCH
 from rto.errors import SolveError
 from rto.estimation.mhe import StateEstimate
-from rto.estimation.mhe_feed import MheResult
+from rto.estimation.mhe_feed import TimedMeasurement
 from rto.model.scaling import SetpointSpace
 from rto.online.batch.batch_to_batch import BatchDecision, BatchRecipe, BatchToBatch
 from rto.online.batch.fit import BatchEstimate
@@ -46,7 +46,7 @@ class BatchSupervisor(PlanSupervisor[_BatchLayer]):
         self._method, self._replans = method, replans
         self._longest_delay = max((entry.delay for entry in self.model.measurements.values()), default=0.0)
         periods = [entry.period or 0.0 for entry in self.model.measurements.values()]
-        self._batch = BatchSampling(method.length, self._timing.sample, periods, context.estimator.notable)
+        self._batch = BatchSampling(method.length, self._timing.sample, periods, context.estimator.thresholds)
 
     def _restore_layers(self, state: SupervisorState, changed: Revision) -> None:
         super()._restore_layers(state, changed)
@@ -65,7 +65,7 @@ class BatchSupervisor(PlanSupervisor[_BatchLayer]):
     def _learned(self) -> BatchEstimate:
         return self._layer.learned or self._method.fit.first()
 
-    def _gather(self, scan: Scan, present: Vector, fresh: list[MheResult]) -> None:
+    def _gather(self, scan: Scan, present: Vector, fresh: list[TimedMeasurement]) -> None:
         layer, schedule, time, signal = self._layer, self._schedule, scan.time, scan.readings[BATCH]
         log, before, was_running = layer.log, layer.log.number, layer.log.current is not None
         given = [*present.tolist(), *self._feed.state.disturbances]

@@ -198,11 +198,11 @@ class Decider:
         cost = float(steady.economics(memory.point, found.outputs)[0])
         if is_first and memory.baseline is None:
             memory.baseline = Baseline.of(steady, memory.point, found.outputs)
-        unmoved = memory.baseline.cost_now(steady, memory.point) if memory.baseline else None
+        baseline_cost = memory.baseline.cost_now(steady, memory.point) if memory.baseline else None
         cycle = replace(
             cycle,
             objective=model.sense * cost,
-            earning=None if unmoved is None else unmoved - cost,
+            earning=None if baseline_cost is None else baseline_cost - cost,
             constraints=limit_statuses(steady, memory.point, found.outputs, found.std, memory.multipliers),
         )
         return cycle, chosen
@@ -276,7 +276,7 @@ class Decider:
             return state, Proposal(str(error), status="failed")
         if proposal.setpoints is None:
             return state, proposal
-        target = allowed.reachable(proposal.setpoints, present)
+        target = allowed.quantised(proposal.setpoints, present)
         if allowed.differ(target, present):
             return state, replace(proposal, setpoints=target)
         reason = f"{proposal.reason} That is too small a change to make."

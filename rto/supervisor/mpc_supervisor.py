@@ -40,7 +40,7 @@ class MpcSupervisor(PlanSupervisor[_MpcLayer]):
     def _status(self, mpc_input: MpcInput, first_plan: float, solution: MpcSolution) -> CycleStatus:
         """The loop has settled once nothing has been written for a whole horizon."""
         is_still = mpc_input.time - max(self.writes.state.written_at, first_plan) >= self._timing.span
-        wanted = self.space.reachable(solution.trajectory.setpoints[0], mpc_input.setpoints)
+        wanted = self.space.quantised(solution.trajectory.setpoints[0], mpc_input.setpoints)
         if not is_still or self._context.forecasts or self.space.differ(wanted, mpc_input.setpoints):
             return "searching"
         return "infeasible" if any(limit.is_broken for limit in solution.limits.values()) else "converged"

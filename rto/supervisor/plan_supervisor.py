@@ -13,7 +13,7 @@ from pydantic import Field
 from rto.config.durations import format_duration
 from rto.errors import DeadlineError, HungError, SolveError, listed
 from rto.estimation.mhe import MheState, StateEstimate
-from rto.estimation.mhe_feed import FeedState, MheFeed, MheResult
+from rto.estimation.mhe_feed import FeedState, MheFeed, TimedMeasurement
 from rto.estimation.validation import MeasurementValidator, Readings
 from rto.model.scaling import SetpointSpace
 from rto.online.mpc.interface import InputTrajectory, MpcInput, MpcSolution
@@ -124,7 +124,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         if self.approval is None:
             cycle = self._cycle(scan, present)
         else:
-            self.writes.close()
+            self.writes.finalise()
             cycle = self._carry_out_approval(scan)
         if cycle is None:
             return None
@@ -169,7 +169,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
 
     def _new_cycle(self, time: float, present: Vector) -> Cycle:
         """One that holds. From here on, the outcome of the last move is final."""
-        self.writes.close()
+        self.writes.finalise()
         setpoints, status = named(self.space.names, present), self.mode_status
         return Cycle(time, "hold", "searching", "", status.mode, setpoints=setpoints, held=status.held)
 
@@ -179,8 +179,8 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         if plans:
             schedule.plan_due = time + timing.plan
             self._age_saturation(present)
-        silent = self._feed.silent(time)
-        work = partial(self._estimate_and_decide, time, present, plans and not silent, deadline)
+        timed_out = self._feed.timed_out(time)
+        work = partial(self._estimate_and_decide, time, present, plans and not timed_out, deadline)
         try:
             mhe, estimate, decided = self._run_solver(deadline, work)
         except SolveError as error:
@@ -191,8 +191,8 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         cycle = self._context.with_estimate(cycle, estimate, solution)
         if isinstance(decided, SolveError):
             return self._fall_back(failed(cycle, decided), present)
-        if silent and plans:
-            reason = f"No plan is made, since {listed(f'{name} {why}' for name, why in silent.items())}."
+        if timed_out and plans:
+            reason = f"No plan is made, since {listed(f'{name} {why}' for name, why in timed_out.items())}."
             return self._fall_back(replace(cycle, status="bad-data", reason=reason), present)
         return self._carry_out(cycle, decided, present)
 
@@ -295,7 +295,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         if (planned := self._planned(time)) is None:
             return None
         wanted = np.where([name in self.mode_status.held for name in self.space.names], present, planned)
-        wanted = self.space.reachable(self._approach(wanted, present), present)
+        wanted = self.space.quantised(self._approach(wanted, present), present)
         return wanted if self.space.differ(wanted, present) else None
 
     def _approach(self, wanted: Vector, present: Vector) -> Vector:
@@ -362,7 +362,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         if isinstance(values, str):
             self._abandon_the_plan()
             return values
-        values = space.as_meant(values)
+        values = space.snap_to_bounds(values)
         if self._awaits_readback(time):
             return values
         expected, held = schedule.setpoints, list(status.held)
@@ -372,7 +372,7 @@ class PlanSupervisor(Supervisor, Generic[Layer]):
         schedule.setpoints, schedule.held = values, held
         return values
 
-    def _gather(self, scan: Scan, present: Vector, fresh: list[MheResult]) -> None:
+    def _gather(self, scan: Scan, present: Vector, fresh: list[TimedMeasurement]) -> None:
         """Add a sample to the MHE's window. It starts again if it keeps failing, or is far behind."""
         schedule, estimator, timing, time = self._schedule, self._context.estimator, self._timing, scan.time
         mhe, inputs = schedule.mhe, self._inputs(self._constants, present)

@@ -96,7 +96,7 @@ class SaturationState(Data):
                 size = max(_TRIAL_SIZE * space.scale[index], 100 * space.precision(present)[index])
                 target[index] += stop.direction * max(min(size, space.max_move[index]), space.min_move[index])
                 target[index] = space.clip(target)[index]
-                target = space.reachable(target, present)
+                target = space.quantised(target, present)
                 is_small = abs(target - present)[index] <= 2 * max(size, space.min_move[index])
                 if is_small and space.differ(target, present):
                     return Proposal(f"A trial, since {stop.description}.", target, is_probe=True)

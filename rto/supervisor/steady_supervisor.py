@@ -107,7 +107,7 @@ class SteadySupervisor(Supervisor):
         self.detector.add(scan.time)
         if self.approval is None:
             return self._after_cycle(self._cycle(scan, setpoints, None))
-        self.decider.close_move(self.writes.close())
+        self.decider.close_move(self.writes.finalise())
         if (cycle := self._carry_out_approval(scan)).writes:
             self.decider.open_move(None)
         return self._after_cycle(cycle)
@@ -129,7 +129,7 @@ class SteadySupervisor(Supervisor):
         levels = setpoints if isinstance(setpoints, NotSteady) else self._steady_levels(time, predicted)
         if not isinstance(levels, NotSteady):
             assert not isinstance(setpoints, NotSteady)
-            return self._decide(scan, tasks, self.space.as_meant(setpoints), levels)
+            return self._decide(scan, tasks, self.space.snap_to_bounds(setpoints), levels)
         if time >= schedule.last_record + self._timing.timeout:
             return self._time_out(scan, schedule.obstacle or levels)
         self.activity = levels.reason
@@ -211,7 +211,7 @@ class SteadySupervisor(Supervisor):
             schedule.optimize_due = time + max(timing.optimize, timing.window)
         if tasks.estimate:
             schedule.estimate_due = time + max(timing.estimate or 0.0, timing.window)
-        self.decider.close_move(writes.close())
+        self.decider.close_move(writes.finalise())
         saturation = writes.state.saturation.aged(self.space, setpoints)
         is_interrupted = schedule.time_lost > timing.interruption
         plant = SteadyState(time, setpoints, levels, self.mode_status, saturation, is_interrupted)

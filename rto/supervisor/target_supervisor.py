@@ -118,7 +118,7 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
             self._schedule.mhe.window.readings += results
 
     def _adopt_target(self, cycle: Cycle, present: Vector) -> Cycle:
-        self.writes.close()
+        self.writes.finalise()
         schedule, memory = self._schedule, self._steady.decider.memory
         self._age_saturation(present)
         if cycle.status == "bad-data":  # the balances do not close, so no upset is answered until they do

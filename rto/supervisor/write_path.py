@@ -4,7 +4,7 @@
 2. The loop commits the cycle to the journal, and reads the plant again.
 3. `WritePath.pre_write_check` calls the move off if those readings show that its grounds are gone.
 4. The loop's dispatcher sends the move, and reads it back.
-5. `WritePath.close` takes the outcome into account, before the next decision.
+5. `WritePath.finalise` takes the outcome into account, before the next decision.
 """
 
 import math
@@ -72,7 +72,9 @@ class WriteState(Data):
     moves_made: int = 0
     saturation: SaturationState = Field(default_factory=SaturationState)
     written_at: float = -math.inf
-    previous: dict[str, float] | None = None  # the set points before the last move, until that is closed
+    previous: dict[str, float] | None = (
+        None  # the set points before the last move, until its outcome is final
+    )
 
 
 class WritePath:
@@ -118,9 +120,9 @@ class WritePath:
             return Objection("bad-reading", now)
         if changed := changed_setpoints(self._space, now, np.array([*cycle.setpoints.values()]), status.held):
             return Objection("setpoint-changed", f"someone else has changed {listed(changed)}")
-        return self._validator.departure(readings, levels, elapsed, needs_all=cycle.approves is not None)
+        return self._validator.recheck(readings, levels, elapsed, needs_all=cycle.approves is not None)
 
-    def close(self) -> bool:
+    def finalise(self) -> bool:
         """Take the last move's outcome as final. Returns whether it left the plant where it was."""
         state, previous = self.state, self.state.previous
         state.previous = None

@@ -120,7 +120,7 @@ def test_an_analysis_that_comes_between_two_samples_is_still_the_batchs(delay):
 
 def test_without_a_stamp_a_late_analysis_is_dated_by_the_batch():
     log = BatchLog(signal=0.0)
-    batch = BatchSampling(length=20.0, sample=10.0, periods=[20.0], notable=np.ones(1))
+    batch = BatchSampling(length=20.0, sample=10.0, periods=[20.0], thresholds=np.ones(1))
     for time, signal, fresh in ((10, 1, []), (20, 1, [(18, 0, 0.0)]), (30, 1, []), (40, 0, [(38, 0, 7.0)])):
         log.add(time, signal, [1.0], batch)
         log.add_results(fresh, batch)

@@ -26,7 +26,7 @@ SEEDS = st.integers(0, 2**32 - 1)
 
 def first_plan(example, **changes):
     application = compiled(variant(example, **changes))
-    augmented, timetable = (
+    augmented, horizon_grid = (
         AugmentedModel(application.model),
         HorizonGrid(application.problem, application.unit_seconds),
     )
@@ -36,9 +36,9 @@ def first_plan(example, **changes):
         *(0.0, start, inputs, inputs[augmented.setpoints], lambda times: np.zeros((len(times), 0))),
         *(np.zeros(len(criteria.limits)), space, lambda lengths: np.tile(space.max_move, (len(lengths), 1))),
     )
-    grid = timetable.grid(0, 0.0, 1e-6, {})
-    problem = mpc_input.problem(grid, mpc_input.setpoints, timetable.total.start)
-    return MpcSolver(augmented, criteria, magnitudes(start), timetable.has_free_lengths), problem
+    grid = horizon_grid.grid(0, 0.0, 1e-6, {})
+    problem = mpc_input.problem(grid, mpc_input.setpoints, horizon_grid.total.start)
+    return MpcSolver(augmented, criteria, magnitudes(start), horizon_grid.has_free_lengths), problem
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ def test_the_guard_keeps_held_loops_still_and_the_rest_to_whole_moves(a, b):
 def test_a_step_that_was_put_on_the_plants_grid_passes_the_guard(present, step, min_move, resolution):
     entry = Setpoint(start=0, min=-1, max=1, max_move=0.5, min_move=min_move, resolution=resolution)
     space, present = SetpointSpace.of({"a": entry}), np.array([present])
-    target = space.reachable(space.clip(present + step), present)
+    target = space.quantised(space.clip(present + step), present)
     assert guard(space, ProposedMove(present, target, "method"), ModeStatus("closed-loop"), None) is None
     assert abs(step) < 0.45 or abs(present + step) > 1 or space.differ(target, present)
 

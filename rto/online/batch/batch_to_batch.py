@@ -63,13 +63,13 @@ class BatchToBatch:
 
     solver: MpcSolver
     fit: BatchFit
-    timetable: HorizonGrid
+    horizon_grid: HorizonGrid
     settings: BatchesTable
     backoff: float  # in standard deviations
     sample: float  # seconds
 
     def __post_init__(self) -> None:
-        self.grid = self.timetable.grid(0, 0.0, self.sample, {})
+        self.grid = self.horizon_grid.grid(0, 0.0, self.sample, {})
         self.length = float(self.grid.knots[-1])
 
     def choose(
@@ -77,7 +77,7 @@ class BatchToBatch:
     ) -> BatchDecision:
         """The recipe of batch `number`, from the `mpc_input` at its start. Raises SolveError."""
         guess = mpc_input.setpoints if last.best is None else last.best.through(self.grid.knots)
-        problem = mpc_input.problem(self.grid, guess, self.length, self.timetable.stage_count)
+        problem = mpc_input.problem(self.grid, guess, self.length, self.horizon_grid.stage_count)
         best = self._solve_with_backoff(problem, estimate, deadline)
         solution = MpcSolution.of(best, self.grid, _LEAST_STEP)
         optimum = BatchRecipe(best=solution.trajectory, trajectory=solution.trajectory)
@@ -116,7 +116,7 @@ class BatchToBatch:
         assert recipe.trajectory is not None
         grid = self.grid.after(mpc_input.time, self.sample / 2)
         guess = recipe.trajectory.through(mpc_input.time + grid.knots)
-        problem = mpc_input.problem(grid, guess, self.length, self.timetable.stage_count)
+        problem = mpc_input.problem(grid, guess, self.length, self.horizon_grid.stage_count)
         past = self._simulate_batch(estimate, so_far, mpc_input)
         terms, stages = self.solver.criteria.terms, (None, *problem.stages)
         is_ahead = [term.kind == "final" and not term.is_duration and term.stage in stages for term in terms]
@@ -146,7 +146,7 @@ class BatchToBatch:
             disturbances=lambda times: disturbances,
             lengths=np.diff(batch.knots),
             splits=np.ones(len(middles), dtype=int),
-            stages=visits % self.timetable.stage_count,
+            stages=visits % self.horizon_grid.stage_count,
             guess=setpoints,
             lower=setpoints,
             upper=setpoints,

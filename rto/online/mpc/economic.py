@@ -15,7 +15,7 @@ _LEAST_STEP = 2e-4  # of a set point's scale
 
 
 class MpcState(Data):
-    """The last plan, and when the visit that it began in had itself begun."""
+    """The last plan. `since` is when the plant entered the stage in which that plan starts."""
 
     trajectory: InputTrajectory | None = None
     since: float = 0.0
@@ -24,19 +24,19 @@ class MpcState(Data):
 
 @dataclass(frozen=True)
 class EconomicMpc:
-    """Each plan starts from the last, shifted. Stages go round for good, and the horizon takes them along."""
+    """Each plan starts from the last, shifted. Stages repeat in turn, and each pass is a visit."""
 
     solver: MpcSolver
-    timetable: HorizonGrid
+    horizon_grid: HorizonGrid
     sample: float  # seconds
 
     def plan(self, state: MpcState, mpc_input: MpcInput, deadline: Deadline) -> tuple[MpcState, MpcSolution]:
         """Raises SolveError."""
-        timetable, last, now = self.timetable, state.trajectory, mpc_input.time
-        visit, since = self._visit(state, mpc_input) if timetable.has_stages else (0, now)
-        grid = timetable.grid(visit, now - since, self.sample, self._lengths(state, now))
+        horizon_grid, last, now = self.horizon_grid, state.trajectory, mpc_input.time
+        visit, since = self._visit(state, mpc_input) if horizon_grid.has_stages else (0, now)
+        grid = horizon_grid.grid(visit, now - since, self.sample, self._lengths(state, now))
         guess = mpc_input.setpoints if last is None else last.through(now + grid.knots)
-        problem = mpc_input.problem(grid, guess, timetable.total.start, timetable.stage_count)
+        problem = mpc_input.problem(grid, guess, horizon_grid.total.start, horizon_grid.stage_count)
         planned = self.solver.solve(replace(problem, damping=state.damping.weight), deadline)
         solution = MpcSolution.of(planned, grid, _LEAST_STEP)
         damping = state.damping if last is None else state.damping.after(solution.correction)
@@ -45,7 +45,7 @@ class EconomicMpc:
 
     def _visit(self, state: MpcState, mpc_input: MpcInput) -> tuple[int, float]:
         """The one that the plant's set points show it to be in, and when it began."""
-        last, now, holds = state.trajectory, mpc_input.time, self.timetable.holds
+        last, now, holds = state.trajectory, mpc_input.time, self.horizon_grid.holds
         visit, since = 0, now
         if last is not None and last.knots[0] <= now:
             piece = last.piece(now - self.sample / 2)
@@ -62,10 +62,10 @@ class EconomicMpc:
 
     def _lengths(self, state: MpcState, now: float) -> dict[int, float]:
         """A visit that the last plan did not reach is guessed from the one a cycle before."""
-        last, count = state.trajectory, self.timetable.stage_count
-        if last is None or not self.timetable.has_free_lengths:
+        last, count = state.trajectory, self.horizon_grid.stage_count
+        if last is None or not self.horizon_grid.has_free_lengths:
             return {}
-        if not self.timetable.has_stages:
+        if not self.horizon_grid.has_stages:
             return {0: float(last.knots[-1] - now)}
         spent: Vector = np.diff(np.append(state.since, last.knots[1:]))
         lengths = dict(enumerate(np.bincount(np.array(last.visits) - last.visits[0], spent), last.visits[0]))

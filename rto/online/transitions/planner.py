@@ -85,7 +85,7 @@ class TransitionState(Data):
         trajectory = self.trajectory
         if trajectory is None or self.ends is None or not self.is_under_way:
             return
-        is_there = not space.differ(space.reachable(trajectory.setpoints[-1], present), present)
+        is_there = not space.differ(space.quantised(trajectory.setpoints[-1], present), present)
         if is_there and time >= (trajectory.knots[-2] if self.kind == "move" else self.ends):
             self.kind, self.trajectory, self.ends, self.arrived = "rest", None, None, time
 

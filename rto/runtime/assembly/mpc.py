@@ -58,7 +58,7 @@ class MpcAssembly(Assembly):
         self._settings, problem = application.file.estimator or Estimator(), application.problem
         self.steady_layer = layer = _steady_layer(application, method, pools)
         self.timing = layer.timing if layer else Timing.of(application, 0.0)
-        self._timetable = HorizonGrid(problem, application.unit_seconds) if problem else None
+        self._horizon_grid = HorizonGrid(problem, application.unit_seconds) if problem else None
         self._lengths = self._first_lengths()
         span = float(self._lengths.sum())
         self.mpc_timing = MpcTiming.of(application, self.timing, span, float(self._lengths.min()))
@@ -89,14 +89,14 @@ class MpcAssembly(Assembly):
         return super().schedule | {"estimate": timing.estimate} | plans
 
     def _receding(self, augmented: AugmentedModel) -> _Builder:
-        context, timetable, scales = self._context(augmented), self._timetable, self._response.scales
-        assert timetable is not None
-        plans = MpcSolver(augmented, context.criteria, scales.unknowns, timetable.has_free_lengths)
-        return partial(MpcSupervisor, context, EconomicMpc(plans, timetable, self.timing.sample))
+        context, horizon_grid, scales = self._context(augmented), self._horizon_grid, self._response.scales
+        assert horizon_grid is not None
+        plans = MpcSolver(augmented, context.criteria, scales.unknowns, horizon_grid.has_free_lengths)
+        return partial(MpcSupervisor, context, EconomicMpc(plans, horizon_grid, self.timing.sample))
 
     def _from_batch_to_batch(self, plain: AugmentedModel) -> _Builder:
         settings, response, model = self.application.file.batches, self._response, plain.model
-        assert settings is not None and self._timetable is not None
+        assert settings is not None and self._horizon_grid is not None
         rates = response.state_ranges / response.span
         rows = np.append(rates, response.scales.outputs[~plain.is_rate_offset])
         basis = MismatchBasis(self.space, model.start_setpoints, response, rows)
@@ -104,7 +104,7 @@ class MpcAssembly(Assembly):
         context = self._context(augmented)
         plans = MpcSolver(augmented, context.criteria, response.scales.unknowns)
         fit = BatchFit(plans, basis, response, context.estimator.tuning, self._start)
-        method = BatchToBatch(plans, fit, self._timetable, settings, context.backoff, self.timing.sample)
+        method = BatchToBatch(plans, fit, self._horizon_grid, settings, context.backoff, self.timing.sample)
         return partial(BatchSupervisor, context, method, replans=settings.replan)
 
     def _with_targets(self, augmented: AugmentedModel, layer: SteadyAssembly) -> _Builder:
@@ -138,14 +138,16 @@ class MpcAssembly(Assembly):
             forecasts=application.forecasts,
             first_unknowns=partial(self._first_unknowns, augmented),
             backoff=self._settings.backoff,
-            max_rate=self._timetable.max_rate if self._timetable else np.full(len(self.space.names), np.inf),
+            max_rate=self._horizon_grid.max_rate
+            if self._horizon_grid
+            else np.full(len(self.space.names), np.inf),
         )
 
     def _first_lengths(self) -> Vector:
         """Of a plan's intervals."""
         sample, settings = self.timing.sample, self.application.file.transitions or Transitions()
-        if self._timetable is not None:
-            if not len(lengths := self._timetable.grid(0, 0.0, sample, {}).lengths):
+        if self._horizon_grid is not None:
+            if not len(lengths := self._horizon_grid.grid(0, 0.0, sample, {}).lengths):
                 raise InputError(
                     f"{self.application.origins.locate(('schedule', 'sample'))}: the plant is read every "
                     f"{format_duration(sample)}, which is longer than the horizon. Read it more often."

@@ -102,7 +102,7 @@ class RequestHandler:
                     remedy = "Give it resolution = 1 in the file, and reload that."
                     raise InputError(f"The tag of {listed(broken)} holds only whole numbers. {remedy}")
                 close_on_failure.pop_all()
-            loop.link.lend(writer)
+            loop.link.use_writer(writer)
         loop.supervisor.approval = approval
 
 

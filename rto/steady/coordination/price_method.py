@@ -129,7 +129,7 @@ class ShiftedSearch:
         target = now.ports[network.setpoint_ports] * room.scale
         step = (target - present) / room.scale
         is_near = self._gains.price_gain is not None or now.is_nearly_balanced(step)
-        return is_near and bool(room.differ(room.reachable(target, present), present))
+        return is_near and bool(room.differ(room.quantised(target, present), present))
 
 
 def _residual_jacobian(unit: UnitIndices, latest: ResidualSample, earlier: list[ResidualSample]) -> Matrix:

@@ -168,6 +168,6 @@ def step_towards(setpoints: Vector, planner: MovePlanner) -> tuple[MoveChoice, b
     room, here = planner.room, planner.present.setpoints
     way = room.clip(setpoints) - here
     length = float(np.max(np.abs(way) / room.max_move))
-    target = room.reachable(room.clip(here + way / max(length * (1 + 1e-12), 1.0)), here)
+    target = room.quantised(room.clip(here + way / max(length * (1 + 1e-12), 1.0)), here)
     reason = "Back towards earlier set points, where the plant did better than here and kept its limits."
     return MoveChoice(Proposal(reason, target), is_large=True), length <= 1 or not room.differ(target, here)

@@ -69,7 +69,7 @@ class MovePlanner:
 
     def writable(self, target: Vector) -> Vector:
         """Rounding can carry a point on the way to a bound just past it, where the guard would refuse it."""
-        return self.room.reachable(np.clip(target, self.box.lower, self.box.upper), self.present.setpoints)
+        return self.room.quantised(np.clip(target, self.box.lower, self.box.upper), self.present.setpoints)
 
     def _best(self) -> PlannedMove:
         """On a limit of unknown gradient, no long step pays for its back-off. A short one measures it.

@@ -216,7 +216,7 @@ def plan_probes(
         for offset in offsets:
             probe = origin.copy()
             probe[index] += offset
-            probe = space.reachable(space.clip(probe), origin)
+            probe = space.quantised(space.clip(probe), origin)
             if space.differ(probe, origin) and not (probes and np.array_equal(probe, probes[-1])):
                 probes.append(probe)
     return probes

@@ -218,7 +218,7 @@ class DualControl:
             optimum = problem.solve(penalised, deadline)
         if optimum is None or not optimum.feasible:
             return None
-        target = step.room.reachable(optimum.point.setpoints, step.present)
+        target = step.room.quantised(optimum.point.setpoints, step.present)
         before = problem.predict_at(request.point, request.point.setpoints, request.correction)[0]
         after = problem.predict_at(optimum.point, target, request.correction)[0]
         return replace(step, target=target, gain=float(before - after), worthwhile=True)

@@ -64,7 +64,7 @@ class CorrectedSteps:
         mismatch = Mismatch(steady, now, memory.plant_jacobian(steady, now), None)
         request = stepper.request(now, now, MODIFIER_ADAPTATION.correct(mismatch, np.zeros(0)), memory.region)
         optimum = stepper.problem.solve(replace(request, cost_weight=0.0, curvature=1.0), deadline)
-        target = now.room(steady.space).reachable(optimum.point.setpoints, now.point.setpoints)
+        target = now.room(steady.space).quantised(optimum.point.setpoints, now.point.setpoints)
         if not optimum.feasible or not steady.space.differ(target, now.point.setpoints):
             return None
         names = listed(steady.model.limit_names(broken))
