@@ -75,7 +75,7 @@ class Decision:
         correction = Correction(anchor=start.setpoints)
         if scheme.is_adaptive:
             gains = network.outputs(start.setpoints + 1e-20j * np.eye(len(start.setpoints))).imag.T * 1e20
-            correction.error_slopes = gains - steady.output_slopes(start)
+            correction.residual_jacobian = gains - steady.output_jacobian(start)
             self._search = partial(isope_search(self.coordinator, options), self.problem, warm=None)
         else:
             self._search = PriceMethod(self.coordinator, options).model_optimum

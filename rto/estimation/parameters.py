@@ -47,7 +47,7 @@ class ParameterEstimator:
         self.positions = [list(entries).index(name) for name in self.names]
         own = [entries[name] for name in self.names]
         mean, lower, upper = np.reshape([(e.value, e.min, e.max) for e in own], (-1, 3)).T
-        gains = steady.parameter_slopes(steady.start)[:, self.positions] if own else np.zeros((0, 0))
+        gains = steady.parameter_jacobian(steady.start)[:, self.positions] if own else np.zeros((0, 0))
         typical = parameter_magnitudes(mean, gains / steady.scales.outputs[: len(gains), None])
         scale = magnitudes(upper - lower, typical)
         self._has_prior = np.array([entry.prior_std is not None for entry in own], dtype=bool)
@@ -68,7 +68,7 @@ class ParameterEstimator:
         mean = np.where(self._has_prior, self.prior.mean, guess.parameters[self.positions])
         return FitProblem(
             lambda values: weights * (steady.outputs(point_at(values)) - measured),
-            lambda values: weights[:, None] * steady.parameter_slopes(point_at(values))[:, self.positions],
+            lambda values: weights[:, None] * steady.parameter_jacobian(point_at(values))[:, self.positions],
             self.prior._replace(mean=mean),
         )
 

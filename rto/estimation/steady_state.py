@@ -237,7 +237,7 @@ class SteadyStateDetector:
             steady = self._steady
             if len(self._moved) < len(steady.space.names):
                 return []
-            gains = steady.output_slopes(steady.start)
+            gains = steady.output_jacobian(steady.start)
             still = [(row, signal) for row, signal in still if gains[row].any()]
         reasons = (f"{signal.name} is frozen at {signal.screen.state.value:.6g}" for _, signal in still)
         return [NotSteady(reason, is_fault=True) for reason in reasons]

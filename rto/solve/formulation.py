@@ -23,11 +23,11 @@ class Correction(Data):
 
     anchor: Vector  # (n,)
     output_offset: Vector | None = None  # (m,)
-    # (m, n): the measured variables become `output_offset + output_slopes @ step`, without the model.
-    output_slopes: Matrix | None = None
-    error_slopes: Matrix | None = None  # (m, n): or else this is added to the model's Jacobian
-    cost_slopes: Vector | None = None  # (n,)
-    limit_slopes: Matrix | None = None  # (limits, n)
+    # (m, n): the measured variables become `output_offset + output_jacobian @ step`, without the model.
+    output_jacobian: Matrix | None = None
+    residual_jacobian: Matrix | None = None  # (m, n): or else this is added to the model's Jacobian
+    cost_gradient: Vector | None = None  # (n,)
+    limit_jacobian: Matrix | None = None  # (limits, n)
     cost_curvature: Matrix | None = None  # (n, n)
 
     @property
@@ -41,21 +41,21 @@ class Correction(Data):
     def outputs(self, steady: SteadyModel, point: Point) -> Vector:
         """The measured variables, as corrected."""
         step, terms = point.setpoints - self.anchor, self.terms
-        outputs = steady.outputs(point) if self.output_slopes is None else self.output_slopes @ step
-        if self.error_slopes is not None:
-            outputs = outputs + self.error_slopes @ step
+        outputs = steady.outputs(point) if self.output_jacobian is None else self.output_jacobian @ step
+        if self.residual_jacobian is not None:
+            outputs = outputs + self.residual_jacobian @ step
         return outputs + terms.get("output_offset", 0.0)
 
     def gains(self, steady: SteadyModel, point: Point) -> Matrix:
         """Their Jacobian by the set points."""
-        gains = steady.output_slopes(point) if self.output_slopes is None else self.output_slopes
-        return gains + self.terms.get("error_slopes", 0.0)
+        gains = steady.output_jacobian(point) if self.output_jacobian is None else self.output_jacobian
+        return gains + self.terms.get("residual_jacobian", 0.0)
 
     def economics_jacobian(self, steady: SteadyModel, point: Point, outputs: Vector, gains: Matrix) -> Matrix:
         """Of the corrected cost and limits, as (1 + limits, n)."""
-        jacobian, terms = steady.economics_slopes(point, outputs, gains), self.terms
-        jacobian[0] += terms.get("cost_slopes", 0.0)
-        jacobian[1:] += terms.get("limit_slopes", 0.0)
+        jacobian, terms = steady.economics_jacobian(point, outputs, gains), self.terms
+        jacobian[0] += terms.get("cost_gradient", 0.0)
+        jacobian[1:] += terms.get("limit_jacobian", 0.0)
         if self.cost_curvature is not None:
             jacobian[0] += self.cost_curvature @ (point.setpoints - self.anchor)
         return jacobian
@@ -191,14 +191,14 @@ class Formulation:
     def _corrected(self, inputs: list[casadi.SX], terms: dict[str, Any]) -> casadi.SX:
         model = self._model
         step = inputs[0] - terms["anchor"]
-        outputs = terms["output_slopes"] @ step if "output_slopes" in terms else model.outputs(*inputs)
-        if "error_slopes" in terms:
-            outputs += terms["error_slopes"] @ step
+        outputs = terms["output_jacobian"] @ step if "output_jacobian" in terms else model.outputs(*inputs)
+        if "residual_jacobian" in terms:
+            outputs += terms["residual_jacobian"] @ step
         economics = model.economics(*inputs, outputs + terms.get("output_offset", 0))
-        if "cost_slopes" in terms:
-            economics[0] += casadi.dot(terms["cost_slopes"], step)
+        if "cost_gradient" in terms:
+            economics[0] += casadi.dot(terms["cost_gradient"], step)
         if "cost_curvature" in terms:
             economics[0] += casadi.bilin(terms["cost_curvature"], step, step) / 2
-        if "limit_slopes" in terms:
-            economics[1:] += terms["limit_slopes"] @ step
+        if "limit_jacobian" in terms:
+            economics[1:] += terms["limit_jacobian"] @ step
         return economics

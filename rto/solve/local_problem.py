@@ -102,13 +102,13 @@ class LocalProblem:
         point, measured = steady.settle(guess), outputs * self._output_scales
         rows = np.append(self._spec.cost_scale, self._other_scales)[:, None]
         held = np.zeros((len(outputs), count))
-        direct = steady.economics_slopes(point, measured, held) * self._input_scales / rows
+        direct = steady.economics_jacobian(point, measured, held) * self._input_scales / rows
         by_outputs = steady.economics_by_outputs(point, measured) * self._output_scales / rows
         return UnitLinearization(
             point,
             np.append(point.setpoints, steady.economics(point, measured)[1:]) / self._spec.port_scales,
             steady.outputs(point) / self._output_scales,
-            steady.output_slopes(point) * self._input_scales / self._output_scales[:, None],
+            steady.output_jacobian(point) * self._input_scales / self._output_scales[:, None],
             np.vstack([direct[:1], np.eye(count), direct[1:]]),
             np.vstack([by_outputs[:1], held.T, by_outputs[1:]]),
         )

@@ -102,21 +102,21 @@ class SteadyModel:
         """What the measurements' standard deviations mean for the cost and the limits."""
         return np.asarray(np.sqrt(self.economics_by_outputs(point, outputs) ** 2 @ std**2))
 
-    def economics_slopes(self, point: Point, outputs: Vector, output_slopes: Matrix) -> Matrix:
+    def economics_jacobian(self, point: Point, outputs: Vector, output_jacobian: Matrix) -> Matrix:
         """The slopes of the cost and the limits by the set points, if the measured variables had these."""
         jacobians = self._economics_jacobians(*point.arguments, outputs)
         by_setpoints, by_unknowns, by_outputs = (finite_part(each.full()) for each in jacobians)
-        return by_setpoints + by_outputs @ output_slopes + by_unknowns @ self.unknown_slopes(point)
+        return by_setpoints + by_outputs @ output_jacobian + by_unknowns @ self.unknown_jacobian(point)
 
     def lagrangian_curvature(
-        self, point: Point, outputs: Vector, output_slopes: Matrix, multipliers: Vector
+        self, point: Point, outputs: Vector, output_jacobian: Matrix, multipliers: Vector
     ) -> Matrix:
         """The second derivatives by the set points, if all variables moved along their slopes."""
         hessian = self._lagrangian_hessian(*point.arguments, outputs, np.append(1.0, multipliers)).full()
-        tangents = np.vstack([np.eye(len(point.setpoints)), self.unknown_slopes(point), output_slopes])
+        tangents = np.vstack([np.eye(len(point.setpoints)), self.unknown_jacobian(point), output_jacobian])
         return np.asarray(tangents.T @ finite_part(hessian) @ tangents)
 
-    def output_slopes(self, point: Point) -> Matrix:
+    def output_jacobian(self, point: Point) -> Matrix:
         """The steady-state gains of the measured variables by the set points."""
         slopes = self._slopes(point, by=0)[1]
         if not np.isfinite(slopes).all():  # as for a square root at its bound: look just inside
@@ -125,7 +125,7 @@ class SteadyModel:
             slopes = self._slopes(self.settle(point.but(setpoints=inside)), by=0)[1]
         return finite_part(slopes)
 
-    def unknown_slopes(self, point: Point) -> Matrix:
+    def unknown_jacobian(self, point: Point) -> Matrix:
         if not len(point.unknowns):
             return np.zeros((0, len(point.setpoints)))
         return finite_part(self._slopes(point, by=0)[0])
@@ -136,7 +136,7 @@ class SteadyModel:
         spans = self.space.scale, scales.unknowns, 0 * start.parameters, 0 * start.conditions, scales.outputs
         return self.model.rounded([*start.arguments, self.outputs(start)], [width * span for span in spans])
 
-    def parameter_slopes(self, point: Point) -> Matrix:
+    def parameter_jacobian(self, point: Point) -> Matrix:
         return finite_part(self._slopes(point, by=2)[1])
 
     @cached_property

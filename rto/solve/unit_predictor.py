@@ -27,12 +27,12 @@ class UnitPredictor:
 
     def jacobians(self, point: Point, measured: Vector) -> tuple[Matrix, Matrix]:
         """Of the outputs: (measurements, parameters) and (measurements, measurements)."""
-        jacobian = self._steady.parameter_slopes(self._with(point, measured))
+        jacobian = self._steady.parameter_jacobian(self._with(point, measured))
         return jacobian[:, : self._count], jacobian[:, self._count :]
 
     def setpoint_jacobian(self, point: Point, measured: Vector) -> Matrix:
         """Of the outputs, with the measured inputs held: (measurements, set points)."""
-        return self._steady.output_slopes(self._with(point, measured))
+        return self._steady.output_jacobian(self._with(point, measured))
 
     def _open(self, steady: SteadyModel, interactions: Interactions) -> None:
         self.interactions = interactions

@@ -86,7 +86,7 @@ class Proposal:
     keeps_state: bool = False  # whether the new state stands even if the set points are not written
     coordination: Coordination | None = None  # a hierarchical method's prices
     # (m, n): the plant's steady-state gains here, as far as known. Only a model with states needs them.
-    plant_slopes: Matrix | None = None
+    plant_gains: Matrix | None = None
 
 
 class Method(Protocol):

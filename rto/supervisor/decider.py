@@ -54,7 +54,7 @@ class SteadyMemory(Data):
     method_before_move: State | None = None  # until the outcome of that move is known
     fitted_at: Vector | None = None
     multipliers: dict[str, float] | None = None
-    plant_slopes: Packed | None = None
+    plant_gains: Packed | None = None
     is_probing: bool = False
     baseline: Baseline | None = None
 
@@ -241,8 +241,8 @@ class Decider:
         state, proposal = (memory.method, trial) if trial else self._propose(memory.method, seen, deadline)
         if proposal.multipliers is not None:
             memory.multipliers = proposal.multipliers
-        if proposal.plant_slopes is not None:
-            memory.plant_slopes = proposal.plant_slopes
+        if proposal.plant_gains is not None:
+            memory.plant_gains = proposal.plant_gains
         cycle = replace(
             cycle,
             status=proposal.status,

@@ -134,7 +134,7 @@ class TargetSupervisor(PlanSupervisor[_TargetLayer]):
             outputs=outputs,
             chosen=chosen,
             multipliers=memory.multipliers or {},
-            plant_slopes=memory.plant_slopes,
+            plant_gains=memory.plant_gains,
         )
         if self._planner is not None and schedule.mhe is not None:
             errors = self._planner.gain_errors(decision)

@@ -109,7 +109,7 @@ class TransitionPlanner:
     def __post_init__(self) -> None:
         self._steady = steady = self.targets.steady
         start, multipliers = steady.start, np.zeros(len(steady.model.limits))
-        outputs, jacobian = steady.outputs(start), steady.output_slopes(start)
+        outputs, jacobian = steady.outputs(start), steady.output_jacobian(start)
         hessian = steady.lagrangian_curvature(start, outputs, jacobian, multipliers)
         # A convex objective holds no reward for swinging the plant, so its plans need no trust region.
         values = np.linalg.eigvalsh(hessian * np.outer(steady.space.scale, steady.space.scale))

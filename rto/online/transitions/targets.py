@@ -27,7 +27,7 @@ class SteadyDecision(Data):
     outputs: Vector
     chosen: Vector
     multipliers: dict[str, float]  # by limit and bound
-    plant_slopes: Packed | None
+    plant_gains: Packed | None
 
 
 class Targets:
@@ -39,14 +39,14 @@ class Targets:
     def modifier(self, decision: SteadyDecision, at: Vector, gains: Matrix) -> Vector:
         """For a model whose measured variables have those gains at the set points `at`."""
         point = self.steady.settle(decision.steady_state.but(setpoints=at))
-        return self._modifier(decision, gains - self.steady.output_slopes(point))
+        return self._modifier(decision, gains - self.steady.output_jacobian(point))
 
     def _modifier(self, decision: SteadyDecision, mismatch: Matrix) -> Vector:
         steady, steady_state, by_name = self.steady, decision.steady_state, decision.multipliers
         point = steady.settle(steady_state.but(setpoints=decision.chosen))
         expected = decision.outputs + steady.outputs(point) - steady.outputs(steady_state)
         expected += mismatch @ (decision.chosen - steady_state.setpoints)
-        jacobian = steady.economics_slopes(point, expected, steady.output_slopes(point) + mismatch)
+        jacobian = steady.economics_jacobian(point, expected, steady.output_jacobian(point) + mismatch)
         excesses, names = steady.economics(point, expected)[1:], [limit.name for limit in steady.model.limits]
         multipliers = np.zeros(len(names))
         for name in set(names) & set(by_name):  # of a range, the nearer side
@@ -60,7 +60,7 @@ class Targets:
         It is zero for one whose measured variables do not agree on that.
         """
         steady = self.steady
-        gains = steady.output_slopes(decision.steady_state) / steady.scales.outputs[:, None]
+        gains = steady.output_jacobian(decision.steady_state) / steady.scales.outputs[:, None]
         errors = self._gain_mismatch(decision) / steady.scales.outputs[:, None]
         shares = np.sum(gains * errors, axis=0) / np.maximum(np.sum(gains**2, axis=0), 1e-300)
         unexplained = np.linalg.norm(errors - shares * gains, axis=0)
@@ -93,8 +93,8 @@ class Targets:
         correction = Correction(
             anchor=anchor,
             output_offset=offset - mismatch @ (setpoints - anchor),
-            error_slopes=mismatch,
-            cost_slopes=np.where(is_cut, 0.0, modifier),
+            residual_jacobian=mismatch,
+            cost_gradient=np.where(is_cut, 0.0, modifier),
         )
         trusted = _TRUSTED * room.scale
         reach = np.where(is_cut, np.minimum(steady.space.max_move, trusted), trusted)
@@ -104,5 +104,5 @@ class Targets:
         return self._problem.solve(request, deadline).point.setpoints
 
     def _gain_mismatch(self, decision: SteadyDecision) -> Matrix:
-        gains = self.steady.output_slopes(decision.steady_state)
-        return 0 * gains if decision.plant_slopes is None else decision.plant_slopes - gains
+        gains = self.steady.output_jacobian(decision.steady_state)
+        return 0 * gains if decision.plant_gains is None else decision.plant_gains - gains

@@ -112,7 +112,7 @@ class Network:
         by_setpoints, by_unknowns, by_outputs = (matrix.sparse() for matrix in jacobians)
         jacobian = by_setpoints.toarray() + by_outputs @ gains
         if by_unknowns.nnz:
-            jacobian += by_unknowns @ steady.unknown_slopes(point)[: by_unknowns.shape[1]]
+            jacobian += by_unknowns @ steady.unknown_jacobian(point)[: by_unknowns.shape[1]]
         return finite_part(jacobian * steady.space.scale / self.port_scales[self.buyers, None])
 
     def _plain(self, point: Point) -> list[Vector]:

@@ -270,10 +270,10 @@ class PriceMethod:
         if not room.differ(step.target, present) and found.lag <= tolerance:
             return False
         # On a coarse grid, the plant cannot follow the plans any closer than this.
-        gains, coarseness = steady.output_slopes(seen.point), 2 * room.coarseness
+        gains, coarseness = steady.output_jacobian(seen.point), 2 * room.coarseness
         noise = (_NOISE_STDS * seen.std + np.abs(gains) @ coarseness) / steady.scales.outputs
         cost_noise = _NOISE_STDS * steady.economics_std(seen.point, seen.outputs, seen.std)[0]
-        cost_noise += np.abs(steady.economics_slopes(seen.point, seen.outputs, gains)[0]) @ coarseness / 2
+        cost_noise += np.abs(steady.economics_jacobian(seen.point, seen.outputs, gains)[0]) @ coarseness / 2
         allowed, strictness = np.full(len(found.gaps), np.inf), 3.0 if at_rest else 1.0
         allowed[network.buyers], allowed[network.measured_ports] = noise.max(initial=0.0), noise
         differs = (np.abs(found.gaps) > strictness * (tolerance + allowed)).any()

@@ -129,9 +129,9 @@ class LearnedCorrection:
         proposal = self._decide(memory, planner, now, least_gain)
 
         reason = surrogate.gp.findings + proposal.reason
-        gains = surrogate.steady.output_slopes(present.point) if steady.model.states else None
+        gains = surrogate.steady.output_jacobian(present.point) if steady.model.states else None
         # The state holds what the plant has shown, which stands whether or not the move is made.
-        return memory.model_dump(), replace(proposal, reason=reason, keeps_state=True, plant_slopes=gains)
+        return memory.model_dump(), replace(proposal, reason=reason, keeps_state=True, plant_gains=gains)
 
     def _learn(self, memory: _LearnedMemory, feedback: float, deadline: Deadline) -> Surrogate:
         steady, progress, learned = self._steady, memory.progress, memory.learned

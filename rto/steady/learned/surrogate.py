@@ -100,7 +100,7 @@ class Surrogate:
         """Of each GP's inputs by the set points, as (measurements, slots, set points)."""
         count = len(at.setpoints)
         fixed = np.zeros((len(at.point.conditions) - 1, count))
-        of_all = np.vstack([np.eye(count), self.steady.output_slopes(at.point), fixed])
+        of_all = np.vstack([np.eye(count), self.steady.output_jacobian(at.point), fixed])
         return np.asarray(of_all[self.gp.layout.index] * self.gp.weights[..., None])
 
     def _sensitivity(self, point: Point) -> Matrix:

@@ -18,7 +18,7 @@ class Mismatch:
         self, steady: SteadyModel, base: Observation, plant_jacobian: Matrix, multipliers: Vector | None
     ) -> None:
         """`plant_jacobian` is (m, n). Without `multipliers` the curvature is left out."""
-        point, outputs, model_jacobian = base.point, base.outputs, steady.output_slopes(base.point)
+        point, outputs, model_jacobian = base.point, base.outputs, steady.output_jacobian(base.point)
         self.base, self.plant_jacobian = base, plant_jacobian
         self.residual = outputs - steady.outputs(point)
         self.residual_jacobian = plant_jacobian - model_jacobian
@@ -51,7 +51,7 @@ def isope(mismatch: Mismatch, multipliers: Vector) -> Correction:
     takes up what the parameters could not fit, which makes any model point-parametric (6.16).
     """
     modifier = np.concatenate([[1.0], multipliers]) @ mismatch.modifiers
-    return mismatch.offsets_and(cost_slopes=modifier, cost_curvature=mismatch.curvature)
+    return mismatch.offsets_and(cost_gradient=modifier, cost_curvature=mismatch.curvature)
 
 
 def linear_model(mismatch: Mismatch, multipliers: Vector) -> Correction:
@@ -60,7 +60,7 @@ def linear_model(mismatch: Mismatch, multipliers: Vector) -> Correction:
     The measured variables follow the plant's own tangent plane, so no modifier is needed.
     """
     base, jacobian = mismatch.base, mismatch.plant_jacobian
-    return Correction(anchor=base.point.setpoints, output_offset=base.outputs, output_slopes=jacobian)
+    return Correction(anchor=base.point.setpoints, output_offset=base.outputs, output_jacobian=jacobian)
 
 
 def modifier_adaptation(mismatch: Mismatch, multipliers: Vector) -> Correction:
@@ -70,12 +70,12 @@ def modifier_adaptation(mismatch: Mismatch, multipliers: Vector) -> Correction:
     nonlinear cost keeps its curvature at the place where the plant really is.
     """
     cost, limits = mismatch.modifiers[0], mismatch.modifiers[1:]
-    return mismatch.offsets_and(cost_slopes=cost, limit_slopes=limits, cost_curvature=mismatch.curvature)
+    return mismatch.offsets_and(cost_gradient=cost, limit_jacobian=limits, cost_curvature=mismatch.curvature)
 
 
 def corrected_outputs(mismatch: Mismatch, multipliers: Vector) -> Correction:
     """Give each measured variable the plant's value and gradient, and keep the model's curvature."""
-    return mismatch.offsets_and(error_slopes=mismatch.residual_jacobian)
+    return mismatch.offsets_and(residual_jacobian=mismatch.residual_jacobian)
 
 
 CORRECTED_OUTPUTS = CorrectionScheme(corrected_outputs)

@@ -56,7 +56,7 @@ class Curvature(Data):
         """It also carries the gradient from where the probes measured it to the correction's anchor."""
         matrix = self.matrix * steady.scales.cost / np.outer(steady.space.scale, steady.space.scale)
         shift = matrix @ (correction.anchor - gradient.point.setpoints) - gradient.bias(matrix)
-        return correction.plus(cost_slopes=shift, cost_curvature=matrix)
+        return correction.plus(cost_gradient=shift, cost_curvature=matrix)
 
 
 def _soft_threshold(values: Vector | float, threshold: Vector | float) -> Vector:

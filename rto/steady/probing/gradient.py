@@ -98,7 +98,7 @@ class MismatchGradient(Data):
 
     def plant_jacobian(self, steady: SteadyModel, point: Point) -> Matrix:
         """As predicted at `point`, whatever its parameters."""
-        return steady.output_slopes(_with_parameters(steady, point, self.point.parameters)) + self.jacobian
+        return steady.output_jacobian(_with_parameters(steady, point, self.point.parameters)) + self.jacobian
 
     def bias(self, hessian: Matrix) -> Vector:
         """How much a function with this Hessian would have its gradient at `point` overstated."""
@@ -192,7 +192,7 @@ def plan_probes(
     least = np.maximum(4 * space.precision(origin), space.min_move)
     sizes = probe_lengths(space, origin, size, central)
     economics = steady.economics(base.point, base.outputs) / steady.scales.economics
-    jacobian = steady.economics_slopes(base.point, base.outputs, plant_jacobian)
+    jacobian = steady.economics_jacobian(base.point, base.outputs, plant_jacobian)
     jacobian /= steady.scales.economics[:, None]
 
     def violation_and_cost(index: int, offset: float) -> tuple[float, float]:

@@ -44,5 +44,5 @@ class ProbingState(Data):
     def plant_jacobian(self, steady: SteadyModel, at: Observation) -> Matrix:
         """The best present knowledge, which is the model's until the plant has been probed."""
         if self.gradient is None:
-            return steady.output_slopes(at.point)
+            return steady.output_jacobian(at.point)
         return self.gradient.plant_jacobian(steady, at.point)

@@ -41,7 +41,7 @@ class ProbingMethod:
         proposal = self._decide(memory, observation, deadline)
         memory.expected = observation.point.setpoints if proposal.setpoints is None else proposal.setpoints
         if self._steady.model.states and memory.gradient is not None:
-            proposal = replace(proposal, plant_slopes=memory.plant_jacobian(self._steady, observation))
+            proposal = replace(proposal, plant_gains=memory.plant_jacobian(self._steady, observation))
         return memory.model_dump(), proposal
 
     def carry_over(self, state: State) -> State:
@@ -282,5 +282,5 @@ class GradientEstimator:
         if not gradient.unprobed:
             return False
         steady = self._steady
-        probes = plan_probes(steady, now, steady.output_slopes(now.point), gradient.size, central=False)
+        probes = plan_probes(steady, now, steady.output_jacobian(now.point), gradient.size, central=False)
         return any((probe != now.point.setpoints)[gradient.unprobed].any() for probe in probes)

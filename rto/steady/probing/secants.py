@@ -67,7 +67,7 @@ class SecantHistory(Data):
         A method that drops the model learns all of the plant's curvature, so for it the model cancels none.
         """
         point, secants = at.point, self.secants
-        model_jacobian = steady.output_slopes(point)
+        model_jacobian = steady.output_jacobian(point)
 
         def error(observation: Observation) -> Vector:
             if keeps_model:
@@ -211,7 +211,10 @@ class DualControl:
         """
         steady, problem, request, optimum = self._steady, self._problem, step.request, None
         stiffness = _STIFFNESS * steady.scales.cost * float(np.max(leeway / steady.space.scale))
-        penalty = {"cost_slopes": -stiffness * across, "cost_curvature": stiffness * np.outer(across, across)}
+        penalty = {
+            "cost_gradient": -stiffness * across,
+            "cost_curvature": stiffness * np.outer(across, across),
+        }
         lower, upper = np.clip([best - leeway, best + leeway], request.lower, request.upper)
         penalised = replace(request, lower=lower, upper=upper, correction=request.correction.plus(**penalty))
         with unless_it_fails():  # the other side may do, and probes will if not

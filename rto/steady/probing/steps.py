@@ -121,7 +121,7 @@ class CorrectedSteps:
         for _ in range(_MAX_MULTIPLIER_ITERATIONS):
             request = replace(request, correction=correct(multipliers))
             optimum = self._stepper.search(request, deadline, warm)
-            used, implied = request.correction.cost_slopes, correct(optimum.multipliers).cost_slopes
+            used, implied = request.correction.cost_gradient, correct(optimum.multipliers).cost_gradient
             if used is None or implied is None or not optimum.feasible:
                 break
             gap = (implied - used) * self._steady.space.scale / self._steady.scales.cost
