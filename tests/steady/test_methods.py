@@ -276,7 +276,7 @@ def test_a_method_keeps_nothing_outside_its_state(name):
 def test_the_example_of_a_new_method_works():
     text = rto.steady.method.__doc__
     names = vars(rto.steady.method) | {"Table": object}
-    exec(textwrap.dedent(text[text.index("    class ") : text.index("List it")]), names)
+    exec(textwrap.dedent(text[text.index("    class ") : text.index("`observation.room")]), names)
     steady = SteadyAssembly(compiled(one_knob()), None).steady
     state, proposal = names["Halfway"](steady, None).step({}, observed(steady, [0], abs), Deadline())
     assert (state, proposal.setpoints.tolist()) == ({"calls": 1}, [0.5])
