@@ -1,5 +1,7 @@
 """Carry on from an existing journal."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from pydantic import ValidationError
@@ -50,16 +52,24 @@ def incompatible_changes(earlier: Run, was: Compiled, now: Run, application: Com
     return listed(changed)
 
 
+@contextmanager
+def refusing_damage(*within: str) -> Iterator[None]:
+    """Raise CheckpointError for a record that fails validation. `within` is its place in the checkpoint."""
+    try:
+        yield
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = excerpt(dotted((*within, *first["loc"])))
+        raise CheckpointError.damaged(f"{where}: {first['msg'].lower()}") from None
+
+
 def supervisor_at(checkpoint: Checkpoint, assembly: Assembly, journal: JournalReader) -> Supervisor:
     """As it was at that checkpoint. `assembly` is that of the checkpoint's run. Raises CheckpointError."""
     run = journal.run(checkpoint.run)
     supervisor = assembly.supervisor(run.move_limit)
     supervisor.modes.orders = run.orders
-    try:
+    with refusing_damage():
         supervisor.restore(checkpoint.state, Revision(optimum=False, sampling=False))
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise CheckpointError.damaged(f"{excerpt(dotted(first['loc']))}: {first['msg'].lower()}") from None
     if change := journal.last_change(checkpoint.sample):
         supervisor.writes.last_writes = change.writes
     return supervisor

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from rto.errors import DeadlineError, SolveError
+from rto.errors import SolveError, unless_it_fails
 from rto.solve.deadline import Deadline
 from rto.vectors import Matrix, Vector
 
@@ -134,12 +134,9 @@ class GaussNewton:
 
 
 def _chi_square_or_infinity(problem: FitProblem, values: Vector) -> float:
-    try:
+    with unless_it_fails():
         return problem.chi_square(values)
-    except DeadlineError:
-        raise
-    except SolveError:
-        return np.inf
+    return np.inf
 
 
 @dataclass(frozen=True)

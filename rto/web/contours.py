@@ -6,15 +6,14 @@ from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
-from pydantic import ValidationError
 
-from rto.config.tables import dotted
-from rto.errors import RtoError, SolveError, excerpt
+from rto.errors import RtoError, SolveError
 from rto.model.application import Compiled
 from rto.model.scaling import SetpointSpace
-from rto.records.checkpoint import Checkpoint, CheckpointError
+from rto.records.checkpoint import Checkpoint
 from rto.records.run import BATCH_TO_BATCH, RECEDING_HORIZON
 from rto.runtime.assembly import SteadyAssembly, assemble
+from rto.runtime.resume import refusing_damage
 from rto.solve.deadline import Deadline
 from rto.solve.threads import one_thread
 from rto.steady.method import HasSurrogate
@@ -84,12 +83,8 @@ def _axes(space: SetpointSpace, path: Matrix) -> Matrix:
 def _surfaces(assembly: SteadyAssembly, checkpoint: Checkpoint, axes: Matrix) -> Json:
     """Each is a list of rows, with one for each value of the second set point."""
     model, deadline = assembly.steady.model, Deadline(_SECONDS_ALLOWED)
-    try:
+    with refusing_damage("steady"):
         memory = SteadyLayerState.model_validate(checkpoint.state.get("steady")).memory
-    except ValidationError as error:
-        first = error.errors()[0]
-        where = excerpt(dotted(("steady", *first["loc"])))
-        raise CheckpointError.damaged(f"{where}: {first['msg'].lower()}") from None
     values = np.full((_POINTS, _POINTS, 1 + len(model.limits)), np.nan)
     with one_thread(), np.errstate(all="ignore"):
         source, economics = "model", _as_modelled(assembly, memory)
